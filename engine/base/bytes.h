@@ -1,0 +1,79 @@
+// Views of raw memory, and buffers aligned for O_DIRECT.
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <span>
+#include <vector>
+
+#include "engine/base/units.h"
+
+namespace bcache {
+
+using Bytes = std::span<uint8_t>;
+using ConstBytes = std::span<const uint8_t>;
+using ByteVector = std::vector<uint8_t>;
+
+inline constexpr ByteCount kBufferAlignment = 4_KiB;
+
+inline ByteCount size_of(ConstBytes bytes) { return ByteCount(bytes.size()); }
+
+template <typename T>
+std::span<T> slice(std::span<T> bytes, ByteCount offset, ByteCount length) {
+  return bytes.subspan(offset.value, length.value);
+}
+
+// The part of `bytes`, which holds `whole`, that holds `part`.
+template <typename T>
+std::span<T> slice(std::span<T> bytes, ByteRange whole, ByteRange part) {
+  return slice(bytes, part.begin - whole.begin, part.length());
+}
+template <typename T>
+std::span<T> slice(std::span<T> bytes, SectorRange whole, SectorRange part) {
+  return slice(bytes, to_bytes(part.begin - whole.begin), to_bytes(part.length()));
+}
+
+inline void copy_bytes(Bytes to, ConstBytes from) {
+  if (!from.empty()) std::memcpy(to.data(), from.data(), from.size());
+}
+inline void fill_zero(Bytes bytes) {
+  if (!bytes.empty()) std::memset(bytes.data(), 0, bytes.size());
+}
+inline bool is_zero(ConstBytes bytes) {
+  return bytes.empty() ||
+         (bytes[0] == 0 && std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0);
+}
+
+// Uninitialised memory that a Device accepts.
+class AlignedBuffer {
+ public:
+  AlignedBuffer() = default;
+  explicit AlignedBuffer(ByteCount size) : size_(size) {
+    void* memory = nullptr;
+    if (posix_memalign(&memory, kBufferAlignment.value, size.value) != 0) throw std::bad_alloc();
+    data_.reset(static_cast<uint8_t*>(memory));
+  }
+
+  // A copy of `content`, padded with zeroes to a multiple of `unit`.
+  static AlignedBuffer padded(ConstBytes content, ByteCount unit) {
+    AlignedBuffer buffer(size_of(content).round_up(unit));
+    copy_bytes(buffer.bytes(), content);
+    fill_zero(buffer.bytes().subspan(content.size()));
+    return buffer;
+  }
+
+  Bytes bytes() const { return {data_.get(), size_.value}; }
+  ByteCount size() const { return size_; }
+
+ private:
+  struct Free {
+    void operator()(uint8_t* memory) const { std::free(memory); }
+  };
+  std::unique_ptr<uint8_t, Free> data_;
+  ByteCount size_;
+};
+
+}  // namespace bcache

@@ -1,0 +1,14 @@
+// Checksums. ISA-L picks the CPU's CRC or carry-less multiply instructions at run time.
+#pragma once
+
+#include "engine/base/bytes.h"
+
+namespace bcache {
+
+// CRC-32C, for data: `seed` is the initial register, and the result is not inverted.
+uint32_t crc32c(uint32_t seed, ConstBytes bytes);
+
+// CRC-64/XZ, for metadata: `seed` is the checksum of whatever came before.
+uint64_t crc64(uint64_t seed, ConstBytes bytes);
+
+}  // namespace bcache

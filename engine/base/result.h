@@ -1,0 +1,71 @@
+// Errors as values. Each carries an errno, for the client, and what was being done, for people.
+#pragma once
+
+#include <cerrno>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <variant>
+
+namespace bcache {
+
+struct Error {
+  int code = EIO;
+  std::string message;
+
+  // "<doing>: <the errno's text>".
+  static Error from_errno(int code, std::string_view doing);
+  // The same error with "<doing>: " in front.
+  Error during(std::string_view doing) const;
+};
+
+// The errno of every failed checksum or validation of stored bytes.
+inline constexpr int kDamaged = EBADMSG;
+
+// Success or an Error. `return {};` is success.
+class [[nodiscard]] Status {
+ public:
+  Status() = default;
+  Status(Error error) : error_(std::move(error)) {}
+
+  explicit operator bool() const { return !error_; }
+  const Error& error() const { return *error_; }
+  // For the few callers with nothing left to do about a failure; they say why.
+  void ignore() const {}
+
+ private:
+  std::optional<Error> error_;
+};
+
+template <typename T>
+class [[nodiscard]] Result {
+ public:
+  Result(T value) : state_(std::move(value)) {}
+  Result(Error error) : state_(std::move(error)) {}
+
+  explicit operator bool() const { return state_.index() == 0; }
+  T& operator*() { return std::get<0>(state_); }
+  const T& operator*() const { return std::get<0>(state_); }
+  T* operator->() { return &**this; }
+  const T* operator->() const { return &**this; }
+  const Error& error() const { return std::get<1>(state_); }
+  Status status() const { return *this ? Status() : Status(error()); }
+
+ private:
+  std::variant<T, Error> state_;
+};
+
+[[noreturn]] void invariant_failed(const char* condition, const char* file, int line);
+
+}  // namespace bcache
+
+// Returns the error of a Status or Result from the enclosing function.
+#define TRY(expression)                                                    \
+  do {                                                                     \
+    if (const auto& tried_ = (expression); !tried_) return tried_.error(); \
+  } while (false)
+
+// Stops the process on a bug of ours, before it can reach the disk. Never for outside input.
+#define INVARIANT(condition) \
+  ((condition) ? void(0) : ::bcache::invariant_failed(#condition, __FILE__, __LINE__))

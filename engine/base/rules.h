@@ -1,0 +1,38 @@
+// The flushes and orderings that crash safety rests on, by name.
+//
+// The code asks `runtime.upholds(rule)` where it applies one. The answer is always yes, except in
+// the test that takes each rule out in turn to show that the simulator notices.
+#pragma once
+
+namespace bcache {
+
+enum class Rule {
+  // The journal.
+  kFlushCommit,              // A commit ends with a flush of the cache.
+  kVerifyLastEntry,          // Replay drops a last entry whose data did not arrive.
+  kRewriteAfterFailedFlush,  // A commit whose flush failed is written again, not just flushed.
+  kFlushAtStart,             // What replay read is flushed before anything builds on it.
+  // Checkpoints.
+  kFlushNodes,              // Nodes are flushed before anything points to them.
+  kCommitBeforeSuperblock,  // Changes caught by a checkpoint are committed before it counts.
+  kFlushSuperblock,         // Superblocks are flushed before the old checkpoint's space is reused.
+  kHoldOldSlots,            // A replaced node's slot is kept until the next checkpoint counts.
+  // Buckets.
+  kCommitBeforeReuse,  // A generation bump is durable before the bucket is written again.
+  kLimitGenerations,   // A generation never wraps onto a pointer that may still exist.
+  // Writes that go to the backing.
+  kCommitBeforeBackingWrite,  // Clean keys are durably gone before the backing changes.
+  kMarkUnflushed,             // Clean keys over unflushed backing data do not survive a crash.
+  kFlushBeforeDroppingDirty,  // The backing is flushed before its data replaces dirty keys.
+  kFlushBackingForClient,     // A client's flush reaches a backing that has unflushed writes.
+  kFlushBackingAtAttach,      // What a killed server left unflushed is flushed before it is cached.
+  kDropOvertakenFill,         // A fill that a write overtook is not inserted.
+  // Writeback.
+  kCommitBeforeWriteback,  // An extent is durable in the cache before it goes to the backing.
+  kFlushBeforeClean,       // The backing is flushed before an extent is marked clean.
+  kCleanOnlyUnchanged,     // An extent overwritten meanwhile stays dirty.
+  kExcludeWriteback,       // Writeback and a write around the cache never overlap.
+  kCount,
+};
+
+}  // namespace bcache

@@ -1,0 +1,18 @@
+// Wording shared by the engine's messages.
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "engine/base/units.h"
+
+namespace bcache {
+
+// "512 B", "1.5 MiB".
+std::string human_size(ByteCount size);
+
+// A user's text made safe for a terminal or a log: control characters and bytes that are not
+// UTF-8 become \xNN.
+std::string printable(std::string_view text);
+
+}  // namespace bcache

@@ -1,0 +1,24 @@
+// A few small facts about a cache that must be kept off it, because it could not or may not be
+// written: above all, that it was retired.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "engine/base/bytes.h"
+#include "engine/base/result.h"
+
+namespace bcache {
+
+// Thread-safe. Names are made of letters, digits, dots and hyphens.
+class NoteStore {
+ public:
+  virtual ~NoteStore() = default;
+
+  virtual Result<std::optional<ByteVector>> get(const std::string& name) = 0;
+  // Both are atomic, and durable when they return. Removing a missing note succeeds.
+  virtual Status put(const std::string& name, ConstBytes content) = 0;
+  virtual Status remove(const std::string& name) = 0;
+};
+
+}  // namespace bcache

@@ -1,0 +1,87 @@
+// A snapshot of a cache set's state and statistics. Taking one reads no device and no node.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "engine/base/counters.h"
+#include "engine/base/settings.h"
+#include "engine/base/uuid.h"
+#include "engine/format/geometry.h"
+
+namespace bcache {
+
+enum class VolumeState { kNoCache, kClean, kDirty, kInconsistent };
+
+struct VolumeReport {
+  std::string name;  // The export name; empty for a single export.
+  std::string label;
+  std::string id;
+  ByteCount size;
+  VolumeState state = VolumeState::kClean;
+  Mode mode = Mode::kWritethrough;
+  bool thin = false;
+  bool attached = false;  // Its backing is within reach.
+  bool writable = false;  // Writeback may run: a writable client or a drain has been seen.
+  ByteCount dirty;        // What the backing still lacks, zeroed ranges included.
+  ByteCount dirty_target;
+  ByteCount pinned;
+  ByteCount writeback_rate;        // What the controller allows, a second.
+  ByteCount writeback_throughput;  // What writeback achieved lately, a second.
+  std::string writeback_error;     // Empty unless writeback is failing.
+  ByteCount readahead;             // The current size of a speculative fetch.
+  Duration backing_latency{};
+  Counters<VolumeCounter>::Snapshot counters;
+};
+
+enum class DeviceState { kActive, kMissing, kRebuilding };
+
+struct DeviceReport {
+  std::string path;  // Empty when missing.
+  Uuid uuid;
+  DeviceState state = DeviceState::kActive;
+  uint64_t buckets = 0;
+  Counters<DeviceCounter>::Snapshot counters;
+};
+
+// The buckets that can hold data or nodes, by what they hold now.
+struct BucketCensus {
+  uint64_t free = 0;
+  uint64_t clean = 0;
+  uint64_t held = 0;  // Some of their data is dirty, pinned or thin.
+  uint64_t metadata = 0;
+
+  uint64_t total() const { return free + clean + held + metadata; }
+};
+
+struct IndexReport {
+  uint32_t depth = 0;  // 0 while the root is a leaf.
+  uint64_t nodes = 0;
+  uint64_t keys = 0;    // As of each node's last write.
+  ByteCount key_bytes;  // Likewise.
+  ByteCount root_bytes;
+  ByteCount memory;
+};
+
+struct CacheReport {
+  Uuid uuid;
+  std::string label;
+  uint32_t format_version = 0;
+  Geometry geometry;
+  bool stopped_cleanly = false;  // How the last server left it.
+  std::string retirement;        // Why it was retired; empty while in service.
+  BucketCensus buckets;
+  ByteCount cached;  // Live data, clean and dirty.
+  // Priorities of a sample of the data buckets, ascending, at equal steps from least to greatest.
+  std::vector<uint32_t> priority_quantiles;
+  IndexReport index;
+  uint64_t journal_entries = 0;  // Those that a replay would read.
+  ByteCount journal_used;
+  Counters<CacheCounter>::Snapshot counters;
+  EnumArray<Distribution, Histogram::Snapshot> histograms;
+  std::vector<VolumeReport> volumes;
+  std::vector<DeviceReport> devices;
+};
+
+}  // namespace bcache
