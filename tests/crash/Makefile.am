@@ -1,0 +1,1 @@
+# The crash simulator, the fuzzers and the stress test.
