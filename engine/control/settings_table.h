@@ -1,0 +1,71 @@
+// Every setting, declared once: its name, what it accepts, its help text and bcache's spelling of
+// it. nbdkit's command line, --help, `bcachectl get` and `set`, and the manual's test all read it.
+#pragma once
+
+#include <functional>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "engine/base/result.h"
+#include "engine/base/settings.h"
+#include "engine/format/geometry.h"
+
+namespace bcache {
+
+inline constexpr std::string_view kParameterPrefix = "bcache-";
+
+// Everything that the parameters with that prefix can say.
+struct Configuration {
+  Settings settings;
+
+  // Fixed while a server runs.
+  ByteCount size;  // Of a cache file to create; 0 if not given.
+  GeometryRequest geometry;
+  std::string id;
+  std::string label;
+  BackingKind backing = BackingKind::kPlain;
+  Exports exports = Exports::kSingle;
+  bool force_run = false;
+};
+
+// How one field of a Configuration is written down.
+struct SettingSyntax {
+  std::string placeholder;  // "SIZE", "drain|keep".
+  std::string accepted;     // The same for an error message: "a size such as 4M".
+  // False, changing nothing, if the text is not accepted.
+  std::function<bool(Configuration&, std::string_view)> parse;
+  // Text that `parse` takes back.
+  std::function<std::string(const Configuration&)> print;
+};
+
+enum class Changes { kAtStart, kLive };
+
+struct Setting {
+  std::string_view name;
+  Changes changes;
+  SettingSyntax syntax;
+  std::string_view help;
+  // Where Linux bcache's sysfs name differs by more than its underscores.
+  std::string_view sysfs_name = {};
+  // What a bare number means under bcache's spelling.
+  std::string_view sysfs_unit = {};
+};
+
+std::span<const Setting> all_settings();
+
+// A key may be in any letter case, have underscores for hyphens, carry the prefix or not, and be
+// bcache's name. The error for an unknown one lists what there is.
+Result<const Setting*> find_setting(std::string_view key);
+
+// Whether a parameter on nbdkit's command line is for `apply_setting`: it has the prefix, known or
+// not, or is one of bcache's sysfs names with an underscore in it. `cache` is not.
+bool is_setting_key(std::string_view key);
+
+// Errors are EINVAL, name the key and what is accepted, and change nothing.
+Status apply_setting(Configuration& configuration, std::string_view key, std::string_view value);
+
+// For nbdkit's --help: a line for each setting, with its default.
+std::string settings_help();
+
+}  // namespace bcache
