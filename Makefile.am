@@ -18,7 +18,7 @@ EXTRA_LTLIBRARIES =
 man_MANS =
 TESTS =
 CLEANFILES =
-EXTRA_DIST = LICENSE .clang-format
+EXTRA_DIST = LICENSE .clang-format .flake8
 
 include engine/Makefile.am
 include filter/Makefile.am
@@ -38,3 +38,9 @@ install-data-hook:
 
 uninstall-hook:
 	rm -f "$(DESTDIR)$(filterdir)/nbdkit-bcache-filter.so"
+
+# Whole folders are distributed, so leave out what running the tests in them left behind.
+dist-hook:
+	chmod -R u+w "$(distdir)"
+	find "$(distdir)" -name __pycache__ -prune -exec rm -r {} +
+	rm -f "$(distdir)"/tests/system/*.log "$(distdir)"/tests/system/*.trs

@@ -1,1 +1,6 @@
-# Black-box tests against a real nbdkit.
+# Black-box tests against a real nbdkit. pytest finds the test files, so they are not listed.
+if HAVE_PYTEST
+TESTS += tests/system/system-tests.sh
+endif
+AM_TESTS_ENVIRONMENT = export PYTHON='$(PYTHON)';
+EXTRA_DIST += tests/system

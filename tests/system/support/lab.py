@@ -1,0 +1,159 @@
+"""One test's directory, with the servers and devices made in it.
+
+    def test_a_write_reaches_the_backing(lab):
+        lab.make_backing(8 * MiB)
+        server = lab.serve(mode="writeback")
+        server.connect().pwrite(b"data", 0)
+        assert lab.status()["state"] == "dirty"
+        lab.ctl("drain")
+"""
+
+import contextlib
+import itertools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import MiB
+from support.data import noise
+from support.process import BCACHECTL, FILTER, run, wait_for, words
+from support.request_log import RequestLog
+from support.server import Server
+
+# A busy test machine must not decide which requests the cache takes.
+_BASE_SETTINGS = {"congested_read": 0, "congested_write": 0}
+
+
+def need_root(what):
+    if os.geteuid() != 0:
+        pytest.skip(f"{what} needs root")
+
+
+class Lab:
+    def __init__(self, directory):
+        self.dir = Path(directory)
+        # The defaults of every method below. A test may point them elsewhere.
+        self.backing = self.dir / "backing.img"
+        self.cache = self.dir / "cache.img"
+        self.cache_size = 32 * MiB
+        # What reached the plugin of the last server that was started with `logged=True`.
+        self.backing_log = None
+        # Unwound when the test ends.
+        self.cleanup = contextlib.ExitStack()
+        self._processes = []
+        self._serial = itertools.count(1)
+
+    def make_backing(self, size=16 * MiB, sparse=False, seed=0):
+        """Fills `backing` with noise and returns that as a bytearray, or makes it one hole."""
+        content = None if sparse else bytearray(noise(size, seed))
+        self.backing.write_bytes(content or b"")
+        os.truncate(self.backing, size)
+        return content
+
+    def make_file(self, name, size):
+        """A sparse file in the test's directory."""
+        path = self.dir / name
+        path.touch()
+        os.truncate(path, size)
+        return path
+
+    def arguments(self, *parameters, plugin=None, above=(), below=(), logged=False, **settings):
+        """The filters, plugin and parameters of an nbdkit command line.
+
+        `parameters` are passed as they are; `plugin` is the plugin's name and its own
+        parameters; `above` and `below` name filters around ours. `logged` puts the log filter
+        next to the plugin, to be read through `backing_log`. `cache` replaces the default path.
+        Any other keyword is a setting: write_only=True gives bcache-write-only=true. None leaves
+        out `cache` or a setting. A cache that does not exist gets `size=cache_size`.
+        """
+        cache = settings.pop("cache", self.cache)
+        settings = _BASE_SETTINGS | settings
+        if cache is not None:
+            parameters += (f"cache={cache}",)
+            if not os.path.exists(cache):
+                settings.setdefault("size", self.cache_size)
+        if logged:
+            self.backing_log = RequestLog(self.dir / f"requests{next(self._serial)}.log")
+            below = (*below, "log")
+            parameters += (f"logfile={self.backing_log.path}",)
+        for name, value in settings.items():
+            if value is not None:
+                text = str(value).lower() if isinstance(value, bool) else value
+                parameters += (f"bcache-{name.replace('_', '-')}={text}",)
+        filters = [f"--filter={name}" for name in (*above, FILTER, *below)]
+        return words([*filters, *(plugin or ("file", self.backing)), *parameters])
+
+    def serve(self, *parameters, options=(), **keywords):
+        """Starts nbdkit with the filter. `options` are nbdkit's own; see `arguments`."""
+        return self.nbdkit(*options, *self.arguments(*parameters, **keywords))
+
+    def nbdkit(self, *arguments, wait=True, **popen_options):
+        """Starts a foreground nbdkit with exactly these arguments."""
+        name = f"nbdkit{next(self._serial)}"
+        socket = self.dir / f"{name}.sock"
+        server = Server(["nbdkit", "--exit-with-parent", "-U", socket, *arguments], socket,
+                        self.dir / f"{name}.err", **popen_options)
+        self._processes.append(server.process)
+        self.cleanup.callback(_retire, name, server)
+        if wait:
+            server.wait_until_ready()
+        return server
+
+    def refused(self, *parameters, options=(), **keywords):
+        """Like `serve`, for a start that must fail. Returns what nbdkit printed."""
+        result = run("nbdkit", "-U", "-", "--run", "echo started", *options,
+                     *self.arguments(*parameters, **keywords), check=False)
+        assert result.returncode == 1 and "started" not in result.stdout, result
+        return result.stderr
+
+    def spawn(self, *command, **popen_options):
+        """Starts any other process, which is killed when the test ends."""
+        popen_options.setdefault("stdin", subprocess.DEVNULL)
+        process = subprocess.Popen(words(command), **popen_options)
+        self._processes.append(process)
+        self.cleanup.callback(process.wait)
+        self.cleanup.callback(process.kill)
+        return process
+
+    def ctl(self, command, *arguments, cache=None, **options):
+        """Runs `bcachectl COMMAND CACHE ARGUMENTS`. Unless check=False, it must succeed."""
+        return run(BCACHECTL, *command.split(), cache or self.cache, *arguments, **options)
+
+    def status(self, cache=None):
+        return json.loads(self.ctl("status", "--json", cache=cache).stdout)
+
+    def wait_for_status(self, **expected):
+        """Waits until the status has these top-level values."""
+        wait_for(lambda: expected.items() <= self.status().items(), f"the status {expected}")
+
+    def loop_device(self, file, sector_size=512):
+        need_root("a loop device")
+        device = run("losetup", "--find", "--show", "--sector-size", sector_size, file)
+        path = Path(device.stdout.strip())
+        self.cleanup.callback(run, "losetup", "--detach", path)
+        return path
+
+    def mount(self, source, *options):
+        """Mounts a filesystem until the test ends, unless the test unmounts it."""
+        need_root("mounting")
+        target = self.dir / f"mount{next(self._serial)}"
+        target.mkdir()
+        run("mount", *options, source, target)
+        self.cleanup.callback(lambda: target.is_mount() and run("umount", target))
+        return target
+
+    def kill_everything(self):
+        for process in self._processes:
+            process.kill()
+
+
+def _retire(name, server):
+    """Ends a server that the test left, and puts its messages in the report of a failure."""
+    crashed = not server.running and server.process.returncode not in (0, 1, -9)
+    server.kill()
+    print(f"--- {name}\n{server.stderr[-8000:]}", file=sys.stderr)
+    assert not crashed, f"{name} died with {server.process.returncode}"
