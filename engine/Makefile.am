@@ -27,16 +27,24 @@ engine_libengine_la_SOURCES = \
 	engine/format/geometry.h \
 	engine/format/identity.h \
 	engine/formatter.h \
+	engine/io/aio_batch.cc \
+	engine/io/aio_batch.h \
+	engine/io/aio_device.cc \
 	engine/io/aio_device.h \
-	engine/io/aio_pool.h \
 	engine/io/backing.h \
 	engine/io/device.h \
+	engine/io/file.cc \
 	engine/io/file.h \
+	engine/io/file_note_store.cc \
 	engine/io/file_note_store.h \
+	engine/io/holder.cc \
 	engine/io/holder.h \
 	engine/io/note_store.h \
+	engine/io/signatures.cc \
+	engine/io/signatures.h \
 	engine/policy/sequential.h \
 	engine/progress.h \
+	engine/provision.cc \
 	engine/provision.h \
 	engine/report.h \
 	engine/volume.h

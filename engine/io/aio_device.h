@@ -4,7 +4,7 @@
 #include <atomic>
 #include <memory>
 
-#include "engine/io/aio_pool.h"
+#include "engine/io/aio_batch.h"
 #include "engine/io/device.h"
 #include "engine/io/file.h"
 
@@ -51,6 +51,7 @@ class AioDevice final : public Device {
 
   template <typename Request>
   Status transfer(std::span<const Request> requests, Direction direction);
+  Status finish(Transfer& transfer, Direction direction);
   Status check_length();
 
   const std::string path_;
@@ -58,7 +59,6 @@ class AioDevice final : public Device {
   const Shape shape_;
   const bool direct_;
   std::atomic<bool> truncated_ = false;
-  AioPool pool_;
 };
 
 }  // namespace bcache

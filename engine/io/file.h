@@ -4,7 +4,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include <optional>
 #include <string>
 #include <utility>
 
@@ -40,6 +39,11 @@ Error file_error(std::string_view doing, const std::string& path);
 Result<std::string> read_whole_file(const FileDescriptor& file, const std::string& path);
 // All of a file in /proc or /sys, without the last newline. Empty if it cannot be read.
 std::string read_kernel_file(const std::string& path);
+
+// `path` as seen from the working directory now, which a daemon is about to leave.
+std::string absolute_path(const std::string& path);
+// The same with links, "." and ".." resolved, if it exists.
+std::string canonical_path(const std::string& path);
 
 // Makes the directory entry of `path` durable.
 Status sync_parent_directory(const std::string& path);

@@ -4,4 +4,7 @@ TESTS += tests/unit/unit-tests
 endif
 tests_unit_unit_tests_LDADD = engine/libengine.la $(GTEST_LIBS)
 tests_unit_unit_tests_LDFLAGS = -no-install
-tests_unit_unit_tests_SOURCES =
+tests_unit_unit_tests_SOURCES = \
+	tests/unit/aio_device_test.cc \
+	tests/unit/file_note_store_test.cc \
+	tests/unit/temporary_directory.h

@@ -1,0 +1,211 @@
+#include "engine/io/aio_device.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <linux/fs.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/statvfs.h>
+
+#include <array>
+#include <bit>
+#include <thread>
+
+#include "engine/base/text.h"
+#include "engine/io/holder.h"
+
+namespace bcache {
+namespace {
+
+using namespace std::chrono_literals;
+
+// EBUSY if the lock is taken.
+Result<FileDescriptor> try_open(const std::string& path, Access access, bool block_device) {
+  const bool locked = access != Access::kUnlockedReadOnly;
+  // O_EXCL keeps out mounts, md and LVM, which take no flock.
+  const int flags = (access == Access::kExclusive ? O_RDWR : O_RDONLY) | O_CLOEXEC |
+                    (locked && block_device ? O_EXCL : 0);
+  FileDescriptor file(open(path.c_str(), flags));
+  if (!file) return file_error("opening", path);
+  if (locked && flock(file.get(), LOCK_EX | LOCK_NB) != 0) {
+    if (errno == EWOULDBLOCK) errno = EBUSY;
+    return file_error("locking", path);
+  }
+  return file;
+}
+
+// A lock that no process is seen to hold is often about to go: it is udev's, probing the device,
+// or that of a killed server whose last writes are still in flight.
+Result<FileDescriptor> open_patiently(const std::string& path, Access access, bool block_device) {
+  const auto deadline = std::chrono::steady_clock::now() + 1s;
+  for (;;) {
+    Result<FileDescriptor> file = try_open(path, access, block_device);
+    if (file || file.error().code != EBUSY) return file;
+    if (const std::optional<Holder> holder = find_holder(path)) {
+      return Error{EBUSY, fmt::format("{} is in use by process {} ({}); stop it, or wait until it "
+                                      "has finished",
+                                      printable(path), holder->pid, printable(holder->command))};
+    }
+    if (std::chrono::steady_clock::now() >= deadline) {
+      return Error{
+          EBUSY,
+          fmt::format("{} is in use{} by a process that is hidden from this one", printable(path),
+                      block_device ? ": mounted, part of another device, or held" : "")};
+    }
+    std::this_thread::sleep_for(50ms);
+  }
+}
+
+Result<AioDevice::Shape> shape_of_block_device(int fd, const std::string& path) {
+  uint64_t size = 0;
+  int logical = 0;
+  unsigned physical = 0;
+  if (ioctl(fd, BLKGETSIZE64, &size) != 0 || ioctl(fd, BLKSSZGET, &logical) != 0 ||
+      ioctl(fd, BLKPBSZGET, &physical) != 0) {
+    return file_error("measuring", path);
+  }
+  const ByteCount alignment(logical);
+  if (alignment > kBufferAlignment) {
+    return Error{EINVAL, fmt::format("{} has sectors of {}; a cache needs 4 KiB or less",
+                                     printable(path), human_size(alignment))};
+  }
+  return AioDevice::Shape{true, ByteCount(size).round_down(alignment), alignment,
+                          std::clamp(ByteCount(physical), alignment, kBufferAlignment)};
+}
+
+// What O_DIRECT needs on this file, or 0 if the filesystem cannot do it with our buffers.
+ByteCount direct_alignment([[maybe_unused]] int fd) {
+#ifdef STATX_DIOALIGN
+  struct statx facts {};
+  if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &facts) == 0 &&
+      (facts.stx_mask & STATX_DIOALIGN) != 0) {
+    const ByteCount needed(std::max(facts.stx_dio_offset_align, facts.stx_dio_mem_align));
+    return needed && needed <= kBufferAlignment ? std::max(needed, kSectorSize) : 0_B;
+  }
+#endif
+  return kBufferAlignment;
+}
+
+Result<AioDevice::Shape> shape_of_file(int fd, const std::string& path, bool direct) {
+  const off_t size = lseek(fd, 0, SEEK_END);
+  struct statvfs filesystem {};
+  if (size < 0 || fstatvfs(fd, &filesystem) != 0) return file_error("measuring", path);
+  const ByteCount alignment = direct ? direct_alignment(fd) : kSectorSize;
+  const ByteCount block(std::bit_floor(filesystem.f_bsize));
+  return AioDevice::Shape{false, ByteCount(size).round_down(alignment), alignment,
+                          std::clamp(block, alignment, kBufferAlignment)};
+}
+
+Error transfer_error(int code, const Transfer& transfer, Direction direction,
+                     const std::string& path) {
+  return Error::from_errno(
+      code,
+      fmt::format("{} {} at offset {} of {}", direction == Direction::kRead ? "reading" : "writing",
+                  human_size(size_of(transfer.data)), transfer.offset.value, printable(path)));
+}
+
+}  // namespace
+
+Result<std::unique_ptr<AioDevice>> AioDevice::open(const std::string& path, Access access) {
+  struct stat facts {};
+  if (stat(path.c_str(), &facts) != 0) return file_error("opening", path);
+  const bool block_device = S_ISBLK(facts.st_mode);
+  if (!block_device && !S_ISREG(facts.st_mode)) {
+    return Error{EINVAL, printable(path) + " is neither a block device nor a regular file"};
+  }
+  Result<FileDescriptor> file = open_patiently(path, access, block_device);
+  TRY(file);
+  const int fd = file->get();
+  const bool direct = (block_device || direct_alignment(fd)) && fcntl(fd, F_SETFL, O_DIRECT) == 0;
+  const Result<Shape> shape =
+      block_device ? shape_of_block_device(fd, path) : shape_of_file(fd, path, direct);
+  TRY(shape);
+  return std::unique_ptr<AioDevice>(new AioDevice(path, std::move(*file), *shape, direct));
+}
+
+AioDevice::AioDevice(std::string path, FileDescriptor file, Shape shape, bool direct)
+    : path_(std::move(path)), file_(std::move(file)), shape_(shape), direct_(direct) {}
+
+template <typename Request>
+Status AioDevice::transfer(std::span<const Request> requests, Direction direction) {
+  if (requests.size() == 1) {
+    // One system call, where a batch takes two.
+    Transfer only{requests[0].offset, requests[0].data, 0_B};
+    return finish(only, direction);
+  }
+  std::vector<Transfer> transfers;
+  transfers.reserve(requests.size());
+  for (const Request& request : requests) transfers.push_back({request.offset, request.data, 0_B});
+  if (direct_) run_aio_batch(file_.get(), direction, transfers);
+  for (Transfer& each : transfers) TRY(finish(each, direction));
+  return {};
+}
+
+// Does what is left of a transfer, which also finds the reason for one that came up short.
+Status AioDevice::finish(Transfer& transfer, Direction direction) {
+  while (transfer.error == 0 && transfer.done < size_of(transfer.data)) {
+    const size_t length = transfer.data.size() - transfer.done.value;
+    const auto offset = static_cast<off_t>((transfer.offset + transfer.done).value);
+    const ssize_t count = direction == Direction::kRead
+                              ? pread(file_.get(), transfer.resume_address(), length, offset)
+                              : pwrite(file_.get(), transfer.resume_address(), length, offset);
+    if (count > 0) {
+      transfer.done += ByteCount(count);
+    } else if (count == 0 || errno != EINTR) {
+      transfer.error = count == 0 ? EIO : errno;
+    }
+  }
+  if (transfer.error == 0) return {};
+  TRY(check_length());
+  return transfer_error(transfer.error, transfer, direction, path_);
+}
+
+Status AioDevice::read(std::span<const DeviceRead> requests) {
+  return transfer(requests, Direction::kRead);
+}
+
+Status AioDevice::write(std::span<const DeviceWrite> requests) {
+  for (const DeviceWrite& request : requests) {
+    const ByteCount end = request.offset + size_of(request.data);
+    INVARIANT(end <= shape_.size);
+    // A write to the very end would hide a truncation from the next flush.
+    if (end == shape_.size || truncated_) TRY(check_length());
+  }
+  return transfer(requests, Direction::kWrite);
+}
+
+Status AioDevice::flush() {
+  // No second try: the kernel reports a failed write once, and then calls its pages clean.
+  if (fdatasync(file_.get()) != 0) return file_error("flushing", path_);
+  return check_length();
+}
+
+Status AioDevice::check_length() {
+  if (shape_.block_device) return {};
+  const off_t length = lseek(file_.get(), 0, SEEK_END);
+  if (length < 0) return file_error("measuring", path_);
+  if (ByteCount(length) < shape_.size) truncated_ = true;
+  if (!truncated_) return {};
+  return Error{EIO, fmt::format("{} was truncated while in use; it had {}", printable(path_),
+                                human_size(shape_.size))};
+}
+
+Status AioDevice::discard(ByteRange range) {
+  bool done = false;
+  if (shape_.block_device) {
+    std::array<uint64_t, 2> extent = {range.begin.value, range.length().value};
+    done = ioctl(file_.get(), BLKDISCARD, extent.data()) == 0;
+  } else {
+    const auto allocate = [&](int mode) {
+      return fallocate(file_.get(), mode | FALLOC_FL_KEEP_SIZE,
+                       static_cast<off_t>(range.begin.value),
+                       static_cast<off_t>(range.length().value)) == 0;
+    };
+    // The space is claimed again at once, so that the filesystem cannot give it away.
+    done = allocate(FALLOC_FL_PUNCH_HOLE) && allocate(0);
+  }
+  if (done || errno == EOPNOTSUPP) return {};
+  return file_error("discarding part of", path_);
+}
+
+}  // namespace bcache
