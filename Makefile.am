@@ -24,6 +24,7 @@ include engine/Makefile.am
 include filter/Makefile.am
 include tools/Makefile.am
 include man/Makefile.am
+include tests/support/Makefile.am
 include tests/unit/Makefile.am
 include tests/crash/Makefile.am
 include tests/system/Makefile.am

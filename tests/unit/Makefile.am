@@ -2,7 +2,7 @@ if HAVE_GTEST
 check_PROGRAMS += tests/unit/unit-tests
 TESTS += tests/unit/unit-tests
 endif
-tests_unit_unit_tests_LDADD = engine/libengine.la $(GTEST_LIBS)
+tests_unit_unit_tests_LDADD = tests/support/libsupport.la engine/libengine.la $(GTEST_LIBS)
 tests_unit_unit_tests_LDFLAGS = -no-install
 tests_unit_unit_tests_SOURCES = \
 	tests/unit/aio_device_test.cc \
