@@ -6,3 +6,6 @@ GiB = 1 << 30
 TiB = 1 << 40
 
 MODES = ["writethrough", "writeback", "writearound", "none"]
+
+# Settings under which written data stays in the cache until a drain.
+KEEP_DIRTY = {"mode": "writeback", "writeback_running": False}

@@ -19,7 +19,8 @@ from pathlib import Path
 import pytest
 
 from support import MiB
-from support.data import noise
+from support.data import assert_same, noise
+from support.model import Model
 from support.process import BCACHECTL, FILTER, run, wait_for, words
 from support.request_log import RequestLog
 from support.server import Server
@@ -91,6 +92,14 @@ class Lab:
         """Starts nbdkit with the filter. `options` are nbdkit's own; see `arguments`."""
         return self.nbdkit(*options, *self.arguments(*parameters, **keywords))
 
+    def serve_model(self, content, *parameters, **keywords):
+        """Like `serve`; returns the server and a Model of `content` on a new connection."""
+        server = self.serve(*parameters, **keywords)
+        return server, Model(server.connect(), content, seed=next(self._serial))
+
+    def assert_backing_is(self, content):
+        assert_same(self.backing.read_bytes(), content)
+
     def nbdkit(self, *arguments, wait=True, **popen_options):
         """Starts a foreground nbdkit with exactly these arguments."""
         name = f"nbdkit{next(self._serial)}"
@@ -145,6 +154,16 @@ class Lab:
         run("mount", *options, source, target)
         self.cleanup.callback(lambda: target.is_mount() and run("umount", target))
         return target
+
+    def as_file(self, server):
+        """Shows a server's export as a file, through nbdfuse, until its directory is unmounted."""
+        need_root("nbdfuse")
+        target = self.dir / f"fuse{next(self._serial)}"
+        target.mkdir()
+        self.spawn("nbdfuse", target / "disk", server.uri)
+        self.cleanup.callback(run, "umount", "--lazy", target, check=False)
+        wait_for((target / "disk").exists, "nbdfuse to mount")
+        return target / "disk"
 
     def kill_everything(self):
         for process in self._processes:

@@ -30,10 +30,9 @@ def run(*command, check=True, timeout=PATIENCE, **options):
     return result
 
 
-def wait_for(condition, what="a condition", timeout=PATIENCE):
+def wait_for(condition, what="a condition", timeout=PATIENCE, pause=0.002):
     """Polls `condition` until it returns something true, and returns that."""
     deadline = time.monotonic() + timeout
-    pause = 0.002
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited {timeout} s for {what}"
         time.sleep(pause)
