@@ -1,0 +1,1 @@
+"""Replaying block traces through the filter, and through models of other caches."""

@@ -1,0 +1,1 @@
+"""Results, and their forms: a table, JSON, charts and the figures of the manual."""

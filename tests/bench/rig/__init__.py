@@ -1,0 +1,1 @@
+"""Servers, clients and files: what the cases measure with."""

@@ -1,0 +1,87 @@
+"""The programs under test, and a scratch folder on the SSD."""
+import itertools
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import BenchError, Unavailable
+from ..units import MIB
+from .process import run
+
+
+class Lab:
+    def __init__(self, build: Path, scratch: Path, sockets: Path) -> None:
+        self.scratch = scratch
+        self._build = build
+        self._sockets = sockets
+        self._serial = itertools.count()
+        # Without a build tree, the installed ones are measured.
+        self.filter = self._built_or("filter/.libs/nbdkit-bcache-filter.so", "bcache")
+        self.bcachectl = self._built_or("tools/bcachectl", "bcachectl")
+
+    def _built_or(self, name: str, installed: str) -> str:
+        return str(self._build / name) if (self._build / name).exists() else installed
+
+    def program(self, name: str) -> Path:
+        """One of the benchmark's own programs."""
+        path = self._build / "tests/bench" / name
+        if not path.exists():
+            raise Unavailable(f"needs {path}: run `make bench-programs`")
+        return path
+
+    def new_path(self, name: str) -> Path:
+        return self.scratch / f"{next(self._serial)}-{name}"
+
+    def new_socket(self) -> Path:
+        return self._sockets / f"{next(self._serial)}.sock"
+
+    def written_file(self, name: str, size: int) -> Path:
+        """A file whose every block has been written. Cases that ask for the same one share it.
+
+        The first write to a block that is merely allocated costs a filesystem transaction, which
+        no disk would charge.
+        """
+        path = self.scratch / f"{size}-{name}"
+        if not path.exists():
+            chunk = os.urandom(MIB)
+            with path.open("wb") as file:
+                for _ in range(size // MIB):
+                    file.write(chunk)
+            settle(path, forget=True)
+        return path
+
+    def empty_cache(self, size: int) -> Path:
+        """A newly formatted cache, in a written file."""
+        path = self.written_file("cache.img", size)
+        run([self.bcachectl, "format", "--force", path])
+        with path.open("rb") as file:
+            if os.lseek(file.fileno(), 0, os.SEEK_HOLE) < size:
+                raise BenchError("formatting left holes in the cache file")
+        return path
+
+    def status(self, cache: Path) -> dict[str, Any]:
+        status: dict[str, Any] = json.loads(run([self.bcachectl, "status", "--json", cache]))
+        return status
+
+
+def settle(path: Path, forget: bool = False) -> None:
+    """Writes a file's dirty pages now, not in the middle of another contender's turn."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+        if forget:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@contextmanager
+def open_lab(build: Path, directory: Path) -> Iterator[Lab]:
+    """Everything made in it is removed afterwards."""
+    if not directory.is_dir():
+        raise BenchError(f"{directory} is not a folder: give --directory one on the SSD")
+    # A socket's path is too short to go in any folder that a user may choose.
+    with (tempfile.TemporaryDirectory(prefix="bench-", dir=directory.resolve()) as scratch,
+          tempfile.TemporaryDirectory(prefix="bench-") as sockets):
+        yield Lab(build.resolve(), Path(scratch), Path(sockets))
