@@ -4,9 +4,26 @@ if HAVE_PYTEST
 TESTS += tests/bench/bench-tests.sh
 endif
 
-BENCH_PYTHON = PYTHONDONTWRITEBYTECODE=1 PYTHONPATH='$(abs_top_srcdir)' $(PYTHON)
+# libtool makes a shared object only when it has an -rpath, though this one is never installed.
+EXTRA_LTLIBRARIES += tests/bench/bare-ssd-plugin.la
+tests_bench_bare_ssd_plugin_la_SOURCES = tests/bench/bare_ssd_plugin.cc
+tests_bench_bare_ssd_plugin_la_LDFLAGS = -module -avoid-version -shared -rpath /nowhere
+
+EXTRA_PROGRAMS += tests/bench/make-extents
+tests_bench_make_extents_SOURCES = tests/bench/make_extents.cc
+tests_bench_make_extents_LDADD = engine/libengine.la
+
+BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/make-extents
+CLEANFILES += $(BENCH_BINARIES) bench-quick.json
+
+RUN_BENCH = PYTHONDONTWRITEBYTECODE=1 PYTHONPATH='$(abs_top_srcdir)' $(PYTHON)
+
+bench-programs: $(filter_LTLIBRARIES) $(bin_PROGRAMS) $(BENCH_BINARIES)
+
+bench: bench-programs
+	@$(RUN_BENCH) -m tests.bench $(ARGS)
 
 replay: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
-	@$(BENCH_PYTHON) -m tests.bench.replay $(ARGS)
+	@$(RUN_BENCH) -m tests.bench.replay $(ARGS)
 
-.PHONY: replay
+.PHONY: bench bench-programs replay

@@ -117,7 +117,8 @@ class _SetAssociativeCache:
         last_written = None
         for number in numbers:
             blocks = self._set_of(number)
-            block = blocks[number] = blocks.pop(number, None) or _Block()
+            block = blocks.setdefault(number, _Block())
+            blocks.move_to_end(number)
             if len(blocks) > self._ways:
                 victim, evicted = blocks.popitem(last=False)
                 if evicted.dirty:

@@ -5,8 +5,9 @@ from typing import Any
 
 import nbd
 
+from ..report.results import BCACHE
 from ..rig.lab import Lab
-from ..rig.server import Stack, serve
+from ..rig.server import bottomless_disk, serve
 from ..units import GIB, MIB, round_up
 from . import models
 from .models import Traffic
@@ -22,7 +23,7 @@ def compare(lab: Lab, requests: Sequence[Request], cache_size: int, settings: Ma
             delay_ms: int = 0) -> tuple[dict[str, Traffic], dict[str, Any]]:
     """The traffic under the filter and under each baseline, and the filter's last status."""
     traffic, status = replay(lab, requests, cache_size, settings, delay_ms)
-    return {"bcache": traffic, **baselines(requests, cache_size)}, status
+    return {BCACHE: traffic, **baselines(requests, cache_size)}, status
 
 
 def baselines(requests: Sequence[Request], cache_size: int) -> dict[str, Traffic]:
@@ -36,8 +37,7 @@ def replay(lab: Lab, requests: Sequence[Request], cache_size: int, settings: Map
     """Starts with an empty cache and ends without a drain. The log filter does the counting."""
     cache, log = lab.new_path("cache.img"), lab.new_path("backing.log")
     size = round_up(max(request.end for request in requests), GIB)
-    # The backing stores nothing, but must not say so: holes are never fetched.
-    backing = Stack("null", (f"size={size}",)).under("noextents").delayed(delay_ms)
+    backing = bottomless_disk(size).delayed(delay_ms)
     stack = backing.under("log", f"logfile={log}").under_bcache(
         lab, cache, {"size": str(cache_size), **NO_CONGESTION_BYPASS, **settings})
     with serve(lab, stack) as server, server.connect() as client:
@@ -50,7 +50,7 @@ def replay(lab: Lab, requests: Sequence[Request], cache_size: int, settings: Map
     lines = log.read_text()[:logged].split("\n")[:-1]
     log.unlink()
     traffic = models.uncached(sum(parse_trace(lines, log.name).values(), []))
-    traffic.ssd_bytes = status["written"] + status["btree_written"] + status["metadata_written"]
+    traffic.ssd_bytes = status["written"] + status["metadata_written"]
     return traffic, status
 
 

@@ -41,6 +41,11 @@ class Stack:
                           *(f"bcache-{name}={value}" for name, value in settings.items()))
 
 
+def bottomless_disk(size: int) -> Stack:
+    """A backing that stores nothing. It must not say so, since holes are never fetched."""
+    return Stack("null", (f"size={size}",)).under("noextents")
+
+
 @dataclass(frozen=True)
 class Server:
     process: subprocess.Popen[bytes]

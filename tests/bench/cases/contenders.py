@@ -1,0 +1,77 @@
+"""The servers that are compared over a local backing."""
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..report.results import BCACHE
+from ..rig import fio
+from ..rig.lab import settle
+from ..rig.server import Server, Stack, serve
+from ..units import MIB
+from .evidence import Interval
+from .plan import Plan
+
+BARE_SSD, CACHE_FILTER, NO_CACHE, NULL = "bare SSD", "cache filter", "no cache", "null plugin"
+BACKING_DELAY_MS = 5
+# So that `warm` can fill the cache with a sequential read.
+CACHE_STREAMS = {"sequential-cutoff": "0"}
+
+
+@dataclass(frozen=True)
+class Contenders:
+    plan: Plan
+    disk_size: int
+    cache_size: int
+    settings: Mapping[str, str] = field(default_factory=dict)
+    delay_ms: int = BACKING_DELAY_MS
+
+    @contextmanager
+    def start(self, name: str) -> Iterator[Server]:
+        """Caches start empty. Nothing of the server's is left to disturb the next one."""
+        with serve(self.plan.lab, self._stack(name)) as server:
+            yield server
+        settle(self._file(name))
+
+    @contextmanager
+    def watched(self, intervals: list[Interval]) -> Iterator[Server]:
+        """Starts the filter, and adds what it did to `intervals`."""
+        with self.start(BCACHE) as server:
+            before = self.status()
+            yield server
+            intervals.append(Interval(before, self.status()))
+
+    @property
+    def cache(self) -> Path:
+        return self.plan.lab.written_file("cache.img", self.cache_size)
+
+    def status(self) -> dict[str, Any]:
+        return self.plan.lab.status(self.cache)
+
+    def _file(self, name: str) -> Path:
+        return self.plan.lab.written_file("ssd.img" if name == BARE_SSD else "backing.img",
+                                          self.disk_size)
+
+    def _stack(self, name: str) -> Stack:
+        lab = self.plan.lab
+        if name == NULL:
+            return Stack("null", (f"size={self.disk_size}",))
+        if name == BARE_SSD:
+            plugin = lab.program(".libs/bare-ssd-plugin.so")
+            return Stack(str(plugin), (f"file={self._file(name)}",))
+        backing = Stack("file", (f"file={self._file(name)}",)).delayed(self.delay_ms)
+        if name == BCACHE:
+            return self.plan.cached(backing, lab.empty_cache(self.cache_size), self.settings)
+        if name == CACHE_FILTER:
+            # With its default of 64 KiB, each first write to a block would wait for a read.
+            return backing.under("cache", "cache-on-read=true", "cache-min-block-size=4096")
+        assert name == NO_CACHE
+        return backing
+
+
+def warm(server: Server, span: int) -> None:
+    """Reads the start of the disk into a cache, and flushes."""
+    fio.transfer(server, fio.Job("read", span, block=MIB, depth=4), span)
+    with server.connect() as client:
+        client.flush()

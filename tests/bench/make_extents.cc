@@ -1,0 +1,101 @@
+// Builds a cache with millions of dirty extents, far sooner than an NBD client could.
+//
+//   make-extents CACHE SIZE COUNT
+//
+// SIZE is that of the new cache file and of the disk that it will serve. Extent i is the 512 bytes
+// at i KiB: the gaps keep extents from merging. The cache accepts whatever backing comes next.
+
+#include <charconv>
+#include <cstdio>
+
+#include "engine/io/file_note_store.h"
+#include "engine/provision.h"
+
+namespace bcache {
+namespace {
+
+constexpr ByteCount kExtentStride = 1_KiB;
+
+// Reads as zeroes and refuses changes, so that a write which the cache does not take is an error.
+class UntouchedBacking final : public Backing {
+ public:
+  explicit UntouchedBacking(ByteCount size) : size_(size) {}
+
+  BackingInfo info() const override { return {.size = size_}; }
+  Status read(ByteCount /*offset*/, Bytes data, Urgency /*urgency*/) override {
+    fill_zero(data);
+    return {};
+  }
+  Status write(ByteCount /*offset*/, ConstBytes /*data*/, Urgency /*urgency*/) override {
+    return refusal();
+  }
+  Status zero(ByteRange /*range*/, ZeroFlags /*flags*/, Urgency /*urgency*/) override {
+    return refusal();
+  }
+  Status trim(ByteRange /*range*/) override { return refusal(); }
+  Status flush() override { return {}; }
+  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency /*urgency*/) override {
+    return std::vector<Allocation>{{.range = range}};
+  }
+
+ private:
+  static Error refusal() { return {ENOSPC, "a write went around the cache: make it larger"}; }
+
+  const ByteCount size_;
+};
+
+Status write_extents(CacheSet& set, ByteCount size, uint64_t count) {
+  auto volume = set.attach({.identify = [] { return BackingIdentity{}; },
+                            .backing = std::make_shared<UntouchedBacking>(size)});
+  TRY(volume);
+  (*volume)->allow_writes();
+  Client client;
+  const ByteVector data(kSectorSize.value, 0xbc);
+  for (uint64_t i = 0; i < count; ++i) {
+    TRY((*volume)->write(client, kExtentStride * i, data, /*fua=*/false));
+  }
+  return (*volume)->flush();
+}
+
+Status make_extents(const std::string& path, ByteCount size, uint64_t count) {
+  SystemRuntime runtime([](Severity severity, std::string_view message) {
+    if (severity == Severity::kError) std::fprintf(stderr, "%s\n", std::string(message).c_str());
+  });
+  FileNoteStore notes(path + ".notes");
+  const Settings settings{.mode = Mode::kWriteback,
+                          .congested_read = Duration(0),
+                          .congested_write = Duration(0),
+                          .writeback_running = false};
+  const NewCache wanted{.size = size, .format = {.geometry = {.block_size = kSectorSize}}};
+  auto cache = open_or_create_cache(runtime, notes, {path}, wanted, settings);
+  TRY(cache);
+  CacheSet& set = *cache->set;
+  set.start();
+  TRY(write_extents(set, size, count));
+  TRY(set.release(""));
+  TRY(set.forget_identity(""));
+  return set.stop();
+}
+
+// 0 unless all of `text` is a number.
+uint64_t number_in(std::string_view text) {
+  uint64_t value = 0;
+  const char* end = text.data() + text.size();
+  return std::from_chars(text.data(), end, value).ptr == end ? value : 0;
+}
+
+}  // namespace
+}  // namespace bcache
+
+int main(int argc, char** argv) {
+  using namespace bcache;
+  const ByteCount size(argc == 4 ? number_in(argv[2]) : 0);
+  const uint64_t count = argc == 4 ? number_in(argv[3]) : 0;
+  if (count == 0 || count > size / kExtentStride) {
+    std::fputs("usage: make-extents CACHE SIZE COUNT, with 1024 bytes for each extent\n", stderr);
+    return 2;
+  }
+  const Status status = make_extents(argv[1], size, count);
+  if (!status) std::fprintf(stderr, "make-extents: %s\n", status.error().message.c_str());
+  return status ? 0 : 1;
+}

@@ -1,0 +1,61 @@
+"""The charts of the manual. The same results always give the same files."""
+from collections.abc import Mapping
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Canvas
+
+from .results import BCACHE, Figure, Spread
+from .tables import number
+
+OURS, OTHERS, INK = "#1f6fb2", "#b4bac1", "#30343a"
+STYLE = {"font.size": 9, "axes.titlesize": 9, "axes.spines.top": False,
+         "axes.spines.right": False, "svg.fonttype": "none", "svg.hashsalt": "bcache"}
+WIDTH = 9  # Inches.
+
+
+def draw_bars(figures: list[Figure], path: Path) -> None:
+    """A panel for each figure: a bar for each contender's median, and a line for its spread."""
+    rows = (len(figures) + 1) // 2
+    bars = max(len(figure.samples) for figure in figures)
+    with matplotlib.rc_context(STYLE):
+        canvas = Canvas(figsize=(WIDTH, rows * (0.55 + 0.24 * bars)), layout="constrained")
+        for position, figure in enumerate(figures, start=1):
+            _draw_panel(canvas.add_subplot(rows, 2, position), figure)
+        _save(canvas, path)
+
+
+def _draw_panel(axes: Axes, figure: Figure) -> None:
+    spreads = [Spread.of(samples) for samples in figure.samples.values()]
+    axes.barh(list(figure.samples), [spread.median for spread in spreads], height=0.7,
+              color=[OURS if name == BCACHE else OTHERS for name in figure.samples])
+    for row, spread in enumerate(spreads):
+        axes.plot([spread.low, spread.high], [row, row], color=INK, linewidth=1)
+        axes.annotate(number(spread.median), (spread.high, row), xytext=(4, 0),
+                      textcoords="offset points", va="center")
+    axes.set_title(f"{figure.title}\n({figure.unit})", loc="left")
+    axes.set_xlim(0, 1.25 * max(spread.high for spread in spreads) or 1)
+    axes.invert_yaxis()
+    axes.set_xticks([])
+    axes.tick_params(left=False)
+    axes.spines["bottom"].set_visible(False)
+
+
+def draw_timeline(timeline: Mapping[str, list[float]], path: Path) -> None:
+    """The filter's progress in each second, over the median second of each other contender."""
+    with matplotlib.rc_context(STYLE):
+        canvas = Canvas(figsize=(WIDTH, 2.6), layout="constrained")
+        axes = canvas.add_subplot()
+        for name, rates in timeline.items():
+            if name == BCACHE:
+                axes.stairs(rates, baseline=None, color=OURS, linewidth=1.5, label=name)
+            else:
+                axes.axhline(Spread.of(rates).median, color=INK, linestyle=":", label=name)
+        axes.set(xlabel="seconds", ylabel="requests a second", xlim=(0, None), ylim=(0, None))
+        axes.legend(frameon=False)
+        _save(canvas, path)
+
+
+def _save(canvas: Canvas, path: Path) -> None:
+    canvas.savefig(path, metadata={"Date": None, "Creator": None})

@@ -1,0 +1,51 @@
+"""Results as rows of text, for the terminal and the manual alike."""
+from .columns import Rows
+from .results import BCACHE, Comparison, Figure, Results, Spread
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _range(spread: Spread) -> str:
+    return "" if spread.low == spread.high else f"{number(spread.low)} to {number(spread.high)}"
+
+
+def verdict_row(figure: Figure, comparison: Comparison) -> list[str]:
+    outcome = figure.outcome(comparison)
+    unit = figure.unit if comparison.baseline is None else f"× {comparison.baseline}"
+    target = ""
+    if comparison.at_least is not None:
+        target = f"≥ {number(comparison.at_least)}"
+    elif comparison.at_most is not None:
+        target = f"≤ {number(comparison.at_most)}"
+    met = {True: "yes", False: "NO", None: ""}[comparison.accepts(outcome.median)]
+    title = figure.title + (f", {comparison.subject}" if comparison.subject != BCACHE else "")
+    return [title, f"{number(outcome.median)} {unit}", _range(outcome), target, met]
+
+
+def verdicts(results: Results) -> Rows:
+    """Every comparison, beside its target."""
+    rows = [["Case", "Work", "Result", "Spread", "Target", "Met"]]
+    for name, result in results.items():
+        rows += [[name, *verdict_row(figure, comparison)]
+                 for figure in result.figures for comparison in figure.comparisons]
+        if result.failed or result.skipped:
+            reason = (result.failed or result.skipped).splitlines()[0][:70]
+            rows.append([name, reason, "FAILED" if result.failed else "skipped", "", "", ""])
+    return rows
+
+
+def details(figure: Figure) -> Rows:
+    """Each contender's median and spread, and what a request cost it."""
+    costs = list(dict.fromkeys(name for cost in figure.costs.values() for name in cost))
+    rows = [[figure.title, figure.unit, "spread", *costs]]
+    for contender, samples in figure.samples.items():
+        spread, cost = Spread.of(samples), figure.costs.get(contender, {})
+        rows.append([contender, number(spread.median), _range(spread),
+                     *(number(cost[name]) if name in cost else "" for name in costs)])
+    return rows
+
+
+def has_details(figure: Figure) -> bool:
+    return len(figure.samples) > 1

@@ -1,0 +1,77 @@
+import pytest
+
+from ..cases.evidence import Interval
+from ..cases.pressure import per_second
+from ..errors import BenchError
+from ..report import page, results, tables
+from ..report.results import Comparison, Figure, Result
+from ..rig.fio import Completion
+
+PAGE = "Intro\n<!-- begin setup -->\n<!-- end setup -->\n" \
+       "<!-- begin speed -->\nstale\n<!-- end speed -->\nOutro\n"
+
+
+def race(**target):
+    figure = Figure("Reads", "requests/s", {"bcache": [10, 30, 80], "rival": [20, 10, 40]},
+                    [Comparison("rival", **target)], {"bcache": {"CPU µs": 4.5}})
+    return Result([figure], ["A note."], {"bcache": [1, 2], "rival": [1]},
+                  command="make bench", machine="a machine")
+
+
+@pytest.mark.parametrize("target, shown", [
+    ({"at_least": 2}, ["≥ 2", "yes"]), ({"at_least": 2.01}, ["≥ 2.01", "NO"]),
+    ({"at_most": 2}, ["≤ 2", "yes"]), ({"at_most": 0}, ["≤ 0", "NO"]), ({}, ["", ""])])
+def test_the_median_of_the_ratios_of_the_rounds_meets_the_target_or_not(target, shown):
+    assert tables.verdicts({"case": race(**target)})[1] == [
+        "case", "Reads", "2 × rival", "0.5 to 3", *shown]
+
+
+def test_results_survive_their_file(tmp_path):
+    saved = {"one": race(at_least=1), "two": Result(skipped="needs root")}
+    results.save(tmp_path / "bench.json", saved)
+    assert results.load(tmp_path / "bench.json") == saved
+
+
+def test_a_file_of_something_else_is_not_taken_for_results(tmp_path):
+    (tmp_path / "other.json").write_text('{"name": "package"}')
+    with pytest.raises(BenchError, match="does not hold"):
+        results.load(tmp_path / "other.json")
+
+
+def test_publishing_replaces_only_the_figures_and_shows_losses(tmp_path):
+    path = tmp_path / "page.md"
+    path.write_text(PAGE)
+    groups = {"speed": {"lost": race(at_least=5), "broken": Result(failed="no hits")}}
+    page.write(path, groups)
+    text, chart = path.read_text(), (tmp_path / "charts/speed.svg").read_text()
+    assert text.startswith("Intro\n") and text.endswith("Outro\n") and "stale" not in text
+    assert all(part in text for part in ("| NO |", "FAILED", "a machine", "`make bench`"))
+    assert "rival" in chart
+
+    page.write(path, groups)
+    assert (path.read_text(), (tmp_path / "charts/speed.svg").read_text()) == (text, chart)
+
+
+def test_quick_results_are_never_published(tmp_path):
+    path = tmp_path / "page.md"
+    path.write_text(PAGE)
+    with pytest.raises(BenchError, match="--quick"):
+        page.write(path, {"speed": {"case": Result(quick=True)}})
+    assert path.read_text() == PAGE
+
+
+def test_a_second_without_progress_counts_as_zero():
+    completions = [Completion(time, 0.1) for time in (100.1, 100.5, 102.5, 103.2)]
+    assert per_second(completions) == [2, 0, 1]
+
+
+@pytest.mark.parametrize("change, message", [
+    ({"cache_misses": 5}, "were hits"), ({"cache_bypass_misses": 5}, "were hits"),
+    ({"cache_hits": 0}, "were hits"), ({"memory_hit_bytes": 500}, "from RAM")])
+def test_reads_that_were_not_hits_from_the_ssd_fail_their_case(change, message):
+    before = dict.fromkeys(["cache_hits", "cache_misses", "cache_bypass_hits",
+                            "cache_bypass_misses", "memory_hit_bytes", "read_bytes"], 0)
+    after = before | {"cache_hits": 1000, "read_bytes": 1000}
+    Interval(before, after).require_hits(from_ssd=True)
+    with pytest.raises(BenchError, match=message):
+        Interval(before, after | change).require_hits(from_ssd=True)
