@@ -4,4 +4,33 @@ filter_nbdkit_bcache_filter_la_LDFLAGS = -module -avoid-version -shared \
 	-Wl,--version-script=$(srcdir)/filter/exports.map
 EXTRA_filter_nbdkit_bcache_filter_la_DEPENDENCIES = filter/exports.map
 EXTRA_DIST += filter/exports.map
-filter_nbdkit_bcache_filter_la_SOURCES =
+filter_nbdkit_bcache_filter_la_SOURCES = \
+	filter/attachment.cc \
+	filter/attachment.h \
+	filter/context_pool.cc \
+	filter/context_pool.h \
+	filter/export_set.h \
+	filter/filter.cc \
+	filter/identifier.cc \
+	filter/identifier.h \
+	filter/log.cc \
+	filter/log.h \
+	filter/named_exports.cc \
+	filter/parameters.cc \
+	filter/parameters.h \
+	filter/plugin.cc \
+	filter/plugin.h \
+	filter/plugin_backing.cc \
+	filter/plugin_backing.h \
+	filter/plugin_context.cc \
+	filter/plugin_context.h \
+	filter/plugin_profile.cc \
+	filter/plugin_profile.h \
+	filter/service.cc \
+	filter/service.h \
+	filter/single_export.cc \
+	filter/storage.cc \
+	filter/storage.h \
+	filter/url.cc \
+	filter/url.h \
+	filter/waiting_line.h

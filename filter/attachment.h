@@ -1,0 +1,51 @@
+// A volume of the cache, joined to the plugin for as long as it is in use.
+#pragma once
+
+#include "engine/cache_set.h"
+#include "engine/control/host.h"
+#include "filter/identifier.h"
+#include "filter/plugin_backing.h"
+
+namespace bcache {
+
+// What every attachment of a server works with.
+struct Site {
+  CacheSet& cache;
+  Plugin& plugin;
+  const Identifier& identifier;
+  const Parameters& parameters;
+};
+
+// Not thread-safe, though its pool and its volume are.
+class Attachment {
+ public:
+  Attachment(const Site& site, std::string name);
+
+  ContextPool& pool() { return backing_->pool(); }
+  // Null unless attached.
+  const std::shared_ptr<Volume>& volume() const { return volume_; }
+
+  // The pool must have a context.
+  Status attach();
+  // Lets writeback run, if the pool's contexts take writes. Returns whether they do.
+  bool allow_writes();
+  // Whether a control command needs more than read-only contexts.
+  bool needs_writes(ControlHost::Use use) const;
+
+  // Drains, if that is the setting and writes were allowed. Failures are logged.
+  void apply_on_exit(const Progress& progress = {});
+  // Gives the volume back to the cache. No request may be under way. Failures are logged.
+  void release();
+
+ private:
+  const Site site_;
+  const std::string name_;
+  const std::shared_ptr<PluginBacking> backing_;
+  std::shared_ptr<Volume> volume_;
+  bool writes_allowed_ = false;
+};
+
+// How messages refer to a volume's disk: "the backing", or by its export name.
+std::string backing_title(const std::string& name);
+
+}  // namespace bcache

@@ -1,0 +1,292 @@
+// nbdkit's callbacks. No connection has a context below it that nbdkit manages, so every callback
+// is answered here, from the volume.
+#include "filter/service.h"
+
+namespace bcache {
+namespace {
+
+// Plain pointers, which only `unload` deletes: the parents that nbdkit leaves behind for a daemon
+// or --run end through exit(), and must not touch the cache on their way.
+Parameters* parameters = nullptr;
+Service* service = nullptr;
+
+// What the protocol can carry; nbdkit would turn any other into EINVAL.
+int client_errno(int code) {
+  constexpr std::array kKnown = {EPERM,  EROFS, ENOMEM,    EINVAL,   ENOSPC,
+                                 EDQUOT, EFBIG, EOVERFLOW, ESHUTDOWN};
+  return std::ranges::find(kKnown, code) != kKnown.end() ? code : EIO;
+}
+
+// Runs the body of a callback and gives nbdkit's verdict on it. No exception gets past.
+template <typename Body>
+int answer(const Body& body, int* error = nullptr) noexcept {
+  int code = ENOMEM;
+  try {
+    const Status status = body();
+    if (status) return 0;
+    log_message(Severity::kError, status.error().message);
+    code = client_errno(status.error().code);
+  } catch (const std::exception& exception) {
+    log_message(Severity::kError, exception.what());
+  }
+  if (error != nullptr) *error = code;
+  return -1;
+}
+
+// The same for a body that can only throw.
+template <typename Body>
+int attempt(const Body& body) noexcept {
+  return answer([&] {
+    body();
+    return Status();
+  });
+}
+
+// Passes on a callback that needs no context, in its turn with the cache's own threads.
+template <typename T, typename Call>
+T pass_on(T failure, const Call& call) noexcept {
+  T result = failure;
+  attempt([&] {
+    const Plugin::Turn turn(service->plugin(), Urgency::kClient);
+    result = call();
+  });
+  return result;
+}
+
+Connection& connection_of(void* handle) { return *static_cast<Connection*>(handle); }
+Volume& volume_of(void* handle) { return *connection_of(handle).volume; }
+ByteRange range_of(uint32_t count, uint64_t offset) {
+  return ByteRange::at(ByteCount(offset), ByteCount(count));
+}
+bool has(uint32_t flags, uint32_t flag) { return (flags & flag) != 0; }
+
+// The server's life.
+
+void on_load() { parameters = new Parameters; }
+
+void on_unload() {
+  delete std::exchange(service, nullptr);
+  delete std::exchange(parameters, nullptr);
+}
+
+int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key,
+              const char* value) {
+  Result<Parameters::Owner> owner = Parameters::Owner::kFilter;
+  if (answer([&] { return (owner = parameters->add(key, value)).status(); }) == -1) return -1;
+  return *owner == Parameters::Owner::kPlugin ? next(backend, key, value) : 0;
+}
+
+int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backend) {
+  return next(backend) == -1 ? -1 : answer([] { return parameters->check(); });
+}
+
+int on_get_ready(int thread_model) {
+  return answer([&] {
+    service = new Service(*parameters, thread_model);
+    return service->open();
+  });
+}
+
+int on_after_fork(nbdkit_backend* backend) {
+  // To fail here would leave the command of --run waiting for ever.
+  if (attempt([&] { service->start(backend); }) == -1) nbdkit_shutdown();
+  return 0;
+}
+
+void on_cleanup(nbdkit_backend* /*backend*/) {
+  attempt([] { service->stop(); });
+}
+
+// A connection's life.
+
+int on_preconnect(nbdkit_next_preconnect* next, nbdkit_backend* backend, int read_only) {
+  return pass_on(-1, [&] { return next(backend, read_only); });
+}
+
+int on_list_exports(nbdkit_next_list_exports* next, nbdkit_backend* backend, int read_only,
+                    int /*is_tls*/, nbdkit_exports* exports) {
+  return pass_on(-1, [&] { return next(backend, read_only, exports); });
+}
+
+const char* on_default_export(nbdkit_next_default_export* next, nbdkit_backend* backend,
+                              int read_only, int /*is_tls*/) {
+  return pass_on<const char*>(nullptr, [&] { return next(backend, read_only); });
+}
+
+void* on_open(nbdkit_next_open* /*next*/, nbdkit_context* /*context*/, int read_only,
+              const char* name, int /*is_tls*/) {
+  std::unique_ptr<Connection> connection;
+  const int outcome = answer([&] {
+    connection = std::make_unique<Connection>();
+    connection->client.id = service->new_client_id();
+    return service->exports().connect(*connection, name, read_only != 0);
+  });
+  return outcome == 0 ? connection.release() : nullptr;
+}
+
+// nbdkit skips `finalize` after a broken handshake, and `close` when the server is stopping.
+int on_finalize(nbdkit_next* /*next*/, void* handle) {
+  Connection& connection = connection_of(handle);
+  if (connection.volume) attempt([&] { service->exports().disconnect(connection); });
+  return 0;
+}
+
+void on_close(void* handle) {
+  on_finalize(nullptr, handle);
+  delete &connection_of(handle);
+}
+
+// What the export is.
+
+int64_t on_get_size(nbdkit_next* /*next*/, void* handle) {
+  return static_cast<int64_t>(volume_of(handle).size().value);
+}
+
+const char* on_export_description(nbdkit_next* /*next*/, void* handle) {
+  const std::string& description = connection_of(handle).description;
+  return description.empty() ? nullptr : description.c_str();
+}
+
+// The plugin's limits are the engine's to keep, not the client's.
+int on_block_size(nbdkit_next* /*next*/, void* /*handle*/, uint32_t* minimum, uint32_t* preferred,
+                  uint32_t* maximum) {
+  *minimum = 1;
+  *preferred = (4_KiB).value;
+  *maximum = (64_MiB).value;
+  return 0;
+}
+
+int on_can_write(nbdkit_next* /*next*/, void* handle) {
+  return connection_of(handle).writable ? 1 : 0;
+}
+
+int on_can_trim(nbdkit_next* /*next*/, void* handle) {
+  return volume_of(handle).can_trim() ? 1 : 0;
+}
+
+template <int kAnswer>
+int always(nbdkit_next* /*next*/, void* /*handle*/) {
+  return kAnswer;
+}
+
+// Requests.
+
+int on_pread(nbdkit_next* /*next*/, void* handle, void* buffer, uint32_t count, uint64_t offset,
+             uint32_t /*flags*/, int* error) {
+  Connection& connection = connection_of(handle);
+  const Bytes data(static_cast<uint8_t*>(buffer), count);
+  return answer([&] { return connection.volume->read(connection.client, ByteCount(offset), data); },
+                error);
+}
+
+int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t count,
+              uint64_t offset, uint32_t flags, int* error) {
+  Connection& connection = connection_of(handle);
+  const ConstBytes data(static_cast<const uint8_t*>(buffer), count);
+  const bool fua = has(flags, NBDKIT_FLAG_FUA);
+  return answer(
+      [&] { return connection.volume->write(connection.client, ByteCount(offset), data, fua); },
+      error);
+}
+
+int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error) {
+  return answer([&] { return volume_of(handle).flush(); }, error);
+}
+
+int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
+            int* error) {
+  const bool fua = has(flags, NBDKIT_FLAG_FUA);
+  return answer([&] { return volume_of(handle).trim(range_of(count, offset), fua); }, error);
+}
+
+int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
+            int* error) {
+  const ZeroFlags how{.may_trim = has(flags, NBDKIT_FLAG_MAY_TRIM),
+                      .fast = has(flags, NBDKIT_FLAG_FAST_ZERO)};
+  bool declined = false;  // Not a failure to log: the client asked whether it would be fast.
+  const auto body = [&] {
+    const Status status =
+        volume_of(handle).zero(range_of(count, offset), how, has(flags, NBDKIT_FLAG_FUA));
+    declined = how.fast && !status && status.error().code == ENOTSUP;
+    return declined ? Status() : status;
+  };
+  const int outcome = answer(body, error);
+  if (declined) *error = ENOTSUP;
+  return declined ? -1 : outcome;
+}
+
+int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
+               uint32_t /*flags*/, nbdkit_extents* extents, int* error) {
+  const auto body = [&]() -> Status {
+    const Result<std::vector<Allocation>> runs =
+        volume_of(handle).block_status(range_of(count, offset));
+    TRY(runs);
+    for (const Allocation& run : *runs) {
+      const uint32_t type =
+          (run.hole ? NBDKIT_EXTENT_HOLE : 0) | (run.zero ? NBDKIT_EXTENT_ZERO : 0);
+      if (nbdkit_add_extent(extents, run.range.begin.value, run.range.length().value, type) == -1) {
+        return Error::from_errno(errno, "listing extents");
+      }
+    }
+    return {};
+  };
+  return answer(body, error);
+}
+
+int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
+             uint32_t /*flags*/, int* error) {
+  return answer([&] { return volume_of(handle).prefetch(range_of(count, offset)); }, error);
+}
+
+// Field by field, since their order differs between versions of nbdkit.
+nbdkit_filter& description() {
+  static const std::string kHelp = parameters_help();
+  static nbdkit_filter filter{};
+  filter.name = "bcache";
+  filter.longname = "nbdkit bcache filter " PACKAGE_VERSION;
+  filter.description = "A persistent, crash-safe SSD cache in front of any plugin.";
+  filter.config_help = kHelp.c_str();
+
+  filter.load = on_load;
+  filter.unload = on_unload;
+  filter.config = on_config;
+  filter.config_complete = on_config_complete;
+  filter.get_ready = on_get_ready;
+  filter.after_fork = on_after_fork;
+  filter.cleanup = on_cleanup;
+
+  filter.preconnect = on_preconnect;
+  filter.list_exports = on_list_exports;
+  filter.default_export = on_default_export;
+  filter.open = on_open;
+  filter.finalize = on_finalize;
+  filter.close = on_close;
+
+  filter.get_size = on_get_size;
+  filter.export_description = on_export_description;
+  filter.block_size = on_block_size;
+  filter.can_write = on_can_write;
+  filter.can_trim = on_can_trim;
+  filter.can_flush = always<1>;
+  filter.is_rotational = always<0>;
+  filter.can_zero = always<NBDKIT_ZERO_NATIVE>;
+  filter.can_fast_zero = always<1>;
+  filter.can_extents = always<1>;
+  filter.can_fua = always<NBDKIT_FUA_NATIVE>;
+  filter.can_multi_conn = always<1>;
+  filter.can_cache = always<NBDKIT_CACHE_NATIVE>;
+
+  filter.pread = on_pread;
+  filter.pwrite = on_pwrite;
+  filter.flush = on_flush;
+  filter.trim = on_trim;
+  filter.zero = on_zero;
+  filter.extents = on_extents;
+  filter.cache = on_cache;
+  return filter;
+}
+
+}  // namespace
+}  // namespace bcache
+
+NBDKIT_REGISTER_FILTER(bcache::description())

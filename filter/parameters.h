@@ -1,0 +1,25 @@
+// nbdkit's command line, as far as it reaches this filter.
+#pragma once
+
+#include "engine/control/settings_table.h"
+#include "filter/plugin_profile.h"
+
+namespace bcache {
+
+struct Parameters {
+  enum class Owner { kFilter, kPlugin };
+
+  // Says whose the parameter is: the plugin's must be passed on.
+  Result<Owner> add(const std::string& key, const std::string& value);
+  // Refuses what is missing or in conflict, once all have been added.
+  Status check() const;
+
+  Configuration configuration;
+  std::vector<std::string> cache_paths;  // Absolute; two for a mirror.
+  PluginProfile plugin{loaded_plugin_name()};
+};
+
+// For nbdkit's --help.
+std::string parameters_help();
+
+}  // namespace bcache

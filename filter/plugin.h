@@ -1,0 +1,60 @@
+// The layer below this filter, and the rules for calling it.
+//
+// nbdkit upholds a plugin's thread model with locks around clients' requests, which the cache's
+// own threads never take. So every call that goes down, whoever makes it, takes a Turn here.
+#pragma once
+
+#include <nbdkit-filter.h>
+
+#include "engine/base/runtime.h"
+#include "engine/base/sync.h"
+#include "filter/plugin_profile.h"
+#include "filter/waiting_line.h"
+
+namespace bcache {
+
+// Thread-safe.
+class Plugin {
+ public:
+  // The right to call the plugin. Costs nothing unless it takes one call at a time in all.
+  class Turn {
+   public:
+    Turn(Plugin& plugin, Urgency urgency);
+    Turn(const Turn&) = delete;
+    Turn& operator=(const Turn&) = delete;
+    ~Turn();
+
+   private:
+    Plugin& plugin_;
+  };
+
+  Plugin(Runtime& runtime, const PluginProfile& profile, int thread_model)
+      : runtime_(runtime), profile_(profile), thread_model_(thread_model) {}
+
+  // nbdkit tells it only after the fork, which is before any context is opened.
+  void set_backend(nbdkit_backend* backend) { backend_ = backend; }
+  // Needs a Turn. Null on failure, which the plugin has logged.
+  nbdkit_next* open_context(bool read_only, const std::string& name, bool shared);
+
+  Runtime& runtime() const { return runtime_; }
+  const PluginProfile& profile() const { return profile_; }
+  bool one_call_in_all() const {
+    return thread_model_ <= NBDKIT_THREAD_MODEL_SERIALIZE_ALL_REQUESTS;
+  }
+  bool one_call_per_context() const {
+    return thread_model_ == NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS;
+  }
+
+ private:
+  Runtime& runtime_;
+  const PluginProfile& profile_;
+  const int thread_model_;
+  nbdkit_backend* backend_ = nullptr;
+
+  Mutex mutex_;
+  Condition turn_ended_;
+  WaitingLine line_;
+  bool busy_ = false;
+};
+
+}  // namespace bcache

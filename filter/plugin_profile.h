@@ -1,0 +1,49 @@
+// What the command line tells of the plugin below: which it is, what it was told, and what is
+// known of its habits. nbdkit has no way to ask.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "engine/base/units.h"
+
+namespace bcache {
+
+// The plugin in this process: "file", "curl", and "python" for S3. Empty if that does not show.
+std::string loaded_plugin_name();
+
+class PluginProfile {
+ public:
+  explicit PluginProfile(std::string name) : name_(std::move(name)) {}
+
+  // Takes note of a parameter that is passed on, to the plugin or to a filter in between.
+  void add(std::string key, std::string value);
+
+  const std::string& name() const { return name_; }
+  // In the order given. Underscores in a key count as hyphens, and `directory` as `dir`.
+  std::vector<std::string> values(std::string_view key) const;
+  std::optional<std::string> last_value(std::string_view key) const;
+
+  // It cannot open a context without an export name; some versions crash.
+  bool needs_export_name() const;
+  // It is known to serve the same disk under every name.
+  bool ignores_export_name() const;
+  // A failed request may mean a lost connection, which a new context would mend. The others have
+  // none to lose, and might open a different disk the second time.
+  bool can_reconnect() const;
+  // It may set an error without raising one, which nbdkit takes for success.
+  bool is_python() const { return name_ == "python"; }
+  // The S3 plugin, or one made after it.
+  bool is_object_store() const { return is_python() && last_value("bucket"); }
+  // An object size that the plugin would give as its minimum block size, and nbdkit reject.
+  std::optional<ByteCount> oversized_object() const;
+
+ private:
+  bool is_one_of(std::initializer_list<std::string_view> names) const;
+
+  std::string name_;
+  std::vector<std::pair<std::string, std::string>> parameters_;
+};
+
+}  // namespace bcache
