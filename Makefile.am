@@ -18,7 +18,7 @@ EXTRA_LTLIBRARIES =
 man_MANS =
 TESTS =
 CLEANFILES =
-EXTRA_DIST = LICENSE .clang-format .flake8
+EXTRA_DIST = LICENSE README.md docs .clang-format .clang-tidy .flake8 mypy.ini scripts
 
 include engine/Makefile.am
 include filter/Makefile.am
@@ -29,6 +29,11 @@ include tests/unit/Makefile.am
 include tests/crash/Makefile.am
 include tests/system/Makefile.am
 include tests/bench/Makefile.am
+include tests/install/Makefile.am
+
+dist_systemdunit_DATA = systemd/nbdkit-bcache@.service systemd/nbdkit-bcache@.socket
+EXTRA_DIST += debian/changelog debian/control debian/copyright debian/docs debian/rules \
+	debian/source/format
 
 # nbdkit's own filter directory lies outside the prefix that distcheck installs into.
 AM_DISTCHECK_CONFIGURE_FLAGS = --with-filterdir='$${libdir}/nbdkit/filters'
@@ -40,8 +45,10 @@ install-data-hook:
 uninstall-hook:
 	rm -f "$(DESTDIR)$(filterdir)/nbdkit-bcache-filter.so"
 
-# Whole folders are distributed, so leave out what running the tests in them left behind.
+# Whole folders are distributed, so leave out what building and testing left in them.
 dist-hook:
 	chmod -R u+w "$(distdir)"
-	find "$(distdir)" -name __pycache__ -prune -exec rm -r {} +
-	rm -f "$(distdir)"/tests/system/*.log "$(distdir)"/tests/system/*.trs
+	find "$(distdir)" \( -name __pycache__ -o -name .deps -o -name .libs -o -name .dirstamp \
+	  -o -name '*.l[ao]' -o -name '*.o' -o -name '*.sh.log' -o -name '*.trs' \) \
+	  -prune -exec rm -r {} +
+	cd "$(distdir)" && rm -f $(EXTRA_PROGRAMS)

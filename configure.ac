@@ -57,6 +57,13 @@ AS_IF([test -z "$filterdir"],
 AC_SUBST([filterdir])
 AC_SUBST([NBDKIT_VERSION], [$($PKG_CONFIG --modversion nbdkit)])
 
+AC_ARG_WITH([systemdunitdir],
+  [AS_HELP_STRING([--with-systemdunitdir=DIR],
+    [install the systemd units in DIR @<:@PREFIX/lib/systemd/system@:>@])],
+  [systemdunitdir=$withval],
+  [systemdunitdir='${prefix}/lib/systemd/system'])
+AC_SUBST([systemdunitdir])
+
 dnl What only the tests and the benchmark need.
 PKG_CHECK_MODULES([GTEST], [gmock gtest_main], [have_gtest=yes], [have_gtest=no])
 AM_CONDITIONAL([HAVE_GTEST], [test "$have_gtest" = yes])

@@ -1,0 +1,18 @@
+# Checks of what gets installed. They are slow or need more than `make check` may ask for.
+EXTRA_DIST += tests/install
+
+check-package: dist
+	$(srcdir)/tests/install/check-package $(distdir).tar.gz
+
+check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
+	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py
+
+check-nbdkit-headers:
+	@grep -h 'define NBDKIT_VERSION_STRING' '$(NBDKIT_INCLUDE)/nbdkit-version.h' && \
+	  test -e '$(NBDKIT_INCLUDE)/nbdkit-filter.h' || { \
+	  echo "NBDKIT_INCLUDE must name a directory with nbdkit-filter.h and nbdkit-version.h" >&2; \
+	  exit 1; }
+	$(CXX) -I'$(NBDKIT_INCLUDE)' $(DEFS) $(AM_CPPFLAGS) $(AM_CXXFLAGS) -fsyntax-only \
+	  $(addprefix $(srcdir)/,$(filter %.cc,$(filter_nbdkit_bcache_filter_la_SOURCES)))
+
+.PHONY: check-package check-guest check-nbdkit-headers
