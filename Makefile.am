@@ -21,6 +21,7 @@ CLEANFILES =
 EXTRA_DIST = LICENSE README.md docs .clang-format .clang-tidy .flake8 mypy.ini scripts
 
 include engine/Makefile.am
+include engine/control/Makefile.am
 include filter/Makefile.am
 include tools/Makefile.am
 include man/Makefile.am

@@ -46,7 +46,7 @@ struct Setting {
   Changes changes;
   SettingSyntax syntax;
   std::string_view help;
-  // Where Linux bcache's sysfs name differs by more than its underscores.
+  // Linux bcache's name for it, where that is distinctive enough to need no prefix.
   std::string_view sysfs_name = {};
   // What a bare number means under bcache's spelling.
   std::string_view sysfs_unit = {};
@@ -67,5 +67,7 @@ Status apply_setting(Configuration& configuration, std::string_view key, std::st
 
 // For nbdkit's --help: a line for each setting, with its default.
 std::string settings_help();
+
+std::string_view mode_name(Mode mode);
 
 }  // namespace bcache

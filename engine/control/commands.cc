@@ -1,0 +1,223 @@
+#include "engine/control/commands.h"
+
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <thread>
+
+#include "engine/base/text.h"
+#include "engine/cache_set.h"
+#include "engine/control/status.h"
+
+namespace bcache {
+namespace {
+
+Result<std::string> without_output(const Status& status) {
+  TRY(status);
+  return std::string();
+}
+
+ByteCount total_dirty(const CacheReport& report) {
+  ByteCount dirty;
+  for (const VolumeReport& volume : report.volumes) dirty += volume.dirty;
+  return dirty;
+}
+
+bool is_forced(const ControlRequest& request) {
+  return request.arguments == std::vector<std::string>{"force"};
+}
+
+Status assign_live(Configuration& configuration, std::string_view assignment) {
+  const size_t equals = assignment.find('=');
+  if (equals == std::string_view::npos) {
+    return Error{EINVAL, fmt::format("'{}' is not NAME=VALUE", printable(assignment))};
+  }
+  const std::string_view key = assignment.substr(0, equals);
+  const auto setting = find_setting(key);
+  TRY(setting);
+  if ((*setting)->changes != Changes::kLive) {
+    return Error{EINVAL, fmt::format("{} cannot change while the server runs", (*setting)->name)};
+  }
+  return apply_setting(configuration, key, assignment.substr(equals + 1));
+}
+
+}  // namespace
+
+Commands::Commands(Runtime& runtime, CacheSet& cache, ControlHost& host,
+                   Configuration configuration)
+    : runtime_(runtime),
+      cache_(cache),
+      host_(host),
+      at_start_(std::move(configuration)),
+      started_(runtime.now()) {}
+
+Result<std::string> Commands::run(const ControlRequest& request, const Progress& progress) {
+  const std::string& command = request.command;
+  if (command == "status" || command == "get") return look(request);
+  if (command == "set") return without_output(set(request));
+  if (command == "gc") return without_output(cache_.collect_garbage());
+  if (command == "drain") return without_output(drain(request, progress));
+  if (command == "detach") return without_output(detach(request, progress));
+  if (command == "attach") return without_output(attach(request));
+  if (command == "stop") return stop(progress);
+  if (command == "warm" || command == "pin" || command == "unpin" || command == "invalidate") {
+    return without_output(act_on_range(request, progress));
+  }
+  if (command == "clear-stats") {
+    clear_statistics();
+    return std::string();
+  }
+  return Error{ENOSYS, fmt::format("the server does not know the command '{}'; is it of an older "
+                                   "release?",
+                                   printable(command))};
+}
+
+void Commands::keep_history() {
+  const Lock lock(history_mutex_);
+  const TimePoint now = runtime_.now();
+  if (history_.wants_sample(now)) history_.sample(now, cache_.report().volumes);
+}
+
+Result<std::string> Commands::look(const ControlRequest& request) {
+  Lock lock(history_mutex_);
+  CacheReport report = cache_.report();
+  TRY(narrow_report(report, request.volume));
+  const ServerReport server{
+      .running = true, .pid = static_cast<uint64_t>(getpid()), .uptime = runtime_.now() - started_};
+  const Configuration configuration = configuration_now(report);
+  const CacheReadings readings =
+      take_readings(report, server, configuration.settings.mode.get(), history_);
+  lock.unlock();
+  if (request.command == "get") return answer_get(readings, &configuration, request.arguments);
+  return answer_status(readings, request.arguments);
+}
+
+Configuration Commands::configuration_now(const CacheReport& report) const {
+  Configuration now = at_start_;
+  now.settings = cache_.settings();
+  now.geometry.bucket_size = report.geometry.bucket_size;
+  now.geometry.block_size = report.geometry.block_size;
+  now.geometry.journal_size = report.geometry.journal_size;
+  return now;
+}
+
+Status Commands::set(const ControlRequest& request) {
+  const Lock lock(settings_mutex_);
+  Configuration wanted;
+  wanted.settings = cache_.settings();
+  for (const std::string& assignment : request.arguments) TRY(assign_live(wanted, assignment));
+  return cache_.reconfigure(wanted.settings);
+}
+
+void Commands::clear_statistics() {
+  const Lock lock(history_mutex_);
+  cache_.clear_statistics();
+  history_.clear();
+}
+
+// One volume that is out of reach does not keep the others from being drained.
+Status Commands::drain(const ControlRequest& request, const Progress& progress) {
+  CacheReport report = cache_.report();
+  TRY(narrow_report(report, request.volume));
+  ByteCount drained;
+  ByteCount to_come = total_dirty(report);
+  std::optional<Error> failure;
+  for (const VolumeReport& volume : report.volumes) {
+    to_come -= volume.dirty;
+    const Status status = drain_volume(volume, [&](ByteCount done, ByteCount total) {
+      return progress(drained + done, drained + total + to_come);
+    });
+    drained += volume.dirty;
+    if (status) continue;
+    if (status.error().code == ECANCELED) return status;
+    const Error error = status.error().during("cannot drain " + describe_export(volume.name));
+    failure = failure ? Error{error.code, failure->message + "\n" + error.message} : error;
+  }
+  if (failure) return *failure;
+  return {};
+}
+
+Status Commands::drain_volume(const VolumeReport& state, const Progress& progress) {
+  // A clean volume that has taken writes may still have some that its backing has not flushed.
+  const bool incomplete = state.dirty || state.state >= VolumeState::kDirty;
+  if (state.thin || !(incomplete || (state.attached && state.writable))) return {};
+  const auto volume = host_.volume(state.name, ControlHost::Use::kWrite);
+  TRY(volume);
+  return (*volume)->drain(progress);
+}
+
+Result<std::string> Commands::volume_name(const ControlRequest& request) {
+  // A volume that no client has used is not in the report, but the host can attach it.
+  if (at_start_.exports == Exports::kSingle && request.volume.value_or("").empty()) {
+    return std::string();
+  }
+  if (at_start_.exports == Exports::kPerName && request.volume) return *request.volume;
+  const auto volume = choose_volume(cache_.report(), request.volume);
+  TRY(volume);
+  return volume->name;
+}
+
+Status Commands::act_on_range(const ControlRequest& request, const Progress& progress) {
+  const auto name = volume_name(request);
+  TRY(name);
+  const auto held = host_.volume(*name, ControlHost::Use::kRead);
+  TRY(held);
+  Volume& volume = **held;
+  const ByteRange whole{0_B, volume.size()};
+  const ByteRange range = request.range.value_or(whole);
+  if (!whole.contains(range)) {
+    return Error{EINVAL, fmt::format("the range ends at byte {}, but {} has only {}",
+                                     range.end.value, describe_export(*name), whole.end.value)};
+  }
+  if (range.empty()) return {};
+  if (request.command == "warm") return volume.prefetch(range, progress);
+  if (request.command == "pin") return volume.pin(range, progress);
+  if (request.command == "unpin") return volume.unpin(range);
+  return volume.invalidate(range);
+}
+
+Status Commands::detach(const ControlRequest& request, const Progress& progress) {
+  const auto name = volume_name(request);
+  TRY(name);
+  const auto state = volume_named(cache_.report(), *name);
+  if (state && state->thin) return Error{EINVAL, "a thin volume has no backing to detach from"};
+  // Nothing needs the backing of a volume that is clean, or whose dirty data is to be dropped.
+  if (state && !state->attached && (!state->dirty || is_forced(request))) {
+    if (at_start_.exports == Exports::kPerName || is_forced(request)) {
+      return cache_.remove_volume(*name, is_forced(request));
+    }
+  }
+  const bool dirty = state && state->dirty;
+  const auto volume =
+      host_.volume(*name, dirty ? ControlHost::Use::kWrite : ControlHost::Use::kRead);
+  TRY(volume);
+  return (*volume)->detach(progress);
+}
+
+Status Commands::attach(const ControlRequest& request) {
+  const auto name = volume_name(request);
+  TRY(name);
+  if (is_forced(request) && !cache_.find(*name)) TRY(cache_.forget_identity(*name));
+  return host_.volume(*name, ControlHost::Use::kRead).status();
+}
+
+Result<std::string> Commands::stop(const Progress& progress) {
+  const bool drains = cache_.settings().on_exit.get() == OnExit::kDrain;
+  host_.shut_down();
+  ByteCount most;
+  ByteCount left;
+  do {
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));
+    left = drains ? total_dirty(cache_.report()) : 0_B;
+    most = std::max(most, left);
+  } while (progress(most - left, most));
+
+  left = total_dirty(cache_.report());
+  if (!left) return std::string();
+  const std::string news =
+      fmt::format("the server has stopped with {} still dirty", human_size(left));
+  if (drains) return Error{EIO, news + "; its log says why"};
+  return news + "\n";
+}
+
+}  // namespace bcache

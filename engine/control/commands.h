@@ -1,0 +1,53 @@
+// What a server does for each control request. Knows nothing of sockets.
+#pragma once
+
+#include "engine/base/runtime.h"
+#include "engine/base/sync.h"
+#include "engine/control/host.h"
+#include "engine/control/protocol.h"
+#include "engine/control/readings.h"
+#include "engine/control/settings_table.h"
+#include "engine/progress.h"
+
+namespace bcache {
+
+class CacheSet;
+
+// Thread-safe.
+class Commands {
+ public:
+  Commands(Runtime& runtime, CacheSet& cache, ControlHost& host, Configuration configuration);
+
+  // The command's output. `progress` must not be empty; `stop` runs until it returns false.
+  Result<std::string> run(const ControlRequest& request, const Progress& progress);
+
+  // To be called every second or so.
+  void keep_history();
+
+ private:
+  Result<std::string> look(const ControlRequest& request);
+  Configuration configuration_now(const CacheReport& report) const;
+  Status set(const ControlRequest& request);
+  void clear_statistics();
+
+  Status drain(const ControlRequest& request, const Progress& progress);
+  Status drain_volume(const VolumeReport& state, const Progress& progress);
+  Result<std::string> volume_name(const ControlRequest& request);
+  Status act_on_range(const ControlRequest& request, const Progress& progress);
+  Status detach(const ControlRequest& request, const Progress& progress);
+  Status attach(const ControlRequest& request);
+  Result<std::string> stop(const Progress& progress);
+
+  Runtime& runtime_;
+  CacheSet& cache_;
+  ControlHost& host_;
+  const Configuration at_start_;
+  const TimePoint started_;
+
+  // Makes each `set` one step. It may be held over I/O, so `status` does not take it.
+  Mutex settings_mutex_;
+  Mutex history_mutex_;
+  CounterHistory history_;
+};
+
+}  // namespace bcache

@@ -1,0 +1,207 @@
+#include "engine/control/readings.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/control/values.h"
+
+namespace bcache {
+namespace {
+
+template <typename Report>
+void read_table(Readings& into, std::span<const StatisticOf<Report>> table, const Report& report) {
+  for (const auto& statistic : table) into.all.push_back({&statistic, statistic.read(report)});
+}
+
+template <typename Counts>
+void add_counts(Counts& total, const Counts& more) {
+  for (size_t i = 0; i < total.items.size(); ++i) total.items[i] += more.items[i];
+}
+
+VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
+  VolumeReport total;
+  const bool unused = report.volumes.empty() && report.retirement.empty();
+  total.state = unused ? VolumeState::kClean : VolumeState::kNoCache;
+  total.mode = report.volumes.size() == 1 ? report.volumes.front().mode : mode;
+  for (const VolumeReport& volume : report.volumes) {
+    total.state = std::max(total.state, volume.state);
+    total.dirty += volume.dirty;
+    total.dirty_target += volume.dirty_target;
+    total.pinned += volume.pinned;
+    total.writeback_rate += volume.writeback_rate;
+    total.writeback_throughput += volume.writeback_throughput;
+    if (total.writeback_error.empty()) total.writeback_error = volume.writeback_error;
+    add_counts(total.counters, volume.counters);
+  }
+  return total;
+}
+
+DeviceReport sum_devices(const CacheReport& report) {
+  DeviceReport total;
+  for (const DeviceReport& device : report.devices) {
+    total.buckets += device.buckets;
+    add_counts(total.counters, device.counters);
+  }
+  return total;
+}
+
+void read_volume(VolumeReadings& into, VolumeReport volume, const RecentCounts& recent) {
+  read_table(into.now, volume_statistics(), volume);
+  for (size_t window = 0; window < recent.size(); ++window) {
+    volume.counters = recent[window];
+    for (const auto& statistic : volume_statistics()) {
+      if (!is_windowed(statistic)) continue;
+      into.recent[window].all.push_back({&statistic, statistic.read(volume)});
+    }
+  }
+}
+
+DistributionReading read_distribution(const Statistic& statistic,
+                                      const Histogram::Snapshot& histogram) {
+  const double per_unit = statistic.measure == Measure::kSeconds ? 1e9 : 1;
+  DistributionReading reading{.statistic = &statistic,
+                              .sum = static_cast<double>(histogram.sum) / per_unit};
+  for (size_t bin = 0; bin < histogram.bins.size(); ++bin) {
+    reading.count += histogram.bins[bin];
+    reading.bins.push_back(
+        {static_cast<double>(uint64_t{1} << bin) / per_unit, histogram.bins[bin]});
+  }
+  return reading;
+}
+
+double as_number(const StatisticValue& value) {
+  if (const auto* whole = std::get_if<uint64_t>(&value)) return static_cast<double>(*whole);
+  if (const auto* real = std::get_if<double>(&value)) return *real;
+  return value == StatisticValue(true) ? 1 : 0;
+}
+
+std::string list_exports(const CacheReport& report) {
+  constexpr size_t kMostListed = 10;
+  if (report.volumes.empty()) return "it has none yet";
+  std::string list = "it has";
+  for (size_t i = 0; i < std::min(report.volumes.size(), kMostListed); ++i) {
+    list += fmt::format("{} '{}'", i == 0 ? "" : ",", printable(report.volumes[i].name));
+  }
+  return report.volumes.size() > kMostListed ? list + " and more" : list;
+}
+
+}  // namespace
+
+std::string Reading::exact() const {
+  if (const auto* text = std::get_if<std::string>(&value)) return printable(*text);
+  if (const auto* flag = std::get_if<bool>(&value)) return *flag ? "true" : "false";
+  if (const auto* whole = std::get_if<uint64_t>(&value)) return std::to_string(*whole);
+  if (const auto* real = std::get_if<double>(&value)) return fmt::format("{}", *real);
+  return "";
+}
+
+std::string Reading::human() const {
+  if (value == StatisticValue()) return "-";
+  const double amount = as_number(value);
+  switch (statistic->measure) {
+    case Measure::kFlag:
+      return amount != 0 ? "yes" : "no";
+    case Measure::kBytes:
+    case Measure::kByteCount:
+      return human_size(ByteCount(static_cast<uint64_t>(amount)));
+    case Measure::kBytesPerSecond:
+      return human_size(ByteCount(static_cast<uint64_t>(amount))) + "/s";
+    case Measure::kPercent:
+      return fmt::format("{:.1f}%", amount);
+    case Measure::kSeconds:
+      return human_duration(amount);
+    default:
+      return exact();
+  }
+}
+
+const Reading* Readings::find(std::string_view name) const {
+  for (const Reading& reading : all) {
+    if (reading.statistic->name == name) return &reading;
+  }
+  return nullptr;
+}
+
+const Reading& Readings::operator[](std::string_view name) const {
+  const Reading* const reading = find(name);
+  INVARIANT(reading != nullptr);
+  return *reading;
+}
+
+double Readings::number(std::string_view name) const { return as_number((*this)[name].value); }
+
+std::string Readings::text(std::string_view name) const {
+  const auto* const text = std::get_if<std::string>(&(*this)[name].value);
+  return text != nullptr ? *text : "";
+}
+
+double DistributionReading::quantile(double share) const {
+  uint64_t seen = 0;
+  for (const Bin& bin : bins) {
+    seen += bin.count;
+    if (seen > 0 && static_cast<double>(seen) >= share * static_cast<double>(count)) {
+      return bin.up_to;
+    }
+  }
+  return 0;
+}
+
+CacheReadings take_readings(const CacheReport& report, const ServerReport& server, Mode mode,
+                            const CounterHistory& history) {
+  CacheReadings readings;
+  read_table(readings.cache, server_statistics(), server);
+  read_table(readings.cache, cache_statistics(), report);
+
+  RecentCounts recent_total{};
+  for (const VolumeReport& volume : report.volumes) {
+    const RecentCounts recent = history.recent(volume);
+    for (size_t i = 0; i < recent.size(); ++i) add_counts(recent_total[i], recent[i]);
+    read_table(readings.volumes.emplace_back().now, volume_properties(), volume);
+    read_volume(readings.volumes.back(), volume, recent);
+  }
+  for (const DeviceReport& device : report.devices) {
+    read_table(readings.devices.emplace_back(), device_properties(), device);
+    read_table(readings.devices.back(), device_statistics(), device);
+  }
+
+  read_volume(readings.total, sum_volumes(report, mode), recent_total);
+  read_table(readings.total.now, device_statistics(), sum_devices(report));
+  for (const Reading& reading : readings.cache.all) readings.total.now.all.push_back(reading);
+
+  for (const DistributionStatistic& statistic : distribution_statistics()) {
+    readings.distributions.push_back(
+        read_distribution(statistic, report.histograms[statistic.which]));
+  }
+  readings.priority_quantiles = report.priority_quantiles;
+  return readings;
+}
+
+Result<VolumeReport> volume_named(const CacheReport& report, const std::string& name) {
+  for (const VolumeReport& volume : report.volumes) {
+    if (volume.name == name) return volume;
+  }
+  return Error{ENOENT, fmt::format("the cache has no volume named '{}'; {}", printable(name),
+                                   list_exports(report))};
+}
+
+Result<VolumeReport> choose_volume(const CacheReport& report,
+                                   const std::optional<std::string>& name) {
+  if (name) return volume_named(report, *name);
+  if (report.volumes.size() == 1) return report.volumes.front();
+  if (report.volumes.empty()) return Error{ENOENT, "the cache has no volume yet"};
+  return Error{EINVAL, "choose one of the cache's volumes with --export; " + list_exports(report)};
+}
+
+Status narrow_report(CacheReport& report, const std::optional<std::string>& name) {
+  if (!name) return {};
+  const auto volume = volume_named(report, *name);
+  TRY(volume);
+  report.volumes = {*volume};
+  return {};
+}
+
+std::string describe_export(const std::string& name) {
+  return name.empty() ? "the export" : fmt::format("export '{}'", printable(name));
+}
+
+}  // namespace bcache

@@ -1,0 +1,70 @@
+#include "engine/control/setting_syntax.h"
+
+#include <bit>
+
+namespace bcache {
+
+ValueKind<bool> boolean_value() {
+  return {"BOOL", "true or false", parse_boolean,
+          [](bool value) { return value ? "true" : "false"; }};
+}
+
+ValueKind<ByteCount> size_value(ByteCount least) {
+  return {"SIZE", least ? "a size of at least " + print_size(least) : "a size such as 512K or 4M",
+          [=](std::string_view text) {
+            const auto size = parse_size(text);
+            return size && *size >= least ? size : std::nullopt;
+          },
+          print_size};
+}
+
+ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most) {
+  return {"SIZE", "a power of two from " + print_size(least) + " to " + print_size(most),
+          [=](std::string_view text) {
+            const auto size = parse_size(text);
+            if (!size || !*size) return size;
+            const bool fits = std::has_single_bit(size->value) && *size >= least && *size <= most;
+            return fits ? size : std::nullopt;
+          },
+          print_size};
+}
+
+ValueKind<Duration> duration_value(BareNumber bare) {
+  return {"TIME", "a time with its unit (us, ms, s, min, h or d) such as 20ms, up to a year",
+          [=](std::string_view text) { return parse_duration(text, bare); }, print_duration};
+}
+
+ValueKind<uint64_t> number_value(uint64_t least, uint64_t most) {
+  return {"N", "a whole number from " + std::to_string(least) + " to " + std::to_string(most),
+          [=](std::string_view text) {
+            const auto number = parse_number(text);
+            return number && *number >= least && *number <= most ? number : std::nullopt;
+          },
+          [](uint64_t value) { return std::to_string(value); }};
+}
+
+ValueKind<std::string> text_value(size_t longest) {
+  return {"TEXT", "at most " + std::to_string(longest) + " bytes of text",
+          [=](std::string_view text) {
+            return text.size() <= longest ? std::optional<std::string>(text) : std::nullopt;
+          },
+          [](const std::string& text) { return text; }};
+}
+
+ValueKind<uint64_t> choice_value(const std::vector<std::string_view>& words) {
+  ValueKind<uint64_t> kind;
+  for (const std::string_view word : words) {
+    const bool first = word == words.front();
+    kind.placeholder.append(first ? "" : "|").append(word);
+    kind.accepted.append(first ? "" : word == words.back() ? " or " : ", ").append(word);
+  }
+  kind.parse = [words](std::string_view text) -> std::optional<uint64_t> {
+    const auto found = std::find(words.begin(), words.end(), lower_case(text));
+    if (found == words.end()) return std::nullopt;
+    return found - words.begin();
+  };
+  kind.print = [words](uint64_t index) { return std::string(words.at(index)); };
+  return kind;
+}
+
+}  // namespace bcache

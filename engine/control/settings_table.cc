@@ -1,0 +1,190 @@
+#include "engine/control/settings_table.h"
+
+#include <fmt/core.h>
+
+#include <array>
+
+#include "engine/base/text.h"
+#include "engine/control/setting_syntax.h"
+#include "engine/formatter.h"
+
+namespace bcache {
+namespace {
+
+constexpr std::array<std::string_view, 4> kModeNames = {"writethrough", "writeback", "writearound",
+                                                        "none"};
+constexpr size_t kLongestId = 256;
+constexpr uint64_t kMostConnections = 64;
+// Writes go around a cache that is 70% dirty, so a higher target would never be reached.
+constexpr uint64_t kHighestDirtyPercent = 70;
+constexpr uint64_t kHighestFreePercent = 50;
+
+std::vector<Setting> make_settings() {
+  using enum Changes;
+  const auto boolean = boolean_value();
+  const auto auto_size = size_value().or_word("auto", 0_B);
+  const auto size_off_or_auto = size_value().or_word("auto", kAutoSize);
+  const auto short_time = duration_value(BareNumber::kRefused);
+  const auto long_time = duration_value(BareNumber::kSeconds);
+  const auto auto_number = [](uint64_t most) { return number_value(0, most).or_word("auto", 0); };
+
+  return {
+      {"size", kAtStart,
+       field(&Configuration::size, size_value(kMinimumCacheSize).or_word("auto", 0_B)),
+       "Create the cache file with this size if it is missing."},
+      {"bucket-size", kAtStart, field(&GeometryRequest::bucket_size, auto_size),
+       "A new cache's unit of allocation."},
+      {"block-size", kAtStart, field(&GeometryRequest::block_size, auto_size),
+       "A new cache's smallest write."},
+      {"journal-size", kAtStart, field(&GeometryRequest::journal_size, auto_size),
+       "The size of a new cache's journal."},
+
+      {"mode", kLive, field(&Settings::mode, choice_value({kModeNames.begin(), kModeNames.end()})),
+       "Where writes go.", "cache_mode"},
+      {"write-only", kLive, field(&Settings::write_only, boolean),
+       "Cache writes, but never what is read."},
+      {"durability", kLive, field(&Settings::durability, choice_value({"flush", "write", "none"})),
+       "When a write becomes safe from a crash."},
+      {"journal-delay", kLive, field(&Settings::journal_delay, short_time),
+       "The longest that an unflushed write waits for a commit.", "journal_delay_ms", "ms"},
+      {"on-exit", kLive, field(&Settings::on_exit, choice_value({"drain", "keep"})),
+       "What becomes of dirty data when the server exits."},
+      {"memory", kLive, field(&Settings::memory, size_value(kMinimumMemory)),
+       "The budget for index nodes, write buffers and hot data."},
+      {"replacement", kLive,
+       field(&Settings::replacement, choice_value({"frequency", "lru", "fifo", "random"})),
+       "How data is chosen for eviction.", "cache_replacement_policy"},
+
+      {"sequential-cutoff", kLive, field(&Settings::sequential_cutoff, size_off_or_auto),
+       "A stream longer than this bypasses the cache; 0 caches everything.", "sequential_cutoff"},
+      {"sequential-merge", kLive, field(&Settings::sequential_merge, boolean),
+       "Count adjacent requests as one stream.", "sequential_merge"},
+      {"sequential-average", kLive, field(&Settings::sequential_average, boolean),
+       "Bypass from the first byte for a connection whose streams are long."},
+      {"congested-read", kLive, field(&Settings::congested_read, short_time),
+       "The read latency at which the cache counts as congested; 0 is off.",
+       "congested_read_threshold_us", "us"},
+      {"congested-write", kLive, field(&Settings::congested_write, short_time),
+       "The same for writes.", "congested_write_threshold_us", "us"},
+      {"readahead", kLive, field(&Settings::readahead, size_off_or_auto),
+       "The size that a miss is rounded up to; 0 is off."},
+
+      {"writeback-percent", kLive,
+       field(&Settings::writeback_percent, number_value(0, kHighestDirtyPercent)),
+       "The share of the cache that may stay dirty.", "writeback_percent"},
+      {"writeback-delay", kLive, field(&Settings::writeback_delay, long_time),
+       "How long writeback waits after a clean volume becomes dirty.", "writeback_delay"},
+      {"writeback-rate", kLive, field(&Settings::writeback_rate, auto_size),
+       "A fixed rate of writeback, in bytes a second.", "writeback_rate", "s"},
+      {"writeback-running", kLive, field(&Settings::writeback_running, boolean),
+       "False pauses writeback, but not a drain.", "writeback_running"},
+      {"writeback-threads", kLive,
+       field(&Settings::writeback_threads, auto_number(kMaximumWritebackThreads)),
+       "How many writeback requests may be in flight."},
+      {"writeback-max-age", kLive, field(&Settings::writeback_max_age, long_time),
+       "Dirty data older than this is written back, however busy the disk; 0 is off."},
+      {"backing-block", kLive,
+       field(&Settings::backing_block, power_of_two_value(512_B, 64_MiB).or_word("auto", 0_B)),
+       "The unit that writeback fills and aligns to."},
+      {"backing-connections", kLive,
+       field(&Settings::backing_connections, auto_number(kMostConnections)),
+       "How many connections may be opened into the plugin."},
+
+      {"discard", kLive, field(&Settings::discard, boolean), "Discard a bucket before its reuse."},
+      {"freelist-percent", kLive,
+       field(&Settings::freelist_percent, auto_number(kHighestFreePercent)),
+       "The share of buckets that is kept free.", "freelist_percent"},
+      {"error-limit", kLive, field(&Settings::error_limit, number_value(1, UINT32_MAX)),
+       "The cache is retired after this many errors.", "io_error_limit"},
+      {"error-halflife", kLive,
+       field(&Settings::error_halflife, number_value(0, INT64_MAX).or_word("off", 0)),
+       "The count of errors halves in this many requests.", "io_error_halflife"},
+
+      {"id", kAtStart, field(&Configuration::id, text_value(kLongestId)),
+       "Your name for the backing's content, such as an ETag or a version."},
+      {"label", kAtStart, field(&Configuration::label, text_value(kLongestLabel)),
+       "A name to show in status."},
+      {"backing", kAtStart, field(&Configuration::backing, choice_value({"plain", "labelled"})),
+       "Whether the backing starts with a Linux bcache superblock."},
+      {"force-run", kAtStart, field(&Configuration::force_run, boolean),
+       "Serve a dirty labelled backing without its cache, losing that data."},
+      {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),
+       "Whether each export name is a disk of its own."},
+  };
+}
+
+std::string with_hyphens(std::string_view key) {
+  std::string name = lower_case(key);
+  std::replace(name.begin(), name.end(), '_', '-');
+  return name;
+}
+
+bool has_parameter_prefix(std::string_view key) {
+  return with_hyphens(key).starts_with(kParameterPrefix);
+}
+
+std::string_view without_parameter_prefix(std::string_view key) {
+  return has_parameter_prefix(key) ? key.substr(kParameterPrefix.size()) : key;
+}
+
+// `writeback_rate` counts sectors and `writeback-rate` bytes, so here a hyphen does matter.
+bool spelled_as_in_sysfs(const Setting& setting, std::string_view key) {
+  const std::string_view name = without_parameter_prefix(key);
+  return lower_case(name) == setting.sysfs_name || with_hyphens(name) != setting.name;
+}
+
+}  // namespace
+
+std::span<const Setting> all_settings() {
+  static const std::vector<Setting> table = make_settings();
+  return table;
+}
+
+Result<const Setting*> find_setting(std::string_view key) {
+  const std::string name = with_hyphens(without_parameter_prefix(key));
+  std::string known;
+  for (const Setting& setting : all_settings()) {
+    if (name == setting.name || (!name.empty() && name == with_hyphens(setting.sysfs_name))) {
+      return &setting;
+    }
+    known.append(known.empty() ? "" : ", ").append(setting.name);
+  }
+  return Error{EINVAL, fmt::format("unknown setting '{}'; the settings{} are: {}", printable(key),
+                                   has_parameter_prefix(key) ? ", after 'bcache-'," : "", known)};
+}
+
+bool is_setting_key(std::string_view key) {
+  const std::string name = lower_case(key);
+  const auto settings = all_settings();
+  return has_parameter_prefix(key) ||
+         std::any_of(settings.begin(), settings.end(), [&](const Setting& setting) {
+           return !name.empty() && name == setting.sysfs_name;
+         });
+}
+
+Status apply_setting(Configuration& configuration, std::string_view key, std::string_view value) {
+  const auto found = find_setting(key);
+  TRY(found);
+  const Setting& setting = **found;
+  std::string text(value);
+  if (spelled_as_in_sysfs(setting, key) && parse_number(value)) text += setting.sysfs_unit;
+  if (setting.syntax.parse(configuration, text)) return {};
+  return Error{EINVAL, fmt::format("{}={}: expected {}", printable(key), printable(value),
+                                   setting.syntax.accepted)};
+}
+
+std::string settings_help() {
+  const Configuration defaults;
+  std::string help;
+  for (const Setting& setting : all_settings()) {
+    const std::string value = setting.syntax.print(defaults);
+    help += fmt::format("{}{}={}{}\n    {}\n", kParameterPrefix, setting.name,
+                        setting.syntax.placeholder,
+                        value.empty() ? "" : " (default: " + value + ")", setting.help);
+  }
+  return help;
+}
+
+std::string_view mode_name(Mode mode) { return kModeNames[static_cast<size_t>(mode)]; }
+
+}  // namespace bcache

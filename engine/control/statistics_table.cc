@@ -1,0 +1,297 @@
+#include "engine/control/statistics_table.h"
+
+#include <cmath>
+
+#include "engine/control/settings_table.h"
+
+namespace bcache {
+namespace {
+
+using enum Measure;
+
+uint64_t number(uint64_t value) { return value; }
+uint64_t excess(uint64_t value, uint64_t over) { return value - std::min(value, over); }
+
+// To two decimals.
+double percent_of(uint64_t part, uint64_t whole) {
+  if (whole == 0) return 0;
+  return std::round(1e4 * static_cast<double>(part) / static_cast<double>(whole)) / 100;
+}
+
+// Reads the sum of some of a report's counters.
+template <typename... Counter>
+auto sum_of(Counter... counter) {
+  return [=](const auto& report) { return (report.counters[counter] + ...); };
+}
+
+// Reads a member of a report.
+template <typename Report>
+auto size_in(ByteCount Report::*member) {
+  return [=](const Report& report) { return (report.*member).value; };
+}
+
+template <typename Enum>
+std::string word_for(Enum value, std::initializer_list<const char*> words) {
+  return words.begin()[static_cast<size_t>(value)];
+}
+
+StatisticValue seconds_to_clean(const VolumeReport& volume) {
+  if (!volume.dirty) return 0.0;
+  if (!volume.writeback_throughput) return {};
+  return std::ceil(static_cast<double>(volume.dirty.value) /
+                   static_cast<double>(volume.writeback_throughput.value));
+}
+
+}  // namespace
+
+std::span<const StatisticOf<ServerReport>> server_statistics() {
+  using R = const ServerReport&;
+  static const std::vector<StatisticOf<ServerReport>> table = {
+      {{"running", kFlag, "Whether a server holds the cache."}, [](R r) { return r.running; }},
+      {{"pid", kNumber, "The server's process."},
+       [](R r) { return r.running ? r.pid : StatisticValue(); }},
+      {{"uptime", kSeconds, "How long the server has run."},
+       [](R r) { return r.running ? std::floor(to_seconds(r.uptime)) : StatisticValue(); }},
+  };
+  return table;
+}
+
+std::span<const StatisticOf<CacheReport>> cache_statistics() {
+  using R = const CacheReport&;
+  using enum CacheCounter;
+  constexpr std::string_view kBucketsHelp = "Buckets, by what they hold.";
+  static const std::vector<StatisticOf<CacheReport>> table = {
+      {{"uuid", kText, "The cache's identity."}, [](R r) { return r.uuid.to_string(); }},
+      {{"label", kText, "The cache's name for people."}, [](R r) { return r.label; }},
+      {{"format_version", kNumber, "The version of the on-disk format."},
+       [](R r) { return number(r.format_version); }},
+      {{"stopped_cleanly", kFlag, "Whether the last server stopped in good order."},
+       [](R r) { return r.stopped_cleanly; }},
+      {{"retired", kFlag, "Whether errors have taken the cache out of service."},
+       [](R r) { return !r.retirement.empty(); }},
+      {{"retired_because", kText, "Why it was retired."}, [](R r) { return r.retirement; }},
+      {{"degraded", kFlag, "Whether half of a mirror is missing or being rebuilt."},
+       [](R r) {
+         return std::any_of(r.devices.begin(), r.devices.end(), [](const DeviceReport& device) {
+           return device.state != DeviceState::kActive;
+         });
+       }},
+
+      {{"bucket_size", kBytes, "The unit of allocation."},
+       [](R r) { return r.geometry.bucket_size.value; }},
+      {{"block_size", kBytes, "The smallest write to the cache."},
+       [](R r) { return r.geometry.block_size.value; }},
+      {{"btree_node_size", kBytes, "The size of a node of the index."},
+       [](R r) { return r.geometry.node_size.value; }},
+      {{"journal_size", kBytes, "The size of the journal."},
+       [](R r) { return r.geometry.journal_size.value; }},
+      {{"capacity", kBytes, "The room for data and the index."},
+       [](R r) { return r.geometry.bucket_size.value * r.buckets.total(); }},
+      {{"cached_data", kBytes, "Live data in the cache, clean and dirty."},
+       size_in(&CacheReport::cached)},
+      {{"cache_available_percent", kPercent, "The share of buckets that are free or only clean."},
+       [](R r) { return percent_of(r.buckets.free + r.buckets.clean, r.buckets.total()); }},
+      {{"buckets_by_content.free", kNumber, kBucketsHelp}, [](R r) { return r.buckets.free; }},
+      {{"buckets_by_content.clean", kNumber, kBucketsHelp}, [](R r) { return r.buckets.clean; }},
+      {{"buckets_by_content.held", kNumber, kBucketsHelp}, [](R r) { return r.buckets.held; }},
+      {{"buckets_by_content.metadata", kNumber, kBucketsHelp},
+       [](R r) { return r.buckets.metadata; }},
+
+      {{"tree_depth", kNumber, "The levels of the index above its leaves."},
+       [](R r) { return number(r.index.depth); }},
+      {{"btree_nodes", kNumber, "The nodes of the index."}, [](R r) { return r.index.nodes; }},
+      {{"btree_keys", kNumber, "The keys in the index, as last written."},
+       [](R r) { return r.index.keys; }},
+      {{"btree_used_percent", kPercent, "How full the nodes are."},
+       [](R r) {
+         return percent_of(r.index.key_bytes.value, r.geometry.node_size.value * r.index.nodes);
+       }},
+      {{"root_usage_percent", kPercent, "How full the root node is."},
+       [](R r) { return percent_of(r.index.root_bytes.value, r.geometry.node_size.value); }},
+      {{"btree_cache_size", kBytes, "The memory that nodes take."},
+       [](R r) { return r.index.memory.value; }},
+      {{"average_key_size", kBytes, "The data that a key stands for, on average."},
+       [](R r) { return r.index.keys == 0 ? 0 : r.cached.value / r.index.keys; }},
+      {{"active_journal_entries", kNumber, "The journal entries that a restart would replay."},
+       [](R r) { return r.journal_entries; }},
+      {{"journal_used", kBytes, "The part of the journal that they take."},
+       size_in(&CacheReport::journal_used)},
+
+      {{"journal_commits", kEventCount, "Journal entries written."}, sum_of(kCommits)},
+      {{"checkpoints", kEventCount, "Times that the index was saved."}, sum_of(kCheckpoints)},
+      {{"btree_node_reads", kEventCount, "Nodes read."}, sum_of(kNodeReads)},
+      {{"btree_node_writes", kEventCount, "Writes to nodes."}, sum_of(kNodeWrites)},
+      {{"btree_node_splits", kEventCount, "Nodes split."}, sum_of(kNodeSplits)},
+      {{"btree_node_joins", kEventCount, "Nodes joined."}, sum_of(kNodeJoins)},
+      {{"evicted_buckets", kEventCount, "Buckets reclaimed with clean data in them."},
+       sum_of(kEvictedBuckets)},
+      {{"gc_runs", kEventCount, "Passes of garbage collection."}, sum_of(kGcRuns)},
+      {{"gc_moved", kByteCount, "Data moved to free a bucket."}, sum_of(kMovedBytes)},
+      {{"carried_over", kByteCount, "Hot data saved from a bucket about to be reclaimed."},
+       sum_of(kCarriedBytes)},
+      {{"memory_hit_bytes", kByteCount, "Data served from memory."}, sum_of(kMemoryHitBytes)},
+  };
+  return table;
+}
+
+std::span<const StatisticOf<VolumeReport>> volume_properties() {
+  using R = const VolumeReport&;
+  static const std::vector<StatisticOf<VolumeReport>> table = {
+      {{"name", kText, "The export name."}, [](R r) { return r.name; }},
+      {{"label", kText, "The volume's name for people."}, [](R r) { return r.label; }},
+      {{"id", kText, "The name given to the backing's content."}, [](R r) { return r.id; }},
+      {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
+      {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
+      {{"attached", kFlag, "Whether its backing is within reach."}, [](R r) { return r.attached; }},
+      {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
+       [](R r) { return r.writable; }},
+      {{"readahead_size", kBytes, "The present size of a speculative fetch."},
+       size_in(&VolumeReport::readahead)},
+      {{"backing_latency", kSeconds, "The backing's recent latency."},
+       [](R r) { return to_seconds(r.backing_latency); }},
+  };
+  return table;
+}
+
+std::span<const StatisticOf<VolumeReport>> volume_statistics() {
+  using R = const VolumeReport&;
+  using enum VolumeCounter;
+  constexpr std::string_view kBypassHelp = "Data that went around the cache, by reason.";
+  static const std::vector<StatisticOf<VolumeReport>> table = {
+      {{"state", kText, "No cache, clean, dirty or inconsistent."},
+       [](R r) {
+         return word_for(r.state, {"no cache", "clean", "dirty", "inconsistent"});
+       }},
+      {{"cache_mode", kText, "The mode in force."},
+       [](R r) { return std::string(mode_name(r.mode)); }},
+      {{"backing_complete", kFlag, "Whether the backing has all the data."},
+       [](R r) { return r.state == VolumeState::kClean || r.state == VolumeState::kNoCache; }},
+      {{"dirty_data", kBytes, "What the backing still lacks."}, size_in(&VolumeReport::dirty)},
+      {{"dirty_target", kBytes, "The dirty data that writeback aims to leave."},
+       size_in(&VolumeReport::dirty_target)},
+      {{"pinned_data", kBytes, "The size of the pinned ranges."}, size_in(&VolumeReport::pinned)},
+      {{"writeback_rate", kBytesPerSecond, "The rate that writeback is allowed."},
+       size_in(&VolumeReport::writeback_rate)},
+      {{"writeback_throughput", kBytesPerSecond, "The rate that writeback has lately reached."},
+       size_in(&VolumeReport::writeback_throughput)},
+      {{"writeback_time_left", kSeconds, "How long the dirty data takes at that rate."},
+       seconds_to_clean},
+      {{"writeback_failing", kFlag, "Whether the backing is refusing writeback."},
+       [](R r) { return !r.writeback_error.empty(); }},
+      {{"writeback_error", kText, "Its error."}, [](R r) { return r.writeback_error; }},
+      {{"writeback_errors", kEventCount, "Writeback requests that failed."},
+       sum_of(kWritebackErrors)},
+      {{"written_back", kByteCount, "Dirty data written to the backing."}, sum_of(kWritebackBytes)},
+
+      {{"cache_hits", kEventCount, "Reads served wholly from the cache."}, sum_of(kHits)},
+      {{"cache_misses", kEventCount, "Reads that needed the backing."}, sum_of(kMisses)},
+      {{"cache_hit_ratio", kPercent, "The share of those reads that were hits."},
+       [](R r) { return percent_of(r.counters[kHits], sum_of(kHits, kMisses)(r)); }},
+      {{"cache_bypass_hits", kEventCount, "Bypassing reads that the cache could serve."},
+       sum_of(kBypassHits)},
+      {{"cache_bypass_misses", kEventCount, "Bypassing reads that needed the backing."},
+       sum_of(kBypassMisses)},
+      {{"cache_miss_collisions", kEventCount, "Fills dropped because a write overtook them."},
+       sum_of(kMissCollisions)},
+      {{"cache_readaheads", kEventCount, "Speculative fetches."}, sum_of(kReadaheads)},
+      {{"cache_read_races", kEventCount, "Reads repeated because their bucket was reclaimed."},
+       sum_of(kReadRaces)},
+      {{"bypassed", kByteCount, "Data that went around the cache."},
+       sum_of(kBypassedSequential, kBypassedCongested, kBypassedMode, kBypassedFull,
+              kBypassedFailed)},
+      {{"bypassed_by_reason.sequential", kByteCount, kBypassHelp}, sum_of(kBypassedSequential)},
+      {{"bypassed_by_reason.congested", kByteCount, kBypassHelp}, sum_of(kBypassedCongested)},
+      {{"bypassed_by_reason.mode", kByteCount, kBypassHelp}, sum_of(kBypassedMode)},
+      {{"bypassed_by_reason.full", kByteCount, kBypassHelp}, sum_of(kBypassedFull)},
+      {{"bypassed_by_reason.failed", kByteCount, kBypassHelp}, sum_of(kBypassedFailed)},
+      {{"hit_bytes", kByteCount, "Data read without the backing."}, sum_of(kHitBytes)},
+      {{"readahead_bytes", kByteCount, "Data fetched speculatively."}, sum_of(kReadaheadBytes)},
+      {{"absorbed_writes", kEventCount, "Writes answered without the backing."},
+       sum_of(kAbsorbedWrites)},
+      {{"absorbed_bytes", kByteCount, "Data written without the backing."}, sum_of(kAbsorbedBytes)},
+
+      {{"reads", kEventCount, "Read requests from clients."}, sum_of(kReads)},
+      {{"read_bytes", kByteCount, "Data read by clients."}, sum_of(kReadBytes)},
+      {{"writes", kEventCount, "Write requests from clients."}, sum_of(kWrites)},
+      {{"write_bytes", kByteCount, "Data written by clients."}, sum_of(kWriteBytes)},
+      {{"flushes", kEventCount, "Flush requests from clients."}, sum_of(kFlushes)},
+      {{"trims", kEventCount, "Trim requests from clients."}, sum_of(kTrims)},
+      {{"zeroes", kEventCount, "Zero requests from clients."}, sum_of(kZeroes)},
+
+      {{"backing_reads", kEventCount, "Reads sent to the backing."}, sum_of(kBackingReads)},
+      {{"backing_read_bytes", kByteCount, "Data read from the backing."},
+       sum_of(kBackingReadBytes)},
+      {{"backing_writes", kEventCount, "Writes sent to the backing."}, sum_of(kBackingWrites)},
+      {{"backing_write_bytes", kByteCount, "Data written to the backing."},
+       sum_of(kBackingWriteBytes)},
+      {{"backing_flushes", kEventCount, "Flushes sent to the backing."}, sum_of(kBackingFlushes)},
+      {{"backing_errors", kEventCount, "Requests that the backing failed."},
+       sum_of(kBackingErrors)},
+      {{"saved_requests", kNumber, "Clients' reads and writes, less the backing's."},
+       [](R r) {
+         return excess(sum_of(kReads, kWrites)(r), sum_of(kBackingReads, kBackingWrites)(r));
+       }},
+      {{"saved_bytes", kBytes, "The data that clients moved, less what the backing did."},
+       [](R r) {
+         return excess(sum_of(kReadBytes, kWriteBytes)(r),
+                       sum_of(kBackingReadBytes, kBackingWriteBytes)(r));
+       }},
+  };
+  return table;
+}
+
+std::span<const StatisticOf<DeviceReport>> device_properties() {
+  using R = const DeviceReport&;
+  static const std::vector<StatisticOf<DeviceReport>> table = {
+      {{"path", kText, "Where the device was found."}, [](R r) { return r.path; }},
+      {{"uuid", kText, "The device's identity."}, [](R r) { return r.uuid.to_string(); }},
+      {{"state", kText, "Active, missing or rebuilding."},
+       [](R r) {
+         return word_for(r.state, {"active", "missing", "rebuilding"});
+       }},
+  };
+  return table;
+}
+
+std::span<const StatisticOf<DeviceReport>> device_statistics() {
+  using enum DeviceCounter;
+  static const std::vector<StatisticOf<DeviceReport>> table = {
+      {{"nbuckets", kNumber, "The size of the device, in buckets."},
+       [](const DeviceReport& r) { return r.buckets; }},
+      {{"device_read", kByteCount, "All that was read from the cache device."}, sum_of(kRead)},
+      {{"written", kByteCount, "Data written to the cache device."}, sum_of(kDataWritten)},
+      {{"btree_written", kByteCount, "Index nodes written."}, sum_of(kBtreeWritten)},
+      {{"journal_written", kByteCount, "Journal written."}, sum_of(kJournalWritten)},
+      {{"metadata_written", kByteCount, "All that was written other than data."},
+       sum_of(kBtreeWritten, kJournalWritten, kOtherWritten)},
+      {{"discarded", kByteCount, "Space discarded before reuse."}, sum_of(kDiscarded)},
+      {{"device_flushes", kEventCount, "Flushes of the cache device."}, sum_of(kFlushes)},
+      {{"io_errors", kEventCount, "Requests that the cache device failed."}, sum_of(kIoErrors)},
+      {{"checksum_errors", kEventCount, "Reads that failed their checksum."},
+       sum_of(kChecksumErrors)},
+  };
+  return table;
+}
+
+bool is_windowed(const Statistic& statistic) {
+  const bool of_lookups = statistic.name.starts_with("cache_") && statistic.measure != kText;
+  return of_lookups || statistic.name.starts_with("bypassed");
+}
+
+std::span<const DistributionStatistic> distribution_statistics() {
+  using enum Distribution;
+  static const std::vector<DistributionStatistic> table = {
+      {{"read_size", kBytes, "The sizes of clients' reads."}, kReadSize},
+      {{"write_size", kBytes, "The sizes of clients' writes."}, kWriteSize},
+      {{"read_latency", kSeconds, "The time to answer a read."}, kReadTime},
+      {{"write_latency", kSeconds, "The time to answer a write."}, kWriteTime},
+      {{"flush_latency", kSeconds, "The time to answer a flush."}, kFlushTime},
+      {{"btree_gc_duration", kSeconds, "The time spent collecting garbage."}, kGcTime},
+      {{"btree_read_duration", kSeconds, "The time to read a node."}, kNodeReadTime},
+      {{"btree_sort_duration", kSeconds, "The time to merge a node's key sets."}, kSortTime},
+      {{"btree_split_duration", kSeconds, "The time to split a node."}, kSplitTime},
+  };
+  return table;
+}
+
+}  // namespace bcache

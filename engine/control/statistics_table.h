@@ -1,0 +1,37 @@
+// Every statistic, declared once. JSON, Prometheus metrics, the forms for people, `bcachectl get`
+// and the manual's test all read these tables. Users parse the names: never change one.
+#pragma once
+
+#include <span>
+
+#include "engine/control/statistic.h"
+#include "engine/report.h"
+
+namespace bcache {
+
+// The process that serves a cache.
+struct ServerReport {
+  bool running = false;
+  uint64_t pid = 0;
+  Duration uptime{};
+};
+
+struct DistributionStatistic : Statistic {
+  Distribution which;
+};
+
+std::span<const StatisticOf<ServerReport>> server_statistics();
+std::span<const StatisticOf<CacheReport>> cache_statistics();
+
+// What tells one volume or device from another, and what can also be summed over all of them.
+std::span<const StatisticOf<VolumeReport>> volume_properties();
+std::span<const StatisticOf<VolumeReport>> volume_statistics();
+std::span<const StatisticOf<DeviceReport>> device_properties();
+std::span<const StatisticOf<DeviceReport>> device_statistics();
+
+// Those of a volume that are also given for each window of time.
+bool is_windowed(const Statistic& statistic);
+
+std::span<const DistributionStatistic> distribution_statistics();
+
+}  // namespace bcache

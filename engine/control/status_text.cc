@@ -1,0 +1,214 @@
+// The forms of status that are for people.
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/control/status.h"
+
+namespace bcache {
+namespace {
+
+using TextRow = std::vector<std::string>;
+
+// Left out if there is nothing to say.
+std::string headed(std::string_view heading, const std::string& text) {
+  return text.empty() ? "" : fmt::format("{:<11}{}\n", std::string(heading) + ":", text);
+}
+
+size_t characters_in(const std::string& utf8) {
+  return static_cast<size_t>(
+      std::count_if(utf8.begin(), utf8.end(), [](char byte) { return (byte & 0xc0) != 0x80; }));
+}
+
+std::string in_columns(const std::vector<TextRow>& rows) {
+  std::vector<size_t> widths(rows.front().size());
+  for (const TextRow& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], characters_in(row[i]));
+  }
+  std::string out;
+  for (const TextRow& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) {
+      out += row[i] + std::string(widths[i] - characters_in(row[i]) + 2, ' ');
+    }
+    out.erase(out.find_last_not_of(' ') + 1);
+    out += '\n';
+  }
+  return out;
+}
+
+bool writeback_can_run(const CacheReadings& readings) {
+  return std::any_of(readings.volumes.begin(), readings.volumes.end(), [](const auto& volume) {
+    return volume.now.flag("dirty_data") && volume.now.flag("attached") &&
+           volume.now.flag("writable");
+  });
+}
+
+std::string writeback_outlook(const CacheReadings& readings) {
+  const Readings& total = readings.total.now;
+  if (!total.flag("running")) return "no server is running";
+  if (total.flag("writeback_failing")) {
+    return "writeback is failing: " + total.human("writeback_error");
+  }
+  if (!writeback_can_run(readings)) return "writeback waits for a writable client or a drain";
+  if (!total.flag("writeback_throughput")) return "writeback is resting; a drain starts it now";
+  return fmt::format("about {} left at {}", total.human("writeback_time_left"),
+                     total.human("writeback_throughput"));
+}
+
+std::string backing_line(const CacheReadings& readings) {
+  const Readings& total = readings.total.now;
+  const std::string state = total.text("state");
+  if (total.flag("backing_complete")) return fmt::format("complete ({})", state);
+  if (state == "inconsistent") {
+    return fmt::format("INCONSISTENT: some data is lost or out of reach; {} is dirty",
+                       total.human("dirty_data"));
+  }
+  return fmt::format("NOT complete: {} is dirty; {}", total.human("dirty_data"),
+                     writeback_outlook(readings));
+}
+
+std::string hit_line(const VolumeReadings& total) {
+  const auto lookups = [](const Readings& counts) {
+    return counts.number("cache_hits") + counts.number("cache_misses");
+  };
+  if (lookups(total.now) == 0) return "no reads through the cache yet";
+  std::string line =
+      fmt::format("{} of {:.0f} reads", total.now.human("cache_hit_ratio"), lookups(total.now));
+  if (const Readings& lately = total.recent.front(); lookups(lately) != 0) {
+    line += fmt::format("; {} in the last five minutes", lately.human("cache_hit_ratio"));
+  }
+  return line;
+}
+
+std::string bypass_line(const Readings& total) {
+  if (!total.flag("bypassed")) return "nothing";
+  constexpr std::array<std::pair<const char*, const char*>, 5> kReasons = {{
+      {"bypassed_by_reason.sequential", "as sequential (see sequential-cutoff)"},
+      {"bypassed_by_reason.congested", "while the cache was congested"},
+      {"bypassed_by_reason.mode", "because of the mode"},
+      {"bypassed_by_reason.full", "while the cache was full"},
+      {"bypassed_by_reason.failed", "because the cache failed"},
+  }};
+  std::string line;
+  for (const auto& [name, why] : kReasons) {
+    if (!total.flag(name)) continue;
+    line += fmt::format("{}{} {}", line.empty() ? "" : ", ", total.human(name), why);
+  }
+  return line;
+}
+
+std::string error_line(const Readings& total) {
+  std::string line;
+  for (const char* name : {"io_errors", "checksum_errors", "backing_errors", "writeback_errors"}) {
+    if (!total.flag(name)) continue;
+    line += fmt::format("{}{} {}", line.empty() ? "" : ", ", name, total.human(name));
+  }
+  return line;
+}
+
+std::string server_line(const Readings& total) {
+  if (total.flag("running")) {
+    return fmt::format("process {}, up {}, in {} mode", total.human("pid"), total.human("uptime"),
+                       total.human("cache_mode"));
+  }
+  return total.flag("stopped_cleanly") ? "not running"
+                                       : "not running; the last one did not stop cleanly";
+}
+
+std::string space_line(const Readings& total) {
+  std::string line = fmt::format("{} of {} in use, {} available", total.human("cached_data"),
+                                 total.human("capacity"), total.human("cache_available_percent"));
+  if (total.flag("pinned_data")) line += fmt::format(", {} pinned", total.human("pinned_data"));
+  return line;
+}
+
+std::string all_of(const std::string& title, const Readings& readings) {
+  std::vector<TextRow> rows;
+  for (const Reading& reading : readings.all) {
+    rows.push_back({"", std::string(reading.statistic->name), reading.human()});
+  }
+  return fmt::format("\n{}\n{}", title, in_columns(rows));
+}
+
+std::string window_table(const VolumeReadings& volume) {
+  std::vector<TextRow> rows = {{"Windows"}};
+  for (const TimeWindow& window : kTimeWindows) rows.front().emplace_back(window.name);
+  for (const Reading& reading : volume.recent.front().all) {
+    const std::string name(reading.statistic->name);
+    TextRow& row = rows.emplace_back(TextRow{"  " + name});
+    for (const Readings& window : volume.recent) row.push_back(window.human(name));
+  }
+  return "\n" + in_columns(rows);
+}
+
+std::string distribution_table(const std::vector<DistributionReading>& distributions) {
+  std::vector<TextRow> rows = {{"Histograms", "count", "mean", "p50", "p99", "max"}};
+  for (const DistributionReading& each : distributions) {
+    const auto human = [&](double amount) { return Reading{each.statistic, amount}.human(); };
+    rows.push_back({"  " + std::string(each.statistic->name), std::to_string(each.count),
+                    human(each.mean()), human(each.quantile(0.5)), human(each.quantile(0.99)),
+                    human(each.quantile(1))});
+  }
+  return "\n" + in_columns(rows);
+}
+
+}  // namespace
+
+std::string status_summary(const CacheReadings& readings) {
+  const Readings& total = readings.total.now;
+  std::string out = headed("Backing", backing_line(readings));
+  if (total.flag("running")) {
+    out += headed("Hits", hit_line(readings.total));
+    out += headed("Bypassed", bypass_line(total));
+    out += headed("Saved", fmt::format("{} and {} requests at the backing",
+                                       total.human("saved_bytes"), total.human("saved_requests")));
+  }
+  out += headed("RETIRED", total.human("retired_because"));
+  if (total.flag("degraded")) out += headed("DEGRADED", "the mirror has only one good device");
+  out += headed("Errors", error_line(total));
+  out += headed("Cache", space_line(total));
+  out += headed("Label", total.human("label"));
+  out += headed("Server", server_line(total));
+  if (readings.volumes.size() > 1) out += "\n" + status_volumes(readings);
+  return out;
+}
+
+std::string status_in_full(const CacheReadings& readings) {
+  std::string out = status_summary(readings) + all_of("Totals", readings.total.now) +
+                    window_table(readings.total) + distribution_table(readings.distributions);
+  out += "\nPriority quantiles\n ";
+  for (const uint32_t priority : readings.priority_quantiles) out += fmt::format(" {}", priority);
+  out += '\n';
+  for (const VolumeReadings& volume : readings.volumes) out += all_of("Volume", volume.now);
+  for (const Readings& device : readings.devices) out += all_of("Device", device);
+  return out;
+}
+
+std::string status_layout(const CacheReadings& readings) {
+  std::vector<TextRow> rows;
+  for (const char* name : {"uuid", "label", "format_version", "capacity", "nbuckets", "bucket_size",
+                           "block_size", "btree_node_size", "journal_size", "state"}) {
+    rows.push_back({name, readings.total.now.human(name)});
+  }
+  std::vector<TextRow> devices = {{"DEVICE", "STATE", "BUCKETS", "UUID"}};
+  for (const Readings& device : readings.devices) {
+    devices.push_back({device.text("path").empty() ? "-" : device.human("path"),
+                       device.human("state"), device.human("nbuckets"), device.human("uuid")});
+  }
+  const std::string out = in_columns(rows) + "\n" + in_columns(devices);
+  return readings.volumes.empty() ? out : out + "\n" + status_volumes(readings);
+}
+
+std::string status_volumes(const CacheReadings& readings) {
+  std::vector<TextRow> rows = {{"EXPORT", "KIND", "SIZE", "STATE", "DIRTY", "HITS", "LABEL"}};
+  for (const VolumeReadings& each : readings.volumes) {
+    const Readings& volume = each.now;
+    const std::string backed = volume.flag("attached") ? volume.human("cache_mode") : "cached";
+    rows.push_back({volume.text("name").empty() ? "(default)" : volume.human("name"),
+                    volume.flag("thin") ? "thin" : backed, volume.human("size"),
+                    volume.human("state"), volume.human("dirty_data"),
+                    volume.human("cache_hit_ratio"), volume.human("label")});
+  }
+  return in_columns(rows);
+}
+
+}  // namespace bcache
