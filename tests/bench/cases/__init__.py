@@ -1,11 +1,12 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import database, micro, misses, overheads, pressure, throughput
+from . import database, micro, misses, overheads, pressure, remote, throughput
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
     "speed": throughput.CASES | database.CASES,
     "pressure": pressure.CASES,
     "overheads": overheads.CASES,
+    "remote": remote.CASES,
     "misses": misses.CASES,
     "micro": micro.CASES,
 }

@@ -1,7 +1,7 @@
 """Mounts: a FUSE server's file, and an ext4 filesystem on an export."""
 import os
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -13,22 +13,23 @@ from .server import Server
 
 
 @contextmanager
-def fuse_file(lab: Lab, command: Command, folder: Path, name: str) -> Iterator[Path]:
-    """Runs a FUSE server in the foreground, which must put the file `name` in `folder`."""
+def fuse_file(lab: Lab, command: Command, file: Path,
+              environment: Mapping[str, str]) -> Iterator[Path]:
+    """Runs a FUSE server in the foreground, which must mount the folder of `file` and make it."""
     if not os.access("/dev/fuse", os.R_OK | os.W_OK):
         raise Unavailable("needs /dev/fuse")
     require("fusermount3")
-    folder.mkdir()
+    file.parent.mkdir()
     log = lab.new_path("fuse.log")
-    with background(command, log) as process:
+    with background(command, log, env={**os.environ, **environment}) as process:
         try:
-            wait_until(lambda: (folder / name).exists() or process.poll() is not None, "a mount")
+            wait_until(lambda: file.exists() or process.poll() is not None, "a mount")
             if process.poll() is not None:
                 raise BenchError(f"{command[0]} did not start: {log.read_text()[-2000:]}")
-            yield folder / name
+            yield file
         finally:
             # This fails only if nothing was mounted.
-            subprocess.run(["fusermount3", "-uz", folder], stderr=subprocess.DEVNULL)
+            subprocess.run(["fusermount3", "-uz", file.parent], stderr=subprocess.DEVNULL)
         wait_until(lambda: process.poll() is not None, f"{command[0]} to finish")
 
 
@@ -40,7 +41,7 @@ def ext4(lab: Lab, server: Server, size: int) -> Iterator[Path]:
     fuse, mount_point = lab.new_path("fuse"), lab.new_path("ext4")
     mount_point.mkdir()
     with ExitStack() as stack:
-        disk = stack.enter_context(fuse_file(lab, ["nbdfuse", fuse, server.uri], fuse, "nbd"))
+        disk = stack.enter_context(fuse_file(lab, ["nbdfuse", fuse, server.uri], fuse / "nbd", {}))
         # Left lazy, the kernel would be zeroing inode tables during the measurement.
         run(["mkfs.ext4", "-q", "-F", "-b4096", "-N1024", "-E",
              "nodiscard,lazy_itable_init=0,lazy_journal_init=0", disk, f"{size // KIB}k"])

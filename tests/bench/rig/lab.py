@@ -16,7 +16,7 @@ from .process import run
 class Lab:
     def __init__(self, build: Path, scratch: Path, sockets: Path) -> None:
         self.scratch = scratch
-        self._build = build
+        self.build = build
         self._sockets = sockets
         self._serial = itertools.count()
         # Without a build tree, the installed ones are measured.
@@ -24,11 +24,11 @@ class Lab:
         self.bcachectl = self._built_or("tools/bcachectl", "bcachectl")
 
     def _built_or(self, name: str, installed: str) -> str:
-        return str(self._build / name) if (self._build / name).exists() else installed
+        return str(self.build / name) if (self.build / name).exists() else installed
 
     def program(self, name: str) -> Path:
         """One of the benchmark's own programs."""
-        path = self._build / "tests/bench" / name
+        path = self.build / "tests/bench" / name
         if not path.exists():
             raise Unavailable(f"needs {path}: run `make bench-programs`")
         return path

@@ -12,8 +12,12 @@ from ..errors import BenchError, Unavailable
 Command = Sequence[str | Path]
 
 
+def installed(program: str) -> bool:
+    return any(shutil.which(program, path=path) for path in (None, "/usr/sbin"))
+
+
 def require(*programs: str) -> None:
-    if missing := [program for program in programs if not shutil.which(program)]:
+    if missing := [program for program in programs if not installed(program)]:
         raise Unavailable(f"needs {' and '.join(missing)}")
 
 

@@ -1,37 +1,29 @@
-"""An HTTP proxy that makes a loopback server seem far away, and records what it is asked."""
+"""An HTTP proxy that makes a loopback server seem far away."""
 import http.client
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, NamedTuple
+from typing import Any
 
 HOST = "127.0.0.1"
 _NOT_FORWARDED = ("connection", "content-length", "expect", "keep-alive", "transfer-encoding")
 
 
-class Exchange(NamedTuple):
-    method: str
-    path: str
-    received: int  # The bytes in the answer.
-
-
-class Proxy(ThreadingHTTPServer):
+class _Proxy(ThreadingHTTPServer):
     request_queue_size = 128
 
     def __init__(self, upstream_port: int, delay: float) -> None:
         super().__init__((HOST, 0), _Handler)
         self.upstream_port = upstream_port
         self.delay = delay
-        self.url = f"http://{HOST}:{self.server_port}"
-        self.exchanges: list[Exchange] = []
 
 
 class _Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
-    server: Proxy
+    server: _Proxy
 
     def handle(self) -> None:
         try:
@@ -51,7 +43,6 @@ class _Handler(BaseHTTPRequestHandler):
             content = response.read()
         finally:
             upstream.close()
-        self.server.exchanges.append(Exchange(self.command, self.path, len(content)))
 
         self.send_response_only(response.status)
         for name, value in response.getheaders():
@@ -68,12 +59,13 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def delaying_proxy(upstream_port: int, delay: float) -> Iterator[Proxy]:
-    with Proxy(upstream_port, delay) as proxy:
+def delaying_proxy(upstream_port: int, delay: float) -> Iterator[str]:
+    """Gives the proxy's URL."""
+    with _Proxy(upstream_port, delay) as proxy:
         thread = threading.Thread(target=proxy.serve_forever, args=(0.05,))
         thread.start()
         try:
-            yield proxy
+            yield f"http://{HOST}:{proxy.server_port}"
         finally:
             proxy.shutdown()
             thread.join()
