@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/base/runtime.h"
-#include "engine/format/geometry.h"
+#include "engine/format/superblock.h"
 #include "engine/io/device.h"
 
 namespace bcache {
@@ -22,11 +22,15 @@ struct FormatOptions {
   std::string label;  // At most kLongestLabel bytes.
 };
 
-inline constexpr size_t kLongestLabel = 128;
-
 // Makes an empty cache of `devices` (two for a mirror), whatever they held. Bad options change
 // nothing. A power cut leaves what was there or the empty cache.
 Status format_cache(Runtime& runtime, const std::vector<Device*>& devices,
                     const FormatOptions& options);
+
+// The parts of that which adding a device to a mirror needs too.
+Result<Member> plan_member(Runtime& runtime, const Device& device, const Geometry& geometry);
+// All but the superblocks. In a file, this also spares commits the filesystem's work of a first
+// write.
+Status blank_header_and_journal(Device& device, const Geometry& geometry);
 
 }  // namespace bcache

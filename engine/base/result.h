@@ -61,9 +61,9 @@ class [[nodiscard]] Result {
 }  // namespace bcache
 
 // Returns the error of a Status or Result from the enclosing function.
-#define TRY(expression)                                                    \
-  do {                                                                     \
-    if (const auto& tried_ = (expression); !tried_) return tried_.error(); \
+#define TRY(...)                                                            \
+  do {                                                                      \
+    if (const auto& tried_ = (__VA_ARGS__); !tried_) return tried_.error(); \
   } while (false)
 
 // Stops the process on a bug of ours, before it can reach the disk. Never for outside input.

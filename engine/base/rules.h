@@ -11,7 +11,7 @@ enum class Rule {
   kFlushCommit,              // A commit ends with a flush of the cache.
   kVerifyLastEntry,          // Replay drops a last entry whose data did not arrive.
   kRewriteAfterFailedFlush,  // A commit whose flush failed is written again, not just flushed.
-  kFlushAtStart,             // What replay read is flushed before anything builds on it.
+  kSecureTail,               // At start, an unfinished entry is blanked and a finished one flushed.
   // Checkpoints.
   kFlushNodes,              // Nodes are flushed before anything points to them.
   kCommitBeforeSuperblock,  // Changes caught by a checkpoint are committed before it counts.

@@ -67,6 +67,9 @@ struct Range {
   }
   // The first `limit` units at most.
   constexpr Range first(Q limit) const { return at(begin, std::min(limit, length())); }
+  constexpr Range narrow_to(Q unit) const {
+    return intersect({begin.round_up(unit), end.round_down(unit)});
+  }
   constexpr Range widen_to(Q unit) const { return {begin.round_down(unit), end.round_up(unit)}; }
 };
 

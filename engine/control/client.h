@@ -1,9 +1,9 @@
 // The tool's end of the control socket.
 #pragma once
 
+#include "engine/base/progress.h"
 #include "engine/control/protocol.h"
 #include "engine/io/file.h"
-#include "engine/progress.h"
 
 namespace bcache {
 

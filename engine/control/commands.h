@@ -1,13 +1,13 @@
 // What a server does for each control request. Knows nothing of sockets.
 #pragma once
 
+#include "engine/base/progress.h"
 #include "engine/base/runtime.h"
 #include "engine/base/sync.h"
 #include "engine/control/host.h"
 #include "engine/control/protocol.h"
 #include "engine/control/readings.h"
 #include "engine/control/settings_table.h"
-#include "engine/progress.h"
 
 namespace bcache {
 

@@ -1,0 +1,30 @@
+#pragma once
+
+#include "engine/base/sync.h"
+
+namespace bcache {
+
+// Lets one thread at a time through a job that does I/O, such as a flush or a checkpoint, where a
+// Mutex must not be held. Use with std::lock_guard, and never under a Mutex.
+class Gate {
+ public:
+  void lock() {
+    Lock lock(mutex_);
+    // In order of arrival, so that a thread that loops through the gate cannot starve another.
+    const uint64_t ticket = next_ticket_++;
+    while (ticket != serving_) opened_.wait(lock);
+  }
+  void unlock() {
+    const Lock lock(mutex_);
+    ++serving_;
+    opened_.notify_all();
+  }
+
+ private:
+  Mutex mutex_;
+  Condition opened_;
+  uint64_t next_ticket_ = 0;
+  uint64_t serving_ = 0;
+};
+
+}  // namespace bcache

@@ -1,0 +1,48 @@
+#include "engine/base/range_locks.h"
+
+namespace bcache {
+
+RangeLocks::Claim::~Claim() {
+  if (table_ == nullptr) return;
+  const Lock lock(table_->mutex_);
+  (is_lock_ ? table_->locks_ : table_->watches_).erase(entry_);
+  if (is_lock_) table_->released_.notify_all();
+}
+
+void RangeLocks::Claim::relax() {
+  const Lock lock(table_->mutex_);
+  table_->watches_.splice(table_->watches_.end(), table_->locks_, entry_);
+  is_lock_ = false;
+  table_->released_.notify_all();
+}
+
+bool RangeLocks::Claim::secure() {
+  const Lock lock(table_->mutex_);
+  if (entry_->disturbed || table_->overlaps_lock_before(table_->locks_.end(), entry_->range)) {
+    return false;
+  }
+  table_->locks_.splice(table_->locks_.end(), table_->watches_, entry_);
+  is_lock_ = true;
+  return true;
+}
+
+RangeLocks::Claim RangeLocks::lock(SectorRange range) {
+  Lock lock(mutex_);
+  const auto entry = locks_.insert(locks_.end(), {range});
+  while (overlaps_lock_before(entry, range)) released_.wait(lock);
+  for (Entry& watch : watches_) watch.disturbed |= watch.range.overlaps(range);
+  return {*this, entry, true};
+}
+
+RangeLocks::Claim RangeLocks::watch(SectorRange range) {
+  const Lock lock(mutex_);
+  const bool disturbed = overlaps_lock_before(locks_.end(), range);
+  return {*this, watches_.insert(watches_.end(), {range, disturbed}), false};
+}
+
+bool RangeLocks::overlaps_lock_before(List::const_iterator limit, SectorRange range) const {
+  return std::any_of(locks_.begin(), limit,
+                     [&](const Entry& other) { return other.range.overlaps(range); });
+}
+
+}  // namespace bcache

@@ -1,0 +1,61 @@
+// Ordering operations whose ranges overlap.
+//
+// A lock excludes overlapping locks, in order of arrival. A watch holds nobody up: slow work that
+// would only be wasted by an overlapping change, such as a fill, takes one, and at its end learns
+// whether a lock has overlapped it.
+#pragma once
+
+#include <list>
+#include <utility>
+
+#include "engine/base/sync.h"
+
+namespace bcache {
+
+// Thread-safe. A thread takes one lock of a table at a time.
+class RangeLocks {
+  struct Entry {
+    SectorRange range;
+    bool disturbed = false;
+  };
+  using List = std::list<Entry>;
+
+ public:
+  // A lock or a watch, until destroyed.
+  class Claim {
+   public:
+    Claim(Claim&& other) noexcept
+        : table_(std::exchange(other.table_, nullptr)),
+          entry_(other.entry_),
+          is_lock_(other.is_lock_) {}
+    Claim& operator=(Claim&&) = delete;
+    ~Claim();
+
+    // Turns a lock into a watch, with no moment in between.
+    void relax();
+    // Turns a watch into a lock, unless a lock has overlapped it or is waiting to.
+    bool secure();
+
+   private:
+    friend class RangeLocks;
+    Claim(RangeLocks& table, List::iterator entry, bool is_lock)
+        : table_(&table), entry_(entry), is_lock_(is_lock) {}
+
+    RangeLocks* table_;
+    List::iterator entry_;
+    bool is_lock_;
+  };
+
+  [[nodiscard]] Claim lock(SectorRange range);
+  [[nodiscard]] Claim watch(SectorRange range);
+
+ private:
+  bool overlaps_lock_before(List::const_iterator limit, SectorRange range) const;
+
+  Mutex mutex_;
+  Condition released_;
+  List locks_;  // Held and awaited, oldest first.
+  List watches_;
+};
+
+}  // namespace bcache
