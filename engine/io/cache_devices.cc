@@ -1,0 +1,221 @@
+#include "engine/io/cache_devices.h"
+
+#include <fmt/core.h>
+
+#include <cmath>
+#include <vector>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+namespace {
+
+// Clients are waiting, so however high error-limit is, one write is not tried more often.
+constexpr int kMostAttempts = 16;
+constexpr size_t kMostBadPlaces = 1024;
+constexpr Duration kLatencyLifetime = std::chrono::milliseconds(250);
+
+}  // namespace
+
+void CacheDevices::RecentLatency::record(TimePoint began, TimePoint ended) {
+  average_.store((get(began) * 7 + (ended - began)) / 8, std::memory_order_relaxed);
+  updated_.store(ended, std::memory_order_relaxed);
+}
+
+Duration CacheDevices::RecentLatency::get(TimePoint now) const {
+  const bool recent = now - updated_.load(std::memory_order_relaxed) < kLatencyLifetime;
+  return recent ? average_.load(std::memory_order_relaxed) : Duration();
+}
+
+CacheDevices::CacheDevices(Runtime& runtime, const Settings& settings, const Members& members,
+                           std::function<void()> on_change)
+    : runtime_(runtime), settings_(settings), on_change_(std::move(on_change)) {
+  for (size_t i = 0; i < kCapacity; ++i) {
+    members_[i].device = members[i];
+    members_[i].present = members[i] != nullptr;
+    if (members[i] != nullptr) alignment_ = std::max(alignment_, members[i]->alignment());
+  }
+}
+
+size_t CacheDevices::present_count() const {
+  return static_cast<size_t>(
+      std::count_if(members_.begin(), members_.end(),
+                    [](const Member& member) { return member.present.load(); }));
+}
+
+bool CacheDevices::is_redundant() const {
+  return std::all_of(members_.begin(), members_.end(),
+                     [](const Member& member) { return member.present && member.complete; });
+}
+
+void CacheDevices::admit(size_t index, Device& device) {
+  const Lock lock(mutex_);
+  Member& member = members_[index];
+  member.errors = 0;
+  member.bad_places.clear();
+  member.complete = false;
+  member.device = &device;
+  member.present = true;
+}
+
+Status CacheDevices::read(size_t device, std::span<const DeviceRead> requests) {
+  if (!present(device)) return Error{ENODEV, "the cache device is missing"};
+  Member& member = members_[device];
+  const TimePoint began = runtime_.now();
+  Status status = member.device.load()->read(requests);
+  if (requests.size() == 1) {
+    read_latency_.record(began, runtime_.now());
+    // The caller of a batch repeats its requests singly, to learn which failed.
+    if (!status) count_read_error(device, requests[0].offset, status.error());
+  }
+  for (const DeviceRead& request : requests) {
+    member.counters.add(DeviceCounter::kRead, size_of(request.data));
+  }
+  return status;
+}
+
+Status CacheDevices::read_at(size_t device, ByteCount offset, Bytes data) {
+  const DeviceRead request{offset, data};
+  return read(device, {&request, 1});
+}
+
+void CacheDevices::report_corruption(size_t device, ByteCount offset, const Error& error) {
+  members_[device].counters.add(DeviceCounter::kChecksumErrors);
+  count_read_error(device, offset,
+                   error.during(fmt::format(
+                       "{} at offset {}", printable(this->device(device)->name()), offset.value)));
+}
+
+Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) {
+  // All devices are written before any is flushed, so that they work at the same time.
+  std::array<uint64_t, kCapacity> failed_flushes{};
+  std::array<Status, kCapacity> sent;
+  if (failed()) return failure();
+  for (size_t device = 0; device < kCapacity; ++device) {
+    failed_flushes[device] = members_[device].failed_flushes;
+    if (present(device)) sent[device] = send(device, writes);
+  }
+  for (size_t device = 0; device < kCapacity; ++device) {
+    Status status = sent[device];
+    for (int attempt = 1; present(device) && !failed(); ++attempt) {
+      const bool was_sent = static_cast<bool>(status);
+      if (was_sent && durably) status = flush(device, failed_flushes[device]);
+      if (status) break;
+      if (status.error().code != EAGAIN || !was_sent) count_error(device, status.error());
+      if (attempt == kMostAttempts) give_up_on(device, status.error().message);
+      if (failed() || !present(device)) break;
+      failed_flushes[device] = members_[device].failed_flushes;
+      const bool rewrite = !was_sent || runtime_.upholds(Rule::kRewriteAfterFailedFlush);
+      status = rewrite ? send(device, writes) : Status();
+    }
+  }
+  return failed() ? Status(failure()) : Status();
+}
+
+Status CacheDevices::write_last_words(std::span<const MemberWrite> writes) {
+  for (size_t device = 0; device < kCapacity; ++device) {
+    if (!present(device)) continue;
+    const uint64_t failed_flushes = members_[device].failed_flushes;
+    TRY(send(device, writes));
+    TRY(flush(device, failed_flushes));
+  }
+  return {};
+}
+
+Status CacheDevices::send(size_t device, std::span<const MemberWrite> writes) {
+  Member& member = members_[device];
+  std::vector<DeviceWrite> batch;
+  batch.reserve(writes.size());
+  for (const MemberWrite& write : writes) {
+    if (write.device != device) continue;
+    batch.push_back(write.write);
+    member.counters.add(write.purpose, size_of(write.write.data));
+  }
+  if (batch.empty()) return {};
+  const TimePoint began = runtime_.now();
+  Status status = member.device.load()->write(batch);
+  write_latency_.record(began, runtime_.now());
+  return status;
+}
+
+Status CacheDevices::flush(size_t device, uint64_t failed_flushes_before) {
+  Member& member = members_[device];
+  const std::lock_guard turn(member.flush_gate);
+  if (member.failed_flushes != failed_flushes_before) {
+    return Error{EAGAIN, "a flush that failed meanwhile may have dropped the write"};
+  }
+  member.counters.add(DeviceCounter::kFlushes);
+  Status status = member.device.load()->flush();
+  if (!status) ++member.failed_flushes;
+  return status;
+}
+
+void CacheDevices::discard(size_t device, ByteRange range) {
+  if (!present(device) || failed()) return;
+  if (this->device(device)->discard(range)) {
+    members_[device].counters.add(DeviceCounter::kDiscarded, range.length());
+  }
+}
+
+// One bad sector that is asked for again and again is one error, not a failing device.
+void CacheDevices::count_read_error(size_t device, ByteCount offset, const Error& error) {
+  {
+    const Lock lock(mutex_);
+    std::set<ByteCount>& places = members_[device].bad_places;
+    if (places.size() == kMostBadPlaces) places.clear();
+    if (!places.insert(offset).second) return;
+  }
+  count_error(device, error);
+}
+
+void CacheDevices::count_error(size_t device, const Error& error) {
+  Member& member = members_[device];
+  member.counters.add(DeviceCounter::kIoErrors);
+  if (failed()) return;
+  runtime_.log(Severity::kError, error.message);
+  const uint32_t limit = settings_.error_limit.get();
+  {
+    const Lock lock(mutex_);
+    const uint64_t now = requests_;
+    if (const uint64_t halflife = settings_.error_halflife.get(); halflife != 0) {
+      member.errors *= std::exp2(-static_cast<double>(now - member.errors_as_of) /
+                                 static_cast<double>(halflife));
+    }
+    member.errors_as_of = now;
+    if (++member.errors < limit) return;
+  }
+  give_up_on(device,
+             fmt::format("error-limit ({}) was reached, last by: {}", limit, error.message));
+}
+
+void CacheDevices::give_up_on(size_t device, const std::string& reason) {
+  Lock lock(mutex_);
+  if (!present(device)) return;
+  const Member& other = members_[kCapacity - 1 - device];
+  const bool can_carry_on = other.present && other.complete;
+  if (can_carry_on) drop(device);
+  lock.unlock();
+  if (!can_carry_on) return fail(reason);
+  runtime_.log(Severity::kError,
+               fmt::format("dropping {} from the mirror: {}. The cache is degraded: it drains, and "
+                           "stays in writethrough until `bcachectl mirror add` has rebuilt it",
+                           printable(this->device(device)->name()), reason));
+  on_change_();
+}
+
+void CacheDevices::fail(const std::string& reason) {
+  {
+    const Lock lock(mutex_);
+    if (failed_) return;
+    failure_ = reason;
+    failed_ = true;
+  }
+  on_change_();
+}
+
+Error CacheDevices::failure() const {
+  const Lock lock(mutex_);
+  return {EIO, failure_};
+}
+
+}  // namespace bcache

@@ -1,0 +1,122 @@
+// The cache's devices, and what becomes of their errors.
+//
+// Every error counts against its device. At the limit a device is dropped if another can carry
+// on, and otherwise the cache has failed: it takes no more writes, and is retired.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <functional>
+#include <set>
+
+#include "engine/base/counters.h"
+#include "engine/base/gate.h"
+#include "engine/base/runtime.h"
+#include "engine/base/settings.h"
+#include "engine/io/device.h"
+
+namespace bcache {
+
+struct MemberWrite {
+  size_t device = 0;
+  DeviceWrite write;
+  DeviceCounter purpose = DeviceCounter::kOtherWritten;
+};
+
+// Thread-safe.
+class CacheDevices {
+ public:
+  static constexpr size_t kCapacity = 2;
+  using Members = std::array<Device*, kCapacity>;  // Null where missing.
+
+  // `on_change` is called when a device is dropped or the cache fails, perhaps under a caller's
+  // lock.
+  CacheDevices(Runtime& runtime, const Settings& settings, const Members& members,
+               std::function<void()> on_change);
+
+  bool present(size_t device) const { return members_[device].present; }
+  size_t present_count() const;
+  // Whether each device could carry on without the other.
+  bool is_redundant() const;
+  // What reads must be aligned to, on every device.
+  ByteCount alignment() const { return alignment_; }
+  // Null if it never was present.
+  Device* device(size_t device) const { return members_[device].device; }
+  // Takes in a device that is to be rebuilt, and needs no greater alignment. Until `set_complete`,
+  // the cache cannot live on it.
+  void admit(size_t index, Device& device);
+  void set_complete(size_t device, bool complete) { members_[device].complete = complete; }
+  void drop(size_t device) { members_[device].present = false; }
+
+  // Reads go on after a failure, to get dirty data out.
+  Status read(size_t device, std::span<const DeviceRead> requests);
+  Status read_at(size_t device, ByteCount offset, Bytes data);
+  // For bytes that were read but are wrong.
+  void report_corruption(size_t device, ByteCount offset, const Error& error);
+
+  // Both try until they succeed on every device still present, or the cache has failed.
+  Status write(std::span<const MemberWrite> writes) { return persist(writes, false); }
+  Status write_durably(std::span<const MemberWrite> writes) { return persist(writes, true); }
+  // One attempt, even on a failed cache.
+  Status write_last_words(std::span<const MemberWrite> writes);
+  void discard(size_t device, ByteRange range);
+
+  void fail(const std::string& reason);
+  bool failed() const { return failed_; }
+  Error failure() const;
+
+  // Advances the clock by which errors decay.
+  void count_request() { requests_.fetch_add(1, std::memory_order_relaxed); }
+  // Of recent I/O; zero when there has been none.
+  Duration read_latency() const { return read_latency_.get(runtime_.now()); }
+  Duration write_latency() const { return write_latency_.get(runtime_.now()); }
+  Counters<DeviceCounter>& counters(size_t device) { return members_[device].counters; }
+
+ private:
+  class RecentLatency {
+   public:
+    void record(TimePoint began, TimePoint ended);
+    Duration get(TimePoint now) const;
+
+   private:
+    std::atomic<Duration> average_{};
+    std::atomic<TimePoint> updated_{};
+  };
+
+  struct Member {
+    std::atomic<Device*> device = nullptr;
+    std::atomic<bool> present = false;
+    std::atomic<bool> complete = true;
+    Counters<DeviceCounter> counters;
+    // The kernel reports a lost write to one flush only, so flushes take turns, and a writer
+    // checks that none has failed since it began.
+    Gate flush_gate;
+    std::atomic<uint64_t> failed_flushes = 0;
+    // Under mutex_.
+    double errors = 0;
+    uint64_t errors_as_of = 0;
+    std::set<ByteCount> bad_places;
+  };
+
+  Status persist(std::span<const MemberWrite> writes, bool durably);
+  Status send(size_t device, std::span<const MemberWrite> writes);
+  Status flush(size_t device, uint64_t failed_flushes_before);
+  void count_read_error(size_t device, ByteCount offset, const Error& error);
+  void count_error(size_t device, const Error& error);
+  void give_up_on(size_t device, const std::string& reason);
+
+  Runtime& runtime_;
+  const Settings& settings_;
+  const std::function<void()> on_change_;
+  std::array<Member, kCapacity> members_;
+  ByteCount alignment_ = kSectorSize;
+  std::atomic<uint64_t> requests_ = 0;
+  RecentLatency read_latency_;
+  RecentLatency write_latency_;
+
+  mutable Mutex mutex_;
+  std::atomic<bool> failed_ = false;
+  std::string failure_;
+};
+
+}  // namespace bcache

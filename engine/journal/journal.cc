@@ -1,0 +1,201 @@
+#include "engine/journal/journal.h"
+
+namespace bcache {
+namespace {
+
+// In units of the largest transaction.
+constexpr uint64_t kCheckpointReserve = 3;
+constexpr ByteCount kEntryWorthCommitting = 128_KiB;
+
+}  // namespace
+
+void add_ring_writes(const Geometry& geometry, ByteCount position, ConstBytes bytes,
+                     std::vector<MemberWrite>& writes) {
+  while (!bytes.empty()) {
+    const ByteCount at = position % geometry.journal_size;
+    const ByteCount length = std::min(size_of(bytes), geometry.journal_size - at);
+    for (size_t device = 0; device < kMaxDevices; ++device) {
+      writes.push_back({device,
+                        {geometry.journal_offset() + at, bytes.first(length.value)},
+                        DeviceCounter::kJournalWritten});
+    }
+    position += length;
+    bytes = bytes.subspan(length.value);
+  }
+}
+
+Journal::Journal(Environment& env, CacheDevices& devices, SuperblockStore& superblocks)
+    : env_(env),
+      devices_(devices),
+      superblocks_(superblocks),
+      worker_(env.runtime, "bcache-journal", [this] { return step(); }) {}
+
+void Journal::set_reclaimer(std::function<Status()> checkpoint,
+                            std::function<void()> wake_checkpointer) {
+  checkpoint_ = std::move(checkpoint);
+  wake_checkpointer_ = std::move(wake_checkpointer);
+}
+
+void Journal::resume(const Lock& /*lock*/, JournalState state) {
+  uint64_t buckets = 0;
+  for (const Member& member : superblocks_.get().members) {
+    buckets = std::max<uint64_t>(buckets, member.buckets);
+  }
+  largest_transaction_ =
+      env_.geometry.largest_transaction(buckets * kMaxDevices).round_up(env_.geometry.block_size);
+  seed_ = state.seed;
+  tail_ = state.tail;
+  head_ = state.head;
+  durable_ = head_.sequence - 1;
+  last_records_ = std::move(state.last_records);
+}
+
+bool Journal::fits(const Lock& lock, ByteCount extra, uint64_t spare_transactions) const {
+  const ByteCount entry = JournalEntry::kHeaderSize + size_of(records_) + expected_ + extra;
+  return !enabled_ || used(lock) + entry.round_up(env_.geometry.block_size) +
+                              largest_transaction_ * spare_transactions <=
+                          env_.geometry.journal_size;
+}
+
+bool Journal::has_room(const Lock& lock) const {
+  // The open entry will be written twice, and the last one once more.
+  const ByteCount echoes =
+      size_of(records_) + expected_ + (last_records_ ? size_of(*last_records_) : 0_B);
+  return fits(lock, echoes, kCheckpointReserve + 1);
+}
+
+Status Journal::wait_for_room(Lock& lock) {
+  while (!devices_.failed() && !has_room(lock)) TRY(reclaim(lock));
+  return devices_.failed() ? Status(devices_.failure()) : Status();
+}
+
+Status Journal::reclaim(Lock& lock) {
+  const Unlocked unlocked(lock);
+  return checkpoint_();
+}
+
+bool Journal::wants_checkpoint(const Lock& lock) const {
+  // Replay keeps the entries' keys in memory.
+  const ByteCount replayable = std::max(env_.settings.memory.get(), kMinimumMemory);
+  return used(lock) > std::min(env_.geometry.journal_size, replayable) / 2;
+}
+
+void Journal::release_before(const Lock& /*lock*/, JournalCursor tail) {
+  tail_ = tail;
+  if (tail_ == head_) last_records_.reset();
+}
+
+void Journal::note_activity() {
+  if (!is_empty()) return;
+  waiting_since_ = env_.runtime.now();
+  // A busy worker polls, which spares every flushed write a wake-up.
+  if (std::exchange(worker_idle_, false)) worker_.wake();
+}
+
+void Journal::append(const Lock& lock, const JournalRecord& record) {
+  note_activity();
+  Encoder out(records_);
+  encode_record(out, record);
+  if (size_of(records_) >= kEntryWorthCommitting) hurry(lock);
+}
+
+void Journal::expect(const Lock& /*lock*/, ByteCount record_bytes) {
+  note_activity();
+  expected_ += record_bytes;
+}
+
+void Journal::hurry(const Lock& /*lock*/) {
+  if (!is_empty() && !std::exchange(hurried_, true)) worker_.wake();
+}
+
+void Journal::disable(const Lock& /*lock*/) {
+  enabled_ = false;
+  last_records_.reset();
+}
+
+bool Journal::try_enable(const Lock& lock) {
+  enabled_ = true;
+  tail_ = head_;
+  enabled_ = has_room(lock);
+  return enabled_;
+}
+
+Status Journal::commit_through(Lock& lock, uint64_t sequence) {
+  sequence = std::min(sequence, last_sequence(lock));
+  while (durable_ < sequence) {
+    if (committing_) {
+      commit_ended_.wait(lock);
+    } else {
+      TRY(write_entry(lock));
+    }
+  }
+  return {};
+}
+
+Status Journal::write_entry(Lock& lock) {
+  if (devices_.failed()) return devices_.failure();
+  const bool journaled = enabled_;
+  const bool with_echo = last_records_ && fits(lock, size_of(*last_records_), kCheckpointReserve);
+  const std::optional<ByteVector> echo = std::exchange(last_records_, std::nullopt);
+  ByteVector records = std::exchange(records_, {});
+  Commit commit{Encoder(records)};
+  for (CommitParticipant* participant : participants_) participant->contribute(lock, commit);
+  expected_ = 0_B;
+  hurried_ = false;
+
+  JournalEntry entry{head_, records};
+  if (with_echo) entry.echo = *echo;
+  ++head_.sequence;
+  if (journaled) {
+    head_.position += entry.size(env_.geometry);
+    INVARIANT(used(lock) <= env_.geometry.journal_size);
+    last_records_ = records;
+  }
+  if (wants_checkpoint(lock)) request_checkpoint();
+
+  committing_ = true;
+  Status status;
+  {
+    const Unlocked unlocked(lock);
+    AlignedBuffer encoded;
+    if (journaled) {
+      encoded = entry.encode(env_.geometry, seed_);
+      add_ring_writes(env_.geometry, entry.at.position, encoded.bytes(), commit.writes);
+    }
+    status = journaled && env_.runtime.upholds(Rule::kFlushCommit)
+                 ? devices_.write_durably(commit.writes)
+                 : devices_.write(commit.writes);
+    if (status) status = superblocks_.record_dropped_devices();
+  }
+  committing_ = false;
+  commit_ended_.notify_all();
+  TRY(status);
+
+  durable_ = entry.at.sequence;
+  for (CommitParticipant* participant : participants_) participant->committed(lock);
+  env_.statistics.counters.add(CacheCounter::kCommits);
+  return {};
+}
+
+Duration Journal::step() {
+  Lock lock(env_.metadata);
+  // An idle journal ends with an entry that only echoes. That gives the last real one its second
+  // copy, and proves to replay that it was finished.
+  const bool unsealed = last_records_ && !last_records_->empty() && has_room(lock);
+  if (devices_.failed() || (is_empty() && !unsealed)) {
+    worker_idle_ = true;
+    return kUntilWoken;
+  }
+  const Duration wait = waiting_since_ + env_.settings.journal_delay.get() * (is_empty() ? 2 : 1) -
+                        env_.runtime.now();
+  if (wait > Duration::zero() && !hurried_)
+    return std::min(wait, env_.settings.journal_delay.get());
+  if (committing_) {
+    commit_ended_.wait(lock);
+  } else {
+    write_entry(lock).ignore();  // A failure has retired the cache, and says so itself.
+  }
+  return kAgain;
+}
+
+}  // namespace bcache
