@@ -1,0 +1,257 @@
+#include "engine/buckets/bucket_table.h"
+
+namespace bcache {
+namespace {
+
+// `sign` is 1, or its two's complement to take the bucket out.
+void count(BucketCensus& census, const Bucket& bucket, uint64_t sign) {
+  const BucketRecord& record = bucket.record;
+  const bool being_filled_to_hold = bucket.holds != 0 && record.use != BucketUse::kClean;
+  if (bucket.metadata) {
+    census.metadata += sign;
+  } else if (record.use == BucketUse::kFree) {
+    census.free += sign;
+  } else if (record.is_held() || being_filled_to_hold) {
+    census.held += sign;
+  } else {
+    census.clean += sign;
+    if (bucket.holds == 0 && (bucket.condemned || record.live == 0)) census.expendable += sign;
+  }
+  if (record.dirty != 0 && record.use != BucketUse::kThin) census.dirty += sign;
+  census.live += Sector(record.live) * sign;
+  census.held_sectors += (Sector(record.dirty) + Sector(record.pinned)) * sign;
+}
+
+constexpr uint64_t kTakeOut = UINT64_MAX;
+
+// The counts came from disk, so they may be wrong, and must not wrap.
+void adjust(uint16_t& sectors, int64_t by) {
+  sectors = static_cast<uint16_t>(std::clamp<int64_t>(sectors + by, 0, UINT16_MAX));
+}
+
+}  // namespace
+
+BucketTable::BucketTable(Environment& env, CacheDevices& devices, Journal& journal)
+    : env_(env),
+      devices_(devices),
+      journal_(journal),
+      first_(env.geometry.first_bucket()),
+      per_page_(node_capacity(env.geometry) / BucketRecord::kEncodedSize) {
+  journal.join(*this);
+}
+
+template <typename Change>
+void BucketTable::update(BucketId id, const Change& change) {
+  Member& member = members_[id.device()];
+  Bucket& bucket = member.buckets[id.index()];
+  count(member.census, bucket, kTakeOut);
+  change(bucket);
+  count(member.census, bucket, 1);
+}
+
+template <typename Visit>
+void BucketTable::for_each_bucket(Lock& lock, const Visit& visit) {
+  constexpr uint32_t kBetweenPauses = 16384;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    for (uint32_t index = first_; index < size(device); ++index) {
+      visit(members_[device], index);
+      if (index % kBetweenPauses == 0) const Unlocked let_requests_in(lock);
+    }
+  }
+}
+
+void BucketTable::resize(const Lock& /*lock*/, size_t device, uint32_t buckets) {
+  Member& member = members_[device];
+  for (uint32_t index = std::max(first_, buckets); index < size(device); ++index) {
+    count(member.census, member.buckets[index], kTakeOut);
+  }
+  const uint32_t first_new = std::max(first_, size(device));
+  if (buckets > first_new) member.census.free += buckets - first_new;
+  member.buckets.reserve(buckets);  // No more than that.
+  member.buckets.resize(buckets);
+  member.changed_pages.resize(page_count(device));
+  std::erase_if(in_open_entry_, [&](BucketId id) { return !contains(id); });
+}
+
+bool BucketTable::is_live(const Pointer& pointer) const {
+  if (!contains(pointer.bucket) || !devices_.present(pointer.bucket.device())) return false;
+  const Bucket& bucket = members_[pointer.bucket.device()].buckets[pointer.bucket.index()];
+  const std::atomic_ref generation(const_cast<uint16_t&>(bucket.record.generation));
+  return generation.load(std::memory_order_relaxed) == pointer.generation;
+}
+
+bool BucketTable::keep_live_pointers(Extent& extent) const {
+  if (!extent.has_data()) return true;
+  extent.pointers.keep_if([&](const Pointer& pointer) { return is_live(pointer); });
+  return !extent.pointers.empty();
+}
+
+void BucketTable::journal(const Lock& lock, BucketId id) {
+  Member& member = members_[id.device()];
+  member.changed_pages[id.index() / per_page_] = true;
+  Bucket& bucket = member.buckets[id.index()];
+  if (bucket.in_open_entry) return;
+  bucket.in_open_entry = true;
+  in_open_entry_.push_back(id);
+  journal_.expect(lock, kBucketRecordCost);
+}
+
+void BucketTable::contribute(const Lock& /*lock*/, Commit& commit) {
+  for (const BucketId id : in_open_entry_) {
+    Bucket& bucket = members_[id.device()].buckets[id.index()];
+    bucket.in_open_entry = false;
+    encode_record(commit.records, BucketUpdate{id, bucket.record});
+  }
+  in_open_entry_.clear();
+}
+
+void BucketTable::open(const Lock& lock, BucketId id, BucketUse use) {
+  update(id, [&](Bucket& bucket) {
+    INVARIANT(bucket.record.use == BucketUse::kFree && !bucket.metadata);
+    bucket.record.use = use;
+    bucket.record.last_used = clock(lock);
+  });
+  journal(lock, id);
+}
+
+void BucketTable::invalidate(const Lock& lock, BucketId id) {
+  update(id, [&](Bucket& bucket) {
+    BucketRecord& record = bucket.record;
+    INVARIANT(!record.is_held() && bucket.holds == 0 && !bucket.metadata);
+    const auto next =
+        static_cast<uint16_t>((record.generation + 1) & env_.geometry.generation_mask());
+    std::atomic_ref(record.generation).store(next, std::memory_order_relaxed);
+    record.live = 0;
+    record.use = BucketUse::kFree;
+    bucket.evacuating = false;
+    bucket.condemned = false;
+  });
+  journal(lock, id);
+  last_eviction_ = journal_.open_sequence(lock);
+}
+
+void BucketTable::account(const Lock& lock, const Extent& extent, int sign) {
+  const int64_t sectors = sign * static_cast<int64_t>(extent.range.length().value);
+  for (const Pointer& pointer : extent.pointers) {
+    // Only damage could leave a live pointer into a free bucket.
+    if (!is_live(pointer) || at(lock, pointer.bucket).record.use == BucketUse::kFree) continue;
+    update(pointer.bucket, [&](Bucket& bucket) {
+      adjust(bucket.record.live, sectors);
+      if (extent.dirty) {
+        adjust(bucket.record.dirty, sectors);
+      } else if (extent.pinned) {
+        adjust(bucket.record.pinned, sectors);
+      }
+    });
+    journal(lock, pointer.bucket);
+  }
+}
+
+void BucketTable::hold(const Lock& /*lock*/, const Copies<Pointer>& pointers) {
+  for (const Pointer& pointer : pointers) update(pointer.bucket, [](Bucket& b) { ++b.holds; });
+}
+
+void BucketTable::release(const Lock& /*lock*/, const Copies<Pointer>& pointers) {
+  for (const Pointer& pointer : pointers) update(pointer.bucket, [](Bucket& b) { --b.holds; });
+}
+
+void BucketTable::set_metadata(const Lock& /*lock*/, BucketId id, bool metadata) {
+  update(id, [&](Bucket& bucket) { bucket.metadata = metadata; });
+}
+
+void BucketTable::begin_evacuating(const Lock& /*lock*/, BucketId id) {
+  update(id, [](Bucket& bucket) { bucket.evacuating = bucket.record.use != BucketUse::kFree; });
+}
+
+void BucketTable::finish_evacuating(const Lock& /*lock*/, BucketId id) {
+  update(id, [](Bucket& bucket) {
+    bucket.evacuating = false;
+    bucket.condemned = !bucket.record.is_held();
+  });
+}
+
+void BucketTable::restore(const Lock& /*lock*/, BucketId id, const BucketRecord& record) {
+  update(id, [&](Bucket& bucket) { bucket.record = record; });
+  members_[id.device()].changed_pages[id.index() / per_page_] = true;
+}
+
+Sector BucketTable::tick() const {
+  constexpr uint64_t kTicksPerBucket = 8;
+  return env_.geometry.bucket_sectors() / kTicksPerBucket;
+}
+
+uint32_t BucketTable::clock(const Lock& /*lock*/) const {
+  return static_cast<uint32_t>(traffic_ / tick());
+}
+
+void BucketTable::set_clock(const Lock& /*lock*/, uint32_t clock) { traffic_ = tick() * clock; }
+
+uint32_t BucketTable::age(const Lock& lock, const Bucket& bucket) const {
+  return clock(lock) - bucket.record.last_used;
+}
+
+void BucketTable::note_hit(const Lock& lock, const Extent& extent) {
+  if (!extent.has_data()) return;
+  note_traffic(lock, extent.range.length());
+  if (env_.settings.replacement.get() != Replacement::kLru) return;
+  for (const Pointer& pointer : extent.pointers) {
+    members_[pointer.bucket.device()].buckets[pointer.bucket.index()].record.last_used =
+        clock(lock);
+  }
+}
+
+uint16_t BucketTable::generations_in_use(const Bucket& bucket) const {
+  return static_cast<uint16_t>(bucket.record.generation - bucket.record.oldest_generation) &
+         env_.geometry.generation_mask();
+}
+
+void BucketTable::begin_sweep(Lock& lock) {
+  for_each_bucket(lock, [](Member& member, uint32_t index) {
+    member.buckets[index].swept_generation = member.buckets[index].record.generation;
+  });
+}
+
+void BucketTable::finish_sweep(Lock& lock) {
+  for_each_bucket(lock, [&](Member& member, uint32_t index) {
+    Bucket& bucket = member.buckets[index];
+    if (bucket.record.oldest_generation == bucket.swept_generation) return;
+    bucket.record.oldest_generation = bucket.swept_generation;
+    member.changed_pages[index / per_page_] = true;
+  });
+}
+
+size_t BucketTable::page_count(size_t device) const {
+  return (size(device) + per_page_ - 1) / per_page_;
+}
+
+bool BucketTable::page_changed(const Lock& /*lock*/, size_t device, size_t page) const {
+  return members_[device].changed_pages[page];
+}
+
+void BucketTable::mark_page(const Lock& /*lock*/, size_t device, size_t page, bool changed) {
+  members_[device].changed_pages[page] = changed;
+}
+
+ByteVector BucketTable::encode_page(const Lock& /*lock*/, size_t device, size_t page) const {
+  ByteVector payload;
+  Encoder out(payload);
+  const size_t end = std::min<size_t>((page + 1) * per_page_, size(device));
+  for (size_t index = page * per_page_; index < end; ++index) {
+    members_[device].buckets[index].record.encode(out);
+  }
+  return payload;
+}
+
+// A page may be shorter or longer than the table now is, if the cache has been resized.
+Status BucketTable::restore_page(const Lock& lock, size_t device, size_t page, ConstBytes payload) {
+  Decoder in(payload);
+  for (size_t index = page * per_page_; !in.rest().empty(); ++index) {
+    const BucketRecord record = BucketRecord::decode(in, env_.geometry);
+    if (!in.ok()) return Error{kDamaged, "a page of the bucket table is invalid"};
+    if (const BucketId id = BucketId::on(device, index); contains(id)) restore(lock, id, record);
+  }
+  mark_page(lock, device, page, false);
+  return {};
+}
+
+}  // namespace bcache

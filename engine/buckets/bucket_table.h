@@ -1,0 +1,115 @@
+// The state of every bucket.
+//
+// A bucket is filled front to back, once, and reclaimed whole, by bumping its generation: every
+// pointer into it goes stale at a stroke, and the index is not touched. Generations are short, so
+// each bucket also knows the oldest one that a key may still carry, and stops before it would come
+// round to it. A pass of GC moves that mark up.
+#pragma once
+
+#include <vector>
+
+#include "engine/buckets/census.h"
+#include "engine/journal/journal.h"
+
+namespace bcache {
+
+struct Bucket {
+  BucketRecord record;
+  uint16_t swept_generation = 0;  // What it was when the present pass of GC began.
+  uint16_t holds = 0;             // By writes whose data or keys have not arrived yet.
+  bool metadata : 1 = false;
+  bool in_open_entry : 1 = false;
+  bool evacuating : 1 = false;  // GC is moving data out.
+  bool condemned : 1 = false;   // What was worth keeping has been moved out.
+};
+static_assert(sizeof(Bucket) <= 24);
+
+class BucketTable final : public CommitParticipant {
+ public:
+  BucketTable(Environment& env, CacheDevices& devices, Journal& journal);
+
+  // New buckets are free. Those cut off must be free, and out of every free list.
+  void resize(const Lock& lock, size_t device, uint32_t buckets);
+  uint32_t size(size_t device) const {
+    return static_cast<uint32_t>(members_[device].buckets.size());
+  }
+  // Whether it exists, and is not under the header area or the journal.
+  bool contains(BucketId id) const {
+    return id.index() >= first_ && id.index() < size(id.device());
+  }
+  const Bucket& at(const Lock& /*lock*/, BucketId id) const {
+    return members_[id.device()].buckets[id.index()];
+  }
+  const BucketCensus& census(const Lock& /*lock*/, size_t device) const {
+    return members_[device].census;
+  }
+
+  // Needs the metadata lock, or else that no `resize` can run.
+  bool is_live(const Pointer& pointer) const;
+  // Strips the extent's stale pointers. False if it is data and has none left.
+  bool keep_live_pointers(Extent& extent) const;
+
+  // These are journaled.
+  void open(const Lock& lock, BucketId id, BucketUse use);
+  void invalidate(const Lock& lock, BucketId id);
+  void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, 1); }
+  void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, -1); }
+  // The last entry that made a pointer stale.
+  uint64_t last_eviction(const Lock& /*lock*/) const { return last_eviction_; }
+
+  // These are not.
+  void hold(const Lock& lock, const Copies<Pointer>& pointers);
+  void release(const Lock& lock, const Copies<Pointer>& pointers);
+  void set_metadata(const Lock& lock, BucketId id, bool metadata);
+  void begin_evacuating(const Lock& lock, BucketId id);
+  void finish_evacuating(const Lock& lock, BucketId id);
+  void restore(const Lock& lock, BucketId id, const BucketRecord& record);
+
+  // Priorities. The clock advances with the data that passes through the cache.
+  void note_hit(const Lock& lock, const Extent& extent);
+  void note_traffic(const Lock& /*lock*/, Sector sectors) { traffic_ += sectors; }
+  uint32_t clock(const Lock& lock) const;
+  void set_clock(const Lock& lock, uint32_t clock);
+  uint32_t age(const Lock& lock, const Bucket& bucket) const;
+
+  // Generations. Between the two calls, every stale key must leave the index and the journal.
+  uint16_t generations_in_use(const Bucket& bucket) const;
+  void begin_sweep(Lock& lock);
+  void finish_sweep(Lock& lock);
+
+  // The table on disk.
+  size_t page_count(size_t device) const;
+  bool page_changed(const Lock& lock, size_t device, size_t page) const;
+  void mark_page(const Lock& lock, size_t device, size_t page, bool changed);
+  ByteVector encode_page(const Lock& lock, size_t device, size_t page) const;
+  Status restore_page(const Lock& lock, size_t device, size_t page, ConstBytes payload);
+
+  void contribute(const Lock& lock, Commit& commit) override;
+
+ private:
+  struct Member {
+    std::vector<Bucket> buckets;
+    std::vector<bool> changed_pages;
+    BucketCensus census;
+  };
+
+  template <typename Change>
+  void update(BucketId id, const Change& change);
+  template <typename Visit>
+  void for_each_bucket(Lock& lock, const Visit& visit);
+  void journal(const Lock& lock, BucketId id);
+  void account(const Lock& lock, const Extent& extent, int sign);
+  Sector tick() const;
+
+  Environment& env_;
+  CacheDevices& devices_;
+  Journal& journal_;
+  const uint32_t first_;
+  const size_t per_page_;
+  std::array<Member, kMaxDevices> members_;
+  std::vector<BucketId> in_open_entry_;
+  uint64_t last_eviction_ = 0;
+  Sector traffic_;
+};
+
+}  // namespace bcache

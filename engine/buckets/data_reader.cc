@@ -1,0 +1,139 @@
+#include "engine/buckets/data_reader.h"
+
+#include "engine/base/checksum.h"
+
+namespace bcache {
+
+void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
+  std::vector<Transfer> transfers;
+  for (ExtentRead& read : reads) {
+    const Extent& extent = *read.extent;
+    read.outcome = ReadOutcome::kRead;
+    if (extent.reads_zero()) {
+      fill_zero(read.out);
+    } else if (extent.pointers.empty()) {
+      read.outcome = ReadOutcome::kUnreadable;
+    } else if (hot_.read(extent, read.out)) {
+      env_.statistics.counters.add(CacheCounter::kMemoryHitBytes, size_of(read.out));
+    } else {
+      const size_t copy = extent.pointers.size() == 1 ? 0 : turn_++ % extent.pointers.size();
+      transfers.push_back(plan(read, extent.pointers[copy]));
+    }
+  }
+  if (transfers.empty()) return;
+  run(transfers, keep_hot);
+
+  for (const Transfer& first : transfers) {
+    ExtentRead& read = *first.read;
+    for (const Pointer& other : read.extent->pointers) {
+      if (read.succeeded() || other == first.pointer) continue;
+      const bool first_is_bad = read.outcome == ReadOutcome::kUnreadable;
+      read.outcome = read_copy(*read.extent, other, read.out);
+      if (read.succeeded() && first_is_bad) read.outcome = ReadOutcome::kReadFromSecondCopy;
+    }
+  }
+}
+
+ReadOutcome DataReader::read_copy(const Extent& extent, const Pointer& copy, Bytes out) {
+  ExtentRead read{&extent, out};
+  Transfer transfer = plan(read, copy);
+  run({&transfer, 1}, false);
+  return read.outcome;
+}
+
+DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) const {
+  const ByteRange stored =
+      ByteRange::at(pointer.offset(env_.geometry), to_bytes(Sector(read.extent->stored)));
+  return {&read, pointer, stored.widen_to(devices_.alignment())};
+}
+
+void DataReader::run(std::span<Transfer> transfers, bool keep_hot) {
+  ByteCount total;
+  for (const Transfer& transfer : transfers) total += transfer.on_device.length();
+  // Most reads are small, and are spared the allocator.
+  alignas(kBufferAlignment.value) std::array<uint8_t, (8_KiB).value>
+      small;  // NOLINT(*-member-init)
+  const AlignedBuffer large = total > size_of(small) ? AlignedBuffer(total) : AlignedBuffer();
+  Bytes unused = large.size() ? large.bytes() : Bytes(small);
+
+  Lock lock(env_.metadata);
+  for (Transfer& transfer : transfers) {
+    const ByteCount lead = transfer.pointer.offset(env_.geometry) - transfer.on_device.begin;
+    transfer.buffer = unused.first(transfer.on_device.length().value);
+    unused = unused.subspan(transfer.buffer.size());
+    transfer.stored = slice(transfer.buffer, lead, to_bytes(Sector(transfer.read->extent->stored)));
+    transfer.read->outcome =
+        table_.is_live(transfer.pointer) ? ReadOutcome::kRead : ReadOutcome::kReclaimed;
+    if (!transfer.read->succeeded()) continue;
+    const Sector missing = writer_.copy_buffered(lock, transfer.pointer, transfer.stored);
+    if (missing) transfer.unbuffered = (lead + to_bytes(missing)).round_up(devices_.alignment());
+  }
+  {
+    const Unlocked unlocked(lock);
+    read_devices(transfers);
+  }
+  for (const Transfer& transfer : transfers) {
+    if (!table_.is_live(transfer.pointer)) transfer.read->outcome = ReadOutcome::kReclaimed;
+  }
+  lock.unlock();
+
+  for (const Transfer& transfer : transfers) {
+    ExtentRead& read = *transfer.read;
+    if (!read.succeeded()) continue;
+    if (const auto bad = first_bad_chunk(transfer)) {
+      read.outcome = ReadOutcome::kUnreadable;
+      devices_.report_corruption(
+          transfer.pointer.bucket.device(),
+          transfer.pointer.advanced(Extent::kChunk * *bad).offset(env_.geometry),
+          {kDamaged, "data fails its checksum"});
+      continue;
+    }
+    copy_bytes(read.out,
+               slice(transfer.stored, to_bytes(Sector(read.extent->skip)), size_of(read.out)));
+    if (keep_hot) hot_.remember(*read.extent, transfer.stored, spare_memory_());
+  }
+}
+
+void DataReader::read_devices(std::span<Transfer> transfers) {
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    const auto is_due = [&](const Transfer& transfer) {
+      return transfer.unbuffered && transfer.pointer.bucket.device() == device;
+    };
+    std::vector<DeviceRead> batch;
+    size_t due = 0;
+    for (const Transfer& transfer : transfers) {
+      if (!is_due(transfer)) continue;
+      ++due;
+      const Bytes data = transfer.buffer.first(transfer.unbuffered.value);
+      DeviceRead* last = batch.empty() ? nullptr : &batch.back();
+      if (last != nullptr && last->offset + size_of(last->data) == transfer.on_device.begin &&
+          last->data.data() + last->data.size() == data.data()) {
+        last->data = {last->data.data(), last->data.size() + data.size()};
+      } else {
+        batch.push_back({transfer.on_device.begin, data});
+      }
+    }
+    if (batch.empty() || devices_.read(device, batch)) continue;
+    for (const Transfer& transfer : transfers) {
+      if (!is_due(transfer)) continue;
+      if (due == 1 || !devices_.read_at(device, transfer.on_device.begin,
+                                        transfer.buffer.first(transfer.unbuffered.value))) {
+        transfer.read->outcome = ReadOutcome::kUnreadable;
+      }
+    }
+  }
+}
+
+std::optional<size_t> DataReader::first_bad_chunk(const Transfer& transfer) const {
+  ConstBytes rest = transfer.stored;
+  for (size_t chunk = 0; !rest.empty(); ++chunk) {
+    const size_t length = std::min<size_t>(rest.size(), to_bytes(Extent::kChunk).value);
+    if (crc32c(env_.data_seed(), rest.first(length)) != transfer.read->extent->checksums[chunk]) {
+      return chunk;
+    }
+    rest = rest.subspan(length);
+  }
+  return std::nullopt;
+}
+
+}  // namespace bcache

@@ -1,0 +1,70 @@
+// Reading extents' data: from RAM, from a segment that is not written yet, or from a device.
+//
+// Nothing holds a bucket while it is read. Instead the pointer is checked again afterwards, and
+// every chunk against its checksum.
+#pragma once
+
+#include "engine/buckets/data_writer.h"
+#include "engine/buckets/hot_cache.h"
+
+namespace bcache {
+
+enum class ReadOutcome {
+  kRead,
+  kReadFromSecondCopy,  // The first is bad.
+  kReclaimed,           // Look the range up again.
+  kUnreadable,
+};
+
+struct ExtentRead {
+  const Extent* extent = nullptr;  // Has content.
+  Bytes out;
+  ReadOutcome outcome = ReadOutcome::kUnreadable;
+
+  bool succeeded() const { return outcome <= ReadOutcome::kReadFromSecondCopy; }
+};
+
+// Thread-safe; takes the metadata lock itself.
+class DataReader {
+ public:
+  // `spare_memory` says how much of the budget is left for hot data.
+  DataReader(Environment& env, CacheDevices& devices, BucketTable& table, DataWriter& writer,
+             std::function<ByteCount()> spare_memory)
+      : env_(env),
+        devices_(devices),
+        table_(table),
+        writer_(writer),
+        spare_memory_(std::move(spare_memory)) {}
+
+  // The device reads go out together. With `keep_hot`, what they bring is kept in RAM.
+  void read(std::span<ExtentRead> reads, bool keep_hot);
+  // Reads one copy, never from the hot cache.
+  ReadOutcome read_copy(const Extent& extent, const Pointer& copy, Bytes out);
+  void trim_memory() { hot_.shrink_to(spare_memory_()); }
+
+ private:
+  // One copy's chunks, on their way through an aligned buffer.
+  struct Transfer {
+    ExtentRead* read;
+    Pointer pointer;
+    ByteRange on_device;   // Aligned.
+    Bytes buffer;          // For all of that.
+    Bytes stored;          // The chunks, within it.
+    ByteCount unbuffered;  // How much of `buffer` must come from the device.
+  };
+
+  Transfer plan(ExtentRead& read, const Pointer& pointer) const;
+  void run(std::span<Transfer> transfers, bool keep_hot);
+  void read_devices(std::span<Transfer> transfers);
+  std::optional<size_t> first_bad_chunk(const Transfer& transfer) const;
+
+  Environment& env_;
+  CacheDevices& devices_;
+  BucketTable& table_;
+  DataWriter& writer_;
+  const std::function<ByteCount()> spare_memory_;
+  HotCache hot_;
+  std::atomic<size_t> turn_ = 0;
+};
+
+}  // namespace bcache

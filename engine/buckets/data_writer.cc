@@ -1,0 +1,292 @@
+#include "engine/buckets/data_writer.h"
+
+#include "engine/base/checksum.h"
+
+namespace bcache {
+namespace {
+
+constexpr ByteCount kSegmentSize = 256_KiB;
+constexpr size_t kMostOpenPerKind = 4;
+constexpr ByteCount kWorthCommitting = 1_MiB;
+
+BucketUse use_for(DataKind kind) {
+  switch (kind) {
+    case DataKind::kClean:
+    case DataKind::kCarried:
+      return BucketUse::kClean;
+    case DataKind::kPinned:
+      return BucketUse::kPinned;
+    case DataKind::kDirty:
+    case DataKind::kMovedDirty:
+      return BucketUse::kDirty;
+    case DataKind::kThin:
+      break;
+  }
+  return BucketUse::kThin;
+}
+
+bool is_only_copy(DataKind kind) { return use_for(kind) >= BucketUse::kDirty; }
+
+Copies<Pointer> advanced(Copies<Pointer> pointers, Sector by) {
+  for (Pointer& pointer : pointers) pointer = pointer.advanced(by);
+  return pointers;
+}
+
+}  // namespace
+
+StoredData::~StoredData() {
+  for (const Extent& extent : extents_) table_.release(lock_, extent.pointers);
+}
+
+void StoredData::add(const Extent& extent) {
+  extents_.push_back(extent);
+  table_.hold(lock_, extent.pointers);
+}
+
+ChecksummedData::ChecksummedData(uint32_t seed, SectorRange data_range, ConstBytes data)
+    : range(data_range), bytes(data) {
+  INVARIANT(size_of(bytes) == to_bytes(range.length()));
+  checksums.reserve(range.length().round_up(Extent::kChunk) / Extent::kChunk);
+  for (SectorRange rest = range; !rest.empty(); rest.begin = rest.first(Extent::kChunk).end) {
+    checksums.push_back(crc32c(seed, slice(bytes, range, rest.first(Extent::kChunk))));
+  }
+}
+
+DataWriter::DataWriter(Environment& env, CacheDevices& devices, Journal& journal,
+                       BucketTable& table, Allocator& allocator)
+    : env_(env),
+      devices_(devices),
+      journal_(journal),
+      table_(table),
+      allocator_(allocator),
+      segment_size_(to_sectors(std::min(kSegmentSize, env.geometry.bucket_size))) {
+  journal.join(*this);
+}
+
+// For segments that are closed and wait for their commit.
+ByteCount DataWriter::backlog_limit() const {
+  return std::clamp(env_.settings.memory.get() / 16, to_bytes(segment_size_) * 4, 16_MiB);
+}
+
+ByteCount DataWriter::memory_limit() const {
+  return backlog_limit() + to_bytes(segment_size_) * kMostOpenPerKind;
+}
+
+Status DataWriter::store(Lock& lock, const Placement& placement, const ChecksummedData& data,
+                         StoredData& stored) {
+  bool may_open = true;
+  for (SectorRange rest = data.range; !rest.empty();) {
+    TRY(journal_.wait_for_room(lock));
+    if (to_bytes(segment_size_) * (segments_.size() - open_.size()) >= backlog_limit()) {
+      TRY(journal_.commit(lock));
+      continue;
+    }
+    const auto open = pick(lock, placement, rest.begin, may_open);
+    if (open == open_.end()) {
+      if (!may_open) return Error{ENOSPC, "the cache is full"};
+      const Status opened = open_bucket(lock, placement, rest.begin);
+      if (!opened && opened.error().code != ENOSPC) return opened;
+      may_open = static_cast<bool>(opened);
+      continue;
+    }
+
+    // Only a write's last chunk may be short.
+    const Sector room = segment_size_ - open->segment->filled;
+    SectorRange part = rest.first(Extent::kLongestData);
+    if (part.length() > room) part = part.first(room.round_down(Extent::kChunk));
+    if (!part.empty()) stored.add(append(lock, *open->segment, data, part));
+    rest.begin = part.end;
+    open->client = placement.client;
+    open->last_end = part.end;
+    open->last_used = ++uses_;
+    if (part.empty() || part.length() == room) advance(lock, open);
+    if (!rest.empty()) const Unlocked let_requests_in(lock);
+  }
+  return {};
+}
+
+Extent DataWriter::append(const Lock& lock, Segment& segment, const ChecksummedData& data,
+                          SectorRange part) {
+  Extent extent{.range = part,
+                .kind = ExtentKind::kData,
+                .stored = static_cast<uint16_t>(part.length().value),
+                .pointers = advanced(segment.start, segment.filled)};
+  std::copy_n(&data.checksums[(part.begin - data.range.begin) / Extent::kChunk], extent.chunks(),
+              extent.checksums.begin());
+
+  if (segment.filled == segment.submitted) {
+    journal_.expect(lock, kSmallRecordCost);
+    segment.checksum = env_.data_seed();
+  }
+  const Bytes copy =
+      slice(segment.buffer.bytes(), to_bytes(segment.filled), to_bytes(part.length()));
+  copy_bytes(copy, slice(data.bytes, data.range, part));
+  segment.checksum = crc32c(segment.checksum, copy);
+  segment.filled += part.length();
+  table_.note_traffic(lock, part.length());
+
+  unsubmitted_ += part.length();
+  if (to_bytes(unsubmitted_) >= std::min(kWorthCommitting, backlog_limit() / 2))
+    journal_.hurry(lock);
+  return extent;
+}
+
+size_t DataWriter::open_limit(const Lock& lock, DataKind kind) const {
+  if (kind != DataKind::kClean && kind != DataKind::kDirty) return 1;
+  constexpr uint64_t kBucketsPerOpenOne = 128;
+  const uint64_t buckets = std::max(table_.census(lock, 0).total(), table_.census(lock, 1).total());
+  return std::clamp<size_t>(buckets / kBucketsPerOpenOne, 1, kMostOpenPerKind);
+}
+
+DataWriter::OpenBuckets::iterator DataWriter::pick(const Lock& lock, const Placement& placement,
+                                                   Sector start, bool may_open) {
+  const size_t copies = is_only_copy(placement.kind) ? devices_.present_count() : 1;
+  auto own = open_.end();
+  auto oldest = open_.end();
+  size_t count = 0;
+  for (auto next = open_.begin(); next != open_.end();) {
+    const auto open = next++;
+    if (open->kind != placement.kind) continue;
+    const Copies<Pointer>& pointers = open->segment->start;
+    const auto is_live = [&](const Pointer& pointer) { return table_.is_live(pointer); };
+    if (pointers.size() != copies || !std::all_of(pointers.begin(), pointers.end(), is_live)) {
+      close(lock, open);  // A device has come or gone.
+      continue;
+    }
+    if (open->last_end == start) return open;
+    if (open->client == placement.client) own = open;
+    if (oldest == open_.end() || open->last_used < oldest->last_used) oldest = open;
+    ++count;
+  }
+  if (own != open_.end()) return own;
+  return may_open && count < open_limit(lock, placement.kind) ? open_.end() : oldest;
+}
+
+Copies<size_t> DataWriter::devices_for(DataKind kind) {
+  Copies<size_t> chosen;
+  const size_t first = is_only_copy(kind) ? 0 : next_clean_device_++;
+  for (size_t i = 0; i < kMaxDevices; ++i) {
+    const size_t device = (first + i) % kMaxDevices;
+    if (devices_.present(device) && (chosen.empty() || is_only_copy(kind)))
+      chosen.push_back(device);
+  }
+  return chosen;
+}
+
+Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector start) {
+  const BucketUse use = use_for(placement.kind);
+  // GC may go over the limit by a little, in order to get back under it.
+  const int64_t least_room = placement.reserve == Reserve::kGc ? -1 : 1;
+  const auto has_room = [&] {
+    return use == BucketUse::kClean || allocator_.room_to_hold(lock) >= least_room;
+  };
+  Copies<Pointer> pointers;
+  Status status;
+  for (const size_t device : devices_for(placement.kind)) {
+    if (!status || !has_room()) break;
+    const Result<BucketId> bucket = allocator_.allocate(lock, device, placement.reserve);
+    status = bucket.status();
+    if (bucket) pointers.push_back({*bucket, table_.at(lock, *bucket).record.generation});
+  }
+  if (status && !has_room()) status = Error{ENOSPC, "the cache is full"};
+
+  // Allocating may have waited, and another writer may have opened one meanwhile.
+  if (!status || pointers.empty() || !journal_.has_room(lock) ||
+      pick(lock, placement, start, true) != open_.end()) {
+    for (const Pointer& pointer : pointers) allocator_.give_back(lock, pointer.bucket);
+    return status;
+  }
+  for (const Pointer& pointer : pointers) table_.open(lock, pointer.bucket, use);
+  open_.push_back(
+      {placement.kind, placement.client, start, ++uses_, begin_segment(lock, pointers)});
+  return {};
+}
+
+DataWriter::Segments::iterator DataWriter::begin_segment(const Lock& lock,
+                                                         const Copies<Pointer>& start) {
+  if (spare_buffers_.empty()) spare_buffers_.emplace_back(to_bytes(segment_size_));
+  const auto segment = segments_.insert(segments_.end(), {start, std::move(spare_buffers_.back())});
+  spare_buffers_.pop_back();
+  table_.hold(lock, start);
+  return segment;
+}
+
+// Moves on to the bucket's next segment, if it has one.
+void DataWriter::advance(const Lock& lock, OpenBuckets::iterator open) {
+  const Copies<Pointer>& start = open->segment->start;
+  if (Sector(start[0].sector) + segment_size_ == env_.geometry.bucket_sectors()) {
+    return close(lock, open);
+  }
+  const auto next = begin_segment(lock, advanced(start, segment_size_));
+  std::exchange(open->segment, next)->closed = true;
+  release_durable_segments(lock);
+}
+
+void DataWriter::close(const Lock& lock, OpenBuckets::iterator open) {
+  open->segment->closed = true;
+  open_.erase(open);
+  release_durable_segments(lock);
+}
+
+void DataWriter::close_all(const Lock& lock) {
+  while (!open_.empty()) close(lock, open_.begin());
+}
+
+Sector DataWriter::copy_buffered(const Lock& lock, const Pointer& pointer, Bytes out) const {
+  const SectorRange wanted = SectorRange::at(Sector(pointer.sector), to_sectors(size_of(out)));
+  Sector buffered_from = wanted.end;
+  if (table_.at(lock, pointer.bucket).holds == 0) return wanted.length();
+  for (const Segment& segment : segments_) {
+    for (const Pointer& start : segment.start) {
+      if (start.bucket != pointer.bucket) continue;
+      const SectorRange held = SectorRange::at(Sector(start.sector), segment.filled);
+      const SectorRange part = wanted.intersect(held);
+      if (part.empty()) continue;
+      copy_bytes(slice(out, wanted, part), slice(segment.buffer.bytes(), held, part));
+      buffered_from = std::min(buffered_from, part.begin);
+    }
+  }
+  return buffered_from - wanted.begin;
+}
+
+void DataWriter::contribute(const Lock& /*lock*/, Commit& commit) {
+  for (Segment& segment : segments_) {
+    if (segment.filled == segment.submitted) continue;
+    // No block is ever written twice, so the rest of the last one is given up.
+    const SectorRange run{segment.submitted,
+                          segment.filled.round_up(to_sectors(env_.geometry.block_size))};
+    const SectorRange whole{Sector(0), segment_size_};
+    const Bytes padding = slice(segment.buffer.bytes(), whole, {segment.filled, run.end});
+    fill_zero(padding);
+    segment.filled = segment.submitted = run.end;
+
+    const Copies<Pointer> pointers = advanced(segment.start, run.begin);
+    encode_record(commit.records,
+                  DataRun{pointers, run.length(), crc32c(segment.checksum, padding)});
+    for (const Pointer& pointer : pointers) {
+      commit.writes.push_back(
+          {pointer.bucket.device(),
+           {pointer.offset(env_.geometry), slice(segment.buffer.bytes(), whole, run)},
+           DeviceCounter::kDataWritten});
+    }
+  }
+  unsubmitted_ = Sector();
+}
+
+void DataWriter::committed(const Lock& lock) {
+  for (Segment& segment : segments_) segment.durable = segment.submitted;
+  release_durable_segments(lock);
+}
+
+void DataWriter::release_durable_segments(const Lock& lock) {
+  std::erase_if(segments_, [&](Segment& segment) {
+    if (!segment.closed || segment.durable != segment.filled) return false;
+    table_.release(lock, segment.start);
+    if (to_bytes(segment_size_) * (spare_buffers_.size() + segments_.size()) <= memory_limit()) {
+      spare_buffers_.push_back(std::move(segment.buffer));
+    }
+    return true;
+  });
+}
+
+}  // namespace bcache

@@ -1,0 +1,119 @@
+// Putting data into buckets.
+//
+// A few buckets are open at once. A write goes to the one whose last write it continues, else to
+// its client's, so that what will be read or overwritten together is reclaimed together. It is only
+// copied into that bucket's segment in memory; the next commit writes what each segment has gained,
+// as one request. A segment is kept until all of it is durable, so a failed write or flush can be
+// repeated, and reads are served from it meanwhile.
+#pragma once
+
+#include <list>
+
+#include "engine/buckets/allocator.h"
+
+namespace bcache {
+
+// Data of different kinds never shares a bucket. What GC has moved has proved long-lived, and is
+// kept apart from new data.
+enum class DataKind { kClean, kCarried, kPinned, kDirty, kMovedDirty, kThin };
+
+struct Placement {
+  DataKind kind = DataKind::kClean;
+  uint64_t client = 0;
+  Reserve reserve = Reserve::kData;
+};
+
+// Extents for data that is stored but not yet in the index. Their buckets cannot be reclaimed
+// while this lives, which must end under `lock`.
+class StoredData {
+ public:
+  StoredData(BucketTable& table, const Lock& lock) : table_(table), lock_(lock) {}
+  StoredData(const StoredData&) = delete;
+  StoredData& operator=(const StoredData&) = delete;
+  ~StoredData();
+
+  void add(const Extent& extent);
+  const std::vector<Extent>& extents() const { return extents_; }
+
+ private:
+  BucketTable& table_;
+  const Lock& lock_;
+  std::vector<Extent> extents_;
+};
+
+// Data with its chunks' checksums, which are worked out before the lock is taken.
+struct ChecksummedData {
+  ChecksummedData(uint32_t seed, SectorRange range, ConstBytes bytes);
+
+  SectorRange range;
+  ConstBytes bytes;
+  std::vector<uint32_t> checksums;
+};
+
+class DataWriter final : public CommitParticipant {
+ public:
+  DataWriter(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
+             Allocator& allocator);
+
+  // ENOSPC if data of this kind has no room.
+  Status store(Lock& lock, const Placement& placement, const ChecksummedData& data,
+               StoredData& stored);
+  // `out` is for the sectors at `pointer`. Copies those that are still in memory, which are always
+  // the last, and returns how many come before them.
+  Sector copy_buffered(const Lock& lock, const Pointer& pointer, Bytes out) const;
+  void close_all(const Lock& lock);
+  // The most memory that segments take.
+  ByteCount memory_limit() const;
+
+  void contribute(const Lock& lock, Commit& commit) override;
+  void committed(const Lock& lock) override;
+
+ private:
+  struct Segment {
+    Copies<Pointer> start;
+    AlignedBuffer buffer;
+    Sector filled;
+    Sector submitted;
+    Sector durable;
+    uint32_t checksum = 0;  // Of what is filled but not submitted.
+    bool closed = false;
+  };
+  using Segments = std::list<Segment>;
+
+  struct OpenBucket {
+    DataKind kind;
+    uint64_t client;
+    Sector last_end;
+    uint64_t last_used;
+    Segments::iterator segment;
+  };
+  using OpenBuckets = std::list<OpenBucket>;
+
+  ByteCount backlog_limit() const;
+  size_t open_limit(const Lock& lock, DataKind kind) const;
+  OpenBuckets::iterator pick(const Lock& lock, const Placement& placement, Sector start,
+                             bool may_open);
+  Status open_bucket(Lock& lock, const Placement& placement, Sector start);
+  Copies<size_t> devices_for(DataKind kind);
+  Segments::iterator begin_segment(const Lock& lock, const Copies<Pointer>& start);
+  void advance(const Lock& lock, OpenBuckets::iterator open);
+  void close(const Lock& lock, OpenBuckets::iterator open);
+  Extent append(const Lock& lock, Segment& segment, const ChecksummedData& data, SectorRange part);
+  void release_durable_segments(const Lock& lock);
+
+  Environment& env_;
+  CacheDevices& devices_;
+  Journal& journal_;
+  BucketTable& table_;
+  Allocator& allocator_;
+  const Sector segment_size_;
+
+  OpenBuckets open_;
+  Segments segments_;
+  std::vector<AlignedBuffer> spare_buffers_;
+  Sector unsubmitted_;
+  uint64_t uses_ = 0;
+  size_t next_clean_device_ = 0;
+};
+
+}  // namespace bcache

@@ -1,0 +1,96 @@
+#include "engine/buckets/hot_cache.h"
+
+#include <sys/mman.h>
+
+#include <utility>
+
+namespace bcache {
+namespace {
+
+constexpr ByteCount kPageSize = to_bytes(Extent::kChunk);
+constexpr size_t kPagesPerSlab = 64;
+constexpr ByteCount kSlabSize = kPageSize * kPagesPerSlab;
+constexpr ByteCount kSlabCost = kSlabSize + 80_B * kPagesPerSlab;  // With its bookkeeping.
+constexpr size_t kNoPage = SIZE_MAX;
+
+uint64_t key_of(const Extent& extent, size_t chunk) {
+  const Pointer pointer = extent.pointers[0].advanced(Extent::kChunk * chunk);
+  return uint64_t{pointer.bucket.value} << 32 | uint64_t{pointer.generation} << 16 | pointer.sector;
+}
+
+SectorRange chunk_range(const Extent& extent, size_t chunk) {
+  return SectorRange{Extent::kChunk * chunk, Sector(extent.stored)}.first(Extent::kChunk);
+}
+
+}  // namespace
+
+void HotCache::Unmap::operator()(uint8_t* slab) const { munmap(slab, kSlabSize.value); }
+
+Bytes HotCache::memory_of(size_t page) const {
+  return {slabs_[page / kPagesPerSlab].get() + (kPageSize * (page % kPagesPerSlab)).value,
+          kPageSize.value};
+}
+
+bool HotCache::read(const Extent& extent, Bytes out) {
+  const SectorRange wanted = SectorRange::at(Sector(extent.skip), extent.range.length());
+  const Lock lock(mutex_);
+  for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
+    const auto found = page_by_key_.find(key_of(extent, chunk));
+    // The checksum tells apart two uses of a bucket whose generation has come round.
+    if (found == page_by_key_.end() || pages_[found->second].checksum != extent.checksums[chunk]) {
+      return false;
+    }
+    pages_[found->second].referenced = true;
+    const SectorRange held = chunk_range(extent, chunk);
+    const SectorRange part = wanted.intersect(held);
+    copy_bytes(slice(out, wanted, part), slice(memory_of(found->second), held, part));
+  }
+  return true;
+}
+
+void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit) {
+  const SectorRange whole{Sector(0), Sector(extent.stored)};
+  const Lock lock(mutex_);
+  shrink_to(lock, limit / kSlabCost);
+  for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
+    const uint64_t key = key_of(extent, chunk);
+    const auto found = page_by_key_.find(key);
+    const size_t page =
+        found != page_by_key_.end() ? found->second : take_page(lock, limit / kSlabCost);
+    if (page == kNoPage) return;
+    pages_[page] = {key, extent.checksums[chunk]};
+    page_by_key_[key] = static_cast<uint32_t>(page);
+    copy_bytes(memory_of(page), slice(stored, whole, chunk_range(extent, chunk)));
+  }
+}
+
+void HotCache::shrink_to(ByteCount limit) { shrink_to(Lock(mutex_), limit / kSlabCost); }
+
+void HotCache::shrink_to(const Lock& /*lock*/, size_t slabs) {
+  if (slabs_.size() <= slabs) return;
+  for (; pages_.size() > slabs * kPagesPerSlab; pages_.pop_back()) {
+    page_by_key_.erase(pages_.back().key);
+  }
+  slabs_.resize(slabs);
+}
+
+size_t HotCache::take_page(const Lock& /*lock*/, size_t most_slabs) {
+  if (pages_.size() == slabs_.size() * kPagesPerSlab && slabs_.size() < most_slabs) {
+    void* slab = mmap(nullptr, kSlabSize.value, PROT_READ | PROT_WRITE,
+                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+    if (slab != MAP_FAILED) slabs_.emplace_back(static_cast<uint8_t*>(slab));
+  }
+  if (pages_.size() < slabs_.size() * kPagesPerSlab) {
+    pages_.emplace_back();
+    return pages_.size() - 1;
+  }
+  if (pages_.empty()) return kNoPage;
+  // The clock algorithm: a page that was read since the hand last came by gets another round.
+  do {
+    hand_ = (hand_ + 1) % pages_.size();
+  } while (std::exchange(pages_[hand_].referenced, false));
+  page_by_key_.erase(pages_[hand_].key);
+  return hand_;
+}
+
+}  // namespace bcache

@@ -1,0 +1,51 @@
+// Recently read chunks, in RAM.
+//
+// A chunk is known by where it is stored and under which generation. What is stored there never
+// changes, so nothing here is ever invalidated: a chunk that was overwritten is no longer asked
+// for.
+#pragma once
+
+#include <unordered_map>
+#include <vector>
+
+#include "engine/base/sync.h"
+#include "engine/format/extent.h"
+
+namespace bcache {
+
+// Thread-safe.
+class HotCache {
+ public:
+  HotCache() = default;
+  HotCache(const HotCache&) = delete;
+  HotCache& operator=(const HotCache&) = delete;
+
+  // Fills `out` with the extent's range, if all of it is here.
+  bool read(const Extent& extent, Bytes out);
+  // `stored` is the extent's verified chunks. Grows or shrinks to `limit` as it goes.
+  void remember(const Extent& extent, ConstBytes stored, ByteCount limit);
+  void shrink_to(ByteCount limit);
+
+ private:
+  struct Page {
+    uint64_t key = 0;  // No chunk lies in the header area, so 0 is for none.
+    uint32_t checksum = 0;
+    bool referenced = false;
+  };
+  // Straight from the kernel, so that shrinking really gives memory back.
+  struct Unmap {
+    void operator()(uint8_t* slab) const;
+  };
+
+  Bytes memory_of(size_t page) const;
+  void shrink_to(const Lock& lock, size_t slabs);
+  size_t take_page(const Lock& lock, size_t most_slabs);
+
+  Mutex mutex_;
+  std::vector<std::unique_ptr<uint8_t, Unmap>> slabs_;
+  std::vector<Page> pages_;
+  std::unordered_map<uint64_t, uint32_t> page_by_key_;
+  size_t hand_ = 0;
+};
+
+}  // namespace bcache
