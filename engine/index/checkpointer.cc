@@ -1,0 +1,246 @@
+#include "engine/index/checkpointer.h"
+
+namespace bcache {
+namespace {
+
+constexpr size_t kPagesPerBatch = 32;
+// Far above 1024 volumes with the longest names and the most pins.
+constexpr ByteCount kLargestManifest = 256_MiB;
+
+}  // namespace
+
+Checkpointer::Checkpointer(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
+                           Journal& journal, BucketTable& table, NodeStore& store, BTree& tree,
+                           VolumeTable& volumes, UnflushedWrites& unflushed)
+    : env_(env),
+      devices_(devices),
+      superblocks_(superblocks),
+      journal_(journal),
+      table_(table),
+      store_(store),
+      tree_(tree),
+      volumes_(volumes),
+      unflushed_(unflushed),
+      writer_(env, journal, table, store, tree),
+      worker_(env.runtime, "bcache-btree", [this] { return step(); }) {
+  journal.set_reclaimer([this] { return reclaim(); }, [this] { worker_.wake(); });
+}
+
+// The manifest is a chain of nodes. Each starts with the pointer to the next.
+Result<Manifest> Checkpointer::read_manifest(NodePointer pointer,
+                                             std::vector<std::string>& healed) {
+  if (pointer.is_null()) return Manifest();
+  ByteVector bytes;
+  while (!pointer.is_null()) {
+    const auto part = store_.read(pointer, NodeKind::kManifest);
+    if (!part) return part.error().during("the manifest");
+    if (part->has_bad_copy) healed.emplace_back("one copy of the manifest is damaged");
+    manifest_parts_.push_back(pointer);
+    Decoder in(part->payloads.back());
+    pointer = NodePointer::decode(in, env_.geometry);
+    if (!in.require(env_.geometry.node_size * manifest_parts_.size() <= kLargestManifest)) {
+      return Error{kDamaged, "the manifest is invalid"};
+    }
+    Encoder(bytes).bytes(in.rest());
+  }
+  return Manifest::decode(bytes, env_.geometry);
+}
+
+Status Checkpointer::load(Lock& lock, const NodePointer& manifest_pointer,
+                          std::vector<std::string>& healed, std::vector<std::string>* lost) {
+  lock.unlock();
+  Result<Manifest> manifest = read_manifest(manifest_pointer, healed);
+  lock.lock();
+  TRY(manifest);
+  tree_.mount(lock, manifest->root, manifest->root_level);
+  table_.set_clock(lock, manifest->traffic_clock);
+  for (VolumeRecord& volume : manifest->volumes) volumes_.put(lock, std::move(volume));
+  for (const UnflushedMark& mark : manifest->marks) unflushed_.restore(lock, mark);
+
+  pages_ = std::move(manifest->bucket_pages);
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    for (size_t page = 0; page < std::min(pages_[device].size(), table_.page_count(device));
+         ++page) {
+      if (pages_[device][page].is_null()) continue;
+      lock.unlock();
+      const auto content = store_.read(pages_[device][page], NodeKind::kBucketPage);
+      lock.lock();
+      const Status restored =
+          content ? table_.restore_page(lock, device, page, content->payloads.back())
+                  : content.error().during("the bucket table");
+      if (restored && !content->has_bad_copy) continue;
+      if (!restored && lost == nullptr) return restored;
+      table_.mark_page(lock, device, page, true);
+      restored ? healed.emplace_back("one copy of a page of the bucket table is damaged")
+               : lost->emplace_back(restored.error().message);
+    }
+  }
+  return {};
+}
+
+std::vector<std::pair<NodePointer, NodeKind>> Checkpointer::table_nodes(
+    const Lock& /*lock*/) const {
+  std::vector<std::pair<NodePointer, NodeKind>> nodes;
+  for (const NodePointer& part : manifest_parts_) nodes.emplace_back(part, NodeKind::kManifest);
+  for (const auto& pages : pages_) {
+    for (const NodePointer& page : pages) nodes.emplace_back(page, NodeKind::kBucketPage);
+  }
+  return nodes;
+}
+
+Status Checkpointer::claim_slots(Lock& lock) {
+  for (const auto& [pointer, kind] : table_nodes(lock)) TRY(store_.claim(lock, pointer));
+  return tree_.claim_slots(lock);
+}
+
+void Checkpointer::rewrite_table(const Lock& lock) {
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    for (size_t page = 0; page < std::min(pages_[device].size(), table_.page_count(device));
+         ++page) {
+      if (!pages_[device][page].is_null()) table_.mark_page(lock, device, page, true);
+    }
+  }
+}
+
+bool Checkpointer::is_due(const Lock& lock) const {
+  return journal_.wants_checkpoint(lock) || !journal_.has_room(lock) ||
+         tree_.unwritten_memory(lock) > unwritten_key_budget(env_.settings);
+}
+
+bool Checkpointer::holds_too_many_slots(const Lock& lock) const {
+  const uint64_t buckets = std::max(table_.census(lock, 0).total(), table_.census(lock, 1).total());
+  return store_.retired_slots(lock) > (buckets / 32 + 1) * env_.geometry.slots_per_bucket();
+}
+
+Status Checkpointer::checkpoint(const SuperblockStore::Change& change) {
+  const std::lock_guard turn(gate_);
+  Lock lock(env_.metadata);
+  return or_retire(lock, run(lock, change));
+}
+
+Status Checkpointer::resume_journal(const SuperblockStore::Change& change) {
+  const std::lock_guard turn(gate_);
+  Lock lock(env_.metadata);
+  // What gathered while it was off was never checked against its size.
+  while (!journal_.enabled(lock) && !journal_.try_enable(lock)) TRY(journal_.commit(lock));
+  return or_retire(lock, run(lock, change));
+}
+
+Status Checkpointer::reclaim() {
+  const std::lock_guard turn(gate_);
+  Lock lock(env_.metadata);
+  return is_due(lock) ? or_retire(lock, run(lock, {})) : Status();
+}
+
+Duration Checkpointer::step() {
+  const std::lock_guard turn(gate_);
+  Lock lock(env_.metadata);
+  const bool overgrown = writer_.take_overgrown_hint(lock);
+  if (devices_.failed() || (!overgrown && !is_due(lock))) return kUntilWoken;
+  const Status status =
+      is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
+  return or_retire(lock, status) ? kAgain : kUntilWoken;
+}
+
+Status Checkpointer::or_retire(Lock& lock, Status status) {
+  if (status) return {};
+  const Unlocked unlocked(lock);
+  devices_.fail(status.error().during("writing the index").message);
+  return devices_.failure();
+}
+
+Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
+  if (devices_.failed()) return devices_.failure();
+  TRY(journal_.commit(lock));
+  const JournalCursor replay_from = journal_.head(lock);
+  TRY(write_leaves(lock, TreeWriter::Which::kAll));
+  TRY(publish(lock, replay_from, change));
+  env_.statistics.counters.add(CacheCounter::kCheckpoints);
+  return {};
+}
+
+Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which) {
+  for (Sector from; from < kWholeIndex.end;) {
+    const Result<Sector> next = writer_.write_leaves(lock, from, which);
+    TRY(next);
+    from = *next;
+    // Publishing frees the slots of replaced nodes, even if it frees none of the journal.
+    const bool publishes_next = which == TreeWriter::Which::kAll && from == kWholeIndex.end;
+    if (!publishes_next && holds_too_many_slots(lock)) TRY(publish(lock, std::nullopt, {}));
+  }
+  return {};
+}
+
+Status Checkpointer::publish(Lock& lock, std::optional<JournalCursor> replay_from,
+                             const SuperblockStore::Change& change) {
+  const Result<const Node*> root = writer_.write_interior(lock);
+  TRY(root);
+  for (size_t device = 0; device < kMaxDevices; ++device) TRY(write_pages(lock, device));
+  TRY(write_manifest(lock, **root));
+  if (env_.runtime.upholds(Rule::kCommitBeforeSuperblock)) TRY(journal_.commit(lock));
+
+  const uint64_t committed = journal_.durable_sequence(lock);
+  const NodePointer manifest = manifest_parts_.front();
+  {
+    const Unlocked unlocked(lock);
+    TRY(superblocks_.update([&](Superblock& superblock) {
+      superblock.checkpoint.manifest = manifest;
+      superblock.checkpoint.committed = committed;
+      if (replay_from) superblock.checkpoint.replay_from = *replay_from;
+      if (change) change(superblock);
+    }));
+  }
+  store_.release_retired(lock);
+  if (replay_from) journal_.release_before(lock, *replay_from);
+  return {};
+}
+
+Status Checkpointer::write_pages(Lock& lock, size_t device) {
+  std::vector<NodePointer>& pages = pages_[device];
+  for (; pages.size() > table_.page_count(device); pages.pop_back())
+    store_.retire(lock, pages.back());
+  pages.resize(table_.page_count(device));
+
+  for (size_t page = 0; page < pages.size();) {
+    NodeBatch batch;
+    for (; page < pages.size() && batch.buffers.size() < kPagesPerBatch; ++page) {
+      if (!table_.page_changed(lock, device, page) && store_.is_well_placed(lock, pages[page]))
+        continue;
+      Result<NodePointer> pointer = store_.allocate(lock, NodeKind::kBucketPage);
+      TRY(pointer);
+      table_.mark_page(lock, device, page, false);
+      store_.append(batch, *pointer, NodeKind::kBucketPage, table_.encode_page(lock, device, page));
+      store_.retire(lock, std::exchange(pages[page], *pointer));
+      const Unlocked let_requests_in(lock);
+    }
+    const Unlocked unlocked(lock);
+    TRY(store_.write(batch));
+  }
+  return {};
+}
+
+Status Checkpointer::write_manifest(Lock& lock, const Node& root) {
+  const ByteVector bytes = Manifest{root.pointer, root.level,         table_.clock(lock),
+                                    pages_,       volumes_.all(lock), unflushed_.marks(lock)}
+                               .encode();
+  const size_t per_part = node_capacity(env_.geometry) - NodePointer::kEncodedSize;
+  std::vector<NodePointer> parts((bytes.size() + per_part - 1) / per_part);
+  NodeBatch batch;
+  NodePointer next;
+  for (size_t part = parts.size(); part-- > 0;) {
+    ByteVector payload;
+    Encoder out(payload);
+    next.encode(out);
+    const ConstBytes rest = ConstBytes(bytes).subspan(part * per_part);
+    out.bytes(rest.first(std::min(rest.size(), per_part)));
+    Result<NodePointer> pointer = store_.allocate(lock, NodeKind::kManifest);
+    TRY(pointer);
+    store_.append(batch, *pointer, NodeKind::kManifest, payload);
+    parts[part] = next = *pointer;
+  }
+  for (const NodePointer& old : std::exchange(manifest_parts_, parts)) store_.retire(lock, old);
+  const Unlocked unlocked(lock);
+  return store_.write(batch);
+}
+
+}  // namespace bcache

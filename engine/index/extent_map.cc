@@ -1,0 +1,351 @@
+#include "engine/index/extent_map.h"
+
+namespace bcache {
+namespace {
+
+// What one step of a long operation does under the lock.
+constexpr size_t kKeysPerStep = 512;
+constexpr ByteCount kBytesPerStep = kTransactionKeyBytes / 2;
+
+Error no_room() { return {ENOSPC, "the cache has no room for this data"}; }
+
+bool erase(Extent& extent) {
+  extent = Extent::erasure(extent.range);
+  return true;
+}
+
+}  // namespace
+
+ByteCount unwritten_key_budget(const Settings& settings) { return settings.memory.get() / 4; }
+
+ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
+                     Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
+                     UnflushedWrites& unflushed)
+    : env_(env),
+      devices_(devices),
+      journal_(journal),
+      table_(table),
+      allocator_(allocator),
+      writer_(writer),
+      tree_(tree),
+      volumes_(volumes),
+      unflushed_(unflushed) {}
+
+Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
+  Lock lock(env_.metadata);
+  size_t found = 0;
+  while (!range.empty()) {
+    if (options.dirty_only) {
+      const Result<Sector> next = tree_.seek_dirty(lock, range);
+      if (!next) return found != 0 ? range.begin : next;
+      if ((range.begin = *next) == range.end) break;
+    }
+    const Result<Node*> node = tree_.load_leaf(lock, range.begin);
+    // A caller that can take a part gets what lies before the damage.
+    if (!node) return found != 0 && options.dirty_only ? Result<Sector>(range.begin) : node.error();
+    const SectorRange part = range.intersect((*node)->range);
+    const bool whole = (*node)->leaf->visit(part, [&](Extent& extent) {
+      if (!extent.has_content() || (options.dirty_only && !extent.dirty)) return true;
+      // Dirty data is never merely absent: without a pointer, it is unreadable.
+      if (!table_.keep_live_pointers(extent) && !extent.dirty) return true;
+      if (options.counts_as_use) table_.note_hit(lock, extent);
+      out.push_back(extent);
+      return ++found < options.limit;
+    });
+    if (!whole) return out.back().range.end;
+    range.begin = part.end;
+    if (!range.empty()) const Unlocked let_requests_in(lock);
+  }
+  return range.end;
+}
+
+bool ExtentMap::has_room(const Lock& lock) const {
+  return journal_.has_room(lock) &&
+         tree_.unwritten_memory(lock) <= unwritten_key_budget(env_.settings) * 2;
+}
+
+Status ExtentMap::wait_for_room(Lock& lock) {
+  while (!devices_.failed() && !has_room(lock)) TRY(journal_.reclaim(lock));
+  return devices_.failed() ? Status(devices_.failure()) : Status();
+}
+
+// On success, a transaction on `range` can run without releasing the lock.
+Status ExtentMap::begin_transaction(Lock& lock, SectorRange range) {
+  tree_.trim_memory(lock);
+  if (tree_.unwritten_memory(lock) > unwritten_key_budget(env_.settings)) {
+    journal_.request_checkpoint();
+  }
+  do {
+    TRY(wait_for_room(lock));
+    TRY(tree_.load_range(lock, range));
+  } while (!has_room(lock) || devices_.failed());
+  return {};
+}
+
+void ExtentMap::apply(Lock& lock, const Extent& extent) {
+  const uint64_t sequence = journal_.open_sequence(lock);
+  for (SectorRange rest = extent.range; !rest.empty();) {
+    Node& node = **tree_.find_leaf(lock, rest.begin);
+    INVARIANT(node.is_loaded());
+    const SectorRange part = rest.intersect(node.range);
+    node.leaf->visit(part, [&](const Extent& old) {
+      table_.remove_key(lock, old);
+      volumes_.remove_key(lock, old);
+      if (old.kind != ExtentKind::kErased) node.leaf->last_removal = sequence;
+      return true;
+    });
+    tree_.insert(lock, node, extent.clipped(part));
+    node.leaf->last_change = sequence;
+    rest.begin = part.end;
+  }
+  table_.add_key(lock, extent);
+  volumes_.add_key(lock, extent);
+  journal_.append(lock, extent);
+}
+
+// Data is pinned exactly where its volume has a pin.
+void ExtentMap::apply_with_pins(Lock& lock, Extent extent) {
+  extent.pinned = false;
+  const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
+  if (extent.has_data() && volume != nullptr && volume->pins.overlaps(extent.range)) {
+    for (const SectorRange pin : volume->pins.within(extent.range)) {
+      if (pin.begin > extent.range.begin) apply(lock, extent.clipped({Sector(0), pin.begin}));
+      Extent pinned = extent.clipped(pin);
+      pinned.pinned = true;
+      apply(lock, pinned);
+      if (pin.end == extent.range.end) return;
+      extent.clip({pin.end, kWholeIndex.end});
+    }
+  }
+  apply(lock, extent);
+}
+
+// Without `failures`, the key is dirty.
+Status ExtentMap::admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures) {
+  const VolumeId volume = VolumeId::at(range.begin);
+  if (!volumes_.admits_keys(lock, volume)) return no_room();
+  if (!failures) return dirty_forbidden_ ? Status(no_room()) : Status();
+  if (*failures != unflushed_.failures(lock, volume)) {
+    return Error{ECANCELED, "a flush of the backing failed meanwhile"};
+  }
+  unflushed_.mark_if_unflushed(lock, range);
+  return {};
+}
+
+Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
+                        std::optional<uint64_t> failures) {
+  INVARIANT(to_bytes(range.length()) <= kAtomicWrite + kSectorSize);
+  const ChecksummedData checksummed(env_.data_seed(), range, data);
+  Lock lock(env_.metadata);
+  const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(range.begin));
+  if (volume == nullptr) return no_room();
+  const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
+  const DataKind if_clean = volume->pins.overlaps(range) ? DataKind::kPinned : DataKind::kClean;
+
+  StoredData stored(table_, lock);
+  TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, checksummed, stored));
+  TRY(begin_transaction(lock, range));
+  TRY(admit(lock, range, failures));
+  for (Extent extent : stored.extents()) {
+    extent.dirty = !failures;
+    // A dirty key has a copy on every device, and only one can have gone.
+    apply_with_pins(lock,
+                    table_.keep_live_pointers(extent) ? extent : Extent::erasure(extent.range));
+  }
+  return {};
+}
+
+Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
+  return write(range, data, client, std::nullopt);
+}
+
+Status ExtentMap::write_clean(SectorRange range, ConstBytes data, uint64_t client,
+                              uint64_t failures) {
+  for (SectorRange rest = range; !rest.empty();) {
+    const SectorRange part = rest.first(to_sectors(kAtomicWrite));
+    TRY(write(part, slice(data, range, part), client, failures));
+    rest.begin = part.end;
+  }
+  return {};
+}
+
+bool ExtentMap::has_room_for_clean_zero(const Lock& lock) const {
+  // They take no bucket, so nothing else would stop them from filling the cache with nodes.
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    const BucketCensus& census = table_.census(lock, device);
+    if (census.metadata > std::max<uint64_t>(census.total() / 8, 4)) return false;
+  }
+  return true;
+}
+
+Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures) {
+  Lock lock(env_.metadata);
+  while (!range.empty()) {
+    const bool is_short = to_bytes(range.length()) <= kAtomicWrite + kSectorSize;
+    TRY(begin_transaction(lock, is_short ? range : range.first(Sector(1))));
+    SectorRange part = range;
+    if (!is_short) {
+      const Node& node = **tree_.find_leaf(lock, range.begin);
+      part = range.intersect(node.range);
+      size_t displaced = 0;
+      node.leaf->visit(part, [&](const Extent& extent) {
+        if (++displaced == kKeysPerStep) part.end = extent.range.end;
+        return displaced < kKeysPerStep;
+      });
+    }
+    if (failures ? !has_room_for_clean_zero(lock) : allocator_.room_to_hold(lock) < 0) {
+      return no_room();
+    }
+    TRY(admit(lock, part, failures));
+    apply(lock, {.range = part, .kind = kind, .dirty = !failures});
+    range.begin = part.end;
+    if (!range.empty()) const Unlocked let_requests_in(lock);
+  }
+  return {};
+}
+
+Status ExtentMap::write_dirty_zero(SectorRange range, ExtentKind kind) {
+  return write_zero(range, kind, std::nullopt);
+}
+
+Status ExtentMap::write_clean_zero(SectorRange range, ExtentKind kind, uint64_t failures) {
+  return write_zero(range, kind, failures);
+}
+
+Status ExtentMap::move(const Extent& old, ConstBytes data, DataKind kind) {
+  const ChecksummedData checksummed(env_.data_seed(), old.range, data);
+  Lock lock(env_.metadata);
+  StoredData stored(table_, lock);
+  const bool frees_held_space = kind != DataKind::kCarried;
+  TRY(writer_.store(lock, {kind, 0, frees_held_space ? Reserve::kGc : Reserve::kData}, checksummed,
+                    stored));
+  for (Extent copy : stored.extents()) {
+    const auto repoint = [&](const Lock& /*lock*/, Extent& current) {
+      if (!current.is_part_of(old) || (current.dirty && !old.dirty)) return false;
+      if (!table_.keep_live_pointers(copy)) return false;
+      const bool dirty = current.dirty;
+      current = copy.clipped(current.range);
+      current.dirty = dirty;
+      return true;
+    };
+    TRY(edit(lock, copy.range, repoint, false));
+  }
+  return {};
+}
+
+Result<uint64_t> ExtentMap::edit(Lock& lock, SectorRange range, const Change& change,
+                                 bool dirty_only) {
+  uint64_t last_removal = 0;
+  std::vector<Extent> changed;
+  while (!range.empty()) {
+    if (dirty_only) {
+      const Result<Sector> next = tree_.seek_dirty(lock, range);
+      TRY(next);
+      if ((range.begin = *next) == range.end) break;
+    }
+    TRY(begin_transaction(lock, range.first(Sector(1))));
+    const Node& node = **tree_.find_leaf(lock, range.begin);
+    SectorRange part = range.intersect(node.range);
+    ByteCount bytes;
+    changed.clear();
+    node.leaf->visit(part, [&](Extent& extent) {
+      if (extent.kind == ExtentKind::kErased || (dirty_only && !extent.dirty)) return true;
+      if (!table_.keep_live_pointers(extent) && !extent.dirty) return true;
+      if (!change(lock, extent) || (extent.has_data() && extent.pointers.empty())) return true;
+      // Pins may cut data into several keys.
+      bytes += ByteCount(extent.encoded_size() + 1) * (extent.has_data() ? 2 : 1);
+      changed.push_back(extent);
+      if (bytes >= kBytesPerStep) part.end = extent.range.end;
+      return bytes < kBytesPerStep;
+    });
+    for (const Extent& extent : changed) apply_with_pins(lock, extent);
+    last_removal = std::max(last_removal, node.leaf->last_removal);
+    range.begin = part.end;
+    if (!range.empty()) const Unlocked let_requests_in(lock);
+  }
+  return last_removal;
+}
+
+Status ExtentMap::edit(SectorRange range, const Change& change, bool dirty_only) {
+  Lock lock(env_.metadata);
+  return edit(lock, range, change, dirty_only).status();
+}
+
+Status ExtentMap::erase_clean(SectorRange range) {
+  return edit(range,
+              [](const Lock& /*lock*/, Extent& extent) { return !extent.dirty && erase(extent); });
+}
+
+Status ExtentMap::erase_dirty(SectorRange range) {
+  return edit(
+      range, [](const Lock& /*lock*/, Extent& extent) { return erase(extent); }, true);
+}
+
+Status ExtentMap::erase_if_unchanged(const Extent& extent) {
+  return edit(extent.range, [&](const Lock& /*lock*/, Extent& current) {
+    return !current.dirty && current.is_part_of(extent) && erase(current);
+  });
+}
+
+Result<bool> ExtentMap::prepare_backing_write(SectorRange range) {
+  Lock lock(env_.metadata);
+  bool has_dirty = false;
+  const auto erase_if_clean = [&](const Lock& /*lock*/, Extent& extent) {
+    has_dirty |= extent.dirty;
+    return !extent.dirty && erase(extent);
+  };
+  const Result<uint64_t> last_removal = edit(lock, range, erase_if_clean, false);
+  TRY(last_removal);
+  // A key that is gone from memory may not be gone from the disk: one that an earlier request
+  // displaced, or whose bucket has just been reclaimed.
+  if (journal_.enabled(lock) && env_.runtime.upholds(Rule::kCommitBeforeBackingWrite)) {
+    TRY(journal_.commit_through(lock, std::max(*last_removal, table_.last_eviction(lock))));
+  }
+  return has_dirty;
+}
+
+Status ExtentMap::make_durable(SectorRange range) {
+  Lock lock(env_.metadata);
+  uint64_t sequence = table_.last_eviction(lock);
+  while (!range.empty()) {
+    const Result<Node*> node = tree_.find_leaf(lock, range.begin);
+    TRY(node);
+    if ((*node)->leaf) sequence = std::max(sequence, (*node)->leaf->last_change);
+    range.begin = (*node)->range.end;
+  }
+  return journal_.commit_through(lock, sequence);
+}
+
+bool ExtentMap::has_uncommitted_change(SectorRange range) {
+  const Lock lock(env_.metadata);
+  while (!range.empty()) {
+    const Node& node = tree_.deepest_in_memory(lock, range.begin);
+    if (node.leaf && node.leaf->last_change > journal_.durable_sequence(lock)) return true;
+    range.begin = node.range.end;
+  }
+  return false;
+}
+
+SectorRange ExtentMap::first_dirty_node(SectorRange range) {
+  const Lock lock(env_.metadata);
+  const Node* node = tree_.first_maybe_dirty(lock, range);
+  return node != nullptr ? range.intersect(node->range) : SectorRange{range.end, range.end};
+}
+
+bool ExtentMap::may_turn_dirty(const Lock& lock, const Extent& extent) const {
+  const bool has_every_copy = extent.pointers.size() == devices_.present_count();
+  return !dirty_forbidden_ && allocator_.room_to_hold(lock) > 0 &&
+         volumes_.admits_keys(lock, VolumeId::at(extent.range.begin)) &&
+         (extent.reads_zero() || has_every_copy);
+}
+
+Status ExtentMap::forbid_dirty(bool forbid) {
+  const Lock lock(env_.metadata);
+  if (forbid && volumes_.holds_only_copies(lock)) {
+    return Error{EBUSY, "the cache holds dirty data or a thin volume"};
+  }
+  dirty_forbidden_ = forbid;
+  return {};
+}
+
+}  // namespace bcache

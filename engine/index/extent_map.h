@@ -1,0 +1,105 @@
+// What the cache holds, as requests and background work see it.
+//
+// Every change is a transaction: under one hold of the metadata lock it goes into the tree and the
+// journal, and adjusts the counts of the buckets and the volume. So a journal entry holds all of a
+// transaction or none of it.
+#pragma once
+
+#include "engine/buckets/data_writer.h"
+#include "engine/index/btree.h"
+#include "engine/index/unflushed_writes.h"
+#include "engine/index/volume_table.h"
+
+namespace bcache {
+
+// Pins are widened to this, which bounds the keys that one write becomes.
+inline constexpr Sector kPinUnit = to_sectors(64_KiB);
+
+struct Lookup {
+  bool dirty_only = false;
+  bool counts_as_use = false;
+  size_t limit = SIZE_MAX;  // Of extents.
+};
+
+// Thread-safe; takes the metadata lock itself. Once the cache has failed, only lookups succeed.
+class ExtentMap {
+ public:
+  ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
+            Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
+            UnflushedWrites& unflushed);
+
+  // Appends the extents that have content, clipped, in order. Returns how far it got.
+  Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
+
+  // One transaction of at most kAtomicWrite and a sector. ENOSPC if the cache has no room for
+  // dirty data, or may not hold any.
+  Status write_dirty(SectorRange range, ConstBytes data, uint64_t client);
+  // One transaction if it is no longer than that.
+  Status write_dirty_zero(SectorRange range, ExtentKind kind);
+
+  // For data known to equal the backing, where there is no dirty key. `failures` is what
+  // UnflushedWrites said before the backing was asked; ECANCELED if that has changed.
+  Status write_clean(SectorRange range, ConstBytes data, uint64_t client, uint64_t failures);
+  Status write_clean_zero(SectorRange range, ExtentKind kind, uint64_t failures);
+
+  // Stores `data` again, and points to it whatever is left of `old`.
+  Status move(const Extent& old, ConstBytes data, DataKind kind);
+
+  // Offers each key in `range` to `change`, under the lock, which returns whether it changed it.
+  // Not one transaction.
+  using Change = std::function<bool(const Lock&, Extent&)>;
+  Status edit(SectorRange range, const Change& change, bool dirty_only = false);
+  Status erase_clean(SectorRange range);
+  Status erase_dirty(SectorRange range);
+  // Erases `extent`, which is clean and could not be read, unless it has been replaced.
+  Status erase_if_unchanged(const Extent& extent);
+
+  // Makes sure that no clean key for `range` can come back after a crash, and that its dirty keys,
+  // which it reports, will. Then the backing may be written there.
+  Result<bool> prepare_backing_write(SectorRange range);
+  // Returns when all that is now known of `range` is durable.
+  Status make_durable(SectorRange range);
+  // Whether some change to `range` never became durable, as far as can be told without I/O.
+  bool has_uncommitted_change(SectorRange range);
+  // Where the first node of `range` that may have dirty keys lies. For skipping one that cannot be
+  // read.
+  SectorRange first_dirty_node(SectorRange range);
+
+  // Retires the cache, because it holds keys that are wrong and cannot be erased.
+  void give_up(const Error& error) { devices_.fail(error.message); }
+
+  // For durability=none. EBUSY while there is dirty data.
+  Status forbid_dirty(bool forbid);
+  bool may_turn_dirty(const Lock& lock, const Extent& extent) const;
+  bool has_room_for_clean_zero(const Lock& lock) const;
+
+ private:
+  Status begin_transaction(Lock& lock, SectorRange range);
+  Status wait_for_room(Lock& lock);
+  bool has_room(const Lock& lock) const;
+  void apply(Lock& lock, const Extent& extent);
+  void apply_with_pins(Lock& lock, Extent extent);
+  Status write(SectorRange range, ConstBytes data, uint64_t client,
+               std::optional<uint64_t> failures);
+  Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures);
+  Status admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures);
+  // Returns the last entry that displaced a key from any leaf of `range`.
+  Result<uint64_t> edit(Lock& lock, SectorRange range, const Change& change, bool dirty_only);
+
+  Environment& env_;
+  CacheDevices& devices_;
+  Journal& journal_;
+  BucketTable& table_;
+  Allocator& allocator_;
+  DataWriter& writer_;
+  BTree& tree_;
+  VolumeTable& volumes_;
+  UnflushedWrites& unflushed_;
+  bool dirty_forbidden_ = false;
+};
+
+// Unwritten keys may take this share of the memory budget before a checkpoint is due, and twice
+// as much before writers wait for one.
+ByteCount unwritten_key_budget(const Settings& settings);
+
+}  // namespace bcache

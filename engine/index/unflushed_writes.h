@@ -1,0 +1,65 @@
+// Which writes to the backings have not been flushed yet.
+//
+// A clean key says that the backing has the same data. Over a range that the backing has not
+// flushed, a power cut can make that false. So such a key is preceded in the journal by a mark,
+// which the backing's next flush clears, and recovery drops the clean keys under every mark that
+// still stands. Marks cost no I/O of their own, and cover only what needs them.
+#pragma once
+
+#include <map>
+
+#include "engine/base/range_set.h"
+#include "engine/journal/journal.h"
+
+namespace bcache {
+
+class UnflushedWrites {
+ public:
+  UnflushedWrites(Environment& env, Journal& journal) : env_(env), journal_(journal) {}
+
+  // After a client's write to the backing has ended, even in failure.
+  void note_write(const Lock& lock, SectorRange range);
+  // Until its next flush, any of the backing may be unflushed.
+  void suspect(const Lock& /*lock*/, VolumeId volume) { volumes_[volume].suspect = true; }
+  // Before a clean key is logged.
+  void mark_if_unflushed(const Lock& lock, SectorRange range);
+
+  // Whether a client's write waits for a flush.
+  bool has_writes(const Lock& lock, VolumeId volume);
+  // When the backing should be flushed, if no client asks first.
+  TimePoint flush_deadline(const Lock& lock, VolumeId volume);
+  // Changes with every failed flush: what was read or written before may be gone.
+  uint64_t failures(const Lock& /*lock*/, VolumeId volume) { return volumes_[volume].failures; }
+
+  // One flush of a volume at a time. Finishing logs a record.
+  void begin_flush(const Lock& lock, VolumeId volume);
+  void finish_flush(const Lock& lock, VolumeId volume);
+  // Returns where clients' writes may have been dropped.
+  RangeSet fail_flush(const Lock& lock, VolumeId volume);
+
+  // For checkpoints and recovery.
+  std::vector<UnflushedMark> marks(const Lock& lock) const;
+  // Logs a record, if it has any.
+  void clear_marks(const Lock& lock, VolumeId volume);
+  void restore(const Lock& lock, const UnflushedMark& mark);
+  void restore(const Lock& lock, const BackingFlushed& flushed);
+
+ private:
+  struct State {
+    uint64_t epoch = 1;  // The number of the next flush to begin.
+    RangeSet written;    // Since the last flush began.
+    RangeSet flushing;
+    bool suspect = false;
+    uint64_t failures = 0;
+    TimePoint since;
+    std::map<uint64_t, RangeSet> marks;  // By the flush that clears them.
+  };
+
+  void add_bounded(RangeSet& set, SectorRange range) const;
+
+  Environment& env_;
+  Journal& journal_;
+  std::map<VolumeId, State> volumes_;
+};
+
+}  // namespace bcache

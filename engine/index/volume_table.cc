@@ -1,0 +1,81 @@
+#include "engine/index/volume_table.h"
+
+#include <fmt/core.h>
+
+namespace bcache {
+
+VolumeRecord* VolumeTable::find(const Lock& /*lock*/, VolumeId id) {
+  const auto found = records_.find(id);
+  return found == records_.end() ? nullptr : &found->second;
+}
+
+VolumeRecord* VolumeTable::find(const Lock& /*lock*/, const std::string& name) {
+  for (auto& [id, record] : records_) {
+    if (record.name == name) return &record;
+  }
+  return nullptr;
+}
+
+std::vector<VolumeRecord> VolumeTable::all(const Lock& /*lock*/) const {
+  std::vector<VolumeRecord> records;
+  records.reserve(records_.size());
+  for (const auto& [id, record] : records_) records.push_back(record);
+  return records;
+}
+
+size_t VolumeTable::count_dirty(const Lock& /*lock*/) const {
+  return static_cast<size_t>(std::count_if(records_.begin(), records_.end(), [](const auto& item) {
+    return item.second.dirty && !item.second.thin;
+  }));
+}
+
+bool VolumeTable::holds_only_copies(const Lock& /*lock*/) const {
+  return std::any_of(records_.begin(), records_.end(),
+                     [](const auto& item) { return item.second.dirty || item.second.thin; });
+}
+
+Result<VolumeId> VolumeTable::unused_id(const Lock& /*lock*/) const {
+  for (VolumeId id; id.value < kMaxVolumes; ++id.value) {
+    if (!records_.contains(id) && !withheld_.contains(id)) return id;
+  }
+  return Error{EMFILE, fmt::format("the cache has its limit of {} volumes: detach or remove one",
+                                   kMaxVolumes)};
+}
+
+void VolumeTable::put(const Lock& /*lock*/, VolumeRecord record) {
+  const VolumeId id = record.id;
+  records_[id] = std::move(record);
+  withheld_.erase(id);
+}
+
+void VolumeTable::erase(const Lock& /*lock*/, VolumeId id, bool reusable) {
+  records_.erase(id);
+  if (reusable) {
+    withheld_.erase(id);
+  } else {
+    withheld_.insert(id);
+  }
+}
+
+void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
+  VolumeRecord* record = extent.dirty ? find(lock, VolumeId::at(extent.range.begin)) : nullptr;
+  if (record == nullptr) return;
+  const Sector length = extent.range.length();
+  record->dirty = added ? record->dirty + length : record->dirty - std::min(record->dirty, length);
+  if (std::find(in_open_entry_.begin(), in_open_entry_.end(), record->id) != in_open_entry_.end()) {
+    return;
+  }
+  in_open_entry_.push_back(record->id);
+  journal_.expect(lock, kSmallRecordCost);
+}
+
+void VolumeTable::contribute(const Lock& lock, Commit& commit) {
+  for (const VolumeId id : in_open_entry_) {
+    if (const VolumeRecord* record = find(lock, id)) {
+      encode_record(commit.records, DirtyCount{id, record->dirty});
+    }
+  }
+  in_open_entry_.clear();
+}
+
+}  // namespace bcache

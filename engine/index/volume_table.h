@@ -1,0 +1,54 @@
+// The volumes' records. Their dirty counts are journaled; any other change becomes durable with
+// the next checkpoint.
+#pragma once
+
+#include <map>
+
+#include "engine/format/manifest.h"
+#include "engine/journal/journal.h"
+
+namespace bcache {
+
+class VolumeTable final : public CommitParticipant {
+ public:
+  explicit VolumeTable(Journal& journal) : journal_(journal) { journal.join(*this); }
+
+  // Null if there is none.
+  VolumeRecord* find(const Lock& lock, VolumeId id);
+  VolumeRecord* find(const Lock& lock, const std::string& name);
+  std::vector<VolumeRecord> all(const Lock& lock) const;
+  template <typename Visit>
+  void for_each(const Lock& /*lock*/, const Visit& visit) const {
+    for (const auto& [id, record] : records_) visit(record);
+  }
+  // Of the volumes that have a backing.
+  size_t count_dirty(const Lock& lock) const;
+  // Whether anything is on the cache alone, or could be.
+  bool holds_only_copies(const Lock& lock) const;
+
+  Result<VolumeId> unused_id(const Lock& lock) const;
+  void put(const Lock& lock, VolumeRecord record);
+  // While a volume is withdrawn, the index takes no new key for it.
+  void withdraw(const Lock& /*lock*/, VolumeId id) { withheld_.insert(id); }
+  void readmit(const Lock& /*lock*/, VolumeId id) { withheld_.erase(id); }
+  bool admits_keys(const Lock& /*lock*/, VolumeId id) const {
+    return records_.contains(id) && !withheld_.contains(id);
+  }
+  // With `reusable`, nothing in memory refers to the id any longer.
+  void erase(const Lock& lock, VolumeId id, bool reusable);
+
+  void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }
+  void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }
+
+  void contribute(const Lock& lock, Commit& commit) override;
+
+ private:
+  void account(const Lock& lock, const Extent& extent, bool added);
+
+  Journal& journal_;
+  std::map<VolumeId, VolumeRecord> records_;
+  std::set<VolumeId> withheld_;
+  std::vector<VolumeId> in_open_entry_;
+};
+
+}  // namespace bcache
