@@ -10,7 +10,6 @@
 #pragma once
 
 #include <array>
-#include <atomic>
 
 #include "engine/base/sync.h"
 
@@ -19,9 +18,10 @@ namespace bcache {
 // What the engine remembers of one connection.
 struct Client {
   uint64_t id = 0;  // Distinct clients' writes go to distinct buckets, where there are enough.
-  std::atomic<uint64_t> current_run = 0;  // The bytes of the run it began last.
-  std::atomic<uint64_t> current_stream = 0;
-  std::atomic<uint64_t> average_run = 0;  // Over the runs before that one.
+  // The detector's: the run that it began last, and the average of those before.
+  uint64_t current_stream = 0;
+  ByteCount current_run;
+  ByteCount average_run;
 };
 
 struct Run {
@@ -41,8 +41,10 @@ class SequentialDetector {
  private:
   struct Stream {
     uint64_t id = 0;
+    ByteCount begin;
     ByteCount length;
-    uint64_t last_used = 0;
+    uint64_t in_order = 0;  // Requests that began just where it ended.
+    bool continued = false;
   };
 
   size_t find(ByteRange request) const;
@@ -51,7 +53,7 @@ class SequentialDetector {
   Mutex mutex_;
   std::array<ByteCount, kStreams> ends_{};  // Apart from the rest, to be scanned quickly.
   std::array<Stream, kStreams> streams_{};
-  uint64_t requests_ = 0;
+  uint64_t runs_ = 0;
   size_t hand_ = 0;
 };
 

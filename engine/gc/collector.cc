@@ -1,0 +1,248 @@
+#include "engine/gc/collector.h"
+
+namespace bcache {
+namespace {
+
+// One pass evacuates up to this fraction of the buckets.
+constexpr uint64_t kPassFraction = 16;
+constexpr double kPressureToCompact = 0.6;
+constexpr unsigned kSparsePercent = 50;
+constexpr unsigned kDesperatePercent = 90;
+constexpr unsigned kHeatToCarry = 2;
+constexpr Duration kRetryInterval = std::chrono::seconds(1);
+
+}  // namespace
+
+Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table,
+                     Allocator& allocator, NodeStore& store, BTree& tree, VolumeTable& volumes,
+                     ExtentMap& map, Checkpointer& checkpointer, Mover& mover, HeatMap& heat)
+    : env_(env),
+      devices_(devices),
+      table_(table),
+      allocator_(allocator),
+      store_(store),
+      tree_(tree),
+      volumes_(volumes),
+      map_(map),
+      checkpointer_(checkpointer),
+      mover_(mover),
+      heat_(heat),
+      worker_(env.runtime, "bcache-gc", [this] { return step(); }) {}
+
+Status Collector::collect() {
+  const std::lock_guard turn(gate_);
+  while (pass_) advance().ignore();  // Ours will meet whatever stopped that one.
+  if (devices_.failed()) return devices_.failure();
+  {
+    Lock lock(env_.metadata);
+    begin_pass(lock, true, false);
+  }
+  Status status;
+  while (pass_) status = advance();
+  return status;
+}
+
+bool Collector::make_room() {
+  const std::lock_guard turn(gate_);
+  for (bool began = false; !devices_.failed(); began = true) {
+    while (pass_) advance().ignore();  // What counts is whether there is room.
+    Lock lock(env_.metadata);
+    const bool stalled = allocator_.staleness(lock).generations_running_out;
+    if (allocator_.room_to_hold(lock) > 0 && (began || !stalled)) return true;
+    if (began || !begin_pass(lock, false, true)) break;
+  }
+  return false;
+}
+
+Duration Collector::step() {
+  const std::lock_guard turn(gate_);
+  if (!pass_) {
+    if (devices_.failed()) return kUntilWoken;
+    if (const TimePoint now = env_.runtime.now(); now < next_attempt_) return next_attempt_ - now;
+    Lock lock(env_.metadata);
+    if (!begin_pass(lock, false, false)) return kUntilWoken;
+  }
+  if (!advance()) next_attempt_ = env_.runtime.now() + kRetryInterval;
+  return kAgain;
+}
+
+bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
+  Pass pass{.began = env_.runtime.now()};
+  const Allocator::Staleness staleness = allocator_.staleness(lock);
+  const bool pressed = allocator_.hold_pressure(lock) >= kPressureToCompact;
+  Sector capacity;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (!devices_.present(device)) continue;
+    const BucketCensus& census = table_.census(lock, device);
+    capacity += env_.geometry.bucket_sectors() * census.total();
+    const Sector held_space = env_.geometry.bucket_sectors() * census.held;
+    const bool wasteful = census.held_sectors * 100 < held_space * kSparsePercent;
+    std::vector<BucketId> chosen;
+    if (forced || desperate || (pressed && wasteful)) {
+      chosen = choose_sparse(lock, device, desperate ? kDesperatePercent : kSparsePercent);
+    }
+    for (const BucketId id : choose_doomed(lock, device)) {
+      chosen.push_back(id);
+      pass.carry_budget += env_.geometry.bucket_sectors() * 3 / 4;
+    }
+    pass.evacuating.insert(pass.evacuating.end(), chosen.begin(), chosen.end());
+  }
+  pass.thorough = forced || staleness.generations_running_out || staleness.evicted > capacity;
+  if (!pass.thorough && pass.evacuating.empty()) return false;
+
+  for (const BucketId id : pass.evacuating) table_.begin_evacuating(lock, id);
+  if (pass.thorough) {
+    allocator_.reset_staleness(lock);
+    table_.begin_sweep(lock);
+  }
+  pass_ = std::move(pass);
+  return true;
+}
+
+std::vector<BucketId> Collector::choose_sparse(Lock& lock, size_t device,
+                                               unsigned fullest_percent) {
+  constexpr uint32_t kBetweenPauses = 16384;
+  const Sector fullest = env_.geometry.bucket_sectors() * fullest_percent / 100;
+  const Sector budget =
+      env_.geometry.bucket_sectors() * (table_.census(lock, device).total() / kPassFraction + 2);
+  // A heap with the fullest on top, which is shed when the rest use up the budget.
+  std::vector<std::pair<Sector, BucketId>> sparse;
+  Sector to_move;
+  for (uint32_t index = env_.geometry.first_bucket(); index < table_.size(device); ++index) {
+    const Bucket& bucket = table_.at(lock, BucketId::on(device, index));
+    const Sector held = Sector(bucket.record.dirty) + Sector(bucket.record.pinned);
+    if (held && held <= fullest && bucket.holds == 0) {
+      sparse.emplace_back(held, BucketId::on(device, index));
+      std::push_heap(sparse.begin(), sparse.end());
+      for (to_move += held; to_move > budget; sparse.pop_back()) {
+        std::pop_heap(sparse.begin(), sparse.end());
+        to_move -= sparse.back().first;
+      }
+    }
+    if (index % kBetweenPauses == 0) const Unlocked let_requests_in(lock);
+  }
+  // Unless it frees more than it fills, moving would go on for ever.
+  if (to_move + env_.geometry.bucket_sectors() > env_.geometry.bucket_sectors() * sparse.size())
+    return {};
+  std::vector<BucketId> chosen;
+  chosen.reserve(sparse.size());
+  for (const auto& [held, id] : sparse) chosen.push_back(id);
+  return chosen;
+}
+
+std::vector<BucketId> Collector::choose_doomed(const Lock& lock, size_t device) {
+  if (env_.settings.replacement.get() != Replacement::kFrequency) return {};
+  const BucketCensus& census = table_.census(lock, device);
+  const uint64_t batch = census.total() / kPassFraction + 1;
+  // Enough are ready to go while this pass runs.
+  if (census.free + census.expendable > batch / 2 + allocator_.free_target(lock, device)) return {};
+  return allocator_.next_victims(lock, device, batch);
+}
+
+Status Collector::advance() {
+  Pass& pass = *pass_;
+  if (devices_.failed() || pass.position == kWholeIndex.end) return finish_pass();
+  const auto note = [&](const Status& status) {
+    if (pass.outcome) pass.outcome = status;
+  };
+
+  Lock lock(env_.metadata);
+  const Result<Node*> leaf = tree_.load_leaf(lock, pass.position);
+  const SectorRange range{pass.position, tree_.deepest_in_memory(lock, pass.position).range.end};
+  pass.position = range.end;
+  if (!leaf) {
+    pass.saw_every_leaf = false;
+    note(leaf.status());
+    return {};
+  }
+  const Findings findings = inspect(lock, **leaf);
+  lock.unlock();
+
+  note(mover_.move(findings.to_move));
+  if (findings.needs_tidying) {
+    note(map_.edit(range, [&](const Lock& held, Extent& extent) {
+      if (!is_untidy(held, extent)) return false;
+      if (!extent.has_data()) extent = Extent::erasure(extent.range);
+      return true;  // Inserting it again puts its pin right.
+    }));
+  }
+  return {};
+}
+
+Collector::Findings Collector::inspect(const Lock& lock, Node& leaf) {
+  Findings findings;
+  size_t live_bytes = 0;
+  bool has_stale = false;
+  leaf.leaf->visit(leaf.range, [&](Extent& extent) {
+    const size_t copies = extent.pointers.size();
+    const bool is_live = table_.keep_live_pointers(extent) && extent.kind != ExtentKind::kErased;
+    has_stale |= extent.pointers.size() != copies;
+    if (!is_live) return true;
+    live_bytes += extent.encoded_size();
+    if (extent.has_data() && should_move(lock, extent)) findings.to_move.push_back(extent);
+    findings.needs_tidying |= is_untidy(lock, extent);
+    return true;
+  });
+  leaf.live_bytes = static_cast<uint32_t>(std::min<size_t>(live_bytes, UINT32_MAX));
+  if (!pass_->thorough) return findings;
+
+  if (has_stale) tree_.request_rewrite(lock, leaf);
+  for (Node* node = &leaf; node != nullptr; node = node->parent) {
+    if (!store_.is_well_placed(lock, node->pointer)) tree_.request_rewrite(lock, *node);
+  }
+  // A rewrite takes in thin neighbours to its right.
+  if (const size_t index = leaf.parent->child_index(leaf.range.begin); index > 0) {
+    Node& previous = *leaf.parent->children[index - 1];
+    if (previous.live_bytes + live_bytes <= join_threshold(env_.geometry)) {
+      tree_.request_rewrite(lock, previous);
+    }
+  }
+  return findings;
+}
+
+bool Collector::should_move(const Lock& lock, const Extent& extent) {
+  const auto any_bucket = [&](const auto& test) {
+    return std::any_of(extent.pointers.begin(), extent.pointers.end(),
+                       [&](const Pointer& pointer) { return test(pointer.bucket); });
+  };
+  const bool evacuating = any_bucket([&](BucketId id) { return table_.at(lock, id).evacuating; });
+  if (extent.dirty && extent.pointers.size() < devices_.present_count()) return true;
+  if (extent.dirty || extent.pinned) {
+    return evacuating || any_bucket([&](BucketId id) { return !allocator_.uses(lock, id); });
+  }
+  if (!evacuating || extent.range.length() > pass_->carry_budget ||
+      heat_.heat(extent.range) < kHeatToCarry) {
+    return false;
+  }
+  pass_->carry_budget -= extent.range.length();
+  return true;
+}
+
+bool Collector::is_untidy(const Lock& lock, const Extent& extent) {
+  if (extent.kind == ExtentKind::kForgotten) return true;
+  if (extent.reads_zero()) return !extent.dirty && !map_.has_room_for_clean_zero(lock);
+  if (!extent.pinned) return false;
+  // A crash in the middle of `unpin` leaves these.
+  const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
+  return volume == nullptr || !volume->pins.overlaps(extent.range);
+}
+
+Status Collector::finish_pass() {
+  Pass pass = *std::exchange(pass_, std::nullopt);
+  const Status saved = devices_.failed() ? devices_.failure()
+                       : pass.thorough   ? checkpointer_.checkpoint()
+                                         : Status();
+  Lock lock(env_.metadata);
+  for (const BucketId id : pass.evacuating) {
+    // Else it has been reclaimed already.
+    if (table_.contains(id) && table_.at(lock, id).evacuating) table_.finish_evacuating(lock, id);
+  }
+  TRY(saved);
+  if (pass.thorough && pass.saw_every_leaf) table_.finish_sweep(lock);
+  allocator_.worker().wake();
+  env_.statistics.counters.add(CacheCounter::kGcRuns);
+  env_.statistics.histograms[Distribution::kGcTime].record(env_.runtime.now() - pass.began);
+  return pass.outcome;
+}
+
+}  // namespace bcache

@@ -1,0 +1,76 @@
+// Garbage collection: passes over the index, a leaf at a time, that never stop requests.
+//
+// Keys point to buckets but not the other way, so whatever has to find a bucket's extents is done
+// here, for many buckets at once:
+//   - compaction: moving data that cannot be evicted out of mostly empty buckets;
+//   - carrying hot clean data over from the buckets that are next to be evicted;
+//   - putting right whatever is on too few devices, or in buckets that are to be cut off.
+// A thorough pass also has every leaf with a stale key rewritten and thin ones joined, and ends
+// with a checkpoint, after which the buckets' old generations may be used again.
+#pragma once
+
+#include "engine/gc/mover.h"
+#include "engine/index/checkpointer.h"
+#include "engine/policy/heat.h"
+
+namespace bcache {
+
+// Thread-safe; takes the metadata lock itself.
+class Collector {
+ public:
+  Collector(Environment& env, CacheDevices& devices, BucketTable& table, Allocator& allocator,
+            NodeStore& store, BTree& tree, VolumeTable& volumes, ExtentMap& map,
+            Checkpointer& checkpointer, Mover& mover, HeatMap& heat);
+
+  // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
+  Status collect();
+  // Runs a pass if compaction could make room. True if there then is some.
+  bool make_room();
+
+  Duration step();
+  Worker& worker() { return worker_; }
+
+ private:
+  struct Pass {
+    bool thorough = false;
+    std::vector<BucketId> evacuating;
+    Sector carry_budget;
+    Sector position;
+    TimePoint began;
+    Status outcome;  // The first thing that it could not do.
+    bool saw_every_leaf = true;
+  };
+  // What one leaf needs.
+  struct Findings {
+    std::vector<Extent> to_move;
+    bool needs_tidying = false;
+  };
+
+  bool begin_pass(Lock& lock, bool forced, bool desperate);
+  std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
+  std::vector<BucketId> choose_doomed(const Lock& lock, size_t device);
+  Status advance();
+  Findings inspect(const Lock& lock, Node& leaf);
+  bool should_move(const Lock& lock, const Extent& extent);
+  bool is_untidy(const Lock& lock, const Extent& extent);
+  Status finish_pass();
+
+  Environment& env_;
+  CacheDevices& devices_;
+  BucketTable& table_;
+  Allocator& allocator_;
+  NodeStore& store_;
+  BTree& tree_;
+  VolumeTable& volumes_;
+  ExtentMap& map_;
+  Checkpointer& checkpointer_;
+  Mover& mover_;
+  HeatMap& heat_;
+
+  Gate gate_;  // For what follows.
+  std::optional<Pass> pass_;
+  TimePoint next_attempt_;  // After a pass that could not do its work.
+  Worker worker_;
+};
+
+}  // namespace bcache

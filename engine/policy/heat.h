@@ -1,0 +1,40 @@
+// How often each part of the volumes has been read lately, cached or not.
+//
+// A bucket's priority cannot tell its hot extents from its cold ones. This can, and it remembers
+// data that has been evicted, so that what comes back is known to be worth keeping. It is a
+// count-min sketch of four-bit counters, all of which are halved as data passes through the cache.
+#pragma once
+
+#include <atomic>
+#include <vector>
+
+#include "engine/base/units.h"
+
+namespace bcache {
+
+// Thread-safe. Racing updates may be lost, which an estimate can afford.
+class HeatMap {
+ public:
+  static constexpr unsigned kHottest = 15;
+
+  // Sized for a cache of `capacity`, within `memory`.
+  HeatMap(ByteCount capacity, ByteCount memory);
+
+  // A request that `continues` a run does not count again for where the last one ended.
+  void record(SectorRange range, bool continues);
+  unsigned heat(SectorRange range) const;
+  // Counts data that entered the cache; heat halves when enough has.
+  void cool(ByteCount admitted);
+  ByteCount memory() const { return ByteCount(words_.size() * sizeof(uint64_t)); }
+
+ private:
+  unsigned count(uint64_t granule) const;
+  void increment(uint64_t granule);
+
+  const ByteCount capacity_;
+  Sector granule_;
+  std::vector<std::atomic<uint64_t>> words_;
+  std::atomic<uint64_t> admitted_ = 0;
+};
+
+}  // namespace bcache

@@ -1,0 +1,57 @@
+// Flushing a backing, and what follows when that fails.
+//
+// A failed flush may have dropped every write that it covered, and a second flush would not say
+// so. Writeback writes its extents again. Clients' writes that the cache still has become dirty, so
+// that they are written again too; and a client is told, even if the flush was not its own.
+#pragma once
+
+#include "engine/index/extent_map.h"
+#include "engine/writeback/backing_link.h"
+
+namespace bcache {
+
+// Thread-safe.
+class BackingFlusher {
+ public:
+  // `announce_dirty` is called before anything turns dirty.
+  BackingFlusher(Environment& env, BackingLink& link, ExtentMap& map, UnflushedWrites& unflushed,
+                 std::function<Status()> announce_dirty)
+      : env_(env),
+        link_(link),
+        map_(map),
+        unflushed_(unflushed),
+        announce_dirty_(std::move(announce_dirty)) {}
+
+  // Covers every write that has ended. Callers at the same time share a flush.
+  Status flush();
+  // Does nothing unless a client's write is unflushed, or was lost.
+  Status flush_for_client();
+
+  // Taken before reading or writing the backing, it changes if that may have been undone.
+  uint64_t failures();
+  // A client's write has ended. False if a flush has failed since `failures_before`.
+  bool note_write(SectorRange range, uint64_t failures_before);
+
+  // Flushes now and then while clean keys wait for that, so that a crash leaves the cache warm.
+  Duration step();
+
+ private:
+  void recover_from(const Error& error);
+
+  Environment& env_;
+  BackingLink& link_;
+  ExtentMap& map_;
+  UnflushedWrites& unflushed_;
+  const std::function<Status()> announce_dirty_;
+
+  Gate gate_;
+  // Under the metadata lock.
+  uint64_t begun_ = 0;
+  uint64_t succeeded_ = 0;  // The number of the last flush that did.
+  uint64_t losses_ = 0;     // Failed flushes that covered clients' writes.
+  uint64_t losses_reported_ = 0;
+  Error last_loss_;
+  bool stepping_ = false;
+};
+
+}  // namespace bcache

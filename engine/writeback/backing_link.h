@@ -1,0 +1,79 @@
+// A volume's way to its backing, in the index's sectors.
+//
+// It keeps to the backing's block sizes, and makes a backing whose size is no multiple of a sector
+// look as if it were padded with zeroes.
+#pragma once
+
+#include <memory>
+
+#include "engine/base/counters.h"
+#include "engine/base/range_locks.h"
+#include "engine/base/runtime.h"
+#include "engine/base/settings.h"
+#include "engine/format/extent.h"
+#include "engine/io/backing.h"
+#include "engine/policy/backing_model.h"
+
+namespace bcache {
+
+// Thread-safe.
+class BackingLink {
+ public:
+  BackingLink(Runtime& runtime, const Settings& settings, std::shared_ptr<Backing> backing,
+              VolumeId volume, Counters<VolumeCounter>& counters);
+
+  VolumeId volume() const { return volume_; }
+  BackingInfo info() const { return backing_->info(); }
+  ByteCount size() const { return size_; }
+  SectorRange sectors() const { return sectors_covering({0_B, size_}); }
+  SectorRange sectors_covering(ByteRange bytes) const;
+  // The sectors that `bytes` covers whole. The padding counts as covered.
+  SectorRange sectors_within(ByteRange bytes) const;
+  ByteRange bytes_of(SectorRange range) const;
+
+  // What writeback fills and aligns to.
+  Sector write_unit() const;
+  // Whoever changes the backing holds this, over whole blocks.
+  [[nodiscard]] RangeLocks::Claim lock(SectorRange range);
+
+  Status read(SectorRange range, Bytes data, Urgency urgency);
+  Status write(SectorRange range, ConstBytes data, Urgency urgency);
+  Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
+  // The part of `range` that `trim` can take.
+  SectorRange trimmable(SectorRange range) const;
+  Status trim(SectorRange range);
+  Status flush();
+  // Consecutive runs from `range.begin`, at least one.
+  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency);
+
+  const BackingModel& read_model() const { return read_model_; }
+  const BackingModel& write_model() const { return write_model_; }
+  // Whether a client's miss is waiting for the backing, or just was.
+  bool serves_misses() const;
+
+ private:
+  ByteRange whole_blocks(ByteRange bytes) const;
+  ByteRange blocks_within(ByteRange bytes) const;
+  Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency);
+  Status write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency);
+  Status write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency);
+  Status counted(Status status);
+
+  Runtime& runtime_;
+  const Settings& settings_;
+  const std::shared_ptr<Backing> backing_;
+  const VolumeId volume_;
+  Counters<VolumeCounter>& counters_;
+  const ByteCount size_;
+  const ByteCount minimum_block_;
+  const ByteCount preferred_block_;
+  const ByteCount maximum_block_;
+
+  RangeLocks locks_;
+  BackingModel read_model_;
+  BackingModel write_model_;
+  std::atomic<int> misses_waiting_ = 0;
+  std::atomic<TimePoint> last_miss_{};
+};
+
+}  // namespace bcache

@@ -1,0 +1,65 @@
+#include "engine/writeback/pacer.h"
+
+#include <utility>
+
+namespace bcache {
+namespace {
+
+constexpr Duration kPoll = std::chrono::milliseconds(250);
+constexpr Duration kIdleAfter = std::chrono::seconds(1);
+constexpr Duration kThroughputSample = std::chrono::milliseconds(500);
+constexpr double kCloseToFull = 0.85;
+
+}  // namespace
+
+void Pacer::observe(TimePoint now, const DirtyState& state) {
+  if (state.dirty && !is_dirty_) {
+    became_dirty_ = dirty_since_ = clients_last_seen_ = sample_began_ = now;
+    rate_ = {};
+  }
+  is_dirty_ = static_cast<bool>(state.dirty);
+  if (std::exchange(client_requests_, state.client_requests) != state.client_requests) {
+    clients_last_seen_ = now;
+  }
+  if (!is_dirty_) {
+    throughput_ = sample_ = {};
+  } else if (now - sample_began_ >= kThroughputSample) {
+    const double bytes = static_cast<double>(std::exchange(sample_, {}).value);
+    const ByteCount latest(
+        static_cast<uint64_t>(bytes / to_seconds(now - std::exchange(sample_began_, now))));
+    throughput_ = throughput_ ? (throughput_ + latest) / 2 : latest;
+  }
+}
+
+Pace Pacer::decide(TimePoint now, const DirtyState& state) {
+  observe(now, state);
+  metered_ = false;
+  const bool pressed = state.pressure >= kCloseToFull && state.level >= state.target;
+  const Pace flat_out{.thorough = true, .yields = !pressed};
+  if (state.must_drain) return flat_out;
+  if (!settings_.writeback_running.get()) return {.wait = kPoll};
+  // Early, so that the sweep has time to get there.
+  const Duration max_age = settings_.writeback_max_age.get();
+  if (max_age != Duration::zero() && now - dirty_since_ >= max_age / 4 * 3) return flat_out;
+  if (!pressed && now - became_dirty_ < settings_.writeback_delay.get()) return {.wait = kPoll};
+
+  const ByteCount fixed = settings_.writeback_rate.get();
+  if (!fixed && (pressed || !state.target || now - clients_last_seen_ >= kIdleAfter)) {
+    return {.yields = !pressed};
+  }
+  metered_ = true;
+  rate_.update(now, state.level, state.target, fixed);
+  return {.wait = rate_.wait()};
+}
+
+void Pacer::note_write(ByteCount bytes) {
+  if (metered_) rate_.spend(bytes);
+  sample_ += bytes;
+}
+
+ByteCount Pacer::allowed_rate() const {
+  if (const ByteCount fixed = settings_.writeback_rate.get()) return fixed;
+  return metered_ && is_dirty_ ? rate_.per_second() : throughput_;
+}
+
+}  // namespace bcache

@@ -1,0 +1,21 @@
+// Getting the dirty data out of a cache that has failed, as far as it can be read.
+#pragma once
+
+#include "engine/writeback/run_writer.h"
+
+namespace bcache {
+
+struct Rescued {
+  RangeSet left_behind;
+  // Some of it never reached the cache either, so it exists only in memory.
+  bool leaves_unsaved_writes = false;
+};
+
+// All that is dirty in `ranges` and not left behind is on the backing, and flushed.
+Rescued rescue_dirty_data(const RangeSet& ranges, ExtentMap& map, RunWriter& writer,
+                          BackingFlusher& flusher);
+
+// For when the backing cannot be written.
+Rescued leave_behind(const RangeSet& ranges, ExtentMap& map);
+
+}  // namespace bcache

@@ -1,0 +1,275 @@
+#include "engine/writeback/writeback.h"
+
+#include <fmt/core.h>
+
+namespace bcache {
+namespace {
+
+using std::chrono::milliseconds;
+
+constexpr uint32_t kAutoThreads = 16;
+constexpr size_t kExtentsPerScan = 1024;
+// The backing is flushed after this much.
+constexpr size_t kExtentsPerFlush = 4096;
+constexpr ByteCount kBytesPerFlush = 64_MiB;
+constexpr Duration kTimePerFlush = milliseconds(500);
+// Buffers of runs in flight may take this much beyond one.
+constexpr ByteCount kRunBuffers = 16_MiB;
+
+constexpr Duration kOthersAtWork = milliseconds(50);
+constexpr uint32_t kFailuresBeforeBackOff = 16;
+constexpr Duration kShortestBackOff = milliseconds(50);
+constexpr Duration kLongestBackOff = milliseconds(3200);
+// A drain gives up after this many failed sweeps, or this long with nothing but failures.
+constexpr uint64_t kDrainSweeps = 3;
+constexpr Duration kDrainPatience = milliseconds(3000);
+
+Duration back_off(uint32_t failures) {
+  return std::min(kShortestBackOff * (int64_t{1} << std::min(failures, 16U)), kLongestBackOff);
+}
+
+}  // namespace
+
+Writeback::Writeback(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
+                     RunWriter& writer, Counters<VolumeCounter>& counters,
+                     std::function<DirtyState()> measure, std::function<bool()> wake)
+    : env_(env),
+      map_(map),
+      link_(link),
+      flusher_(flusher),
+      writer_(writer),
+      counters_(counters),
+      measure_(std::move(measure)),
+      wake_(std::move(wake)),
+      pacer_(env.settings) {}
+
+uint32_t Writeback::parallelism() const {
+  if (const uint32_t chosen = env_.settings.writeback_threads.get(); chosen != 0) return chosen;
+  const ByteCount buffers = std::max(kRunBuffers, env_.settings.memory.get() / 8);
+  const auto affordable = static_cast<uint32_t>(buffers / to_bytes(link_.write_unit()));
+  return std::clamp(std::min(link_.info().parallelism, affordable), 1U, kAutoThreads);
+}
+
+Duration Writeback::step() {
+  DirtyState state = measure_();
+  if (state.cache_failed) return kUntilWoken;
+  const uint32_t most_writing = parallelism();
+  Lock lock(mutex_);
+  const TimePoint now = env_.runtime.now();
+  state.must_drain |= drains_ != 0;
+  const Pace pace = pacer_.decide(now, state);
+
+  if (should_settle(now)) {
+    settle(lock);
+    return kAgain;
+  }
+  const bool scanned_all = sweep_ && queue_.empty() && sweep_->cursor >= link_.sectors().end;
+  if (scanned_all && is_quiet() && written_.empty()) {
+    finish_sweep(now);
+    return kAgain;
+  }
+  if (scanned_all) return kOthersAtWork;
+  if (!sweep_ && !state.dirty) {
+    error_.reset();
+    return kUntilWoken;
+  }
+  if (!state.dirty) {  // All the rest of the sweep has been overwritten or trimmed.
+    if (scanning_) return kOthersAtWork;
+    queue_.clear();
+    sweep_->cursor = link_.sectors().end;
+    return kAgain;
+  }
+  if (now < resume_at_ && drains_ == 0) return std::min<Duration>(resume_at_ - now, kTimePerFlush);
+  if (pace.wait != Duration::zero()) return pace.wait;
+
+  if (!sweep_) begin_sweep(now, pace);
+  if (queue_.empty()) {
+    if (scanning_) return kOthersAtWork;
+    scan(lock);
+  } else {
+    if (writing_ >= (pace.yields && link_.serves_misses() ? 1 : most_writing)) return kOthersAtWork;
+    // Runs that wait for a flush take memory.
+    if (settling_ && written_extents_ >= kExtentsPerFlush) return kOthersAtWork;
+    write_next(lock);
+  }
+  return kAgain;
+}
+
+void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
+  // Where a partial block costs a read, every other sweep takes only the full ones. That gives
+  // the rest time to fill.
+  const bool has_large_blocks = link_.write_unit() > Extent::kChunk;
+  sweep_ = {.number = ++sweeps_,
+            .began = now,
+            .cursor = link_.sectors().begin,
+            .whole_units_only = has_large_blocks && !pace.thorough && !partial_units_next_};
+  partial_units_next_ = sweep_->whole_units_only;
+}
+
+void Writeback::finish_sweep(TimePoint now) {
+  Sweep sweep = *std::exchange(sweep_, std::nullopt);
+  if (!sweep.outcome) resume_at_ = now + back_off(failed_sweeps_in_a_row_++);
+  if (sweep.abandoned || sweep.whole_units_only) return;
+  if (sweep.outcome) {
+    failed_sweeps_in_a_row_ = 0;
+    if (std::exchange(error_, std::nullopt))
+      env_.runtime.log(Severity::kNotice, "writeback works again");
+  }
+  // Even after a failure: what could not be written is no reason to hurry the rest for ever.
+  pacer_.note_sweep(sweep.began);
+  last_ = std::move(sweep);
+  progressed_.notify_all();
+}
+
+void Writeback::scan(Lock& lock) {
+  const SectorRange rest{sweep_->cursor, link_.sectors().end};
+  RunShape shape = writer_.shape();
+  shape.whole_units_only = sweep_->whole_units_only;
+  scanning_ = true;
+  lock.unlock();
+  std::vector<Extent> extents;
+  const Result<Sector> reached =
+      map_.lookup(rest, extents, {.dirty_only = true, .limit = kExtentsPerScan});
+  Sector next = reached ? *reached : map_.first_dirty_node(rest).end;
+  const std::vector<WriteRun> runs = plan_runs(extents, shape);
+  if (!runs.empty() && (runs.size() == kMostRuns || runs.back().range.end > next)) {
+    next = runs.back().range.end;
+  }
+  lock.lock();
+  scanning_ = false;
+  if (!reached) note_failure(reached.error());
+  if (sweep_->abandoned) return;
+  sweep_->cursor = next;
+  queue_.assign(runs.begin(), runs.end());
+  if (runs.size() > 1) wake_();
+}
+
+void Writeback::write_next(Lock& lock) {
+  const WriteRun run = queue_.front();
+  queue_.pop_front();
+  const ByteCount bytes = to_bytes(run.range.length());
+  pacer_.note_write(bytes);
+  ++writing_;
+  lock.unlock();
+  Result<WrittenRun> written = writer_.write(run.range);
+  lock.lock();
+  --writing_;
+  if (!written) return note_failure(written.error());
+
+  last_success_ = env_.runtime.now();
+  failures_in_a_row_ = 0;
+  if (!written->unreadable.empty()) {
+    note_failure({EIO, fmt::format("the dirty data at offset {} is unreadable: `bcachectl check` "
+                                   "lists all that is",
+                                   link_.bytes_of(written->unreadable.front()).begin.value)});
+  }
+  if (written->extents.empty()) return;
+  if (written_.empty()) first_written_ = last_success_;
+  written_extents_ += written->extents.size();
+  written_bytes_ += run.kind == ExtentKind::kData ? bytes : 0_B;
+  written_.push_back(std::move(*written));
+}
+
+bool Writeback::should_settle(TimePoint now) const {
+  if (written_.empty() || settling_) return false;
+  const bool sweep_done = queue_.empty() && is_quiet() && sweep_->cursor >= link_.sectors().end;
+  return sweep_done || written_extents_ >= kExtentsPerFlush || written_bytes_ >= kBytesPerFlush ||
+         now - first_written_ >= kTimePerFlush;
+}
+
+void Writeback::settle(Lock& lock) {
+  Status status;
+  {
+    std::vector<WrittenRun> runs = std::exchange(written_, {});
+    written_extents_ = 0;
+    written_bytes_ = {};
+    settling_ = true;
+    const Unlocked unlocked(lock);
+    if (env_.runtime.upholds(Rule::kFlushBeforeClean)) status = flusher_.flush();
+    if (!status) runs.clear();
+    for (WrittenRun& run : runs) {
+      if (Status marked = writer_.mark_clean(run); !marked) {
+        status = std::move(marked);
+        continue;
+      }
+      for (const Extent& extent : run.extents) {
+        counters_.add(VolumeCounter::kWritebackBytes, to_bytes(extent.range.length()));
+      }
+    }
+    runs.clear();
+  }
+  settling_ = false;
+  if (status) return;
+  note_failure(status.error());
+  resume_at_ = env_.runtime.now() + back_off(failed_sweeps_in_a_row_);
+}
+
+void Writeback::note_failure(const Error& error) {
+  counters_.add(VolumeCounter::kWritebackErrors);
+  if (!error_) {
+    env_.runtime.log(Severity::kError,
+                     "writeback is failing, and the data stays dirty: " + error.message);
+  }
+  error_ = error;
+  if (sweep_->outcome) sweep_->outcome = error;
+  if (++failures_in_a_row_ >= kFailuresBeforeBackOff) {
+    // Short of the longest, so that the sweep still gets past a bad region.
+    resume_at_ =
+        env_.runtime.now() +
+        std::min(back_off(failures_in_a_row_ - kFailuresBeforeBackOff), kLongestBackOff / 8);
+  }
+}
+
+Status Writeback::drain(const Progress& progress) {
+  const DirtyState at_start = measure_();
+  Lock lock(mutex_);
+  ++drains_;
+  // A sweep under way has passed data that is dirty by now.
+  if (sweep_) {
+    sweep_->abandoned = true;
+    sweep_->cursor = link_.sectors().end;
+    queue_.clear();
+  }
+  const uint64_t first_sweep = sweeps_ + 1;
+  failures_in_a_row_ = 0;
+  last_success_ = env_.runtime.now();
+
+  std::optional<Status> outcome;
+  while (!outcome) {
+    lock.unlock();
+    const bool is_working = !wake_() && step() == kAgain;
+    const DirtyState state = measure_();
+    const ByteCount total = std::max(at_start.dirty, state.dirty);
+    const bool goes_on = !progress || progress(total - state.dirty, total);
+    lock.lock();
+    outcome = drain_outcome(first_sweep, state, at_start.client_requests);
+    if (!outcome && !goes_on) outcome = Error{ECANCELED, "the drain was cancelled"};
+    if (!outcome && !is_working) progressed_.wait(lock, env_.runtime.now() + kOthersAtWork * 2);
+  }
+  --drains_;
+  return *outcome;
+}
+
+std::optional<Status> Writeback::drain_outcome(uint64_t first_sweep, const DirtyState& state,
+                                               uint64_t requests_at_start) {
+  if (!state.dirty) return Status();
+  if (state.cache_failed) return Error{EIO, "the cache has failed"};
+  if (error_ && failures_in_a_row_ >= kFailuresBeforeBackOff &&
+      env_.runtime.now() - last_success_ > kDrainPatience) {
+    return *error_;
+  }
+  if (last_.number < first_sweep) return std::nullopt;
+  const bool tried_enough = last_.number >= first_sweep + kDrainSweeps - 1;
+  if (!last_.outcome) return tried_enough ? std::optional(last_.outcome) : std::nullopt;
+  // It is all on the backing. But unless clients have made more, what is still dirty was only
+  // moved by GC in the meantime, and another sweep leaves the volume clean.
+  if (tried_enough || state.client_requests != requests_at_start) return Status();
+  return std::nullopt;
+}
+
+Writeback::Figures Writeback::figures() {
+  const Lock lock(mutex_);
+  return {pacer_.allowed_rate(), pacer_.throughput(), error_ ? error_->message : ""};
+}
+
+}  // namespace bcache
