@@ -1,11 +1,17 @@
 noinst_LTLIBRARIES += engine/libengine.la
 engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS) $(FMT_LIBS)
 engine_libengine_la_SOURCES = \
+	engine/assembly.cc \
+	engine/assembly.h \
 	engine/base/bytes.h \
 	engine/base/checksum.cc \
 	engine/base/checksum.h \
 	engine/base/codec.h \
 	engine/base/counters.h \
+	engine/base/gate.h \
+	engine/base/progress.h \
+	engine/base/range_locks.cc \
+	engine/base/range_locks.h \
 	engine/base/range_set.cc \
 	engine/base/range_set.h \
 	engine/base/result.cc \
@@ -23,16 +29,73 @@ engine_libengine_la_SOURCES = \
 	engine/base/uuid.h \
 	engine/base/worker.cc \
 	engine/base/worker.h \
+	engine/binding.cc \
+	engine/binding.h \
+	engine/buckets/allocator.cc \
+	engine/buckets/allocator.h \
+	engine/buckets/bucket_table.cc \
+	engine/buckets/bucket_table.h \
+	engine/buckets/census.h \
+	engine/buckets/data_reader.cc \
+	engine/buckets/data_reader.h \
+	engine/buckets/data_writer.cc \
+	engine/buckets/data_writer.h \
+	engine/buckets/hot_cache.cc \
+	engine/buckets/hot_cache.h \
+	engine/cache_set.cc \
 	engine/cache_set.h \
+	engine/cache_set_report.cc \
+	engine/cache_set_volumes.cc \
+	engine/filler.cc \
+	engine/filler.h \
+	engine/format/bucket_record.h \
+	engine/format/environment.h \
+	engine/format/extent.cc \
+	engine/format/extent.h \
+	engine/format/geometry.cc \
 	engine/format/geometry.h \
 	engine/format/identity.h \
+	engine/format/journal_entry.cc \
+	engine/format/journal_entry.h \
+	engine/format/manifest.cc \
+	engine/format/manifest.h \
+	engine/format/node.cc \
+	engine/format/node.h \
+	engine/format/superblock.cc \
+	engine/format/superblock.h \
+	engine/formatter.cc \
 	engine/formatter.h \
+	engine/gc/collector.cc \
+	engine/gc/collector.h \
+	engine/gc/mover.cc \
+	engine/gc/mover.h \
+	engine/index/btree.cc \
+	engine/index/btree.h \
+	engine/index/checkpointer.cc \
+	engine/index/checkpointer.h \
+	engine/index/extent_map.cc \
+	engine/index/extent_map.h \
+	engine/index/key_set.cc \
+	engine/index/key_set.h \
+	engine/index/leaf.cc \
+	engine/index/leaf.h \
+	engine/index/node_store.cc \
+	engine/index/node_store.h \
+	engine/index/tree_writer.cc \
+	engine/index/tree_writer.h \
+	engine/index/unflushed_writes.cc \
+	engine/index/unflushed_writes.h \
+	engine/index/volume_table.cc \
+	engine/index/volume_table.h \
 	engine/io/aio_batch.cc \
 	engine/io/aio_batch.h \
 	engine/io/aio_device.cc \
 	engine/io/aio_device.h \
 	engine/io/backing.h \
+	engine/io/cache_devices.cc \
+	engine/io/cache_devices.h \
 	engine/io/device.h \
+	engine/io/empty_backing.h \
 	engine/io/file.cc \
 	engine/io/file.h \
 	engine/io/file_note_store.cc \
@@ -42,9 +105,53 @@ engine_libengine_la_SOURCES = \
 	engine/io/note_store.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
+	engine/journal/journal.cc \
+	engine/journal/journal.h \
+	engine/journal/replay.cc \
+	engine/journal/replay.h \
+	engine/journal/superblock_store.cc \
+	engine/journal/superblock_store.h \
+	engine/policy/backing_model.cc \
+	engine/policy/backing_model.h \
+	engine/policy/bypass.cc \
+	engine/policy/bypass.h \
+	engine/policy/heat.cc \
+	engine/policy/heat.h \
+	engine/policy/readahead.cc \
+	engine/policy/readahead.h \
+	engine/policy/sequential.cc \
 	engine/policy/sequential.h \
-	engine/progress.h \
+	engine/policy/writeback_rate.cc \
+	engine/policy/writeback_rate.h \
 	engine/provision.cc \
 	engine/provision.h \
+	engine/read_path.cc \
+	engine/read_path.h \
+	engine/recovery.cc \
+	engine/recovery.h \
 	engine/report.h \
-	engine/volume.h
+	engine/retirement.cc \
+	engine/retirement.h \
+	engine/store.cc \
+	engine/store.h \
+	engine/volume.cc \
+	engine/volume.h \
+	engine/volume_roster.cc \
+	engine/volume_roster.h \
+	engine/volume_upkeep.cc \
+	engine/write_path.cc \
+	engine/write_path.h \
+	engine/writeback/backing_flusher.cc \
+	engine/writeback/backing_flusher.h \
+	engine/writeback/backing_link.cc \
+	engine/writeback/backing_link.h \
+	engine/writeback/pacer.cc \
+	engine/writeback/pacer.h \
+	engine/writeback/rescue.cc \
+	engine/writeback/rescue.h \
+	engine/writeback/run_writer.cc \
+	engine/writeback/run_writer.h \
+	engine/writeback/runs.cc \
+	engine/writeback/runs.h \
+	engine/writeback/writeback.cc \
+	engine/writeback/writeback.h

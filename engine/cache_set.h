@@ -1,17 +1,18 @@
 // A cache and the volumes in it: open, start, attach, stop.
 #pragma once
 
+#include <map>
 #include <memory>
 
 #include "engine/base/runtime.h"
 #include "engine/format/identity.h"
 #include "engine/io/device.h"
 #include "engine/io/note_store.h"
-#include "engine/volume.h"
+#include "engine/volume_roster.h"
 
 namespace bcache {
 
-inline constexpr size_t kMaxVolumes = 1024;
+class Recovery;
 
 struct AttachRequest {
   std::string name;
@@ -48,13 +49,22 @@ class CacheSet {
   // Lets the backing go, keeping the volume's data. No request may be under way on it.
   Status release(const std::string& name);
   // Null unless attached.
-  std::shared_ptr<Volume> find(const std::string& name);
+  std::shared_ptr<Volume> find(const std::string& name) { return roster_.find(name); }
   // Has the next `attach` accept whatever backing it is given, keeping the dirty data.
   Status forget_identity(const std::string& name);
   // Erases a volume that is not attached. Dirty data needs `force`.
   Status remove_volume(const std::string& name, bool force);
+  // Overrides the cache's mode for one volume, until exit; empty follows the cache's again.
+  Status set_volume_mode(const std::string& name, std::optional<Mode> mode);
 
-  const Settings& settings() const;
+  // Thin volumes. One that is open cannot be resized or removed; `release` closes it.
+  Status create_thin(const std::string& name, ByteCount size);
+  // Shrinking over data needs `force`.
+  Status resize_thin(const std::string& name, ByteCount size, bool force);
+  bool is_thin(const std::string& name);
+  Result<std::shared_ptr<Volume>> open_thin(const std::string& name);
+
+  const Settings& settings() const { return settings_; }
   // Refuses a combination that cannot work, and then changes nothing.
   Status reconfigure(const Settings& settings);
 
@@ -62,6 +72,44 @@ class CacheSet {
   Status collect_garbage();
   CacheReport report();
   void clear_statistics();
+
+ private:
+  CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings);
+
+  // cache_set.cc: the set's life.
+  Store& store();
+  Status activate();
+  void start_threads();
+  void stop_threads();
+  Status apply_durability(Durability durability);
+  void announce_findings();
+
+  // cache_set_volumes.cc: its volumes.
+  std::optional<VolumeRecord> record_of(const std::string& name);
+  Result<VolumeRecord> idle_record(const std::string& name);
+  Result<VolumeRecord> new_record(const std::string& name, ByteCount size);
+  VolumeMemory& memory_of(const std::string& name);
+  std::shared_ptr<Volume> make_volume(const VolumeRecord& record,
+                                      std::unique_ptr<BackingLink> link);
+  Status let_go(Volume& volume);
+  Status save(const VolumeRecord& record);
+  void free_dirty_space();
+
+  Runtime& runtime_;
+  NoteStore& notes_;
+  Settings settings_;
+  std::unique_ptr<Recovery> recovery_;
+  std::unique_ptr<Retirement> retirement_;
+
+  Gate administration_;  // For all that changes the set, and for what follows.
+  bool threads_wanted_ = false;
+  bool stopped_ = false;
+  std::map<std::string, std::function<BackingIdentity()>> identifiers_;
+
+  Mutex mutex_;
+  std::map<std::string, VolumeMemory> memories_;
+  VolumeRoster roster_;
+  Worker retiring_;
 };
 
 // The conflicts among settings that show without a cache.

@@ -8,6 +8,7 @@
 #include "engine/base/counters.h"
 #include "engine/base/settings.h"
 #include "engine/base/uuid.h"
+#include "engine/buckets/census.h"
 #include "engine/format/geometry.h"
 
 namespace bcache {
@@ -43,16 +44,6 @@ struct DeviceReport {
   DeviceState state = DeviceState::kActive;
   uint64_t buckets = 0;
   Counters<DeviceCounter>::Snapshot counters;
-};
-
-// The buckets that can hold data or nodes, by what they hold now.
-struct BucketCensus {
-  uint64_t free = 0;
-  uint64_t clean = 0;
-  uint64_t held = 0;  // Some of their data is dirty, pinned or thin.
-  uint64_t metadata = 0;
-
-  uint64_t total() const { return free + clean + held + metadata; }
 };
 
 struct IndexReport {

@@ -1,18 +1,43 @@
 // One export: a backing and its share of the cache, or a thin volume.
+//
+// Here requests are counted, brought to whole sectors, and given their route. ReadPath and
+// WritePath carry them out.
 #pragma once
 
-#include "engine/io/backing.h"
-#include "engine/policy/sequential.h"
-#include "engine/progress.h"
+#include "engine/read_path.h"
 #include "engine/report.h"
+#include "engine/write_path.h"
+#include "engine/writeback/writeback.h"
 
 namespace bcache {
+
+struct Store;
+
+// What is remembered of a volume from one attach to the next, until the server exits.
+struct VolumeMemory {
+  Counters<VolumeCounter> counters;
+  std::atomic<std::optional<Mode>> mode{};  // Overrides the cache's.
+};
+
+// What a volume needs of the cache set around it.
+struct VolumeHooks {
+  // Ask for threads to call `step_writeback` and `step_fetching`. False if there are none.
+  std::function<bool()> wake_writeback;
+  std::function<void()> wake_fetching;
+  // Writes other volumes back until a thin one has room.
+  std::function<void()> free_dirty_space;
+  // Called before anything turns dirty.
+  std::function<Status()> announce_dirty;
+};
 
 // Thread-safe. Requests take any byte offset and length within `size`.
 class Volume {
  public:
-  ByteCount size() const;
-  bool can_trim() const;
+  Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
+         std::unique_ptr<BackingLink> link, VolumeMemory& memory, VolumeHooks hooks);
+
+  ByteCount size() const { return link_->size(); }
+  bool can_trim() const { return link_->info().can_trim; }
 
   // Until this is called nothing is written to the backing, not even dirty data.
   void allow_writes();
@@ -20,26 +45,81 @@ class Volume {
   // `client` is the connection's own, shared by its threads.
   Status read(Client& client, ByteCount offset, Bytes data);
   Status write(Client& client, ByteCount offset, ConstBytes data, bool fua);
-  Status zero(ByteRange range, ZeroFlags flags, bool fua);
-  Status trim(ByteRange range, bool fua);
+  Status zero(ByteRange bytes, ZeroFlags flags, bool fua);
+  Status trim(ByteRange bytes, bool fua);
   Status flush();
-  // Consecutive runs from `range.begin`: at least one, and none past `range.end`.
-  Result<std::vector<Allocation>> block_status(ByteRange range);
-  // Brings `range` into the cache, whatever the sequential cutoff.
-  Status prefetch(ByteRange range, const Progress& progress = {});
+  // Consecutive runs from `bytes.begin`: at least one, and none past `bytes.end`.
+  Result<std::vector<Allocation>> block_status(ByteRange bytes);
+  // Brings `bytes` into the cache, whatever the sequential cutoff.
+  Status prefetch(ByteRange bytes, const Progress& progress = {});
 
   // Returns when all earlier writes are on the backing and flushed, or when that cannot be done.
   // Implies `allow_writes`.
   Status drain(const Progress& progress = {});
-  // Fetches `range` and keeps it cached. ENOSPC if it would not fit.
-  Status pin(ByteRange range, const Progress& progress = {});
-  Status unpin(ByteRange range);
+  // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
+  Status pin(ByteRange bytes, const Progress& progress = {});
+  Status unpin(ByteRange bytes);
   // Forgets clean data.
-  Status invalidate(ByteRange range);
+  Status invalidate(ByteRange bytes);
   // Drains, forgets the volume's data, and passes requests through from then on.
   Status detach(const Progress& progress = {});
 
+  // Undoes `detach`, with nothing cached.
+  Status rejoin();
+
   VolumeReport report() const;
+
+ private:
+  friend class CacheSet;
+  friend class VolumeRoster;
+
+  // volume.cc: requests.
+  Mode mode() const;
+  bool is_pinned(SectorRange range) const;
+  std::optional<VolumeCounter> bypass_reason(SectorRange range, const Run& run, bool is_write);
+  Route route_write(SectorRange range, const Run& run, ByteCount bytes);
+  Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
+  Status finish_write(bool fua, bool absorbed);
+  Status commit();
+
+  // volume_upkeep.cc: everything else.
+  Status fetch_pinned(SectorRange range, const Progress& progress);
+  Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
+  Status remove_pin(SectorRange range);
+  Status announce_dirty();
+  void note_change(bool urgent);
+  DirtyState measure() const;
+  Duration step_writeback();
+  Rescued rescue(const RangeSet& ranges);
+
+  Store& store_;
+  Retirement& retirement_;
+  const VolumeId id_;
+  const std::string name_;
+  const bool thin_;
+  const std::unique_ptr<BackingLink> link_;
+  VolumeMemory& memory_;
+  Counters<VolumeCounter>& counters_;
+  const VolumeHooks hooks_;
+
+  RangeLocks writes_;  // Clients' writes hold it, and fills watch it.
+  SequentialDetector detector_;
+  BackingFlusher flusher_;
+  Filler filler_;
+  ReadPath read_path_;
+  WritePath write_path_;
+  RunWriter run_writer_;
+  mutable Writeback writeback_;
+
+  enum class Membership { kCached, kDetaching, kDetached };
+  std::atomic<Membership> membership_ = Membership::kCached;
+  std::atomic<bool> writable_ = false;
+  std::atomic<bool> background_idle_ = true;
+  Gate administration_;
+  VolumeRecord detached_record_;  // Under that.
 };
+
+// Of a volume as it is stored; `Volume::report` adds what only an attached one has.
+VolumeReport report_record(const VolumeRecord& record);
 
 }  // namespace bcache

@@ -1,0 +1,260 @@
+// A cache set's volumes: attaching, releasing and removing them, and thin ones.
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/binding.h"
+#include "engine/cache_set.h"
+#include "engine/io/empty_backing.h"
+
+namespace bcache {
+namespace {
+
+constexpr ByteCount kLargestThinVolume{uint64_t{1} << 50};
+
+std::string describe_volume(const std::string& name) {
+  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable(name));
+}
+
+Status check_thin_size(ByteCount size) {
+  if (size && size <= kLargestThinVolume && !(size % kSectorSize)) return {};
+  return Error{EINVAL, fmt::format("a thin volume's size is a multiple of 512 bytes, up to {}",
+                                   human_size(kLargestThinVolume))};
+}
+
+}  // namespace
+
+std::optional<VolumeRecord> CacheSet::record_of(const std::string& name) {
+  const Lock lock(store().env.metadata);
+  const VolumeRecord* record = store().volumes.find(lock, name);
+  return record != nullptr ? std::optional(*record) : std::nullopt;
+}
+
+Result<VolumeRecord> CacheSet::idle_record(const std::string& name) {
+  if (roster_.find(name))
+    return Error{EBUSY, describe_volume(name) + " is in use: disconnect its clients first"};
+  if (std::optional<VolumeRecord> record = record_of(name)) return std::move(*record);
+  return Error{ENOENT, name.empty() ? "the cache has no volume yet"
+                                    : "the cache has no " + describe_volume(name)};
+}
+
+Result<VolumeRecord> CacheSet::new_record(const std::string& name, ByteCount size) {
+  if (name.size() > kLongestName)
+    return Error{EINVAL, fmt::format("a name has at most {} bytes", kLongestName)};
+  const Result<VolumeId> id = store().volumes.unused_id(Lock(store().env.metadata));
+  TRY(id);
+  return VolumeRecord{.id = *id, .name = name, .size = size};
+}
+
+VolumeMemory& CacheSet::memory_of(const std::string& name) {
+  const Lock lock(mutex_);
+  return memories_[name];
+}
+
+Status CacheSet::save(const VolumeRecord& record) {
+  {
+    const Lock lock(store().env.metadata);
+    VolumeRecord next = record;
+    if (const VolumeRecord* stored = store().volumes.find(lock, record.id))
+      next.dirty = stored->dirty;
+    store().volumes.put(lock, std::move(next));
+  }
+  return store().checkpointer.checkpoint();
+}
+
+std::shared_ptr<Volume> CacheSet::make_volume(const VolumeRecord& record,
+                                              std::unique_ptr<BackingLink> link) {
+  return std::make_shared<Volume>(
+      store(), *retirement_, record, std::move(link), memory_of(record.name),
+      VolumeHooks{.wake_writeback = [this] { return roster_.wake_writeback(); },
+                  .wake_fetching = [this] { roster_.wake_fetching(); },
+                  .free_dirty_space = [this] { free_dirty_space(); }});
+}
+
+Status CacheSet::precheck(const std::string& name, const BackingIdentity& identity) {
+  const std::lock_guard turn(administration_);
+  const std::optional<VolumeRecord> record = record_of(name);
+  if (!record || record->thin) return {};
+  return Binding(*recovery_, notes_).judge(*record, identity, nullptr).status();
+}
+
+Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
+  const std::lock_guard turn(administration_);
+  const ByteCount size = request.backing->info().size;
+  if (size > to_bytes(VolumeId::kLongest)) return Error{EFBIG, "the backing is too large to cache"};
+  if (roster_.find(request.name))
+    return Error{EBUSY, describe_volume(request.name) + " is attached already"};
+  const std::optional<VolumeRecord> known = record_of(request.name);
+  if (known && known->thin)
+    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
+  Result<VolumeRecord> record = known ? *known : new_record(request.name, size);
+  TRY(record);
+  if (!request.label.empty()) record->label = request.label.substr(0, kLongestName);
+
+  auto link = std::make_unique<BackingLink>(runtime_, settings_, request.backing, record->id,
+                                            memory_of(request.name).counters);
+  const BackingIdentity identity = request.identify ? request.identify() : BackingIdentity();
+  Binding binding(*recovery_, notes_);
+  const Result<std::optional<std::string>> change =
+      known ? binding.judge(*known, identity, link.get()) : std::optional<std::string>();
+  TRY(change);
+
+  TRY(activate());
+  if (*change)
+    runtime_.log(Severity::kNotice, **change + ": dropping the clean data cached from it");
+  const Status bound = binding.bind(*record, identity, *link, change->has_value());
+  // A retired cache binds nothing, and passes requests through.
+  if (!bound && !store().devices.failed()) return bound.error();
+
+  // A server that was killed may have left writes in the backing's volatile cache. What we read
+  // from there is only as safe as they are.
+  if (runtime_.upholds(Rule::kFlushBackingAtAttach) && !link->flush()) {
+    store().unflushed.suspect(Lock(store().env.metadata), record->id);
+  }
+  std::shared_ptr<Volume> volume = make_volume(*record, std::move(link));
+  identifiers_[request.name] = request.identify;
+  roster_.add(volume);
+  return volume;
+}
+
+// What is left to save then goes with the caller's checkpoint.
+Status CacheSet::let_go(Volume& volume) {
+  Status flushed = volume.flusher_.flush_for_client();
+  const std::function<BackingIdentity()>& identify = identifiers_[volume.name_];
+  const std::optional<FileIdentity> file = identify ? identify().file : std::nullopt;
+  const Lock lock(store().env.metadata);
+  VolumeRecord* record = store().volumes.find(lock, volume.id_);
+  // If another file has taken its name meanwhile, the next attach is to notice.
+  if (record != nullptr && record->identity.file && file &&
+      file->inode == record->identity.file->inode) {
+    record->identity.file->modified_ns = file->modified_ns;
+  }
+  return flushed;
+}
+
+Status CacheSet::release(const std::string& name) {
+  const std::lock_guard turn(administration_);
+  const std::shared_ptr<Volume> volume = roster_.find(name);
+  if (!volume || stopped_) return {};
+  // While it is on the roster, a failing cache can still rescue its data.
+  Status outcome = volume->commit();
+  roster_.remove(name);
+  if (Status released = let_go(*volume); outcome) outcome = std::move(released);
+  identifiers_.erase(name);
+  if (volume->membership_ == Volume::Membership::kDetached) {
+    store().volumes.erase(Lock(store().env.metadata), volume->id_, true);
+  }
+  store().checkpointer.checkpoint().ignore();  // Only the file's time is at stake.
+  return outcome;
+}
+
+Status CacheSet::forget_identity(const std::string& name) {
+  const std::lock_guard turn(administration_);
+  Result<VolumeRecord> record = idle_record(name);
+  TRY(record);
+  TRY(activate());
+  record->accepts_any_backing = !record->thin;
+  return save(*record);
+}
+
+Status CacheSet::remove_volume(const std::string& name, bool force) {
+  const std::lock_guard turn(administration_);
+  const Result<VolumeRecord> record = idle_record(name);
+  TRY(record);
+  if (record->dirty && !force) {
+    return Error{ENOTEMPTY,
+                 fmt::format("{} has {} of data that is nowhere else: {}give it up with --force",
+                             describe_volume(name), human_size(to_bytes(record->dirty)),
+                             record->thin ? "" : "drain it first, or ")};
+  }
+  TRY(activate());
+  // Clean keys first: a crash must not leave them to a backing that lacks the dirty data.
+  TRY(store().map.erase_clean(record->id.span()));
+  TRY(store().map.erase_dirty(record->id.span()));
+  store().volumes.erase(Lock(store().env.metadata), record->id, true);
+  return store().checkpointer.checkpoint();
+}
+
+Status CacheSet::set_volume_mode(const std::string& name, std::optional<Mode> mode) {
+  if (!record_of(name) && !roster_.find(name)) return idle_record(name).status();
+  Settings combined = settings_;
+  combined.mode = mode.value_or(settings_.mode.get());
+  TRY(validate_settings(combined));
+  memory_of(name).mode = mode;
+  roster_.wake_writeback();
+  return {};
+}
+
+Status CacheSet::create_thin(const std::string& name, ByteCount size) {
+  const std::lock_guard turn(administration_);
+  TRY(check_thin_size(size));
+  if (name.empty()) return Error{EINVAL, "a thin volume needs a name"};
+  if (record_of(name) || roster_.find(name))
+    return Error{EEXIST, describe_volume(name) + " exists already"};
+  if (settings_.durability.get() == Durability::kNone) {
+    return Error{EINVAL, "a thin volume cannot be kept with durability=none"};
+  }
+  Result<VolumeRecord> record = new_record(name, size);
+  TRY(record);
+  record->thin = true;
+  TRY(activate());
+  TRY(store().superblocks.announce_dirty());
+  return save(*record);
+}
+
+Status CacheSet::resize_thin(const std::string& name, ByteCount size, bool force) {
+  const std::lock_guard turn(administration_);
+  TRY(check_thin_size(size));
+  Result<VolumeRecord> record = idle_record(name);
+  TRY(record);
+  if (!record->thin)
+    return Error{EINVAL, describe_volume(name) + " is not a thin volume: resize its backing"};
+  const SectorRange beyond{record->id.span().begin + to_sectors(std::min(size, record->size)),
+                           record->id.span().end};
+  std::vector<Extent> cut_off;
+  TRY(store().map.lookup(beyond, cut_off, {.limit = 1}));
+  if (!cut_off.empty() && !force) {
+    return Error{ENOTEMPTY,
+                 fmt::format("{} has data beyond {}: trim it first, or give it up with --force",
+                             describe_volume(name), human_size(size))};
+  }
+  TRY(activate());
+  TRY(store().map.erase_dirty(beyond));
+  record->size = size;
+  return save(*record);
+}
+
+bool CacheSet::is_thin(const std::string& name) {
+  const std::optional<VolumeRecord> record = record_of(name);
+  return record && record->thin;
+}
+
+Result<std::shared_ptr<Volume>> CacheSet::open_thin(const std::string& name) {
+  const std::lock_guard turn(administration_);
+  const std::optional<VolumeRecord> record = record_of(name);
+  if (!record || !record->thin)
+    return Error{ENOENT, "the cache has no thin " + describe_volume(name)};
+  if (std::shared_ptr<Volume> open = roster_.find(name)) return open;
+  TRY(activate());
+  std::shared_ptr<Volume> volume =
+      make_volume(*record, std::make_unique<BackingLink>(
+                               runtime_, settings_, std::make_shared<EmptyBacking>(record->size),
+                               record->id, memory_of(name).counters));
+  roster_.add(volume);
+  return volume;
+}
+
+void CacheSet::free_dirty_space() {
+  const auto is_full = [this] {
+    return store().allocator.room_to_hold(Lock(store().env.metadata)) <= 0;
+  };
+  if (!settings_.writeback_running.get()) return;
+  for (const std::shared_ptr<Volume>& candidate : roster_.all()) {
+    if (candidate->thin_ || !candidate->writable_ || !is_full()) continue;
+    roster_.visit(candidate->name_, [&](Volume& volume) {
+      // It is cancelled as soon as there is room, and the caller sees whether there is.
+      volume.writeback_.drain([&](ByteCount, ByteCount) { return is_full(); }).ignore();
+    });
+  }
+}
+
+}  // namespace bcache

@@ -1,0 +1,198 @@
+#include "engine/recovery.h"
+
+#include <fmt/core.h>
+
+namespace bcache {
+namespace {
+
+constexpr const char* kAfterLoss =
+    "`bcachectl salvage` copies out the dirty data that is left, and `bcachectl check --repair "
+    "--force` makes the cache usable without the rest";
+
+}  // namespace
+
+Recovery::Recovery(Runtime& runtime, NoteStore& notes, const Settings& settings,
+                   RecoveryOptions options, Assembly assembly)
+    : runtime_(runtime),
+      notes_(notes),
+      settings_(settings),
+      options_(std::move(options)),
+      assembly_(std::move(assembly)),
+      healed_(assembly_.damage) {}
+
+Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& notes,
+                                                 const std::vector<Device*>& devices,
+                                                 const Settings& settings,
+                                                 const RecoveryOptions& options) {
+  Result<Assembly> assembly = assemble(devices);
+  TRY(assembly);
+  std::unique_ptr<Recovery> recovery(
+      new Recovery(runtime, notes, settings, options, std::move(*assembly)));
+  TRY(recovery->read_retirement_note());
+  if (recovery->believed_dirty_.empty()) {
+    recovery->start_empty();
+    return recovery;
+  }
+
+  const Status loaded = recovery->load();
+  if (!loaded) recovery->lost_.push_back(loaded.error().message);
+  if (recovery->lost_.empty()) return recovery;
+  if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
+    return Error{kDamaged, fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
+                                       recovery->lost_.front(), kAfterLoss)};
+  }
+  if (!loaded || !options.tolerate_loss) recovery->start_empty();
+  return recovery;
+}
+
+Status Recovery::read_retirement_note() {
+  const Superblock& superblock = assembly_.superblock;
+  if (superblock.distrust >= Distrust::kClean) doubted_clean_.add(kWholeIndex);
+  if (superblock.distrust == Distrust::kEverything) return {};
+  believed_dirty_.add(kWholeIndex);
+
+  const std::string name = RetirementNote::name_for(superblock.uuid);
+  const auto bytes = notes_.get(name);
+  if (!bytes) return bytes.error().during("cannot tell whether the cache was retired");
+  std::optional<std::string> problem;
+  if (*bytes) {
+    const Result<RetirementNote> note = RetirementNote::decode(**bytes, superblock.checksum_seed());
+    has_note_ = true;
+    if (note && note->session >= superblock.session) {
+      doubted_clean_.add(kWholeIndex);
+      believed_dirty_ = note->kept;
+      return {};
+    }
+    if (!note) problem = fmt::format("the note of its retirement, {}, is damaged", name);
+  }
+  if (superblock.distrust == Distrust::kAsNoted && !problem) {
+    problem = fmt::format(
+        "it was retired, and the note of that, {}, is not in this host's state "
+        "directory; without it, some dirty data may be older than the backing",
+        name);
+  }
+  if (problem) {
+    doubted_clean_.add(kWholeIndex);
+    lost_.push_back(*problem);
+  }
+  return {};
+}
+
+Status Recovery::load() {
+  const Superblock& superblock = assembly_.superblock;
+  store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
+                                   options_.on_change);
+  Store& store = *store_;
+  Lock lock(store.env.metadata);
+  TRY(store.checkpointer.load(lock, superblock.checkpoint.manifest, healed_,
+                              options_.tolerate_loss ? &lost_ : nullptr));
+  lock.unlock();
+
+  Result<Replay> replay =
+      replay_journal(store.env, store.devices, superblock, [&](const JournalRecord& record) {
+        Lock held(store.env.metadata);
+        return apply(held, record);
+      });
+  TRY(replay);
+  replay_ = std::move(*replay);
+  healed_.insert(healed_.end(), replay_.healed.begin(), replay_.healed.end());
+  lost_.insert(lost_.end(), replay_.lost.begin(), replay_.lost.end());
+
+  lock.lock();
+  store.journal.resume(lock, replay_.state);
+  for (const UnflushedMark& mark : store.unflushed.marks(lock)) doubted_clean_.add(mark.range);
+  // Only now is it known which buckets the checkpoint's nodes were free to take.
+  const Status claimed = store.checkpointer.claim_slots(lock);
+  if (!claimed && options_.tolerate_loss) lost_.push_back(claimed.error().message);
+  return options_.tolerate_loss ? Status() : claimed;
+}
+
+// Keys go in blind: the journal has their accounting too, so no leaf is read.
+Status Recovery::apply(Lock& lock, const JournalRecord& record) {
+  Store& store = *store_;
+  if (const auto* extent = std::get_if<Extent>(&record)) {
+    for (SectorRange rest = extent->range; !rest.empty();) {
+      const Result<Node*> leaf = store.tree.find_leaf(lock, rest.begin);
+      if (!leaf && !options_.tolerate_loss) return leaf.error();
+      if (leaf) store.tree.insert(lock, **leaf, extent->clipped((*leaf)->range));
+      rest.begin = store.tree.deepest_in_memory(lock, rest.begin).range.end;
+    }
+  } else if (const auto* update = std::get_if<BucketUpdate>(&record)) {
+    if (store.buckets.contains(update->bucket))
+      store.buckets.restore(lock, update->bucket, update->record);
+  } else if (const auto* count = std::get_if<DirtyCount>(&record)) {
+    if (VolumeRecord* volume = store.volumes.find(lock, count->volume)) {
+      volume->dirty = std::min(count->sectors, VolumeId::kLongest);
+    }
+  } else if (const auto* mark = std::get_if<UnflushedMark>(&record)) {
+    store.unflushed.restore(lock, *mark);
+  } else if (const auto* flushed = std::get_if<BackingFlushed>(&record)) {
+    store.unflushed.restore(lock, *flushed);
+  }
+  return {};
+}
+
+void Recovery::start_empty() {
+  Superblock superblock = assembly_.superblock;
+  superblock.checkpoint = {.journal_salt = runtime_.random()};
+  superblock.may_hold_dirty = false;
+  store_.reset();
+  store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
+                                   options_.on_change);
+  replay_ = {};
+  store_->journal.resume(Lock(store_->env.metadata), {.seed = superblock.journal_seed()});
+  doubted_clean_ = {};
+  believed_dirty_ = {};
+  believed_dirty_.add(kWholeIndex);
+  started_empty_ = true;
+}
+
+Status Recovery::activate() {
+  if (active_) return {};
+  Store& store = *store_;
+  if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
+  replay_ = {};
+  TRY(store.superblocks.update([](Superblock& superblock) { superblock.in_use = true; }));
+  {
+    const Lock lock(store.env.metadata);
+    for (size_t device = 0; device < kMaxDevices; ++device) {
+      if (store.devices.present(device)) store.allocator.take_stock(lock, device);
+    }
+  }
+
+  if (const Status dropped = drop_untrue_keys(); !dropped) {
+    return Error{dropped.error().code, fmt::format("cannot recover the cache: {}. {}",
+                                                   dropped.error().message, kAfterLoss)};
+  }
+  const auto next_session = [](Superblock& superblock) {
+    ++superblock.session;
+    superblock.distrust = Distrust::kNothing;
+  };
+  // A checkpoint also replaces whatever had a damaged copy.
+  const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty();
+  TRY(needs_checkpoint ? store.checkpointer.checkpoint(next_session)
+                       : store.superblocks.update(next_session));
+  // The new session has made it void already.
+  if (has_note_) notes_.remove(RetirementNote::name_for(assembly_.superblock.uuid)).ignore();
+  doubted_clean_ = {};
+  active_ = true;
+  return {};
+}
+
+Status Recovery::drop_untrue_keys() {
+  Store& store = *store_;
+  for (const SectorRange range : doubted_clean_.ranges()) TRY(store.map.erase_clean(range));
+  RangeSet void_ranges;
+  void_ranges.add(kWholeIndex);
+  for (const SectorRange range : believed_dirty_.ranges()) void_ranges.remove(range);
+  for (const SectorRange range : void_ranges.ranges()) TRY(store.map.erase_dirty(range));
+
+  Lock lock(store.env.metadata);
+  for (const UnflushedMark& mark : store.unflushed.marks(lock)) {
+    TRY(store.journal.wait_for_room(lock));
+    store.unflushed.clear_marks(lock, VolumeId::at(mark.range.begin));
+  }
+  return store.journal.commit(lock);
+}
+
+}  // namespace bcache

@@ -1,0 +1,49 @@
+// The parts of one open cache that all its volumes share, wired together.
+#pragma once
+
+#include "engine/gc/collector.h"
+
+namespace bcache {
+
+struct Store {
+  // `on_change` is as for CacheDevices. The result is empty, and not yet usable: see Recovery.
+  Store(Runtime& runtime, const Settings& settings, const Superblock& superblock,
+        const CacheDevices::Members& members, std::function<void()> on_change);
+  ~Store() { stop_workers(); }
+
+  void start_workers();
+  void stop_workers();
+  std::array<Worker*, 4> workers() {
+    return {&collector.worker(), &checkpointer.worker(), &allocator.worker(), &journal.worker()};
+  }
+  // One step of each. True if more is due at once.
+  bool step_workers();
+
+  // Of the devices that are present.
+  BucketCensus census(const Lock& lock) const;
+  // How much different data fits, if all of it needs a copy on every device.
+  ByteCount capacity(const Lock& lock) const;
+  // A mirror that lacks a device.
+  bool is_degraded() const { return is_mirror && !devices.is_redundant(); }
+
+  Environment env;
+  CacheDevices devices;
+  SuperblockStore superblocks;
+  Journal journal;
+  BucketTable buckets;
+  Allocator allocator;
+  DataWriter writer;
+  NodeStore nodes;
+  BTree tree;
+  VolumeTable volumes;
+  UnflushedWrites unflushed;
+  ExtentMap map;
+  HeatMap heat;
+  DataReader reader;
+  Checkpointer checkpointer;
+  Mover mover;
+  Collector collector;
+  std::atomic<bool> is_mirror;
+};
+
+}  // namespace bcache

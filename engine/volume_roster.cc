@@ -1,0 +1,103 @@
+#include "engine/volume_roster.h"
+
+namespace bcache {
+
+VolumeRoster::VolumeRoster(Runtime& runtime)
+    : writeback_(runtime, "bcache-wb", [this] { return step_writeback(); }),
+      fetching_(runtime, "bcache-fetch", [this] { return step_fetching(); }) {}
+
+void VolumeRoster::add(std::shared_ptr<Volume> volume) {
+  const Lock lock(mutex_);
+  Entry& entry = entries_[volume->name_];
+  entry.volume = std::move(volume);
+}
+
+void VolumeRoster::remove(const std::string& name) {
+  Lock lock(mutex_);
+  const auto entry = entries_.find(name);
+  if (entry == entries_.end()) return;
+  entry->second.leaving = true;
+  while (entry->second.visitors != 0) visit_ended_.wait(lock);
+  const std::shared_ptr<Volume> last_reference = std::move(entry->second.volume);
+  entries_.erase(entry);
+  lock.unlock();
+}
+
+std::shared_ptr<Volume> VolumeRoster::find(const std::string& name) const {
+  const Lock lock(mutex_);
+  const auto entry = entries_.find(name);
+  return entry == entries_.end() ? nullptr : entry->second.volume;
+}
+
+std::vector<std::shared_ptr<Volume>> VolumeRoster::all() const {
+  const Lock lock(mutex_);
+  std::vector<std::shared_ptr<Volume>> volumes;
+  volumes.reserve(entries_.size());
+  for (const auto& [name, entry] : entries_) volumes.push_back(entry.volume);
+  return volumes;
+}
+
+bool VolumeRoster::visit(const std::string& name, const std::function<void(Volume&)>& work) {
+  Lock lock(mutex_);
+  const auto entry = entries_.find(name);
+  if (entry == entries_.end() || entry->second.leaving) return false;
+  work_on(lock, entry->second, work);
+  return true;
+}
+
+void VolumeRoster::work_on(Lock& lock, Entry& entry, const std::function<void(Volume&)>& work) {
+  ++entry.visitors;
+  {
+    const Unlocked unlocked(lock);
+    work(*entry.volume);
+  }
+  if (--entry.visitors == 0 && entry.leaving) visit_ended_.notify_all();
+}
+
+Duration VolumeRoster::step_each(const std::function<Duration(Volume&)>& step) {
+  Duration rest = kUntilWoken;
+  Lock lock(mutex_);
+  for (auto& [name, entry] : entries_) {
+    if (!entry.leaving)
+      work_on(lock, entry, [&](Volume& volume) { rest = std::min(rest, step(volume)); });
+  }
+  return rest;
+}
+
+// Threads are started when there is work for them.
+Duration VolumeRoster::step_writeback() {
+  return step_each([this](Volume& volume) {
+    const Duration rest = volume.step_writeback();
+    if (rest == kAgain && running_) writeback_.start(volume.writeback_.parallelism());
+    return rest;
+  });
+}
+
+Duration VolumeRoster::step_fetching() {
+  return step_each([](Volume& volume) { return volume.filler_.step(); });
+}
+
+bool VolumeRoster::wake_writeback() {
+  writeback_.wake();
+  return running_;
+}
+
+void VolumeRoster::wake_fetching() {
+  if (running_) fetching_.start(kMostBackgroundFetches);
+  fetching_.wake();
+}
+
+void VolumeRoster::start() {
+  running_ = true;
+  writeback_.start();
+}
+
+void VolumeRoster::stop() {
+  running_ = false;
+  fetching_.stop();
+  writeback_.stop();
+}
+
+bool VolumeRoster::step() { return std::min(step_writeback(), step_fetching()) == kAgain; }
+
+}  // namespace bcache
