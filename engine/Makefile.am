@@ -111,6 +111,12 @@ engine_libengine_la_SOURCES = \
 	engine/journal/replay.h \
 	engine/journal/superblock_store.cc \
 	engine/journal/superblock_store.h \
+	engine/offline/check.cc \
+	engine/offline/check.h \
+	engine/offline/salvage.cc \
+	engine/offline/salvage.h \
+	engine/offline/survey.cc \
+	engine/offline/survey.h \
 	engine/policy/backing_model.cc \
 	engine/policy/backing_model.h \
 	engine/policy/bypass.cc \

@@ -120,13 +120,13 @@ Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
 Status CacheSet::let_go(Volume& volume) {
   Status flushed = volume.flusher_.flush_for_client();
   const std::function<BackingIdentity()>& identify = identifiers_[volume.name_];
-  const std::optional<FileIdentity> file = identify ? identify().file : std::nullopt;
+  const BackingIdentity now = identify ? identify() : BackingIdentity();
   const Lock lock(store().env.metadata);
   VolumeRecord* record = store().volumes.find(lock, volume.id_);
   // If another file has taken its name meanwhile, the next attach is to notice.
-  if (record != nullptr && record->identity.file && file &&
-      file->inode == record->identity.file->inode) {
-    record->identity.file->modified_ns = file->modified_ns;
+  if (record != nullptr && record->identity.file && now.file &&
+      now.file->inode == record->identity.file->inode) {
+    record->identity.file->modified_ns = now.file->modified_ns;
   }
   return flushed;
 }

@@ -35,7 +35,12 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   }
 
   const Status loaded = recovery->load();
-  if (!loaded) recovery->lost_.push_back(loaded.error().message);
+  if (!loaded) {
+    recovery->lost_.push_back(loaded.error().message);
+    recovery->lacks_history_ = true;
+  }
+  if (recovery->assembly_.superblock.repairing)
+    recovery->lost_.emplace_back("a repair was interrupted");
   if (recovery->lost_.empty()) return recovery;
   if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
     return Error{kDamaged, fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
@@ -74,15 +79,21 @@ Status Recovery::read_retirement_note() {
   if (problem) {
     doubted_clean_.add(kWholeIndex);
     lost_.push_back(*problem);
+    lacks_history_ = true;
   }
   return {};
 }
 
 Status Recovery::load() {
-  const Superblock& superblock = assembly_.superblock;
+  Superblock superblock = assembly_.superblock;
+  superblock.in_use |= options_.tolerate_loss;  // Then all of the journal is searched.
   store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
                                    options_.on_change);
   Store& store = *store_;
+  if (options_.tolerate_loss) {
+    store.tree.tolerate_loss(unreadable_nodes_);
+    store.nodes.tolerate_loss();
+  }
   Lock lock(store.env.metadata);
   TRY(store.checkpointer.load(lock, superblock.checkpoint.manifest, healed_,
                               options_.tolerate_loss ? &lost_ : nullptr));
@@ -97,14 +108,16 @@ Status Recovery::load() {
   replay_ = std::move(*replay);
   healed_.insert(healed_.end(), replay_.healed.begin(), replay_.healed.end());
   lost_.insert(lost_.end(), replay_.lost.begin(), replay_.lost.end());
+  lacks_history_ |= !replay_.lost.empty();
 
   lock.lock();
   store.journal.resume(lock, replay_.state);
   for (const UnflushedMark& mark : store.unflushed.marks(lock)) doubted_clean_.add(mark.range);
   // Only now is it known which buckets the checkpoint's nodes were free to take.
-  const Status claimed = store.checkpointer.claim_slots(lock);
-  if (!claimed && options_.tolerate_loss) lost_.push_back(claimed.error().message);
-  return options_.tolerate_loss ? Status() : claimed;
+  TRY(store.checkpointer.claim_slots(lock));
+  if (store.nodes.overruled_table())
+    lost_.emplace_back("the bucket table has data where nodes are");
+  return {};
 }
 
 // Keys go in blind: the journal has their accounting too, so no leaf is read.
@@ -113,9 +126,9 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
   if (const auto* extent = std::get_if<Extent>(&record)) {
     for (SectorRange rest = extent->range; !rest.empty();) {
       const Result<Node*> leaf = store.tree.find_leaf(lock, rest.begin);
-      if (!leaf && !options_.tolerate_loss) return leaf.error();
-      if (leaf) store.tree.insert(lock, **leaf, extent->clipped((*leaf)->range));
-      rest.begin = store.tree.deepest_in_memory(lock, rest.begin).range.end;
+      TRY(leaf);
+      store.tree.insert(lock, **leaf, extent->clipped((*leaf)->range));
+      rest.begin = (*leaf)->range.end;
     }
   } else if (const auto* update = std::get_if<BucketUpdate>(&record)) {
     if (store.buckets.contains(update->bucket))
@@ -147,12 +160,15 @@ void Recovery::start_empty() {
   started_empty_ = true;
 }
 
-Status Recovery::activate() {
+Status Recovery::activate(bool repairing) {
   if (active_) return {};
   Store& store = *store_;
   if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
   replay_ = {};
-  TRY(store.superblocks.update([](Superblock& superblock) { superblock.in_use = true; }));
+  TRY(store.superblocks.update([&](Superblock& superblock) {
+    superblock.in_use = true;
+    superblock.repairing = repairing;
+  }));
   {
     const Lock lock(store.env.metadata);
     for (size_t device = 0; device < kMaxDevices; ++device) {

@@ -32,6 +32,12 @@ class Recovery {
   // Damage that cost nothing, and metadata that is gone.
   const std::vector<std::string>& healed() const { return healed_; }
   const std::vector<std::string>& lost() const { return lost_; }
+  // Whether changes may be missing from the index, which cannot say where.
+  bool lacks_history() const { return lacks_history_; }
+  // Whether the buckets' generations and counts may be wrong.
+  bool doubts_buckets() const { return !lost_.empty(); }
+  // Of the nodes met so far.
+  const RangeSet& unreadable_nodes() const { return unreadable_nodes_; }
   // Whether all that the cache held has been given up. That is done only if none was dirty.
   bool started_empty() const { return started_empty_; }
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
@@ -39,7 +45,7 @@ class Recovery {
   const RangeSet& believed_dirty() const { return believed_dirty_; }
 
   // One thread at a time. Does nothing the second time.
-  Status activate();
+  Status activate(bool repairing = false);
   bool is_active() const { return active_; }
 
  private:
@@ -65,6 +71,8 @@ class Recovery {
   RangeSet doubted_clean_;
   RangeSet believed_dirty_;
   bool started_empty_ = false;
+  RangeSet unreadable_nodes_;
+  bool lacks_history_ = false;
   bool has_note_ = false;
   std::atomic<bool> active_ = false;
 };

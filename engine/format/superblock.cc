@@ -13,6 +13,7 @@ constexpr size_t kChecksumAt = 16;
 constexpr size_t kCheckedFrom = 24;
 constexpr uint8_t kInUseFlag = 1;
 constexpr uint8_t kMayHoldDirtyFlag = 2;
+constexpr uint8_t kRepairingFlag = 4;
 
 uint64_t checksum_of(ConstBytes area) {
   return crc64(0, area.first(kSectorSize.value).subspan(kCheckedFrom));
@@ -63,7 +64,8 @@ AlignedBuffer Superblock::encode() const {
     out.u32(member.buckets);
     out.u8(static_cast<uint8_t>(member.state));
   }
-  out.u8((in_use ? kInUseFlag : 0) | (may_hold_dirty ? kMayHoldDirtyFlag : 0));
+  out.u8((in_use ? kInUseFlag : 0) | (may_hold_dirty ? kMayHoldDirtyFlag : 0) |
+         (repairing ? kRepairingFlag : 0));
   out.u8(static_cast<uint8_t>(distrust));
   checkpoint.manifest.encode(out);
   out.u64(checkpoint.journal_salt);
@@ -112,6 +114,7 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
   const uint8_t flags = in.u8();
   superblock.in_use = (flags & kInUseFlag) != 0;
   superblock.may_hold_dirty = (flags & kMayHoldDirtyFlag) != 0;
+  superblock.repairing = (flags & kRepairingFlag) != 0;
   superblock.distrust = in.enumerator(Distrust::kEverything);
   superblock.checkpoint = {NodePointer::decode(in, superblock.geometry),
                            in.u64(),

@@ -60,6 +60,7 @@ struct Superblock {
   std::array<Member, kMaxDevices> members;
   bool in_use = false;          // Not stopped cleanly.
   bool may_hold_dirty = false;  // Durable before the first dirty key is.
+  bool repairing = false;       // The counts cannot be believed until a repair has finished.
   Distrust distrust = Distrust::kNothing;
   Checkpoint checkpoint;
   std::string label;

@@ -130,6 +130,11 @@ Status BTree::load(Lock& lock, Node& node) {
     forgotten.add({.range = range, .kind = ExtentKind::kForgotten});
     loaded = Loaded{.keys = forgotten.finish(), .has_bad_copy = true};
   }
+  if (!loaded && unreadable_ != nullptr) {
+    if (pointer.has_dirty) unreadable_->add(range);
+    loaded = read(node, NodePointer(), range);
+    loaded->has_bad_copy = true;
+  }
   if (!loaded) return Error{EIO, "cannot read an index node: " + loaded.error().message};
   install(lock, node, std::move(*loaded));
   trim_memory(lock);

@@ -10,6 +10,7 @@
 
 #include <deque>
 
+#include "engine/base/range_set.h"
 #include "engine/index/leaf.h"
 #include "engine/index/node_store.h"
 
@@ -77,6 +78,9 @@ class BTree {
 
   // Takes the tree of a checkpoint.
   void mount(const Lock& lock, const NodePointer& root, uint8_t level);
+  // For offline tools: a node that cannot be read is then taken as empty, and noted in `ranges` if
+  // it had dirty keys.
+  void tolerate_loss(RangeSet& ranges) { unreadable_ = &ranges; }
   // Tells the store which slots that tree uses. Reads the interior nodes alone.
   Status claim_slots(Lock& lock) { return claim_below(lock, *root_); }
 
@@ -125,6 +129,7 @@ class BTree {
   NodeStore& store_;
   const std::function<void()> wake_writer_;
   std::shared_ptr<Node> root_;
+  RangeSet* unreadable_ = nullptr;
   Condition loaded_;
   std::deque<std::shared_ptr<Node>> clock_;  // Loaded nodes, and some that no longer are.
   std::atomic<uint64_t> memory_ = 0;

@@ -8,6 +8,11 @@ Status NodeStore::claim(const Lock& lock, const NodePointer& pointer) {
   for (const Slot& slot : pointer.slots) {
     if (!devices_.present(slot.bucket.device())) continue;
     const uint64_t bit = uint64_t{1} << slot.index;
+    if (overrules_table_ && table_.contains(slot.bucket) &&
+        table_.at(lock, slot.bucket).record.use != BucketUse::kFree) {
+      table_.restore(lock, slot.bucket, {});
+      overruled_table_ = true;
+    }
     if (!table_.contains(slot.bucket) || (used_slots_[slot.bucket] & bit) != 0 ||
         table_.at(lock, slot.bucket).record.use != BucketUse::kFree) {
       return Error{kDamaged, "a node's slot is out of range or has another use"};

@@ -29,6 +29,9 @@ class NodeStore {
 
   // At start-up, for every pointer of the checkpoint. Fails if a slot cannot be a node's.
   Status claim(const Lock& lock, const NodePointer& pointer);
+  // For offline tools: nodes then take their buckets whatever the table says.
+  void tolerate_loss() { overrules_table_ = true; }
+  bool overruled_table() const { return overruled_table_; }
   // A pointer to an empty log, in new slots: one on each device. A lone device takes two for any
   // node but a leaf, since losing one of those would lose far more than itself.
   Result<NodePointer> allocate(Lock& lock, NodeKind kind);
@@ -60,6 +63,8 @@ class NodeStore {
   std::map<BucketId, uint64_t> used_slots_;  // A bit for each.
   std::set<BucketId> with_room_;
   std::vector<Slot> retired_;
+  bool overrules_table_ = false;
+  bool overruled_table_ = false;
   std::array<uint32_t, kMaxDevices> limits_ = {BucketId::kIndexLimit, BucketId::kIndexLimit};
 };
 

@@ -1,0 +1,94 @@
+#include "engine/offline/salvage.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/writeback/backing_link.h"
+
+namespace bcache {
+namespace {
+
+Result<VolumeRecord> volume_to_salvage(Survey& survey, const std::optional<std::string>& name) {
+  const std::vector<VolumeRecord> volumes =
+      survey.store().volumes.all(Lock(survey.store().env.metadata));
+  if (volumes.empty() && survey.has_unlocated_loss()) {
+    return Error{kDamaged, "nothing can be salvaged: " + survey.recovery().lost().back()};
+  }
+  for (const VolumeRecord& volume : volumes) {
+    if (name ? volume.name == *name : volumes.size() == 1) return volume;
+  }
+  if (name) return Error{ENOENT, fmt::format("the cache has no volume \"{}\"", printable(*name))};
+  if (volumes.empty())
+    return Error{ENOENT, "the cache has no volume, so there is nothing to salvage"};
+  return Error{EINVAL, "the cache has several volumes: choose one with --export"};
+}
+
+// Writes what is readable of a dirty extent, taking each chunk from any copy that has it.
+Status salvage_extent(Survey& survey, const Extent& extent, BackingLink& target,
+                      ByteCount& written) {
+  if (extent.reads_zero()) {
+    written += target.bytes_of(extent.range).length();
+    return target.zero(extent.range, {.may_trim = extent.kind == ExtentKind::kHole},
+                       Urgency::kClient);
+  }
+  ByteVector data(to_bytes(extent.range.length()).value);
+  RangeSet good;
+  for (const Pointer& copy : survey.candidates(extent)) {
+    RangeSet read;
+    read.add(extent.range);
+    for (const SectorRange bad : survey.read_copy(extent, copy, data)) read.remove(bad);
+    good.add(read);
+    if (good.total() == extent.range.length()) break;
+  }
+  Sector from = extent.range.begin;
+  for (const SectorRange part : good.ranges()) {
+    survey.note_lost({from, part.begin});
+    TRY(target.write(part, slice(ConstBytes(data), extent.range, part), Urgency::kClient));
+    written += target.bytes_of(part).length();
+    from = part.end;
+  }
+  survey.note_lost({from, extent.range.end});
+  return {};
+}
+
+}  // namespace
+
+Result<SalvageReport> salvage_cache(Runtime& runtime, NoteStore& notes,
+                                    const std::vector<Device*>& devices,
+                                    const SalvageRequest& request) {
+  const auto opened = Survey::open(runtime, notes, devices);
+  TRY(opened);
+  Survey& survey = **opened;
+  const Result<VolumeRecord> volume = volume_to_salvage(survey, request.volume);
+  TRY(volume);
+  const auto backing = request.open_target(volume->size);
+  TRY(backing);
+  if (const ByteCount size = (*backing)->info().size; size < volume->size) {
+    return Error{EINVAL, fmt::format("the target has {} bytes, but the volume has {}", size.value,
+                                     volume->size.value)};
+  }
+  Counters<VolumeCounter> unused;
+  BackingLink target(runtime, survey.store().env.settings, *backing, volume->id, unused);
+
+  SalvageReport report;
+  const ByteCount total = to_bytes(volume->dirty);
+  const auto salvage_leaf = [&](Node& /*leaf*/, const std::vector<Extent>& keys) -> Status {
+    for (const Extent& key : keys) {
+      if (!key.dirty) continue;
+      if (request.progress && !request.progress(std::min(report.written, total), total)) {
+        return Error{ECANCELED, "the salvage was cancelled"};
+      }
+      TRY(salvage_extent(survey, key, target, report.written));
+    }
+    return {};
+  };
+  for (const SectorRange believed : survey.recovery().believed_dirty().within(volume->sectors())) {
+    TRY(survey.for_each_leaf(believed, salvage_leaf));
+  }
+  TRY(target.flush());
+  report.lost = survey.lost_ranges();
+  if (survey.has_unlocated_loss()) report.unlocated_losses = survey.recovery().lost();
+  return report;
+}
+
+}  // namespace bcache
