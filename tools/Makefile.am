@@ -1,1 +1,19 @@
-# bcachectl.
+completiondir = $(datadir)/bash-completion/completions
+dist_completion_DATA = tools/completion/bcachectl
+
+bin_PROGRAMS += tools/bcachectl
+tools_bcachectl_LDADD = engine/libengine.la $(LIBNBD_LIBS)
+tools_bcachectl_SOURCES = \
+	tools/bcachectl.cc \
+	tools/console.cc \
+	tools/console.h \
+	tools/control.cc \
+	tools/format.cc \
+	tools/invocation.h \
+	tools/progress_meter.cc \
+	tools/progress_meter.h \
+	tools/screen.cc \
+	tools/screen.h \
+	tools/target.cc \
+	tools/target.h \
+	tools/top.cc

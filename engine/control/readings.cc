@@ -69,6 +69,13 @@ DistributionReading read_distribution(const Statistic& statistic,
   return reading;
 }
 
+// The mode belongs to a server, and is not stored.
+void forget_mode(VolumeReadings& volume) {
+  for (Reading& reading : volume.now.all) {
+    if (reading.statistic->name == "cache_mode") reading.value = {};
+  }
+}
+
 double as_number(const StatisticValue& value) {
   if (const auto* whole = std::get_if<uint64_t>(&value)) return static_cast<double>(*whole);
   if (const auto* real = std::get_if<double>(&value)) return *real;
@@ -167,6 +174,11 @@ CacheReadings take_readings(const CacheReport& report, const ServerReport& serve
   read_volume(readings.total, sum_volumes(report, mode), recent_total);
   read_table(readings.total.now, device_statistics(), sum_devices(report));
   for (const Reading& reading : readings.cache.all) readings.total.now.all.push_back(reading);
+
+  if (!server.running) {
+    forget_mode(readings.total);
+    for (VolumeReadings& volume : readings.volumes) forget_mode(volume);
+  }
 
   for (const DistributionStatistic& statistic : distribution_statistics()) {
     readings.distributions.push_back(

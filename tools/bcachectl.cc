@@ -1,0 +1,304 @@
+// bcachectl's command line. The work is in the functions that invocation.h declares.
+#include <CLI/CLI.hpp>
+
+#include "engine/control/setting_syntax.h"
+#include "tools/console.h"
+#include "tools/invocation.h"
+
+namespace bcache {
+namespace {
+
+using Action = Status (*)(const Invocation&);
+
+constexpr const char* kOverview = R"(Examples:
+  bcachectl status /dev/nvme0n1               Is the backing complete? How are the hits?
+  bcachectl set /dev/nvme0n1 mode=writeback   Change a setting under load.
+  bcachectl drain /dev/nvme0n1                Put all earlier writes on the backing.
+
+`bcachectl COMMAND --help` tells more, and `man bcachectl` tells all.
+
+Exit status: 0 success, 1 failure, 2 bad usage, 3 no server is running, 4 damage or loss found,
+5 the cache is in use, 124 timed out, 130 interrupted.)";
+
+std::string live_settings_help() {
+  std::string help = "Settings:\n";
+  for (const Setting& setting : all_settings()) {
+    if (setting.changes != Changes::kLive) continue;
+    help.append("  ").append(setting.name).append("=").append(setting.syntax.placeholder);
+    help.append("\n      ").append(setting.help).append("\n");
+  }
+  return help + "\n";
+}
+
+// Declares one command's arguments, which are parsed into an Invocation.
+class Syntax {
+ public:
+  Syntax(CLI::App& app, Invocation& invocation) : app_(app), invocation_(invocation) {}
+
+  template <typename T, typename Field>
+  CLI::Option* value(const std::string& names, Field& field, const ValueKind<T>& kind,
+                     const std::string& help) {
+    const auto store = [&field, kind, names](const std::string& text) {
+      const std::optional<T> parsed = kind.parse(text);
+      if (!parsed) {
+        throw CLI::ValidationError(names, "expected " + kind.accepted + ", not '" + text + "'");
+      }
+      field = *parsed;
+    };
+    return app_.add_option_function<std::string>(names, store, help)->type_name(kind.placeholder);
+  }
+
+  CLI::Option* text(const std::string& names, std::optional<std::string>& field,
+                    const std::string& placeholder, const std::string& help) {
+    return value(names, field, text_value(SIZE_MAX), help)->type_name(placeholder);
+  }
+
+  CLI::Option* flag(const std::string& names, bool& field, const std::string& help) {
+    return app_.add_flag_callback(
+        names, [&field] { field = true; }, help);
+  }
+
+  Syntax& words(const std::string& name, const std::string& help, bool required) {
+    app_.add_option(name, invocation_.arguments, help)->required(required)->type_name("");
+    return *this;
+  }
+  Syntax& volume() {
+    text("-e,--export", invocation_.volume, "NAME", "The volume, in a cache that has several.");
+    return *this;
+  }
+  Syntax& range() {
+    auto* offset = value("OFFSET", invocation_.offset, size_value(), "Where the range begins.");
+    offset->needs(value("LENGTH", invocation_.length, size_value(),
+                        "Its length. Without a range, the whole export."));
+    return volume();
+  }
+  Syntax& timeout() {
+    value("-t,--timeout", invocation_.timeout, duration_value(BareNumber::kSeconds),
+          "Give up after this long, such as 90s or 5min.");
+    return *this;
+  }
+  Syntax& force(const std::string& help) {
+    flag("-f,--force", invocation_.force, help);
+    return *this;
+  }
+  Syntax& mirror() {
+    text("--mirror", invocation_.mirror, "PATH", "The mirror's other device, if no server runs.");
+    return *this;
+  }
+  Syntax& mirror_or_degraded() {
+    mirror().flag("--degraded", invocation_.degraded, "Go on without it.");
+    return *this;
+  }
+
+  CLI::App& app() const { return app_; }
+
+ private:
+  CLI::App& app_;
+  Invocation& invocation_;
+};
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("-V,--version", "bcachectl " PACKAGE_VERSION);
+    app_.footer(kOverview);
+    app_.require_subcommand(0, 1);
+    add_looking();
+    add_steering();
+    add_ranges();
+    add_managing();
+    add_format();
+  }
+
+  Status run(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::Success& request) {
+      std::ostringstream text;
+      app_.exit(request, text);
+      return print_output(text.str());
+    } catch (const CLI::ParseError& error) {
+      return usage_error(error.what(), argc > 1 ? argv[1] : "");
+    }
+    if (action_ == nullptr) return Error{kBadUsage, "no command given; see `bcachectl --help`"};
+    return action_(invocation_);
+  }
+
+ private:
+  Error usage_error(const std::string& problem, const std::string& first_word) const {
+    if (app_.get_subcommands().empty()) {
+      return {kBadUsage, "unknown command '" + first_word + "'; see `bcachectl --help`"};
+    }
+    const std::string command = app_.get_subcommands().front()->get_name();
+    return {kBadUsage, problem + "; see `bcachectl " + command + " --help`"};
+  }
+
+  // `form` is the argument for `run_status`.
+  Syntax command(const std::string& name, Action action, const std::string& help,
+                 const std::string& example, const std::string& form = "") {
+    CLI::App& app = *app_.add_subcommand(name, help);
+    app.group("Commands")->footer("Example:\n  bcachectl " + name + " " + example);
+    app.add_option("CACHE", invocation_.cache, "The cache's device or file.")
+        ->required()
+        ->type_name("");
+    app.callback([=, this] {
+      invocation_.command = name;
+      if (invocation_.arguments.empty() && !form.empty()) invocation_.arguments = {form};
+      action_ = action;
+    });
+    return {app, invocation_};
+  }
+
+  void add_looking() {
+    Syntax status = command("status", run_status, "Show state and statistics, running or not.",
+                            "cache.img --json | jq .dirty_data", "summary");
+    const auto form = [&](const char* flag, const char* name, const char* help) {
+      return status.app().add_flag_callback(
+          flag, [this, name] { invocation_.arguments = {name}; }, help);
+    };
+    auto* all = form("-a,--all", "full", "Add every statistic.");
+    auto* json = form("--json", "json", "Print every statistic, as one JSON object.");
+    form("--prometheus", "prometheus", "Print Prometheus metrics.")->excludes(json)->excludes(all);
+    json->excludes(all);
+    status.volume().mirror();
+
+    Syntax top = command("top", run_top, "Watch a running cache.", "cache.img -d 5s").volume();
+    top.value("-d,--interval", invocation_.interval, refresh_interval(),
+              "The time between updates; 1s unless given.");
+    top.value("-n,--count", invocation_.frames, number_value(1, UINT32_MAX),
+              "Exit after this many updates.");
+
+    command("show", run_status, "Show a cache's geometry, devices and volumes.", "cache.img",
+            "layout")
+        .mirror();
+    command("get", run_get, "Print settings or statistics.", "cache.img mode dirty_data")
+        .words("NAME", "A setting or a statistic. Without any, all the settings.", false)
+        .volume()
+        .mirror();
+  }
+
+  static ValueKind<Duration> refresh_interval() {
+    ValueKind<Duration> kind = duration_value(BareNumber::kSeconds);
+    kind.accepted = "a time of at least 10ms";
+    kind.parse = [inner = kind.parse](std::string_view text) {
+      const auto interval = inner(text);
+      return interval >= std::chrono::milliseconds(10) ? interval : std::nullopt;
+    };
+    return kind;
+  }
+
+  void add_steering() {
+    CLI::App& set = command("set", run_set, "Change settings until the server exits.",
+                            "cache.img mode=writeback sequential-cutoff=0")
+                        .words("SETTING", "NAME=VALUE. All take effect, or none.", true)
+                        .app();
+    set.footer(live_settings_help() + set.get_footer());
+    command("drain", run_drain, "Wait until all earlier writes are on the backing and flushed.",
+            "cache.img --timeout 10min && cp disk.img backup.img")
+        .volume()
+        .timeout()
+        .mirror();
+    command("clear-stats", run_in_server, "Set the counters to zero.", "cache.img");
+    command("gc", run_in_server, "Collect garbage now.", "cache.img").timeout();
+  }
+
+  void add_ranges() {
+    command("warm", run_in_server, "Load a range into the cache.", "cache.img 0 2G")
+        .range()
+        .timeout();
+    command("pin", run_in_server, "Load a range and keep it cached, across restarts too.",
+            "cache.img 0 64M")
+        .range()
+        .timeout();
+    command("unpin", run_in_server, "Let a pinned range be evicted again.", "cache.img 0 64M")
+        .range();
+    command("invalidate", run_in_server, "Forget the clean data of a range.", "cache.img").range();
+  }
+
+  void add_managing() {
+    command("attach", run_attach, "Bind a volume to its backing.", "cache.img --force")
+        .force("Accept a backing that has moved, and keep the dirty data.")
+        .volume()
+        .mirror_or_degraded();
+    command("detach", run_detach, "Drain a volume, forget its data and pass requests through.",
+            "cache.img")
+        .force("Lose the dirty data of a volume that is not being served.")
+        .volume()
+        .timeout()
+        .mirror_or_degraded();
+    command("stop", run_in_server, "Stop the server, and wait until it has exited.", "cache.img")
+        .timeout();
+  }
+
+  void add_format() {
+    Syntax format = command("format", run_format, "Make an empty cache.", "cache.img --size 10G");
+    FormatOptions& options = invocation_.new_cache.format;
+    format.text("MIRROR", invocation_.mirror, "", "A second device, to make a mirror.");
+    format.value("-s,--size", invocation_.new_cache.size, size_value(kMinimumCacheSize),
+                 "Create a missing file with this size.");
+    format.value("-b,--bucket,--bucket-size", options.geometry.bucket_size, size_value(),
+                 "The unit of allocation; 512K unless the cache is small.");
+    format.value("-w,--block,--block-size", options.geometry.block_size, size_value(),
+                 "The smallest write; the device's unless given.");
+    format.value("--journal-size", options.geometry.journal_size, size_value(),
+                 "The journal's size; by the cache's size unless given.");
+    format.value("-l,--label", options.label, text_value(kLongestLabel), "A name for people.");
+    format.flag("-f,--force,--wipe-bcache", invocation_.force,
+                "Overwrite a filesystem, other data, or a cache with dirty data.");
+
+    CLI::App& app = format.app();
+    auto* cache = app.add_flag("-C,--cache")->description("Make a cache, which is the default.");
+    format.flag("-B,--bdev", invocation_.backing_device, "Explain that a backing needs no format.")
+        ->excludes(cache);
+    const auto explain = [this](const std::string& parameter) {
+      invocation_.server_parameters.push_back(parameter);
+    };
+    app.add_flag_callback(
+        "--writeback", [=] { explain("bcache-mode=writeback"); }, "Not stored; see bcache-mode.");
+    app.add_flag_callback(
+        "--discard", [=] { explain("bcache-discard=true"); }, "Not stored; see bcache-discard.");
+    app.add_option_function<std::string>(
+        "--cache_replacement_policy",
+        [=](const std::string& policy) { explain("bcache-replacement=" + policy); },
+        "Not stored; see bcache-replacement.");
+  }
+
+  CLI::App app_{"Control the caches of nbdkit's bcache filter.", "bcachectl"};
+  Invocation invocation_;
+  Action action_ = nullptr;
+};
+
+ExitCode exit_code_for(const Error& error) {
+  switch (error.code) {
+    case kBadUsage:
+      return ExitCode::kUsage;
+    case kNoServer:
+      return ExitCode::kNoServer;
+    case kFoundDamage:
+      return ExitCode::kDamage;
+    case EBUSY:
+      return ExitCode::kInUse;
+    case kOutOfTime:
+      return ExitCode::kTimedOut;
+    case ECANCELED:
+      return ExitCode::kInterrupted;
+    default:
+      return ExitCode::kFailure;
+  }
+}
+
+}  // namespace
+}  // namespace bcache
+
+int main(int argc, char** argv) {
+  using namespace bcache;
+  try {
+    const Status outcome = CommandLine().run(argc, argv);
+    if (outcome) return static_cast<int>(ExitCode::kSuccess);
+    print_notice(outcome.error().message);
+    return static_cast<int>(exit_code_for(outcome.error()));
+  } catch (const std::exception& failure) {
+    print_notice(failure.what());
+    return static_cast<int>(ExitCode::kFailure);
+  }
+}

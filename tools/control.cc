@@ -1,0 +1,118 @@
+// The commands that go to a server if there is one.
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/control/status.h"
+#include "tools/console.h"
+#include "tools/target.h"
+
+namespace bcache {
+namespace {
+
+// Passes `request` to the server, or else calls `offline`.
+Status either_way(const Invocation& invocation, const ControlRequest& request,
+                  const std::function<Status()>& offline) {
+  const auto server = find_server(invocation);
+  TRY(server);
+  return *server ? ask_server(*server, invocation, request) : offline();
+}
+
+Status print_answer(const Result<std::string>& answer) {
+  TRY(answer);
+  return print_output(*answer);
+}
+
+}  // namespace
+
+Status run_in_server(const Invocation& invocation) {
+  const auto server = require_server(invocation);
+  TRY(server);
+  return ask_server(*server, invocation, request_of(invocation));
+}
+
+Status run_status(const Invocation& invocation) {
+  ControlRequest request = request_of(invocation);
+  request.command = "status";
+  return either_way(invocation, request, [&]() -> Status {
+    const auto readings = read_offline(invocation);
+    TRY(readings);
+    TRY(print_answer(answer_status(*readings, request.arguments)));
+    if (request.arguments.front() != "summary" || !readings->total.now.flag("dirty_data"))
+      return {};
+    return print_output("\nTo complete the backing:\n  " + printable(how_to_drain(invocation)) +
+                        "\n");
+  });
+}
+
+Status run_get(const Invocation& invocation) {
+  return either_way(invocation, request_of(invocation), [&]() -> Status {
+    const auto readings = read_offline(invocation);
+    TRY(readings);
+    return print_answer(answer_get(*readings, nullptr, invocation.arguments));
+  });
+}
+
+Status run_set(const Invocation& invocation) {
+  // Also `set CACHE NAME VALUE`, as one would write to sysfs.
+  const std::vector<std::string>& words = invocation.arguments;
+  Invocation joined = invocation;
+  if (words.size() == 2 && words[0].find('=') == std::string::npos) {
+    joined.arguments = {words[0] + "=" + words[1]};
+  }
+  return run_in_server(joined);
+}
+
+Status run_drain(const Invocation& invocation) {
+  return either_way(invocation, request_of(invocation), [&]() -> Status {
+    const auto readings = read_offline(invocation);
+    TRY(readings);
+    const Readings& total = readings->total.now;
+    if (total.flag("backing_complete")) return {};
+    if (!total.flag("dirty_data")) {
+      return Error{EIO, "the backing is inconsistent: some of its data was lost with the cache"};
+    }
+    return Error{
+        kNoServer,
+        fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
+                    "with the same plugin and parameters as before:\n  {}",
+                    total.human("dirty_data"), invocation.cache, how_to_drain(invocation))};
+  });
+}
+
+Status run_attach(const Invocation& invocation) {
+  return either_way(invocation, request_of(invocation), [&]() -> Status {
+    if (!invocation.force) {
+      return Error{kNoServer,
+                   "no server is running. A server attaches its backing by itself; to "
+                   "have it accept one that has moved, give --force"};
+    }
+    return change_offline(invocation, [&](CacheSet& cache) -> Status {
+      const auto volume = choose_volume(cache.report(), invocation.volume);
+      TRY(volume);
+      return cache.forget_identity(volume->name);
+    });
+  });
+}
+
+Status run_detach(const Invocation& invocation) {
+  return either_way(invocation, request_of(invocation), [&] {
+    return change_offline(invocation, [&](CacheSet& cache) -> Status {
+      const CacheReport report = cache.report();
+      if (report.volumes.empty() && !invocation.volume) return {};
+      const auto volume = choose_volume(report, invocation.volume);
+      TRY(volume);
+      if (volume->thin) return Error{EINVAL, "a thin volume has no backing to detach from"};
+      if (volume->dirty && !invocation.force) {
+        return Error{kNoServer,
+                     fmt::format("{} is dirty, and no server is running. Give --force to lose "
+                                 "it, or drain it first:\n  {}",
+                                 human_size(volume->dirty), how_to_drain(invocation))};
+      }
+      TRY(cache.remove_volume(volume->name, invocation.force));
+      if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");
+      return {};
+    });
+  });
+}
+
+}  // namespace bcache

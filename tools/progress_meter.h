@@ -1,0 +1,42 @@
+#pragma once
+
+#include <deque>
+
+#include "engine/base/progress.h"
+#include "tools/invocation.h"
+
+namespace bcache {
+
+// Attends a long operation: draws a bar with rate and time left if standard error is a terminal,
+// and ends the operation on Ctrl-C or at --timeout.
+class ProgressMeter {
+ public:
+  explicit ProgressMeter(const Invocation& invocation);
+  ProgressMeter(const ProgressMeter&) = delete;
+  ProgressMeter& operator=(const ProgressMeter&) = delete;
+  ~ProgressMeter() { erase(); }
+
+  Progress callback();
+  // Takes the bar away, and says why the operation was ended if this meter ended it.
+  Status conclude(const Status& outcome);
+
+ private:
+  struct Sample {
+    TimePoint when;
+    ByteCount done;
+  };
+
+  bool update(ByteCount done, ByteCount total);
+  void draw(ByteCount total);
+  void erase();
+
+  const std::string title_;
+  const std::optional<Duration> timeout_;
+  const TimePoint began_;
+  const bool on_terminal_;
+  bool drawn_ = false;
+  ByteCount left_;
+  std::deque<Sample> recent_;
+};
+
+}  // namespace bcache

@@ -1,0 +1,124 @@
+#include "tools/target.h"
+
+#include <fmt/core.h>
+
+#include <thread>
+
+#include "engine/control/client.h"
+#include "engine/control/socket.h"
+#include "engine/io/holder.h"
+#include "tools/console.h"
+#include "tools/progress_meter.h"
+
+namespace bcache {
+namespace {
+
+// A server locks its cache a little before it listens, and holds it a little longer.
+constexpr Duration kSearchInterval = std::chrono::milliseconds(50);
+constexpr int kSearches = 60;
+
+std::string shell_word(const std::string& text) {
+  const auto plain = [](unsigned char letter) {
+    return std::isalnum(letter) != 0 ||
+           std::string_view("/._-+:,@").find(letter) != std::string::npos;
+  };
+  if (std::all_of(text.begin(), text.end(), plain)) return text;
+  std::string quoted = "'";
+  for (const char letter : text) quoted += letter == '\'' ? "'\\''" : std::string(1, letter);
+  return quoted + "'";
+}
+
+}  // namespace
+
+Result<FileDescriptor> find_server(const Invocation& invocation) {
+  for (int attempt = 1;; ++attempt) {
+    auto search = connect_to_server(invocation.cache);
+    TRY(search);
+    if (search->connection) return std::move(search->connection);
+    const std::optional<Holder> holder = find_holder(invocation.cache);
+    if (!holder) {
+      if (!search->saw_stranger) return FileDescriptor();
+      // Another user's process is hidden from us. Only the lock tells a server from a pretender.
+      const auto device = AioDevice::open(invocation.cache, Access::kExclusiveReadOnly);
+      if (device) return FileDescriptor();
+      if (device.error().code != EBUSY) return device.error();
+      return Error{EACCES, fmt::format("permission denied: another user's server holds {}, and "
+                                       "only that user and root may control it",
+                                       invocation.cache)};
+    }
+    if (holder->command == "bcachectl" || attempt == kSearches) {
+      return Error{EBUSY, fmt::format("{} is in use by {} (process {}), which has no control "
+                                      "socket here; a server may be starting, stopping, or in "
+                                      "another network namespace",
+                                      invocation.cache, holder->command, holder->pid)};
+    }
+    std::this_thread::sleep_for(kSearchInterval);
+  }
+}
+
+Result<FileDescriptor> require_server(const Invocation& invocation) {
+  auto server = find_server(invocation);
+  if (!server || *server) return server;
+  return Error{kNoServer, fmt::format("no server is running on {}, and `{}` needs one",
+                                      invocation.cache, invocation.command)};
+}
+
+ControlRequest request_of(const Invocation& invocation) {
+  ControlRequest request{invocation.command, invocation.arguments, invocation.volume};
+  if (invocation.force) request.arguments.emplace_back("force");
+  if (invocation.offset && invocation.length) {
+    request.range = ByteRange::at(*invocation.offset, *invocation.length);
+  }
+  return request;
+}
+
+Status ask_server(const FileDescriptor& server, const Invocation& invocation,
+                  const ControlRequest& request) {
+  ProgressMeter meter(invocation);
+  const auto output = call_server(server, request, meter.callback());
+  Status outcome = output.status();
+  // A server that stops with dirty data reports EIO, and exits all the same.
+  if (request.command == "stop" && (outcome || outcome.error().code == EIO)) {
+    const Status exited = await_server_exit(server, meter.callback());
+    if (outcome) outcome = exited;
+  }
+  TRY(meter.conclude(outcome));
+  return print_output(*output);
+}
+
+Result<CacheReadings> read_offline(const Invocation& invocation) {
+  FileNoteStore notes;
+  const Settings settings;
+  const auto cache =
+      open_cache(tool_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
+  TRY(cache);
+  CacheReport report = cache->set->report();
+  TRY(narrow_report(report, invocation.volume));
+  return take_readings(report, {}, settings.mode.get(), {});
+}
+
+Status change_offline(const Invocation& invocation,
+                      const std::function<Status(CacheSet&)>& change) {
+  FileNoteStore notes;
+  const Settings settings;
+  const auto cache =
+      open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
+  TRY(cache);
+  for (const DeviceReport& device : cache->set->report().devices) {
+    if (device.state != DeviceState::kMissing || invocation.degraded) continue;
+    return Error{ENODEV, fmt::format("{} is half of a mirror; name the other device with --mirror, "
+                                     "or give --degraded if it is lost",
+                                     invocation.cache)};
+  }
+  TRY(change(*cache->set));
+  return cache->set->stop();
+}
+
+std::string how_to_drain(const Invocation& invocation) {
+  std::string caches;
+  for (const std::string& path : invocation.paths()) caches += " cache=" + shell_word(path);
+  return fmt::format("nbdkit -U - --filter=bcache PLUGIN...{} --run {}", caches,
+                     shell_word("bcachectl drain " + shell_word(invocation.cache)));
+}
+
+}  // namespace bcache

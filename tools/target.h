@@ -1,0 +1,31 @@
+// Reaching the cache that a command names: through its server, or directly if it has none.
+#pragma once
+
+#include "engine/control/protocol.h"
+#include "engine/control/readings.h"
+#include "engine/io/file_note_store.h"
+#include "tools/invocation.h"
+
+namespace bcache {
+
+// A connection, or none if no process holds the cache. EBUSY if one does but cannot be reached.
+Result<FileDescriptor> find_server(const Invocation& invocation);
+// The same, but none is an error.
+Result<FileDescriptor> require_server(const Invocation& invocation);
+
+// The request that the command line spells out.
+ControlRequest request_of(const Invocation& invocation);
+// Has the server do it, under a progress meter, and prints its output.
+Status ask_server(const FileDescriptor& server, const Invocation& invocation,
+                  const ControlRequest& request);
+
+// Takes no lock, so a server may start meanwhile, and writes nothing.
+Result<CacheReadings> read_offline(const Invocation& invocation);
+
+// Locks the cache, calls `change` and saves the outcome. Half a mirror needs --degraded.
+Status change_offline(const Invocation& invocation, const std::function<Status(CacheSet&)>& change);
+
+// The command that finishes a drain when no server is running.
+std::string how_to_drain(const Invocation& invocation);
+
+}  // namespace bcache
