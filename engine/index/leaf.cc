@@ -62,8 +62,8 @@ bool Leaf::has_unwritten_dirty() const {
 }
 
 ByteCount Leaf::unwritten_memory() const {
-  if (!has_unwritten()) return {};
-  ByteCount total = open_.memory();
+  // An empty open set counts for nothing, so that `freeze` leaves the total as it is.
+  ByteCount total = open_.empty() ? 0_B : open_.memory();
   for (const SharedKeySet& set : sealed_) total += set->memory();
   return total;
 }
