@@ -14,6 +14,14 @@ tests_bench_make_extents_SOURCES = tests/bench/make_extents.cc
 tests_bench_make_extents_LDADD = engine/libengine.la
 
 BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/make-extents
+
+if HAVE_BENCHMARK
+EXTRA_PROGRAMS += tests/bench/microbenchmarks
+BENCH_BINARIES += tests/bench/microbenchmarks
+endif
+tests_bench_microbenchmarks_SOURCES = tests/bench/microbenchmarks.cc
+tests_bench_microbenchmarks_LDADD = engine/libengine.la $(BENCHMARK_LIBS)
+
 CLEANFILES += $(BENCH_BINARIES) bench-quick.json
 
 RUN_BENCH = PYTHONDONTWRITEBYTECODE=1 PYTHONPATH='$(abs_top_srcdir)' $(PYTHON)
