@@ -80,13 +80,13 @@ def _tail_round(contenders: Contenders, seed: int) -> dict[str, list[float]]:
             log = lab.new_path("drain.log")
             with (background([lab.bcachectl, "drain", contenders.cache], log) as drain,
                   contextlib.suppress(subprocess.TimeoutExpired)):
-                if drain.wait(plan.seconds) != 0:
+                if drain.wait(max(plan.seconds, 1)) != 0:
                     raise BenchError(f"the drain failed: {log.read_text()}")
             marks.append(time.time())
         interval = Interval(before, contenders.status())
 
     interval.require_hits(from_ssd=True)
-    if interval.count("dirty_data") >= 0:
+    if not interval.count("backing_writes"):
         raise BenchError("the drain wrote nothing back")
     return {name: [latency for end, latency in completions if first <= end < last + latency]
             for name, (first, last) in zip((IDLE, COLLECTING, DRAINING), itertools.pairwise(marks))}

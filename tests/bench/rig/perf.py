@@ -8,6 +8,7 @@ from .process import run
 from .server import Server
 
 EVENTS = {"raw_syscalls:sys_enter": "system calls", "context-switches": "context switches"}
+UNUSED_SEED = 1_000_000
 _STAT = ["perf", "stat", "--field-separator=,", "--event", ",".join(EVENTS)]
 
 
@@ -24,7 +25,8 @@ def per_request(lab: Lab, server: Server, job: fio.Job, seconds: float) -> dict[
     """Counting slows every system call, so this run's speed is not reported."""
     output = lab.new_path("perf.csv")
     wrapper = [*_STAT, f"--output={output}", f"--pid={server.process.pid}", "--"]
-    requests = fio.run_for(server, job, seconds, wrapper=wrapper).requests
+    # The offsets of an earlier round would still be in RAM.
+    requests = fio.run_for(server, job, seconds, UNUSED_SEED, wrapper).requests
     rows = [line.split(",") for line in output.read_text().splitlines()]
     return {EVENTS[row[2]]: int(row[0]) / requests
             for row in rows if row[0].isdigit() and row[2] in EVENTS}
