@@ -11,7 +11,7 @@ pytest.register_assert_rewrite("support")
 from support.lab import Lab  # noqa: E402
 
 # Seconds after which a test's processes are killed, which ends any request that hangs.
-WATCHDOG = 180
+WATCHDOG = int(os.environ.get("BCACHE_TEST_TIMEOUT", 180))
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
-from support.data import digest, noise, patch_file
+from support.data import digest, noise, patch_file, read_file
 from support.probe import Probe
 from support.process import run
 
@@ -125,11 +125,22 @@ def test_a_truncated_cache_is_refused_until_it_is_restored(lab, content):
     lab.serve_model(content)[1].verify()
 
 
+def crc64_xz(data):
+    crc = ones = (1 << 64) - 1
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ (0xc96c5795d7870f42 if crc & 1 else 0)
+    return crc ^ ones
+
+
 def test_a_cache_of_a_newer_format(lab, content):
     leave_dirty(lab, content)
     for superblock in [4 * KiB, 260 * KiB]:
-        patch_file(lab.cache, (1000).to_bytes(4, "little"), superblock + 16)
-    assert_refused(lab, ["version", "1000"])
+        # The magic is followed by the checksum of the sector's rest, which begins with the version.
+        rest = (1000).to_bytes(4, "little") + read_file(lab.cache, 512, superblock)[28:]
+        patch_file(lab.cache, crc64_xz(rest).to_bytes(8, "little") + rest, superblock + 16)
+    assert_refused(lab, ["newer format", "version 1000"])
 
 
 @pytest.mark.parametrize("end", ["stop", "kill"])

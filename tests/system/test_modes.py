@@ -63,9 +63,9 @@ def test_a_partial_hit_is_a_miss_that_fetches_only_what_is_missing(lab):
     _, disk = lab.serve_model(lab.make_backing(), logged=True, readahead=0)
     disk.read(64 * KiB, MiB)
     lab.backing_log.mark()
-    disk.read(128 * KiB, MiB - 32 * KiB)
+    disk.read(128 * KiB, MiB)
     assert lab.backing_log.bytes("Read") == 64 * KiB
-    disk.read(128 * KiB, MiB - 32 * KiB)
+    disk.read(128 * KiB, MiB)
     status = lab.status()
     assert (status["cache_hits"], status["cache_misses"]) == (1, 2)
 
@@ -102,8 +102,10 @@ def test_durability_write_needs_no_flush(lab):
 def test_an_unflushed_write_is_committed_after_the_journal_delay(lab):
     content = lab.make_backing()
     server, disk = lab.serve_model(content, journal_delay="20ms", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0, nbd.CMD_FLAG_FUA)
+    commits = lab.status()["journal_commits"]
     disk.write(*EXTENT)
-    wait_for(lambda: lab.status()["commits"] > 0 and lab.status()["written"] >= EXTENT[0])
+    wait_for(lambda: lab.status()["journal_commits"] > commits, "a commit")
     server.kill()
     lab.serve_model(content)[1].verify()
 
