@@ -4,3 +4,7 @@ TESTS += tests/system/system-tests.sh
 endif
 AM_TESTS_ENVIRONMENT = export PYTHON='$(PYTHON)';
 EXTRA_DIST += tests/system
+
+# Where the first test that needs an S3 server has npm install one.
+distclean-local:
+	rm -rf .s3rver

@@ -10,4 +10,5 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/file_note_store_test.cc \
 	tests/unit/settings_table_test.cc \
 	tests/unit/statistics_test.cc \
-	tests/unit/temporary_directory.h
+	tests/unit/temporary_directory.h \
+	tests/unit/waiting_line_test.cc
