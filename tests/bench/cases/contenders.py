@@ -15,6 +15,7 @@ from .plan import Plan
 
 BARE_SSD, CACHE_FILTER, NO_CACHE, NULL = "bare SSD", "cache filter", "no cache", "null plugin"
 BACKING_DELAY_MS = 5
+WARMING_PASSES = 10
 # So that `warm` can fill the cache with a sequential read.
 CACHE_STREAMS = {"sequential-cutoff": "0"}
 
@@ -42,6 +43,15 @@ class Contenders:
             yield server
             intervals.append(Interval(before, self.status()))
 
+    def warm(self, name: str, server: Server, span: int) -> None:
+        """Reads the start of the disk into a cache. A busy one may let some of a pass go by."""
+        for _ in range(WARMING_PASSES):
+            fio.transfer(server, fio.Job("read", span, block=MIB, depth=4), span)
+            with server.connect() as client:
+                client.flush()
+            if name != BCACHE or self.status()["cached_data"] >= span:
+                return
+
     @property
     def cache(self) -> Path:
         return self.plan.lab.written_file("cache.img", self.cache_size)
@@ -68,10 +78,3 @@ class Contenders:
             return backing.under("cache", "cache-on-read=true", "cache-min-block-size=4096")
         assert name == NO_CACHE
         return backing
-
-
-def warm(server: Server, span: int) -> None:
-    """Reads the start of the disk into a cache, and flushes."""
-    fio.transfer(server, fio.Job("read", span, block=MIB, depth=4), span)
-    with server.connect() as client:
-        client.flush()

@@ -70,7 +70,7 @@ def restart(plan: Plan) -> Result:
     few = plan.sized(1_000_000, 5000)
     counts = {f"{count:,} extents": count for count in (10 * few, few)}
     large, small = counts
-    disk = counts[large] * EXTENT_STRIDE
+    disk = max(GIB, counts[large] * EXTENT_STRIDE)
     caches = {name: plan.lab.new_path("cache.img") for name in counts}
 
     def stack(name: str, **settings: str) -> Stack:

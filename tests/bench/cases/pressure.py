@@ -11,7 +11,7 @@ from ..report.results import BCACHE, Comparison, Figure, Result
 from ..rig import fio
 from ..rig.process import background, run, wait_until
 from ..units import GIB, KIB, MIB
-from .contenders import CACHE_STREAMS, NO_CACHE, Contenders, warm
+from .contenders import CACHE_STREAMS, NO_CACHE, Contenders
 from .evidence import Interval
 from .plan import Case, Plan
 
@@ -65,7 +65,7 @@ def _tail_round(contenders: Contenders, seed: int) -> dict[str, list[float]]:
     writes = fio.Job("randwrite", clean // 2, depth=16, offset=clean, stride=8 * KIB)
 
     with contenders.start(BCACHE) as server:
-        warm(server, clean)
+        contenders.warm(BCACHE, server, clean)
         fio.transfer(server, writes, writes.span, seed)
         with server.connect() as client:
             client.flush()

@@ -12,7 +12,7 @@ from ..report.results import BCACHE, Comparison, Figure, Result
 from ..rig import fio, perf
 from ..rig.server import Server
 from ..units import GIB, MIB
-from .contenders import BARE_SSD, CACHE_FILTER, CACHE_STREAMS, NO_CACHE, NULL, Contenders, warm
+from .contenders import BARE_SSD, CACHE_FILTER, CACHE_STREAMS, NO_CACHE, NULL, Contenders
 from .evidence import Interval
 from .plan import Case, Plan
 
@@ -59,7 +59,7 @@ def _read_hits(plan: Plan, depth: int, from_ssd: bool) -> Result:
     with ExitStack() as stack:
         servers = {name: stack.enter_context(contenders.start(name)) for name in names}
         for name in {BCACHE, CACHE_FILTER}.intersection(names):
-            warm(servers[name], span)
+            contenders.warm(name, servers[name], span)
             if not from_ssd:
                 fio.transfer(servers[name], replace(job, each_once=True), 2 * span)
         os.sync()  # The cache filter has left its data dirty in the page cache.

@@ -22,11 +22,11 @@ def draw_bars(figures: list[Figure], path: Path) -> None:
     with matplotlib.rc_context(STYLE):
         canvas = Canvas(figsize=(WIDTH, rows * (0.55 + 0.24 * bars)), layout="constrained")
         for position, figure in enumerate(figures, start=1):
-            _draw_panel(canvas.add_subplot(rows, 2, position), figure)
+            _draw_panel(canvas.add_subplot(rows, 2, position), figure, bars)
         _save(canvas, path)
 
 
-def _draw_panel(axes: Axes, figure: Figure) -> None:
+def _draw_panel(axes: Axes, figure: Figure, bars: int) -> None:
     spreads = [Spread.of(samples) for samples in figure.samples.values()]
     axes.barh(list(figure.samples), [spread.median for spread in spreads], height=0.7,
               color=[OURS if name == BCACHE else OTHERS for name in figure.samples])
@@ -36,7 +36,7 @@ def _draw_panel(axes: Axes, figure: Figure) -> None:
                       textcoords="offset points", va="center")
     axes.set_title(f"{figure.title}\n({figure.unit})", loc="left")
     axes.set_xlim(0, 1.25 * max(spread.high for spread in spreads) or 1)
-    axes.invert_yaxis()
+    axes.set_ylim(bars - 0.5, -0.5)
     axes.set_xticks([])
     axes.tick_params(left=False)
     axes.spines["bottom"].set_visible(False)
