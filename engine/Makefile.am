@@ -44,10 +44,13 @@ engine_libengine_la_SOURCES = \
 	engine/buckets/hot_cache.h \
 	engine/cache_set.cc \
 	engine/cache_set.h \
+	engine/cache_set_attach.cc \
 	engine/cache_set_report.cc \
 	engine/cache_set_volumes.cc \
 	engine/filler.cc \
 	engine/filler.h \
+	engine/format/backing_label.cc \
+	engine/format/backing_label.h \
 	engine/format/bucket_record.h \
 	engine/format/environment.h \
 	engine/format/extent.cc \
@@ -111,6 +114,8 @@ engine_libengine_la_SOURCES = \
 	engine/journal/replay.h \
 	engine/journal/superblock_store.cc \
 	engine/journal/superblock_store.h \
+	engine/labelled_backing.cc \
+	engine/labelled_backing.h \
 	engine/offline/check.cc \
 	engine/offline/check.h \
 	engine/offline/salvage.cc \
@@ -136,6 +141,8 @@ engine_libengine_la_SOURCES = \
 	engine/recovery.cc \
 	engine/recovery.h \
 	engine/report.h \
+	engine/reshape.cc \
+	engine/reshape.h \
 	engine/retirement.cc \
 	engine/retirement.h \
 	engine/store.cc \

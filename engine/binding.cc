@@ -96,13 +96,14 @@ Result<std::optional<std::string>> Binding::compare_sample(const VolumeRecord& r
 
 Result<std::optional<std::string>> Binding::judge(const VolumeRecord& record,
                                                   const BackingIdentity& identity,
-                                                  BackingLink* link) {
+                                                  BackingLink* link, bool label_differs) {
   // A file that was served whole has the backing's size.
   const bool was_whole_file = record.identity.file && record.identity.file->size == record.size;
   const ByteCount size = link != nullptr                   ? link->size()
                          : was_whole_file && identity.file ? identity.file->size
                                                            : record.size;
   std::optional<std::string> change = compare_names(record, identity);
+  if (label_differs) change = "its label, or its having one, is not what it was";
   if (!change || record.accepts_any_backing) TRY(check_dirty_data_fits(record, size));
   if (!change && link != nullptr) {
     auto sampled = compare_sample(record, *link);

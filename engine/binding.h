@@ -20,7 +20,8 @@ class Binding {
   // Writes nothing to any device. Returns why the clean data must go, if it must, and fails with
   // ESTALE to refuse. Without `link`, it goes by what shows without opening the backing.
   Result<std::optional<std::string>> judge(const VolumeRecord& record,
-                                           const BackingIdentity& identity, BackingLink* link);
+                                           const BackingIdentity& identity, BackingLink* link,
+                                           bool label_differs = false);
   // Makes the volume this backing's, durably. `record` may be new.
   Status bind(VolumeRecord record, const BackingIdentity& identity, BackingLink& link,
               bool drops_clean);

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/recovery.h"
+#include "engine/reshape.h"
 
 namespace bcache {
 namespace {
@@ -172,11 +173,37 @@ Status CacheSet::stop() {
   return outcome;
 }
 
-Status CacheSet::collect_garbage() {
-  {
-    const std::lock_guard turn(administration_);
-    TRY(activate());
+Status CacheSet::add_mirror(Device& device, const Progress& progress) {
+  const std::lock_guard reshaping(reshaping_);
+  TRY(activate_for_long_job());
+  return bcache::add_mirror(store(), device, progress);
+}
+
+Status CacheSet::remove_mirror(size_t device) {
+  const std::lock_guard reshaping(reshaping_);
+  if (device >= kMaxDevices) return Error{EINVAL, "a mirror has two devices"};
+  TRY(activate_for_long_job());
+  return bcache::remove_mirror(store(), device);
+}
+
+Status CacheSet::resize(ByteCount size, const Progress& progress) {
+  const std::lock_guard reshaping(reshaping_);
+  TRY(store().env.geometry.validate(size / store().env.geometry.bucket_size));
+  TRY(activate_for_long_job());
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (store().devices.present(device)) TRY(resize_device(store(), device, size, progress));
   }
+  return {};
+}
+
+// Such a job must not keep clients from attaching.
+Status CacheSet::activate_for_long_job() {
+  const std::lock_guard turn(administration_);
+  return activate();
+}
+
+Status CacheSet::collect_garbage() {
+  TRY(activate_for_long_job());
   return store().collector.collect();
 }
 

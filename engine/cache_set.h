@@ -20,6 +20,8 @@ struct AttachRequest {
   // Asked now, and again when the backing is let go.
   std::function<BackingIdentity()> identify;
   std::shared_ptr<Backing> backing;
+  bool labelled = false;
+  bool force_run = false;  // Serve a labelled backing that is dirty without its cache.
 };
 
 // Thread-safe. Destroying one that was not stopped writes nothing more, like a kill. No request
@@ -43,6 +45,7 @@ class CacheSet {
 
   // Refuses what `attach` would refuse, as far as that shows without opening the backing.
   Status precheck(const std::string& name, const BackingIdentity& identity);
+  Status precheck_label(const std::string& name, const BackingLabel& label, bool force_run);
   // Binds a backing to the volume of that name, which is made if new. A backing that changed
   // costs a clean volume its cached data, and is refused by a dirty one with ESTALE.
   Result<std::shared_ptr<Volume>> attach(const AttachRequest& request);
@@ -64,6 +67,12 @@ class CacheSet {
   bool is_thin(const std::string& name);
   Result<std::shared_ptr<Volume>> open_thin(const std::string& name);
 
+  // See reshape.h. A device is known by its place in CacheReport::devices.
+  Status add_mirror(Device& device, const Progress& progress = {});
+  Status remove_mirror(size_t device);
+  // Of every device that is present.
+  Status resize(ByteCount size, const Progress& progress = {});
+
   const Settings& settings() const { return settings_; }
   // Refuses a combination that cannot work, and then changes nothing.
   Status reconfigure(const Settings& settings);
@@ -79,18 +88,21 @@ class CacheSet {
   // cache_set.cc: the set's life.
   Store& store();
   Status activate();
+  Status activate_for_long_job();
   void start_threads();
   void stop_threads();
   Status apply_durability(Durability durability);
   void announce_findings();
 
-  // cache_set_volumes.cc: its volumes.
+  // cache_set_attach.cc and cache_set_volumes.cc: its volumes.
   std::optional<VolumeRecord> record_of(const std::string& name);
   Result<VolumeRecord> idle_record(const std::string& name);
   Result<VolumeRecord> new_record(const std::string& name, ByteCount size);
   VolumeMemory& memory_of(const std::string& name);
-  std::shared_ptr<Volume> make_volume(const VolumeRecord& record,
-                                      std::unique_ptr<BackingLink> link);
+  std::shared_ptr<Volume> make_volume(const VolumeRecord& record, std::unique_ptr<BackingLink> link,
+                                      std::shared_ptr<LabelledBacking> label = nullptr);
+  Result<LabelVerdict> judge(const std::string& name, const BackingLabel& label, bool force_run);
+  Status erase_data(VolumeId volume);
   Status let_go(Volume& volume);
   Status save(const VolumeRecord& record);
   void free_dirty_space();
@@ -101,6 +113,7 @@ class CacheSet {
   std::unique_ptr<Recovery> recovery_;
   std::unique_ptr<Retirement> retirement_;
 
+  Gate reshaping_;
   Gate administration_;  // For all that changes the set, and for what follows.
   bool threads_wanted_ = false;
   bool stopped_ = false;
@@ -111,6 +124,9 @@ class CacheSet {
   VolumeRoster roster_;
   Worker retiring_;
 };
+
+// "the volume", or with its name, for messages.
+std::string describe_volume(const std::string& name);
 
 // The conflicts among settings that show without a cache.
 Status validate_settings(const Settings& settings);

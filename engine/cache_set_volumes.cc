@@ -1,19 +1,15 @@
-// A cache set's volumes: attaching, releasing and removing them, and thin ones.
+// A cache set's volumes: releasing and removing them, and thin ones.
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
-#include "engine/binding.h"
 #include "engine/cache_set.h"
 #include "engine/io/empty_backing.h"
+#include "engine/store.h"
 
 namespace bcache {
 namespace {
 
 constexpr ByteCount kLargestThinVolume{uint64_t{1} << 50};
-
-std::string describe_volume(const std::string& name) {
-  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable(name));
-}
 
 Status check_thin_size(ByteCount size) {
   if (size && size <= kLargestThinVolume && !(size % kSectorSize)) return {};
@@ -22,6 +18,10 @@ Status check_thin_size(ByteCount size) {
 }
 
 }  // namespace
+
+std::string describe_volume(const std::string& name) {
+  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable(name));
+}
 
 std::optional<VolumeRecord> CacheSet::record_of(const std::string& name) {
   const Lock lock(store().env.metadata);
@@ -62,63 +62,19 @@ Status CacheSet::save(const VolumeRecord& record) {
 }
 
 std::shared_ptr<Volume> CacheSet::make_volume(const VolumeRecord& record,
-                                              std::unique_ptr<BackingLink> link) {
+                                              std::unique_ptr<BackingLink> link,
+                                              std::shared_ptr<LabelledBacking> label) {
   return std::make_shared<Volume>(
-      store(), *retirement_, record, std::move(link), memory_of(record.name),
+      store(), *retirement_, record, std::move(link), std::move(label), memory_of(record.name),
       VolumeHooks{.wake_writeback = [this] { return roster_.wake_writeback(); },
                   .wake_fetching = [this] { roster_.wake_fetching(); },
                   .free_dirty_space = [this] { free_dirty_space(); }});
 }
 
-Status CacheSet::precheck(const std::string& name, const BackingIdentity& identity) {
-  const std::lock_guard turn(administration_);
-  const std::optional<VolumeRecord> record = record_of(name);
-  if (!record || record->thin) return {};
-  return Binding(*recovery_, notes_).judge(*record, identity, nullptr).status();
-}
-
-Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
-  const std::lock_guard turn(administration_);
-  const ByteCount size = request.backing->info().size;
-  if (size > to_bytes(VolumeId::kLongest)) return Error{EFBIG, "the backing is too large to cache"};
-  if (roster_.find(request.name))
-    return Error{EBUSY, describe_volume(request.name) + " is attached already"};
-  const std::optional<VolumeRecord> known = record_of(request.name);
-  if (known && known->thin)
-    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
-  Result<VolumeRecord> record = known ? *known : new_record(request.name, size);
-  TRY(record);
-  if (!request.label.empty()) record->label = request.label.substr(0, kLongestName);
-
-  auto link = std::make_unique<BackingLink>(runtime_, settings_, request.backing, record->id,
-                                            memory_of(request.name).counters);
-  const BackingIdentity identity = request.identify ? request.identify() : BackingIdentity();
-  Binding binding(*recovery_, notes_);
-  const Result<std::optional<std::string>> change =
-      known ? binding.judge(*known, identity, link.get()) : std::optional<std::string>();
-  TRY(change);
-
-  TRY(activate());
-  if (*change)
-    runtime_.log(Severity::kNotice, **change + ": dropping the clean data cached from it");
-  const Status bound = binding.bind(*record, identity, *link, change->has_value());
-  // A retired cache binds nothing, and passes requests through.
-  if (!bound && !store().devices.failed()) return bound.error();
-
-  // A server that was killed may have left writes in the backing's volatile cache. What we read
-  // from there is only as safe as they are.
-  if (runtime_.upholds(Rule::kFlushBackingAtAttach) && !link->flush()) {
-    store().unflushed.suspect(Lock(store().env.metadata), record->id);
-  }
-  std::shared_ptr<Volume> volume = make_volume(*record, std::move(link));
-  identifiers_[request.name] = request.identify;
-  roster_.add(volume);
-  return volume;
-}
-
 // What is left to save then goes with the caller's checkpoint.
 Status CacheSet::let_go(Volume& volume) {
   Status flushed = volume.flusher_.flush_for_client();
+  if (flushed) flushed = volume.settle_label();
   const std::function<BackingIdentity()>& identify = identifiers_[volume.name_];
   const BackingIdentity now = identify ? identify() : BackingIdentity();
   const Lock lock(store().env.metadata);
@@ -156,6 +112,11 @@ Status CacheSet::forget_identity(const std::string& name) {
   return save(*record);
 }
 
+Status CacheSet::erase_data(VolumeId volume) {
+  TRY(store().map.erase_clean(volume.span()));
+  return store().map.erase_dirty(volume.span());
+}
+
 Status CacheSet::remove_volume(const std::string& name, bool force) {
   const std::lock_guard turn(administration_);
   const Result<VolumeRecord> record = idle_record(name);
@@ -167,9 +128,7 @@ Status CacheSet::remove_volume(const std::string& name, bool force) {
                              record->thin ? "" : "drain it first, or ")};
   }
   TRY(activate());
-  // Clean keys first: a crash must not leave them to a backing that lacks the dirty data.
-  TRY(store().map.erase_clean(record->id.span()));
-  TRY(store().map.erase_dirty(record->id.span()));
+  TRY(erase_data(record->id));
   store().volumes.erase(Lock(store().env.metadata), record->id, true);
   return store().checkpointer.checkpoint();
 }

@@ -67,6 +67,28 @@ Result<Member> plan_member(Runtime& runtime, const Device& device, const Geometr
   return Member{Uuid::generate(runtime), static_cast<uint32_t>(buckets), MemberState::kActive};
 }
 
+Status wipe_superblocks(Device& device) {
+  for (const ByteCount offset : kSuperblockOffsets) {
+    TRY(write_zeroes(device, ByteRange::at(offset, kSuperblockArea)));
+  }
+  return device.flush();
+}
+
+Result<Uuid> format_backing(Runtime& runtime, Device& device,
+                            const BackingLabel::Options& options) {
+  const Result<BackingLabel> label = BackingLabel::create(Uuid::generate(runtime), options);
+  TRY(label);
+  if (device.size() <= options.data_offset) {
+    return Error{EINVAL, fmt::format("{} is too small: its data would begin at {}",
+                                     printable(device.name()), human_size(options.data_offset))};
+  }
+  TRY(write_zeroes(device, {0_B, BackingLabel::kPlace.begin}));
+  TRY(device.write_at(BackingLabel::kPlace.begin,
+                      AlignedBuffer::padded(label->encoded(), kSectorSize).bytes()));
+  TRY(device.flush());
+  return label->uuid();
+}
+
 Status blank_header_and_journal(Device& device, const Geometry& geometry) {
   ByteCount from;
   for (const ByteCount superblock : kSuperblockOffsets) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/base/runtime.h"
+#include "engine/format/backing_label.h"
 #include "engine/format/superblock.h"
 #include "engine/io/device.h"
 
@@ -27,8 +28,12 @@ struct FormatOptions {
 Status format_cache(Runtime& runtime, const std::vector<Device*>& devices,
                     const FormatOptions& options);
 
-// The parts of that which adding a device to a mirror needs too.
+// Gives a backing device the label of Linux bcache, whatever it held. Returns its UUID.
+Result<Uuid> format_backing(Runtime& runtime, Device& device, const BackingLabel::Options& options);
+
+// The parts of making a cache which adding a device to a mirror needs too.
 Result<Member> plan_member(Runtime& runtime, const Device& device, const Geometry& geometry);
+Status wipe_superblocks(Device& device);
 // All but the superblocks. In a file, this also spares commits the filesystem's work of a first
 // write.
 Status blank_header_and_journal(Device& device, const Geometry& geometry);

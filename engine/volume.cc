@@ -26,17 +26,23 @@ class Stopwatch {
 }  // namespace
 
 Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
-               std::unique_ptr<BackingLink> link, VolumeMemory& memory, VolumeHooks hooks)
+               std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
+               VolumeMemory& memory, VolumeHooks hooks)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
       link_(std::move(link)),
+      label_(std::move(label)),
       memory_(memory),
       counters_(memory.counters),
       hooks_(std::move(hooks)),
-      flusher_(store.env, *link_, store.map, store.unflushed, [this] { return announce_dirty(); }),
+      flusher_(store.env, *link_, store.map, store.unflushed,
+               // A label cannot be written from within a flush.
+               [this] {
+                 return label_ ? Error{EBUSY, "the backing is labelled"} : announce_dirty();
+               }),
       filler_(store.env, store.map, store.heat, *link_, flusher_, writes_, counters_,
               hooks_.wake_fetching, [this] { note_change(false); }),
       read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
@@ -159,6 +165,7 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
 Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& run,
                                  uint64_t client) {
   if (bytes.empty()) return true;
+  TRY(claim_label());
   const SectorRange range = link_->sectors_covering(bytes);
   const RangeLocks::Claim claim = writes_.lock(range);
 
@@ -183,6 +190,7 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
 Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kZeroes);
+  TRY(claim_label());
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
   bool absorbed = true;
@@ -215,6 +223,7 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
 Status Volume::trim(ByteRange bytes, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kTrims);
+  TRY(claim_label());
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};

@@ -4,6 +4,7 @@
 // WritePath carry them out.
 #pragma once
 
+#include "engine/labelled_backing.h"
 #include "engine/read_path.h"
 #include "engine/report.h"
 #include "engine/write_path.h"
@@ -26,15 +27,15 @@ struct VolumeHooks {
   std::function<void()> wake_fetching;
   // Writes other volumes back until a thin one has room.
   std::function<void()> free_dirty_space;
-  // Called before anything turns dirty.
-  std::function<Status()> announce_dirty;
 };
 
 // Thread-safe. Requests take any byte offset and length within `size`.
 class Volume {
  public:
+  // `label` is null for a plain backing, and otherwise what `link` leads to.
   Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
-         std::unique_ptr<BackingLink> link, VolumeMemory& memory, VolumeHooks hooks);
+         std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
+         VolumeMemory& memory, VolumeHooks hooks);
 
   ByteCount size() const { return link_->size(); }
   bool can_trim() const { return link_->info().can_trim; }
@@ -86,6 +87,9 @@ class Volume {
   Status fetch_pinned(SectorRange range, const Progress& progress);
   Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
   Status remove_pin(SectorRange range);
+  LabelledBacking::FlushMaker label_flusher();
+  Status claim_label();
+  Status settle_label();
   Status announce_dirty();
   void note_change(bool urgent);
   DirtyState measure() const;
@@ -98,6 +102,7 @@ class Volume {
   const std::string name_;
   const bool thin_;
   const std::unique_ptr<BackingLink> link_;
+  const std::shared_ptr<LabelledBacking> label_;
   VolumeMemory& memory_;
   Counters<VolumeCounter>& counters_;
   const VolumeHooks hooks_;

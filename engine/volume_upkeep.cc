@@ -19,7 +19,9 @@ constexpr Duration kLongestRest = std::chrono::milliseconds(250);
 }  // namespace
 
 void Volume::allow_writes() {
-  if (!writable_.exchange(true)) note_change(true);
+  if (writable_.exchange(true)) return;
+  claim_label().ignore();  // The first write tries again, and reports it.
+  note_change(true);
 }
 
 Status Volume::prefetch(ByteRange bytes, const Progress& progress) {
@@ -41,7 +43,8 @@ Status Volume::drain(const Progress& progress) {
   TRY(flushed);
   // A write that went around the cache meanwhile may have taken the place of an earlier one.
   TRY(flusher_.flush_for_client());
-  return commit();
+  TRY(commit());
+  return settle_label();
 }
 
 Status Volume::change_pins(const std::function<Status(const Lock&, RangeSet&)>& change) {
@@ -163,7 +166,10 @@ Status Volume::detach(const Progress& progress) {
     }
     TRY(store_.map.erase_clean(id_.span()));
     store_.volumes.erase(Lock(store_.env.metadata), id_, false);
-    return store_.checkpointer.checkpoint();
+    TRY(store_.checkpointer.checkpoint());
+    // Left saying "clean", it is just as true.
+    if (label_) label_->mark_detached(label_flusher()).ignore();
+    return {};
   };
   Status status = forget();
   membership_ = status || store_.devices.failed() ? Membership::kDetached : Membership::kCached;
@@ -174,6 +180,7 @@ Status Volume::detach(const Progress& progress) {
 Status Volume::rejoin() {
   const std::lock_guard turn(administration_);
   if (membership_ != Membership::kDetached) return {};
+  if (label_) TRY(label_->mark_complete(label_flusher()));
   detached_record_.pins = {};
   store_.volumes.put(Lock(store_.env.metadata), detached_record_);
   TRY(store_.checkpointer.checkpoint());
@@ -183,7 +190,33 @@ Status Volume::rejoin() {
 
 Status Volume::announce_dirty() {
   TRY(store_.superblocks.announce_dirty());
-  return hooks_.announce_dirty ? hooks_.announce_dirty() : Status();
+  return label_ ? label_->mark_dirty(label_flusher()) : Status();
+}
+
+LabelledBacking::FlushMaker Volume::label_flusher() {
+  return [this] {
+    return [this, failures = flusher_.failures()]() -> Status {
+      TRY(flusher_.flush());
+      return flusher_.failures() == failures ? Status()
+                                             : Error{EIO, "a flush of the backing failed"};
+    };
+  };
+}
+
+Status Volume::claim_label() { return label_ ? label_->claim(label_flusher()) : Status(); }
+
+// Has the label say that the backing is complete, if it is.
+Status Volume::settle_label() {
+  if (!label_ || !writable_) return {};
+  TRY(claim_label());
+  const auto is_complete = [&] {
+    return store_.devices.failed() ? retirement_.left_behind(id_.span()).empty() : !measure().dirty;
+  };
+  if (!label_->says_dirty() || !is_complete()) return {};
+  const RangeLocks::Claim no_writes = writes_.lock(id_.span());
+  if (!is_complete()) return {};
+  TRY(commit());
+  return is_complete() ? label_->mark_complete(label_flusher()) : Status();
 }
 
 void Volume::note_change(bool urgent) {
@@ -232,7 +265,7 @@ Duration Volume::step_writeback() {
   background_idle_ = true;
   const Duration flush = store_.devices.failed() ? kUntilWoken : flusher_.step();
   const Duration rest = std::min(flush, writable_ && !thin_ ? writeback_.step() : kUntilWoken);
-  if (rest == kUntilWoken) return rest;
+  if (rest == kUntilWoken && settle_label()) return rest;
   background_idle_ = false;
   return std::min(rest, kLongestRest);
 }
@@ -267,6 +300,7 @@ VolumeReport Volume::report() const {
     report.dirty = std::min(report.dirty, left);
     report.state = report.dirty ? VolumeState::kDirty : VolumeState::kNoCache;
   }
+  if (label_ && label_->is_forced()) report.state = VolumeState::kInconsistent;
   const Writeback::Figures figures = writeback_.figures();
   const ByteCount readahead = store_.env.settings.readahead.get();
   report.mode = mode();

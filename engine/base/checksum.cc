@@ -18,4 +18,6 @@ uint64_t crc64(uint64_t seed, ConstBytes bytes) {
   return crc64_ecma_refl(seed, bytes.data(), bytes.size());
 }
 
+uint64_t crc64_we(ConstBytes bytes) { return crc64_ecma_norm(0, bytes.data(), bytes.size()); }
+
 }  // namespace bcache

@@ -11,4 +11,7 @@ uint32_t crc32c(uint32_t seed, ConstBytes bytes);
 // CRC-64/XZ, for metadata: `seed` is the checksum of whatever came before.
 uint64_t crc64(uint64_t seed, ConstBytes bytes);
 
+// CRC-64/WE, for the label of a Linux bcache backing device.
+uint64_t crc64_we(ConstBytes bytes);
+
 }  // namespace bcache

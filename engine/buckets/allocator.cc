@@ -60,12 +60,10 @@ size_t Allocator::free_target(const Lock& lock, size_t device) const {
   return floor_for(Reserve::kData) + std::max<uint64_t>(spare, 1);
 }
 
-uint64_t Allocator::hold_limit(const Lock& lock, size_t device) const {
+uint64_t Allocator::hold_limit(uint64_t buckets) {
   constexpr uint64_t kForCleanData = 4;
-  const uint64_t total =
-      std::max(stock_[device].limit, env_.geometry.first_bucket()) - env_.geometry.first_bucket();
-  const uint64_t usable = total != 0 ? total : table_.census(lock, device).total();
-  return std::min(usable * kHoldPercent / 100, usable - floor_for(Reserve::kData) - kForCleanData);
+  return std::min(buckets * kHoldPercent / 100,
+                  buckets - floor_for(Reserve::kData) - kForCleanData);
 }
 
 int64_t Allocator::room_to_hold(const Lock& lock) const {
@@ -73,7 +71,7 @@ int64_t Allocator::room_to_hold(const Lock& lock) const {
   for (size_t device = 0; device < kMaxDevices; ++device) {
     if (!devices_.present(device)) continue;
     const BucketCensus& census = table_.census(lock, device);
-    room = std::min(room, static_cast<int64_t>(hold_limit(lock, device)) -
+    room = std::min(room, static_cast<int64_t>(hold_limit(census.total())) -
                               static_cast<int64_t>(census.held + census.metadata));
   }
   return room;
@@ -85,7 +83,7 @@ double Allocator::hold_pressure(const Lock& lock) const {
     if (!devices_.present(device)) continue;
     const BucketCensus& census = table_.census(lock, device);
     pressure = std::max(pressure, static_cast<double>(census.held + census.metadata) /
-                                      static_cast<double>(hold_limit(lock, device)));
+                                      static_cast<double>(hold_limit(census.total())));
   }
   return pressure;
 }

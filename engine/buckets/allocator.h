@@ -36,6 +36,7 @@ class Allocator {
 
   // How many more buckets may be taken by data that cannot be evicted, on the fullest device.
   int64_t room_to_hold(const Lock& lock) const;
+  static uint64_t hold_limit(uint64_t buckets);
   // How much of the limit is used; 1 when there is no room.
   double hold_pressure(const Lock& lock) const;
   // Whether some buckets have never been used, or have been emptied, beyond those kept free.
@@ -71,7 +72,6 @@ class Allocator {
     size_t incoming() const { return invalidated.size() + discarding; }
   };
 
-  uint64_t hold_limit(const Lock& lock, size_t device) const;
   bool can_invalidate(const Bucket& bucket, Reserve reserve);
   double eviction_score(const Lock& lock, const Bucket& bucket);
   std::vector<BucketId> choose(const Lock& lock, size_t device, size_t count, Reserve reserve,

@@ -67,9 +67,14 @@ void BucketTable::resize(const Lock& /*lock*/, size_t device, uint32_t buckets) 
   }
   const uint32_t first_new = std::max(first_, size(device));
   if (buckets > first_new) member.census.free += buckets - first_new;
+  const size_t old_size = size(device);
   member.buckets.reserve(buckets);  // No more than that.
   member.buckets.resize(buckets);
   member.changed_pages.resize(page_count(device));
+  // Pages on disk may have records from before the device was last shrunk.
+  for (size_t page = old_size / per_page_; old_size != 0 && page < page_count(device); ++page) {
+    member.changed_pages[page] = true;
+  }
   std::erase_if(in_open_entry_, [&](BucketId id) { return !contains(id); });
 }
 
@@ -124,6 +129,7 @@ void BucketTable::invalidate(const Lock& lock, BucketId id) {
     record.live = 0;
     record.use = BucketUse::kFree;
     bucket.evacuating = false;
+    bucket.leaving = false;
     bucket.condemned = false;
   });
   journal(lock, id);
@@ -157,6 +163,10 @@ void BucketTable::release(const Lock& /*lock*/, const Copies<Pointer>& pointers)
 
 void BucketTable::set_metadata(const Lock& /*lock*/, BucketId id, bool metadata) {
   update(id, [&](Bucket& bucket) { bucket.metadata = metadata; });
+}
+
+void BucketTable::set_leaving(const Lock& /*lock*/, BucketId id, bool leaving) {
+  update(id, [&](Bucket& bucket) { bucket.leaving = leaving; });
 }
 
 void BucketTable::begin_evacuating(const Lock& /*lock*/, BucketId id) {

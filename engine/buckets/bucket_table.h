@@ -20,6 +20,7 @@ struct Bucket {
   bool metadata : 1 = false;
   bool in_open_entry : 1 = false;
   bool evacuating : 1 = false;  // GC is moving data out.
+  bool leaving : 1 = false;     // GC is to move all that it holds.
   bool condemned : 1 = false;   // What was worth keeping has been moved out.
 };
 static_assert(sizeof(Bucket) <= 24);
@@ -61,6 +62,7 @@ class BucketTable final : public CommitParticipant {
   void hold(const Lock& lock, const Copies<Pointer>& pointers);
   void release(const Lock& lock, const Copies<Pointer>& pointers);
   void set_metadata(const Lock& lock, BucketId id, bool metadata);
+  void set_leaving(const Lock& lock, BucketId id, bool leaving);
   void begin_evacuating(const Lock& lock, BucketId id);
   void finish_evacuating(const Lock& lock, BucketId id);
   void restore(const Lock& lock, BucketId id, const BucketRecord& record);

@@ -66,7 +66,9 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot) {
         table_.is_live(transfer.pointer) ? ReadOutcome::kRead : ReadOutcome::kReclaimed;
     if (!transfer.read->succeeded()) continue;
     const Sector missing = writer_.copy_buffered(lock, transfer.pointer, transfer.stored);
-    if (missing) transfer.unbuffered = (lead + to_bytes(missing)).round_up(devices_.alignment());
+    if (missing)
+      transfer.unbuffered = std::min((lead + to_bytes(missing)).round_up(devices_.alignment()),
+                                     size_of(transfer.buffer));
   }
   {
     const Unlocked unlocked(lock);

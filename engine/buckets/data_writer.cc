@@ -175,8 +175,10 @@ Copies<size_t> DataWriter::devices_for(DataKind kind) {
 
 Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector start) {
   const BucketUse use = use_for(placement.kind);
-  // GC may go over the limit by a little, in order to get back under it.
-  const int64_t least_room = placement.reserve == Reserve::kGc ? -1 : 1;
+  // GC may go over the limit by what one pass moves, in order to get back under it.
+  const uint64_t buckets = std::max(table_.census(lock, 0).total(), table_.census(lock, 1).total());
+  const int64_t least_room =
+      placement.reserve == Reserve::kGc ? -static_cast<int64_t>(buckets / 16 + 1) : 1;
   const auto has_room = [&] {
     return use == BucketUse::kClean || allocator_.room_to_hold(lock) >= least_room;
   };

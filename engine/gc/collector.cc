@@ -8,6 +8,7 @@ constexpr uint64_t kPassFraction = 16;
 constexpr double kPressureToCompact = 0.6;
 constexpr unsigned kSparsePercent = 50;
 constexpr unsigned kDesperatePercent = 90;
+constexpr int kFruitlessPasses = 3;
 constexpr unsigned kHeatToCarry = 2;
 constexpr Duration kRetryInterval = std::chrono::seconds(1);
 
@@ -31,21 +32,62 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
 
 Status Collector::collect() {
   const std::lock_guard turn(gate_);
-  while (pass_) advance().ignore();  // Ours will meet whatever stopped that one.
+  run_pass().ignore();  // Ours will meet whatever stopped that one.
   if (devices_.failed()) return devices_.failure();
   {
     Lock lock(env_.metadata);
     begin_pass(lock, true, false);
   }
+  return run_pass();
+}
+
+Status Collector::run_pass() {
   Status status;
   while (pass_) status = advance();
   return status;
 }
 
+Status Collector::evacuate(size_t device, uint32_t first, const Progress& progress) {
+  const std::lock_guard turn(gate_);
+  run_pass().ignore();  // Ours will meet whatever stopped that one.
+  std::vector<BucketId> leaving;
+  Lock lock(env_.metadata);
+  for (uint32_t index = std::max(first, env_.geometry.first_bucket()); index < table_.size(device);
+       ++index) {
+    if (!table_.at(lock, BucketId::on(device, index)).record.is_held()) continue;
+    leaving.push_back(BucketId::on(device, index));
+    table_.set_leaving(lock, leaving.back(), true);
+  }
+  const size_t total = leaving.size();
+  const size_t per_pass = table_.census(lock, device).total() / kPassFraction + 1;
+  for (int fruitless = 0; !leaving.empty();) {
+    pass_ = Pass{.began = env_.runtime.now()};
+    pass_->evacuating.assign(
+        leaving.end() - static_cast<ptrdiff_t>(std::min(per_pass, leaving.size())), leaving.end());
+    start_pass(lock);
+    lock.unlock();
+    const Status moved = run_pass();
+    const ByteCount bucket = env_.geometry.bucket_size;
+    if (progress && !progress(bucket * (total - leaving.size()), bucket * total)) {
+      return Error{ECANCELED, "it was cancelled"};
+    }
+    lock.lock();
+    // One that has been reclaimed and filled again is no longer leaving.
+    const size_t gone = std::erase_if(leaving, [&](BucketId id) {
+      return !table_.at(lock, id).leaving || !table_.at(lock, id).record.is_held();
+    });
+    fruitless = gone == 0 ? fruitless + 1 : 0;
+    if (fruitless < kFruitlessPasses) continue;
+    return moved ? Error{EIO, "some dirty data cannot be read: run `bcachectl check`"}
+                 : moved.error();
+  }
+  return {};
+}
+
 bool Collector::make_room() {
   const std::lock_guard turn(gate_);
   for (bool began = false; !devices_.failed(); began = true) {
-    while (pass_) advance().ignore();  // What counts is whether there is room.
+    run_pass().ignore();  // What counts is whether there is room.
     Lock lock(env_.metadata);
     const bool stalled = allocator_.staleness(lock).generations_running_out;
     if (allocator_.room_to_hold(lock) > 0 && (began || !stalled)) return true;
@@ -90,13 +132,19 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
   pass.thorough = forced || staleness.generations_running_out || staleness.evicted > capacity;
   if (!pass.thorough && pass.evacuating.empty()) return false;
 
-  for (const BucketId id : pass.evacuating) table_.begin_evacuating(lock, id);
-  if (pass.thorough) {
-    allocator_.reset_staleness(lock);
-    table_.begin_sweep(lock);
-  }
   pass_ = std::move(pass);
+  start_pass(lock);
   return true;
+}
+
+void Collector::start_pass(Lock& lock) {
+  for (const BucketId id : pass_->evacuating) {
+    if (table_.contains(id)) table_.begin_evacuating(lock, id);
+  }
+  pass_->thorough |= allocator_.staleness(lock).generations_running_out;
+  if (!pass_->thorough) return;
+  allocator_.reset_staleness(lock);
+  table_.begin_sweep(lock);
 }
 
 std::vector<BucketId> Collector::choose_sparse(Lock& lock, size_t device,
@@ -162,7 +210,7 @@ Status Collector::advance() {
   if (findings.needs_tidying) {
     note(map_.edit(range, [&](const Lock& held, Extent& extent) {
       if (!is_untidy(held, extent)) return false;
-      if (!extent.has_data()) extent = Extent::erasure(extent.range);
+      if (!extent.pinned) extent = Extent::erasure(extent.range);
       return true;  // Inserting it again puts its pin right.
     }));
   }
@@ -201,15 +249,12 @@ Collector::Findings Collector::inspect(const Lock& lock, Node& leaf) {
 }
 
 bool Collector::should_move(const Lock& lock, const Extent& extent) {
-  const auto any_bucket = [&](const auto& test) {
-    return std::any_of(extent.pointers.begin(), extent.pointers.end(),
-                       [&](const Pointer& pointer) { return test(pointer.bucket); });
-  };
-  const bool evacuating = any_bucket([&](BucketId id) { return table_.at(lock, id).evacuating; });
-  if (extent.dirty && extent.pointers.size() < devices_.present_count()) return true;
-  if (extent.dirty || extent.pinned) {
-    return evacuating || any_bucket([&](BucketId id) { return !allocator_.uses(lock, id); });
-  }
+  const bool evacuating = std::any_of(
+      extent.pointers.begin(), extent.pointers.end(),
+      [&](const Pointer& pointer) { return table_.at(lock, pointer.bucket).evacuating; });
+  if (extent.dirty && pass_->thorough && extent.pointers.size() < devices_.present_count())
+    return true;
+  if (extent.dirty || extent.pinned) return evacuating;
   if (!evacuating || extent.range.length() > pass_->carry_budget ||
       heat_.heat(extent.range) < kHeatToCarry) {
     return false;
@@ -218,10 +263,16 @@ bool Collector::should_move(const Lock& lock, const Extent& extent) {
   return true;
 }
 
+bool Collector::is_being_cut_off(const Lock& lock, const Extent& extent) const {
+  return std::any_of(extent.pointers.begin(), extent.pointers.end(), [&](const Pointer& pointer) {
+    return !allocator_.uses(lock, pointer.bucket);
+  });
+}
+
 bool Collector::is_untidy(const Lock& lock, const Extent& extent) {
   if (extent.kind == ExtentKind::kForgotten) return true;
   if (extent.reads_zero()) return !extent.dirty && !map_.has_room_for_clean_zero(lock);
-  if (!extent.pinned) return false;
+  if (!extent.pinned) return !extent.dirty && is_being_cut_off(lock, extent);
   // A crash in the middle of `unpin` leaves these.
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
   return volume == nullptr || !volume->pins.overlaps(extent.range);

@@ -9,6 +9,7 @@
 // with a checkpoint, after which the buckets' old generations may be used again.
 #pragma once
 
+#include "engine/base/progress.h"
 #include "engine/gc/mover.h"
 #include "engine/index/checkpointer.h"
 #include "engine/policy/heat.h"
@@ -24,6 +25,9 @@ class Collector {
 
   // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
   Status collect();
+  // Runs passes until the device's buckets from `first` on hold none of the dirty, pinned or thin
+  // data that they hold now.
+  Status evacuate(size_t device, uint32_t first, const Progress& progress);
   // Runs a pass if compaction could make room. True if there then is some.
   bool make_room();
 
@@ -49,9 +53,12 @@ class Collector {
   bool begin_pass(Lock& lock, bool forced, bool desperate);
   std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
   std::vector<BucketId> choose_doomed(const Lock& lock, size_t device);
+  void start_pass(Lock& lock);
+  Status run_pass();
   Status advance();
   Findings inspect(const Lock& lock, Node& leaf);
   bool should_move(const Lock& lock, const Extent& extent);
+  bool is_being_cut_off(const Lock& lock, const Extent& extent) const;
   bool is_untidy(const Lock& lock, const Extent& extent);
   Status finish_pass();
 

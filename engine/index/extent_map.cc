@@ -142,17 +142,27 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
   const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
   const DataKind if_clean = volume->pins.overlaps(range) ? DataKind::kPinned : DataKind::kClean;
 
-  StoredData stored(table_, lock);
-  TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, checksummed, stored));
-  TRY(begin_transaction(lock, range));
-  TRY(admit(lock, range, failures));
-  for (Extent extent : stored.extents()) {
-    extent.dirty = !failures;
-    // A dirty key has a copy on every device, and only one can have gone.
-    apply_with_pins(lock,
-                    table_.keep_live_pointers(extent) ? extent : Extent::erasure(extent.range));
+  for (;;) {
+    StoredData stored(table_, lock);
+    TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, checksummed, stored));
+    TRY(begin_transaction(lock, range));
+    // A device may have joined meanwhile.
+    const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
+    if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
+    TRY(admit(lock, range, failures));
+    for (Extent extent : stored.extents()) {
+      extent.dirty = !failures;
+      keep_copies(extent, extent.dirty);
+      apply_with_pins(lock, extent);
+    }
+    return {};
   }
-  return {};
+}
+
+// Strips pointers to a device that has gone. False if too few are left.
+bool ExtentMap::keep_copies(Extent& extent, bool dirty) const {
+  return table_.keep_live_pointers(extent) &&
+         (!dirty || extent.pointers.size() >= devices_.present_count());
 }
 
 Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
@@ -222,7 +232,7 @@ Status ExtentMap::move(const Extent& old, ConstBytes data, DataKind kind) {
   for (Extent copy : stored.extents()) {
     const auto repoint = [&](const Lock& /*lock*/, Extent& current) {
       if (!current.is_part_of(old) || (current.dirty && !old.dirty)) return false;
-      if (!table_.keep_live_pointers(copy)) return false;
+      if (!keep_copies(copy, current.dirty)) return false;
       const bool dirty = current.dirty;
       current = copy.clipped(current.range);
       current.dirty = dirty;

@@ -77,6 +77,7 @@ class ExtentMap {
   Status begin_transaction(Lock& lock, SectorRange range);
   Status wait_for_room(Lock& lock);
   bool has_room(const Lock& lock) const;
+  bool keep_copies(Extent& extent, bool dirty) const;
   void apply(Lock& lock, const Extent& extent);
   void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, uint64_t client,

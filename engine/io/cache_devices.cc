@@ -33,7 +33,7 @@ CacheDevices::CacheDevices(Runtime& runtime, const Settings& settings, const Mem
   for (size_t i = 0; i < kCapacity; ++i) {
     members_[i].device = members[i];
     members_[i].present = members[i] != nullptr;
-    if (members[i] != nullptr) alignment_ = std::max(alignment_, members[i]->alignment());
+    if (members[i] != nullptr) alignment_ = std::max(alignment(), members[i]->alignment());
   }
 }
 
@@ -54,6 +54,7 @@ void CacheDevices::admit(size_t index, Device& device) {
   member.errors = 0;
   member.bad_places.clear();
   member.complete = false;
+  alignment_ = std::max(alignment(), device.alignment());
   member.device = &device;
   member.present = true;
 }
@@ -188,14 +189,16 @@ void CacheDevices::count_error(size_t device, const Error& error) {
              fmt::format("error-limit ({}) was reached, last by: {}", limit, error.message));
 }
 
-void CacheDevices::give_up_on(size_t device, const std::string& reason) {
-  Lock lock(mutex_);
-  if (!present(device)) return;
+bool CacheDevices::drop_if_redundant(size_t device) {
+  const Lock lock(mutex_);
   const Member& other = members_[kCapacity - 1 - device];
-  const bool can_carry_on = other.present && other.complete;
-  if (can_carry_on) drop(device);
-  lock.unlock();
-  if (!can_carry_on) return fail(reason);
+  if (other.present && other.complete) drop(device);
+  return !present(device);
+}
+
+void CacheDevices::give_up_on(size_t device, const std::string& reason) {
+  if (!present(device)) return;
+  if (!drop_if_redundant(device)) return fail(reason);
   runtime_.log(Severity::kError,
                fmt::format("dropping {} from the mirror: {}. The cache is degraded: it drains, and "
                            "stays in writethrough until `bcachectl mirror add` has rebuilt it",

@@ -42,10 +42,11 @@ class CacheDevices {
   ByteCount alignment() const { return alignment_; }
   // Null if it never was present.
   Device* device(size_t device) const { return members_[device].device; }
-  // Takes in a device that is to be rebuilt, and needs no greater alignment. Until `set_complete`,
-  // the cache cannot live on it.
+  // Takes in a device that is to be rebuilt. Until `set_complete`, the cache cannot live on it.
   void admit(size_t index, Device& device);
   void set_complete(size_t device, bool complete) { members_[device].complete = complete; }
+  // False if the cache cannot live without it.
+  bool drop_if_redundant(size_t device);
   void drop(size_t device) { members_[device].present = false; }
 
   // Reads go on after a failure, to get dirty data out.
@@ -109,7 +110,7 @@ class CacheDevices {
   const Settings& settings_;
   const std::function<void()> on_change_;
   std::array<Member, kCapacity> members_;
-  ByteCount alignment_ = kSectorSize;
+  std::atomic<ByteCount> alignment_ = kSectorSize;
   std::atomic<uint64_t> requests_ = 0;
   RecentLatency read_latency_;
   RecentLatency write_latency_;

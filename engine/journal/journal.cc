@@ -36,13 +36,13 @@ void Journal::set_reclaimer(std::function<Status()> checkpoint,
   wake_checkpointer_ = std::move(wake_checkpointer);
 }
 
-void Journal::resume(const Lock& /*lock*/, JournalState state) {
-  uint64_t buckets = 0;
-  for (const Member& member : superblocks_.get().members) {
-    buckets = std::max<uint64_t>(buckets, member.buckets);
-  }
-  largest_transaction_ =
-      env_.geometry.largest_transaction(buckets * kMaxDevices).round_up(env_.geometry.block_size);
+void Journal::allow_for_buckets(const Lock& /*lock*/, uint64_t buckets) {
+  const ByteCount largest = env_.geometry.largest_transaction(buckets * kMaxDevices);
+  largest_transaction_ = std::max(largest_transaction_, largest.round_up(env_.geometry.block_size));
+}
+
+void Journal::resume(const Lock& lock, JournalState state) {
+  for (const Member& member : superblocks_.get().members) allow_for_buckets(lock, member.buckets);
   seed_ = state.seed;
   tail_ = state.tail;
   head_ = state.head;

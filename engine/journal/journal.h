@@ -55,6 +55,9 @@ class Journal {
   void set_reclaimer(std::function<Status()> checkpoint, std::function<void()> wake_checkpointer);
   void resume(const Lock& lock, JournalState state);
 
+  // A device has grown, so a transaction may touch more buckets.
+  void allow_for_buckets(const Lock& lock, uint64_t buckets);
+
   // Whether one more transaction fits. Nothing may be logged without asking.
   bool has_room(const Lock& lock) const;
   bool has_reserved_room(const Lock& lock, ByteCount records) const {

@@ -6,9 +6,14 @@ tests_unit_unit_tests_LDADD = tests/support/libsupport.la engine/libengine.la $(
 tests_unit_unit_tests_LDFLAGS = -no-install
 tests_unit_unit_tests_SOURCES = \
 	tests/unit/aio_device_test.cc \
+	tests/unit/allocator_test.cc \
+	tests/unit/btree_test.cc \
 	tests/unit/control_protocol_test.cc \
 	tests/unit/file_note_store_test.cc \
+	tests/unit/journal_test.cc \
+	tests/unit/policy_test.cc \
 	tests/unit/settings_table_test.cc \
+	tests/unit/tiny_store.h \
 	tests/unit/statistics_test.cc \
 	tests/unit/temporary_directory.h \
 	tests/unit/waiting_line_test.cc

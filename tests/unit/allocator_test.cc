@@ -31,7 +31,8 @@ class AllocatorModel : public testing::TestWithParam<uint64_t> {
 
   std::vector<Extent> fill_with_clean_data() {
     std::vector<Extent> extents;
-    while (store().allocator.has_unused_space(Lock(store().env.metadata))) extents.push_back(*take(false));
+    while (store().allocator.has_unused_space(Lock(store().env.metadata)))
+      extents.push_back(*take(false));
     return extents;
   }
 
@@ -42,12 +43,14 @@ class AllocatorModel : public testing::TestWithParam<uint64_t> {
 };
 
 TEST_P(AllocatorModel, NeverReusesDirtyBucketsNorRevivesPointers) {
-  cache.settings.replacement = cache.chance().pick({Replacement::kLru, Replacement::kFifo, Replacement::kRandom});
+  cache.settings.replacement =
+      cache.chance().pick({Replacement::kLru, Replacement::kFifo, Replacement::kRandom});
   std::map<BucketId, Extent> handed_out;
   std::vector<Extent> stale;  // Since the last pass of GC.
   uint64_t out_of_generations = 0;
   for (int i = 0; i < 4000; ++i) {
-    const bool dirty = cache.chance().one_in(4) && store().allocator.room_to_hold(Lock(store().env.metadata)) > 0;
+    const bool dirty =
+        cache.chance().one_in(4) && store().allocator.room_to_hold(Lock(store().env.metadata)) > 0;
     const Result<Extent> extent = take(dirty);
     if (!extent) {
       ASSERT_EQ(extent.error().code, ENOSPC);

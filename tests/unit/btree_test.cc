@@ -74,7 +74,8 @@ class BTreeModel : public testing::TestWithParam<uint64_t> {
     expect_as_model({Sector(0), Sector(kSectors)});
     const Lock lock(cache.store().env.metadata);
     EXPECT_EQ(cache.store().volumes.find(lock, VolumeId())->dirty.value, model.size());
-    const auto with_data = std::count_if(model.begin(), model.end(), [](auto item) { return item.second != 0; });
+    const auto with_data =
+        std::count_if(model.begin(), model.end(), [](auto item) { return item.second != 0; });
     EXPECT_EQ(cache.store().census(lock).live.value, static_cast<uint64_t>(with_data));
   }
 
@@ -138,7 +139,8 @@ TEST(BTree, MergesExtentsThatContinueOneAnother) {
   TinyStore cache(1, 4_MiB);
   const ByteVector block((4_KiB).value, 7);
   for (uint64_t i = 0; i < 4; ++i) {
-    ASSERT_TRUE(succeeded(cache.store().map.write_dirty(SectorRange::at(Sector(8 * i), Sector(8)), block, 0)));
+    ASSERT_TRUE(succeeded(
+        cache.store().map.write_dirty(SectorRange::at(Sector(8 * i), Sector(8)), block, 0)));
   }
   ASSERT_TRUE(succeeded(cache.store().checkpointer.checkpoint()));
   std::vector<Extent> extents;

@@ -10,7 +10,8 @@ class JournalModel : public testing::TestWithParam<uint64_t> {
   void log_change() {
     ByteVector sector(kSectorSize.value);
     store_le(sector.data(), logged);
-    ASSERT_TRUE(succeeded(cache.store().map.write_dirty(SectorRange::at(Sector(logged), Sector(1)), sector, 0)));
+    ASSERT_TRUE(succeeded(
+        cache.store().map.write_dirty(SectorRange::at(Sector(logged), Sector(1)), sector, 0)));
     ++logged;
   }
 
@@ -33,7 +34,8 @@ class JournalModel : public testing::TestWithParam<uint64_t> {
       ExtentRead read{&extent, data};
       cache.store().reader.read({&read, 1}, false);
       EXPECT_TRUE(read.succeeded());
-      for (size_t at = 0; at < data.size(); at += kSectorSize.value) EXPECT_EQ(load_le<uint64_t>(&data[at]), next++);
+      for (size_t at = 0; at < data.size(); at += kSectorSize.value)
+        EXPECT_EQ(load_le<uint64_t>(&data[at]), next++);
     }
     return next;
   }
@@ -115,7 +117,8 @@ TEST_P(JournalModel, SharesACommitAmongThoseWhoWait) {
     std::vector<std::unique_ptr<Thread>> writers;
     for (uint64_t i = 0; i < kWriters; ++i) {
       writers.push_back(cache.sim.spawn("writer", [this, i] {
-        EXPECT_TRUE(succeeded(cache.store().map.write_dirty_zero(SectorRange::at(Sector(2 * i), Sector(1)), ExtentKind::kZero)));
+        EXPECT_TRUE(succeeded(cache.store().map.write_dirty_zero(
+            SectorRange::at(Sector(2 * i), Sector(1)), ExtentKind::kZero)));
         EXPECT_TRUE(succeeded(cache.commit()));
       }));
     }

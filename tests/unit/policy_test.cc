@@ -16,7 +16,8 @@ using std::chrono::milliseconds;
 class Streams : public testing::Test {
  protected:
   Bypass request(ByteCount offset, ByteCount length) {
-    return decide_bypass(settings, {.run = detector.observe(client, ByteRange::at(offset, length), true)});
+    return decide_bypass(settings,
+                         {.run = detector.observe(client, ByteRange::at(offset, length), true)});
   }
   Bypass random_request() { return request(8_GiB + 16_KiB * chance.below(1U << 20), 16_KiB); }
 
@@ -60,7 +61,8 @@ TEST_F(Streams, BypassFromTheFirstByteForAClientThatOnlyStreams) {
 
 TEST(BypassPolicy, CachesASlowBackingsStreamsWhileThereIsSpaceUnlessTheCutoffIsSet) {
   Settings settings;
-  BypassInput input{.run = {.length = 1_GiB}, .backing_is_slow = true, .cache_has_unused_space = true};
+  BypassInput input{
+      .run = {.length = 1_GiB}, .backing_is_slow = true, .cache_has_unused_space = true};
   EXPECT_EQ(decide_bypass(settings, input), Bypass::kNo);
   settings.sequential_cutoff = 4_MiB;
   EXPECT_EQ(decide_bypass(settings, input), Bypass::kSequential);
