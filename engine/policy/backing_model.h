@@ -1,6 +1,7 @@
 // What a request to the backing costs: a fixed latency, and a time for each byte.
 #pragma once
 
+#include <array>
 #include <atomic>
 
 #include "engine/base/units.h"
@@ -20,6 +21,8 @@ class BackingModel {
   ByteCount balanced_request() const;
 
  private:
+  std::array<std::atomic<Duration>, 16> recent_{};
+  std::atomic<uint64_t> samples_ = 0;
   std::atomic<Duration> latency_{};
   std::atomic<double> bytes_per_second_ = 50e6;
 };
