@@ -12,6 +12,9 @@ tools_bcachectl_SOURCES = \
 	tools/invocation.h \
 	tools/progress_meter.cc \
 	tools/progress_meter.h \
+	tools/rescue.cc \
+	tools/salvage_target.cc \
+	tools/salvage_target.h \
 	tools/screen.cc \
 	tools/screen.h \
 	tools/target.cc \

@@ -62,6 +62,18 @@ class Syntax {
     app_.add_option(name, invocation_.arguments, help)->required(required)->type_name("");
     return *this;
   }
+  Syntax& word(const std::string& name, const std::string& help) {
+    app_.add_option_function<std::string>(
+            name, [&words = invocation_.arguments](const std::string& given) { words = {given}; },
+            help)
+        ->required()
+        ->type_name("");
+    return *this;
+  }
+  Syntax& volume_name() {
+    text("NAME", invocation_.volume, "", "The volume's export name.")->required();
+    return *this;
+  }
   Syntax& volume() {
     text("-e,--export", invocation_.volume, "NAME", "The volume, in a cache that has several.");
     return *this;
@@ -107,7 +119,9 @@ class CommandLine {
     add_steering();
     add_ranges();
     add_managing();
+    add_volumes();
     add_format();
+    add_rescue();
   }
 
   Status run(int argc, char** argv) {
@@ -129,14 +143,21 @@ class CommandLine {
     if (app_.get_subcommands().empty()) {
       return {kBadUsage, "unknown command '" + first_word + "'; see `bcachectl --help`"};
     }
-    const std::string command = app_.get_subcommands().front()->get_name();
-    return {kBadUsage, problem + "; see `bcachectl " + command + " --help`"};
+    std::string command;
+    for (const CLI::App* app = &app_; !app->get_subcommands().empty();) {
+      app = app->get_subcommands().front();
+      command += app->get_name() + " ";
+    }
+    return {kBadUsage, problem + "; see `bcachectl " + command + "--help`"};
   }
 
-  // `form` is the argument for `run_status`.
+  // A name of two words is a command under the first. `form` is the argument for `run_status`.
   Syntax command(const std::string& name, Action action, const std::string& help,
                  const std::string& example, const std::string& form = "") {
-    CLI::App& app = *app_.add_subcommand(name, help);
+    const size_t space = name.find(' ');
+    CLI::App& parent =
+        space == std::string::npos ? app_ : *app_.get_subcommand(name.substr(0, space));
+    CLI::App& app = *parent.add_subcommand(name.substr(space + 1), help);
     app.group("Commands")->footer("Example:\n  bcachectl " + name + " " + example);
     app.add_option("CACHE", invocation_.cache, "The cache's device or file.")
         ->required()
@@ -191,6 +212,7 @@ class CommandLine {
     CLI::App& set = command("set", run_set, "Change settings until the server exits.",
                             "cache.img mode=writeback sequential-cutoff=0")
                         .words("SETTING", "NAME=VALUE. All take effect, or none.", true)
+                        .volume()
                         .app();
     set.footer(live_settings_help() + set.get_footer());
     command("drain", run_drain, "Wait until all earlier writes are on the backing and flushed.",
@@ -228,6 +250,48 @@ class CommandLine {
         .mirror_or_degraded();
     command("stop", run_in_server, "Stop the server, and wait until it has exited.", "cache.img")
         .timeout();
+  }
+
+  void add_volumes() {
+    app_.add_subcommand("volume", "Create, resize, remove or list volumes.")
+        ->group("Commands")
+        ->require_subcommand(1);
+    command("volume create", run_volume, "Make a thin volume, which lives on the cache alone.",
+            "cache.img scratch 1T")
+        .volume_name()
+        .word("SIZE", "What clients see; only what they write takes space.")
+        .mirror_or_degraded();
+    command("volume resize", run_volume, "Change the size of a thin volume that has no client.",
+            "cache.img scratch 2T")
+        .volume_name()
+        .word("SIZE", "The new size.")
+        .force("Lose the data beyond it.")
+        .mirror_or_degraded();
+    command("volume remove", run_volume, "Erase a volume that has no client.",
+            "cache.img scratch --force")
+        .volume_name()
+        .force("Lose the data that is nowhere else.")
+        .mirror_or_degraded();
+    command("volume list", run_status, "List the volumes, with the space that thin ones use.",
+            "cache.img", "volumes")
+        .mirror();
+  }
+
+  void add_rescue() {
+    Syntax check =
+        command("check", run_check, "Verify a cache that no server holds.", "cache.img --repair");
+    CLI::Option* repair =
+        check.flag("--repair", invocation_.repair, "Mend what costs no dirty data.");
+    check.flag("-f,--force", invocation_.force, "Mend the rest too, giving up what is lost.")
+        ->needs(repair);
+    check.timeout().mirror_or_degraded();
+    command("salvage", run_salvage, "Copy the readable dirty data out of a damaged cache.",
+            "cache.img copy-of-disk.img")
+        .word("TARGET", "The backing or a copy of it: a file, a device or an NBD URI.")
+        .force("Accept a target that is larger than the volume.")
+        .volume()
+        .timeout()
+        .mirror();
   }
 
   void add_format() {

@@ -3,6 +3,7 @@
 
 #include "engine/base/text.h"
 #include "engine/control/status.h"
+#include "engine/control/volume_commands.h"
 #include "tools/console.h"
 #include "tools/target.h"
 
@@ -79,6 +80,14 @@ Status run_drain(const Invocation& invocation) {
   });
 }
 
+Status run_volume(const Invocation& invocation) {
+  const ControlRequest request = request_of(invocation);
+  return either_way(invocation, request, [&] {
+    return change_offline(invocation,
+                          [&](CacheSet& cache) { return run_volume_command(cache, request); });
+  });
+}
+
 Status run_attach(const Invocation& invocation) {
   return either_way(invocation, request_of(invocation), [&]() -> Status {
     if (!invocation.force) {
@@ -101,7 +110,7 @@ Status run_detach(const Invocation& invocation) {
       if (report.volumes.empty() && !invocation.volume) return {};
       const auto volume = choose_volume(report, invocation.volume);
       TRY(volume);
-      if (volume->thin) return Error{EINVAL, "a thin volume has no backing to detach from"};
+      if (volume->thin) return Error{EINVAL, "a thin volume has no backing; see `volume remove`"};
       if (volume->dirty && !invocation.force) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "

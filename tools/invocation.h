@@ -39,6 +39,7 @@ struct Invocation {
   std::optional<ByteCount> length;
   std::optional<Duration> timeout;
   bool force = false;
+  bool repair = false;
 
   // `format`.
   NewCache new_cache;
@@ -62,6 +63,9 @@ Status run_set(const Invocation& invocation);
 Status run_drain(const Invocation& invocation);
 Status run_attach(const Invocation& invocation);
 Status run_detach(const Invocation& invocation);
+Status run_volume(const Invocation& invocation);
+Status run_check(const Invocation& invocation);
+Status run_salvage(const Invocation& invocation);
 Status run_top(const Invocation& invocation);
 // The commands that only a server can do, and that need no more of the tool than asking.
 Status run_in_server(const Invocation& invocation);

@@ -65,7 +65,7 @@ Result<FileDescriptor> require_server(const Invocation& invocation) {
 
 ControlRequest request_of(const Invocation& invocation) {
   ControlRequest request{invocation.command, invocation.arguments, invocation.volume};
-  if (invocation.force) request.arguments.emplace_back("force");
+  request.force = invocation.force;
   if (invocation.offset && invocation.length) {
     request.range = ByteRange::at(*invocation.offset, *invocation.length);
   }
@@ -97,6 +97,16 @@ Result<CacheReadings> read_offline(const Invocation& invocation) {
   return take_readings(report, {}, settings.mode.get(), {});
 }
 
+Status allow_change(const Invocation& invocation, const CacheReadings& readings) {
+  for (const Readings& device : readings.devices) {
+    if (device.text("state") != "missing" || invocation.degraded) continue;
+    return Error{ENODEV, fmt::format("{} is half of a mirror; name the other device with --mirror, "
+                                     "or give --degraded if it is lost",
+                                     invocation.cache)};
+  }
+  return {};
+}
+
 Status change_offline(const Invocation& invocation,
                       const std::function<Status(CacheSet&)>& change) {
   FileNoteStore notes;
@@ -104,12 +114,7 @@ Status change_offline(const Invocation& invocation,
   const auto cache =
       open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
-  for (const DeviceReport& device : cache->set->report().devices) {
-    if (device.state != DeviceState::kMissing || invocation.degraded) continue;
-    return Error{ENODEV, fmt::format("{} is half of a mirror; name the other device with --mirror, "
-                                     "or give --degraded if it is lost",
-                                     invocation.cache)};
-  }
+  TRY(allow_change(invocation, take_readings(cache->set->report(), {}, {}, {})));
   TRY(change(*cache->set));
   return cache->set->stop();
 }

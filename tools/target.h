@@ -22,7 +22,10 @@ Status ask_server(const FileDescriptor& server, const Invocation& invocation,
 // Takes no lock, so a server may start meanwhile, and writes nothing.
 Result<CacheReadings> read_offline(const Invocation& invocation);
 
-// Locks the cache, calls `change` and saves the outcome. Half a mirror needs --degraded.
+// A change to half a mirror leaves the other half out of date, and so needs --degraded.
+Status allow_change(const Invocation& invocation, const CacheReadings& readings);
+
+// Locks the cache, calls `change` if that is allowed, and saves the outcome.
 Status change_offline(const Invocation& invocation, const std::function<Status(CacheSet&)>& change);
 
 // The command that finishes a drain when no server is running.

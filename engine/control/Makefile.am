@@ -27,4 +27,6 @@ engine_libengine_la_SOURCES += \
 	engine/control/status_prometheus.cc \
 	engine/control/status_text.cc \
 	engine/control/values.cc \
-	engine/control/values.h
+	engine/control/values.h \
+	engine/control/volume_commands.cc \
+	engine/control/volume_commands.h

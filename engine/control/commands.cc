@@ -8,6 +8,7 @@
 #include "engine/base/text.h"
 #include "engine/cache_set.h"
 #include "engine/control/status.h"
+#include "engine/control/volume_commands.h"
 
 namespace bcache {
 namespace {
@@ -19,12 +20,8 @@ Result<std::string> without_output(const Status& status) {
 
 ByteCount total_dirty(const CacheReport& report) {
   ByteCount dirty;
-  for (const VolumeReport& volume : report.volumes) dirty += volume.dirty;
+  for (const VolumeReport& volume : report.volumes) dirty += owed_to_backing(volume);
   return dirty;
-}
-
-bool is_forced(const ControlRequest& request) {
-  return request.arguments == std::vector<std::string>{"force"};
 }
 
 Status assign_live(Configuration& configuration, std::string_view assignment) {
@@ -63,6 +60,7 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
   if (command == "warm" || command == "pin" || command == "unpin" || command == "invalidate") {
     return without_output(act_on_range(request, progress));
   }
+  if (is_volume_command(request)) return without_output(run_volume_command(cache_, request));
   if (command == "clear-stats") {
     clear_statistics();
     return std::string();
@@ -84,7 +82,8 @@ Result<std::string> Commands::look(const ControlRequest& request) {
   TRY(narrow_report(report, request.volume));
   const ServerReport server{
       .running = true, .pid = static_cast<uint64_t>(getpid()), .uptime = runtime_.now() - started_};
-  const Configuration configuration = configuration_now(report);
+  Configuration configuration = configuration_now(report);
+  if (request.volume) configuration.settings.mode = report.volumes.front().mode;
   const CacheReadings readings =
       take_readings(report, server, configuration.settings.mode.get(), history_);
   lock.unlock();
@@ -103,10 +102,29 @@ Configuration Commands::configuration_now(const CacheReport& report) const {
 
 Status Commands::set(const ControlRequest& request) {
   const Lock lock(settings_mutex_);
+  if (request.volume) return set_for_volume(request);
   Configuration wanted;
   wanted.settings = cache_.settings();
   for (const std::string& assignment : request.arguments) TRY(assign_live(wanted, assignment));
   return cache_.reconfigure(wanted.settings);
+}
+
+Status Commands::set_for_volume(const ControlRequest& request) {
+  std::optional<Mode> mode;
+  for (const std::string& assignment : request.arguments) {
+    const std::string key = assignment.substr(0, assignment.find('='));
+    if (const auto setting = find_setting(key); setting && (*setting)->name != "mode") {
+      return Error{EINVAL, "only the mode can be set for one export"};
+    }
+    if (assignment == key + "=default" && find_setting(key)) {
+      mode.reset();
+      continue;
+    }
+    Configuration wanted;
+    TRY(assign_live(wanted, assignment));
+    mode = wanted.settings.mode.get();
+  }
+  return cache_.set_volume_mode(*request.volume, mode);
 }
 
 void Commands::clear_statistics() {
@@ -123,11 +141,11 @@ Status Commands::drain(const ControlRequest& request, const Progress& progress) 
   ByteCount to_come = total_dirty(report);
   std::optional<Error> failure;
   for (const VolumeReport& volume : report.volumes) {
-    to_come -= volume.dirty;
+    to_come -= owed_to_backing(volume);
     const Status status = drain_volume(volume, [&](ByteCount done, ByteCount total) {
       return progress(drained + done, drained + total + to_come);
     });
-    drained += volume.dirty;
+    drained += owed_to_backing(volume);
     if (status) continue;
     if (status.error().code == ECANCELED) return status;
     const Error error = status.error().during("cannot drain " + describe_export(volume.name));
@@ -157,10 +175,17 @@ Result<std::string> Commands::volume_name(const ControlRequest& request) {
   return volume->name;
 }
 
+Result<std::shared_ptr<Volume>> Commands::backed_volume(const std::string& name,
+                                                        ControlHost::Use use) {
+  if (cache_.is_thin(name))
+    return Error{EINVAL, describe_export(name) + " is a thin volume, and has no backing"};
+  return host_.volume(name, use);
+}
+
 Status Commands::act_on_range(const ControlRequest& request, const Progress& progress) {
   const auto name = volume_name(request);
   TRY(name);
-  const auto held = host_.volume(*name, ControlHost::Use::kRead);
+  const auto held = backed_volume(*name, ControlHost::Use::kRead);
   TRY(held);
   Volume& volume = **held;
   const ByteRange whole{0_B, volume.size()};
@@ -170,6 +195,14 @@ Status Commands::act_on_range(const ControlRequest& request, const Progress& pro
                                      range.end.value, describe_export(*name), whole.end.value)};
   }
   if (range.empty()) return {};
+  const bool loads = request.command == "warm" || request.command == "pin";
+  if (const VolumeReport state = volume.report();
+      loads && (state.mode == Mode::kNone || state.state == VolumeState::kNoCache)) {
+    return Error{
+        EINVAL,
+        describe_export(*name) +
+            " is not being cached: it is detached, or in mode none, or the cache is retired"};
+  }
   if (request.command == "warm") return volume.prefetch(range, progress);
   if (request.command == "pin") return volume.pin(range, progress);
   if (request.command == "unpin") return volume.unpin(range);
@@ -180,16 +213,12 @@ Status Commands::detach(const ControlRequest& request, const Progress& progress)
   const auto name = volume_name(request);
   TRY(name);
   const auto state = volume_named(cache_.report(), *name);
-  if (state && state->thin) return Error{EINVAL, "a thin volume has no backing to detach from"};
-  // Nothing needs the backing of a volume that is clean, or whose dirty data is to be dropped.
-  if (state && !state->attached && (!state->dirty || is_forced(request))) {
-    if (at_start_.exports == Exports::kPerName || is_forced(request)) {
-      return cache_.remove_volume(*name, is_forced(request));
-    }
+  if (state && !state->thin && !state->attached) {
+    // Its backing may be out of reach, and is not needed if no dirty data is to be kept.
+    const bool clean_and_idle = !state->dirty && at_start_.exports == Exports::kPerName;
+    if (request.force || clean_and_idle) return cache_.remove_volume(*name, request.force);
   }
-  const bool dirty = state && state->dirty;
-  const auto volume =
-      host_.volume(*name, dirty ? ControlHost::Use::kWrite : ControlHost::Use::kRead);
+  const auto volume = backed_volume(*name, ControlHost::Use::kWrite);
   TRY(volume);
   return (*volume)->detach(progress);
 }
@@ -197,8 +226,10 @@ Status Commands::detach(const ControlRequest& request, const Progress& progress)
 Status Commands::attach(const ControlRequest& request) {
   const auto name = volume_name(request);
   TRY(name);
-  if (is_forced(request) && !cache_.find(*name)) TRY(cache_.forget_identity(*name));
-  return host_.volume(*name, ControlHost::Use::kRead).status();
+  if (request.force && !cache_.find(*name)) TRY(cache_.forget_identity(*name));
+  const auto volume = backed_volume(*name, ControlHost::Use::kRead);
+  TRY(volume);
+  return (*volume)->rejoin();
 }
 
 Result<std::string> Commands::stop(const Progress& progress) {

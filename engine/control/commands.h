@@ -28,11 +28,13 @@ class Commands {
   Result<std::string> look(const ControlRequest& request);
   Configuration configuration_now(const CacheReport& report) const;
   Status set(const ControlRequest& request);
+  Status set_for_volume(const ControlRequest& request);
   void clear_statistics();
 
   Status drain(const ControlRequest& request, const Progress& progress);
   Status drain_volume(const VolumeReport& state, const Progress& progress);
   Result<std::string> volume_name(const ControlRequest& request);
+  Result<std::shared_ptr<Volume>> backed_volume(const std::string& name, ControlHost::Use use);
   Status act_on_range(const ControlRequest& request, const Progress& progress);
   Status detach(const ControlRequest& request, const Progress& progress);
   Status attach(const ControlRequest& request);

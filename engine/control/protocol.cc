@@ -12,9 +12,9 @@ Error oversized_request() {
   return {EMSGSIZE, "the request is longer than " + std::to_string(kLongestMessage) + " bytes"};
 }
 
-bool decode_presence(Decoder& in) {
-  const uint8_t present = in.u8();
-  return in.require(present <= 1) && present == 1;
+bool decode_flag(Decoder& in) {
+  const uint8_t flag = in.u8();
+  return in.require(flag <= 1) && flag == 1;
 }
 
 }  // namespace
@@ -33,6 +33,7 @@ Result<ByteVector> encode_request(const ControlRequest& request) {
     out.u64(request.range->begin.value);
     out.u64(request.range->end.value);
   }
+  out.u8(request.force ? 1 : 0);
   if (message.size() > kLongestMessage) return oversized_request();
   return message;
 }
@@ -44,11 +45,12 @@ Result<ControlRequest> parse_request(ConstBytes message) {
   ControlRequest request{.command = in.text()};
   request.arguments.resize(in.count(sizeof(uint16_t)));
   for (std::string& argument : request.arguments) argument = in.text();
-  if (decode_presence(in)) request.volume = in.text();
-  if (decode_presence(in)) {
+  if (decode_flag(in)) request.volume = in.text();
+  if (decode_flag(in)) {
     request.range = ByteRange{ByteCount(in.u64()), ByteCount(in.u64())};
     in.require(request.range->begin <= request.range->end);
   }
+  request.force = decode_flag(in);
   if (!in.require(in.rest().empty())) return Error{EPROTO, "the request is malformed"};
   return request;
 }

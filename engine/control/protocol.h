@@ -23,6 +23,7 @@ struct ControlRequest {
   std::vector<std::string> arguments = {};
   std::optional<std::string> volume = {};  // An export name.
   std::optional<ByteRange> range = {};
+  bool force = false;
 
   bool operator==(const ControlRequest&) const = default;
 };

@@ -25,7 +25,7 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
   total.mode = report.volumes.size() == 1 ? report.volumes.front().mode : mode;
   for (const VolumeReport& volume : report.volumes) {
     total.state = std::max(total.state, volume.state);
-    total.dirty += volume.dirty;
+    total.dirty += owed_to_backing(volume);
     total.dirty_target += volume.dirty_target;
     total.pinned += volume.pinned;
     total.writeback_rate += volume.writeback_rate;

@@ -36,7 +36,7 @@ std::string word_for(Enum value, std::initializer_list<const char*> words) {
 }
 
 StatisticValue seconds_to_clean(const VolumeReport& volume) {
-  if (!volume.dirty) return 0.0;
+  if (!owed_to_backing(volume)) return 0.0;
   if (!volume.writeback_throughput) return {};
   return std::ceil(static_cast<double>(volume.dirty.value) /
                    static_cast<double>(volume.writeback_throughput.value));
@@ -142,6 +142,8 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"id", kText, "The name given to the backing's content."}, [](R r) { return r.id; }},
       {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
+      {{"thin_data", kBytes, "The space that a thin volume uses."},
+       [](R r) { return r.thin ? r.dirty.value : 0; }},
       {{"attached", kFlag, "Whether its backing is within reach."}, [](R r) { return r.attached; }},
       {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
        [](R r) { return r.writable; }},
@@ -166,7 +168,8 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
        [](R r) { return std::string(mode_name(r.mode)); }},
       {{"backing_complete", kFlag, "Whether the backing has all the data."},
        [](R r) { return r.state == VolumeState::kClean || r.state == VolumeState::kNoCache; }},
-      {{"dirty_data", kBytes, "What the backing still lacks."}, size_in(&VolumeReport::dirty)},
+      {{"dirty_data", kBytes, "What the backing still lacks."},
+       [](R r) { return owed_to_backing(r).value; }},
       {{"dirty_target", kBytes, "The dirty data that writeback aims to leave."},
        size_in(&VolumeReport::dirty_target)},
       {{"pinned_data", kBytes, "The size of the pinned ranges."}, size_in(&VolumeReport::pinned)},

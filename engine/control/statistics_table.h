@@ -29,6 +29,11 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics();
 std::span<const StatisticOf<DeviceReport>> device_properties();
 std::span<const StatisticOf<DeviceReport>> device_statistics();
 
+// A thin volume's data is all dirty, but no backing waits for it.
+inline ByteCount owed_to_backing(const VolumeReport& volume) {
+  return volume.thin ? 0_B : volume.dirty;
+}
+
 // Those of a volume that are also given for each window of time.
 bool is_windowed(const Statistic& statistic);
 

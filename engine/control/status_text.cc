@@ -199,13 +199,15 @@ std::string status_layout(const CacheReadings& readings) {
 }
 
 std::string status_volumes(const CacheReadings& readings) {
-  std::vector<TextRow> rows = {{"EXPORT", "KIND", "SIZE", "STATE", "DIRTY", "HITS", "LABEL"}};
+  std::vector<TextRow> rows = {
+      {"EXPORT", "KIND", "SIZE", "STATE", "DIRTY", "USED", "HITS", "LABEL"}};
   for (const VolumeReadings& each : readings.volumes) {
     const Readings& volume = each.now;
     const std::string backed = volume.flag("attached") ? volume.human("cache_mode") : "cached";
     rows.push_back({volume.text("name").empty() ? "(default)" : volume.human("name"),
                     volume.flag("thin") ? "thin" : backed, volume.human("size"),
                     volume.human("state"), volume.human("dirty_data"),
+                    volume.flag("thin") ? volume.human("thin_data") : "-",
                     volume.human("cache_hit_ratio"), volume.human("label")});
   }
   return in_columns(rows);

@@ -6,7 +6,7 @@ namespace bcache {
 namespace {
 
 ControlRequest full_request() {
-  return {"warm", {"a=b", "", std::string("\0\xff", 2)}, "disk\n1", ByteRange{4_KiB, 1_GiB}};
+  return {"warm", {"a=b", "", std::string("\0\xff", 2)}, "disk\n1", ByteRange{4_KiB, 1_GiB}, true};
 }
 
 TEST(ControlProtocol, RequestsSurviveTheTrip) {
