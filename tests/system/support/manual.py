@@ -1,0 +1,62 @@
+"""Reads the man pages, and runs their recipes as a user would."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import textwrap
+
+from support.process import BCACHECTL, FILTER, SOURCE_DIR, run
+
+FILTER_PAGE = (SOURCE_DIR / "man/nbdkit-bcache-filter.pod").read_text()
+TOOL_PAGE = (SOURCE_DIR / "man/bcachectl.pod").read_text()
+
+
+def section(page, title):
+    found = re.search(rf"^=head1 {title}\n(.*?)(?=^=head1 |\Z)", page, re.M | re.S)
+    return found[1] if found else ""
+
+
+def recipes():
+    """The verbatim text under each heading of the pages' examples and recipes."""
+    text = "".join(section(page, title) for page in (FILTER_PAGE, TOOL_PAGE)
+                   for title in ("EXAMPLES", "RECIPES"))
+    parts = re.findall(r"^=head2 (.*?)\n(.*?)(?=^=head2 |\Z)", text, re.M | re.S)
+    return {title: textwrap.dedent("".join(re.findall(r"^ .*\n", body, re.M)))
+            for title, body in parts}
+
+
+def wrap_command(lab, name, script):
+    """Has recipes run `script` for the command `name`; in it, $real is the true command."""
+    wrapper = lab.dir / "bin" / name
+    wrapper.parent.mkdir(exist_ok=True)
+    wrapper.write_text(f"#!/bin/bash\nreal={shlex.quote(shutil.which(name))}\n{script}\n")
+    wrapper.chmod(0o755)
+
+
+def follow(lab, title, replacing=None):
+    """Runs a recipe in the lab with the programs under test, and returns its output.
+
+    `replacing` maps a placeholder in it, such as a host's name, to what the test has set up.
+    """
+    script = recipes()[title]
+    for placeholder, value in (replacing or {}).items():
+        assert placeholder in script
+        script = script.replace(placeholder, str(value))
+    assert "example.com" not in script
+    wrap_command(lab, "nbdkit",
+                 f'exec "$real" "${{@/#--filter=bcache/--filter={FILTER}}}"')
+    lab.cleanup.callback(_kill_daemon, lab)
+    path = f"{lab.dir}/bin:{BCACHECTL.parent}:{os.environ['PATH']}"
+    # A daemon would keep pipes open, so the output goes to a file.
+    result = run("bash", "-ec", f"exec >output 2>&1\n{script}", cwd=lab.dir, check=False,
+                 env=os.environ | {"PATH": path})
+    output = (lab.dir / "output").read_text()
+    assert result.returncode == 0, output
+    return output
+
+
+def _kill_daemon(lab):
+    if pid := lab.ctl("get", "pid", check=False).stdout.strip():
+        os.kill(int(pid), signal.SIGKILL)
