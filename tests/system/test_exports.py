@@ -1,5 +1,7 @@
 """bcache-exports=per-name: a volume for each export, reached through its clients' contexts."""
 
+import os
+
 import nbd
 import pytest
 
@@ -7,7 +9,7 @@ from support import KEEP_DIRTY, KiB, MiB
 from support.data import assert_same, noise
 from support.model import Model
 from support.probe import Probe
-from support.process import run, wait_for
+from support.process import BCACHECTL, run, wait_for
 from support.server import disconnect
 
 
@@ -159,3 +161,14 @@ def test_clients_come_and_go_during_writeback_within_the_thread_model(lab, threa
     server.stop()
     assert_same(lab.backing.read_bytes(), content)
     assert probe.violations() == set()
+
+
+def test_a_command_does_not_keep_the_last_client_from_leaving(lab, disks):
+    os.truncate(disks.dir / "a", 256 * MiB)
+    server = disks.serve("delay-read=200ms", below=["noextents", "delay"], size="512M")
+    server.connect("a")
+    warm = lab.spawn(BCACHECTL, "warm", "--export=a", lab.cache)
+    wait_for(lambda: lab.status()["backing_reads"] > 0, "the command to begin")
+    server.disconnect_all()
+    assert warm.wait() != 0
+    disks.open("a").read(MiB, 0)
