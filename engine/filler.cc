@@ -17,12 +17,11 @@ constexpr uint64_t kBackgroundClient = UINT64_MAX;
 
 }  // namespace
 
-Filler::Filler(Environment& env, ExtentMap& map, HeatMap& heat, BackingLink& link,
-               BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
-               std::function<void()> wake, std::function<void()> filled)
+Filler::Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
+               RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
+               std::function<void()> filled)
     : env_(env),
       map_(map),
-      heat_(heat),
       link_(link),
       flusher_(flusher),
       writes_(writes),
@@ -66,7 +65,6 @@ Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Byte
     for (const SectorRange gap : group) {
       // The client has its data, whether or not the cache takes it.
       if (!map_.write_clean(gap, slice(data, hull, gap), fill->client, fill->flush_failures)) break;
-      heat_.cool(to_bytes(gap.length()));
     }
     if (secured) fill->watch.relax();
     filled_();

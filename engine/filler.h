@@ -7,7 +7,6 @@
 #include <deque>
 
 #include "engine/base/progress.h"
-#include "engine/policy/heat.h"
 #include "engine/writeback/backing_flusher.h"
 
 namespace bcache {
@@ -24,9 +23,9 @@ class Filler {
   };
 
   // `wake` asks for threads to call `step`. `filled` is called after each insertion.
-  Filler(Environment& env, ExtentMap& map, HeatMap& heat, BackingLink& link,
-         BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
-         std::function<void()> wake, std::function<void()> filled);
+  Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
+         RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
+         std::function<void()> filled);
 
   Fill begin(SectorRange range, uint64_t client);
   // Reads `gaps`, which ascend, from the backing. What lies in `wanted` goes to `out`, and with a
@@ -57,7 +56,6 @@ class Filler {
 
   Environment& env_;
   ExtentMap& map_;
-  HeatMap& heat_;
   BackingLink& link_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;

@@ -43,12 +43,11 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                [this] {
                  return label_ ? Error{EBUSY, "the backing is labelled"} : announce_dirty();
                }),
-      filler_(store.env, store.map, store.heat, *link_, flusher_, writes_, counters_,
-              hooks_.wake_fetching, [this] { note_change(false); }),
+      filler_(store.env, store.map, *link_, flusher_, writes_, counters_, hooks_.wake_fetching,
+              [this] { note_change(false); }),
       read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
                  filler_, counters_, store.capacity(Lock(store.env.metadata))),
-      write_path_(store.env, store.devices, store.map, store.heat, retirement, *link_, flusher_,
-                  counters_,
+      write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
                   {.announce_dirty = [this] { return announce_dirty(); },
                    .changed = [this](bool urgent) { note_change(urgent); },
                    .make_room =

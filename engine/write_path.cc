@@ -19,13 +19,12 @@ Change Change::from(Sector position) const {
   return rest;
 }
 
-WritePath::WritePath(Environment& env, CacheDevices& devices, ExtentMap& map, HeatMap& heat,
+WritePath::WritePath(Environment& env, CacheDevices& devices, ExtentMap& map,
                      Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
                      Counters<VolumeCounter>& counters, Hooks hooks)
     : env_(env),
       devices_(devices),
       map_(map),
-      heat_(heat),
       retirement_(retirement),
       link_(link),
       flusher_(flusher),
@@ -89,7 +88,6 @@ Result<Sector> WritePath::absorb(const Change& change) {
     hooks_.changed(false);
     if (!status && status.error().code == ENOSPC) break;
     TRY(status);
-    if (is_write) heat_.cool(to_bytes(part.length()));
     rest.begin = part.end;
   }
   return rest.begin;
@@ -129,7 +127,6 @@ Status WritePath::send(const Change& change, bool cache_it) {
          ? map_.write_clean(change.range, change.data, change.client, flush_failures)
          : map_.write_clean_zero(change.range, zero_kind(change), flush_failures))
         .ignore();
-    heat_.cool(size_of(change.data));
     hooks_.changed(false);
   }
   return {};

@@ -7,7 +7,6 @@
 //   4. If the data is to be cached, it is inserted as clean.
 #pragma once
 
-#include "engine/policy/heat.h"
 #include "engine/retirement.h"
 #include "engine/writeback/backing_flusher.h"
 
@@ -46,9 +45,9 @@ class WritePath {
     std::function<bool()> make_room;
   };
 
-  WritePath(Environment& env, CacheDevices& devices, ExtentMap& map, HeatMap& heat,
-            Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
-            Counters<VolumeCounter>& counters, Hooks hooks);
+  WritePath(Environment& env, CacheDevices& devices, ExtentMap& map, Retirement& retirement,
+            BackingLink& link, BackingFlusher& flusher, Counters<VolumeCounter>& counters,
+            Hooks hooks);
 
   // Returns whether the cache absorbed all of it.
   Result<bool> apply(const Change& change, Route route);
@@ -65,7 +64,6 @@ class WritePath {
   Environment& env_;
   CacheDevices& devices_;
   ExtentMap& map_;
-  HeatMap& heat_;
   Retirement& retirement_;
   BackingLink& link_;
   BackingFlusher& flusher_;

@@ -157,7 +157,9 @@ double Allocator::eviction_score(const Lock& lock, const Bucket& bucket) {
       break;
   }
   // A bucket that GC is still saving data from is the last resort.
-  return bucket.evacuating ? 0 : age / bucket.record.live;
+  if (bucket.evacuating) return 0;
+  // Data that has proved itself gets twice as long as new data to be read again.
+  return age / bucket.record.live / (bucket.record.use == BucketUse::kCarried ? 2 : 1);
 }
 
 std::vector<BucketId> Allocator::choose(const Lock& lock, size_t device, size_t count,

@@ -6,7 +6,7 @@ namespace {
 // `sign` is 1, or its two's complement to take the bucket out.
 void count(BucketCensus& census, const Bucket& bucket, uint64_t sign) {
   const BucketRecord& record = bucket.record;
-  const bool being_filled_to_hold = bucket.holds != 0 && record.use != BucketUse::kClean;
+  const bool being_filled_to_hold = bucket.holds != 0 && !record.was_opened_for_clean_data();
   if (bucket.metadata) {
     census.metadata += sign;
   } else if (record.use == BucketUse::kFree) {
@@ -198,6 +198,24 @@ void BucketTable::set_clock(const Lock& /*lock*/, uint32_t clock) { traffic_ = t
 
 uint32_t BucketTable::age(const Lock& lock, const Bucket& bucket) const {
   return clock(lock) - bucket.record.last_used;
+}
+
+uint32_t BucketTable::age_of_oldest_dirty(const Lock& lock) const {
+  constexpr uint32_t kSampled = 4096;
+  std::vector<uint32_t> ages;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    const std::vector<Bucket>& buckets = members_[device].buckets;
+    for (size_t i = first_; devices_.present(device) && i < buckets.size();
+         i += buckets.size() / kSampled + 1) {
+      const BucketRecord& record = buckets[i].record;
+      if (record.dirty != 0 && record.use != BucketUse::kThin)
+        ages.push_back(age(lock, buckets[i]));
+    }
+  }
+  if (ages.empty()) return 0;
+  const auto quartile = ages.begin() + static_cast<ptrdiff_t>(ages.size() * 3 / 4);
+  std::nth_element(ages.begin(), quartile, ages.end());
+  return *quartile;
 }
 
 void BucketTable::note_hit(const Lock& lock, const Extent& extent) {

@@ -74,6 +74,9 @@ class BucketTable final : public CommitParticipant {
   void set_clock(const Lock& lock, uint32_t clock);
   uint32_t age(const Lock& lock, const Bucket& bucket) const;
 
+  // About the age that the oldest quarter of the dirty buckets have reached.
+  uint32_t age_of_oldest_dirty(const Lock& lock) const;
+
   // Generations. Between the two calls, every stale key must leave the index and the journal.
   uint16_t generations_in_use(const Bucket& bucket) const;
   void begin_sweep(Lock& lock);

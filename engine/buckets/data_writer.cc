@@ -12,8 +12,9 @@ constexpr ByteCount kWorthCommitting = 1_MiB;
 BucketUse use_for(DataKind kind) {
   switch (kind) {
     case DataKind::kClean:
-    case DataKind::kCarried:
       return BucketUse::kClean;
+    case DataKind::kCarried:
+      return BucketUse::kCarried;
     case DataKind::kPinned:
       return BucketUse::kPinned;
     case DataKind::kDirty:
@@ -180,7 +181,7 @@ Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector st
   const int64_t least_room =
       placement.reserve == Reserve::kGc ? -static_cast<int64_t>(buckets / 16 + 1) : 1;
   const auto has_room = [&] {
-    return use == BucketUse::kClean || allocator_.room_to_hold(lock) >= least_room;
+    return use < BucketUse::kPinned || allocator_.room_to_hold(lock) >= least_room;
   };
   Copies<Pointer> pointers;
   Status status;

@@ -8,7 +8,7 @@ namespace bcache {
 
 // What a bucket was opened for. Metadata buckets are stored as free: which they are follows from
 // the checkpoint's pointers.
-enum class BucketUse : uint8_t { kFree, kClean, kPinned, kDirty, kThin };
+enum class BucketUse : uint8_t { kFree, kClean, kCarried, kPinned, kDirty, kThin };
 
 struct BucketRecord {
   static constexpr size_t kEncodedSize = 16;
@@ -23,6 +23,9 @@ struct BucketRecord {
   BucketUse use = BucketUse::kFree;
 
   bool operator==(const BucketRecord&) const = default;
+  bool was_opened_for_clean_data() const {
+    return use == BucketUse::kClean || use == BucketUse::kCarried;
+  }
   bool is_held() const { return dirty != 0 || pinned != 0; }
 
   void encode(Encoder& out) const {

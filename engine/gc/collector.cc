@@ -5,6 +5,9 @@ namespace {
 
 // One pass evacuates up to this fraction of the buckets.
 constexpr uint64_t kPassFraction = 16;
+// What is carried over is there twice until its old bucket goes, so that is done in smaller
+// batches.
+constexpr uint64_t kDoomedFraction = 32;
 constexpr double kPressureToCompact = 0.6;
 constexpr unsigned kSparsePercent = 50;
 constexpr unsigned kDesperatePercent = 90;
@@ -125,6 +128,7 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
     }
     for (const BucketId id : choose_doomed(lock, device)) {
       chosen.push_back(id);
+      heat_.cool(env_.geometry.bucket_size);
       pass.carry_budget += env_.geometry.bucket_sectors() * 3 / 4;
     }
     pass.evacuating.insert(pass.evacuating.end(), chosen.begin(), chosen.end());
@@ -181,7 +185,7 @@ std::vector<BucketId> Collector::choose_sparse(Lock& lock, size_t device,
 std::vector<BucketId> Collector::choose_doomed(const Lock& lock, size_t device) {
   if (env_.settings.replacement.get() != Replacement::kFrequency) return {};
   const BucketCensus& census = table_.census(lock, device);
-  const uint64_t batch = census.total() / kPassFraction + 1;
+  const uint64_t batch = census.total() / kDoomedFraction + 1;
   // Enough are ready to go while this pass runs.
   if (census.free + census.expendable > batch / 2 + allocator_.free_target(lock, device)) return {};
   return allocator_.next_victims(lock, device, batch);
@@ -206,6 +210,9 @@ Status Collector::advance() {
   const Findings findings = inspect(lock, **leaf);
   lock.unlock();
 
+  for (const Extent& extent : findings.to_move) {
+    if (!extent.dirty && !extent.pinned) heat_.spend(extent.range);
+  }
   note(mover_.move(findings.to_move));
   if (findings.needs_tidying) {
     note(map_.edit(range, [&](const Lock& held, Extent& extent) {

@@ -48,6 +48,10 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
       if (!extent.has_content() || (options.dirty_only && !extent.dirty)) return true;
       // Dirty data is never merely absent: without a pointer, it is unreadable.
       if (!table_.keep_live_pointers(extent) && !extent.dirty) return true;
+      if (options.least_age != 0 && !extent.pointers.empty() &&
+          table_.age(lock, table_.at(lock, extent.pointers[0].bucket)) < options.least_age) {
+        return true;
+      }
       if (options.counts_as_use) table_.note_hit(lock, extent);
       out.push_back(extent);
       return ++found < options.limit;

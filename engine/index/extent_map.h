@@ -19,6 +19,7 @@ struct Lookup {
   bool dirty_only = false;
   bool counts_as_use = false;
   size_t limit = SIZE_MAX;  // Of extents.
+  uint32_t least_age = 0;   // Leaves out data in younger buckets.
 };
 
 // Thread-safe; takes the metadata lock itself. Once the cache has failed, only lookups succeed.
@@ -30,6 +31,8 @@ class ExtentMap {
 
   // Appends the extents that have content, clipped, in order. Returns how far it got.
   Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
+
+  uint32_t age_of_oldest_dirty() { return table_.age_of_oldest_dirty(Lock(env_.metadata)); }
 
   // One transaction of at most kAtomicWrite and a sector. ENOSPC if the cache has no room for
   // dirty data, or may not hold any.

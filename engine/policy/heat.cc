@@ -54,21 +54,28 @@ unsigned HeatMap::count(uint64_t granule) const {
   return least;
 }
 
-// Only the counters that decide the estimate go up, which keeps collisions from adding up.
-void HeatMap::increment(uint64_t granule) {
-  const unsigned least = count(granule);
-  if (least == kHottest) return;
+// Only the counters that decide the estimate change, which keeps collisions from adding up.
+void HeatMap::change(uint64_t granule, unsigned from, unsigned to) {
   for (const Place& place : places_of(granule, words_.size())) {
     const uint64_t word = words_[place.word].load(std::memory_order_relaxed);
-    if ((word >> place.shift & kHottest) != least) continue;
-    words_[place.word].store(word + (uint64_t{1} << place.shift), std::memory_order_relaxed);
+    if ((word >> place.shift & kHottest) != from) continue;
+    words_[place.word].store(word ^ uint64_t{from ^ to} << place.shift, std::memory_order_relaxed);
+  }
+}
+
+// A granule is charged to the extent that has its middle, so that it is charged once.
+void HeatMap::spend(SectorRange range) {
+  for (uint64_t granule = (range.begin + granule_ / 2 - Sector(1)) / granule_;
+       granule_ * granule + granule_ / 2 < range.end; ++granule) {
+    const unsigned heat = count(granule);
+    change(granule, heat, heat / 2);
   }
 }
 
 void HeatMap::record(SectorRange range, bool continues) {
   if (continues) range.begin = range.begin.round_up(granule_);
   for (uint64_t granule = range.begin / granule_; granule_ * granule < range.end; ++granule) {
-    increment(granule);
+    if (const unsigned heat = count(granule); heat < kHottest) change(granule, heat, heat + 1);
   }
 }
 
@@ -81,11 +88,11 @@ unsigned HeatMap::heat(SectorRange range) const {
   return static_cast<unsigned>((sum + range.length().value / 2) / range.length().value);
 }
 
-void HeatMap::cool(ByteCount admitted) {
+void HeatMap::cool(ByteCount turned_over) {
   // A slice at a time, so that no caller pays for all of it.
-  const uint64_t per_word = std::max<uint64_t>(capacity_.value * 2 / words_.size(), 1);
-  const uint64_t before = admitted_.fetch_add(admitted.value, std::memory_order_relaxed);
-  for (uint64_t turn = before / per_word; turn < (before + admitted.value) / per_word; ++turn) {
+  const uint64_t per_word = std::max<uint64_t>(capacity_.value * 4 / words_.size(), 1);
+  const uint64_t before = turned_over_.fetch_add(turned_over.value, std::memory_order_relaxed);
+  for (uint64_t turn = before / per_word; turn < (before + turned_over.value) / per_word; ++turn) {
     std::atomic<uint64_t>& word = words_[turn & (words_.size() - 1)];
     word.store(word.load(std::memory_order_relaxed) >> 1 & kHalvingMask, std::memory_order_relaxed);
   }

@@ -23,18 +23,20 @@ class HeatMap {
   // A request that `continues` a run does not count again for where the last one ended.
   void record(SectorRange range, bool continues);
   unsigned heat(SectorRange range) const;
-  // Counts data that entered the cache; heat halves when enough has.
-  void cool(ByteCount admitted);
+  // For data that is kept on the strength of its heat: to be kept again, it must be read again.
+  void spend(SectorRange range);
+  // Counts data that was up for eviction. All heat halves when four cachefuls have been.
+  void cool(ByteCount turned_over);
   ByteCount memory() const { return ByteCount(words_.size() * sizeof(uint64_t)); }
 
  private:
   unsigned count(uint64_t granule) const;
-  void increment(uint64_t granule);
+  void change(uint64_t granule, unsigned from, unsigned to);
 
   const ByteCount capacity_;
   Sector granule_;
   std::vector<std::atomic<uint64_t>> words_;
-  std::atomic<uint64_t> admitted_ = 0;
+  std::atomic<uint64_t> turned_over_ = 0;
 };
 
 }  // namespace bcache

@@ -44,12 +44,11 @@ Pace Pacer::decide(TimePoint now, const DirtyState& state) {
   if (!pressed && now - became_dirty_ < settings_.writeback_delay.get()) return {.wait = kPoll};
 
   const ByteCount fixed = settings_.writeback_rate.get();
-  if (!fixed && (pressed || !state.target || now - clients_last_seen_ >= kIdleAfter)) {
-    return {.yields = !pressed};
-  }
+  if (!fixed && (!state.target || now - clients_last_seen_ >= kIdleAfter)) return {};
+  if (!fixed && pressed) return {.oldest_first = true, .yields = false};
   metered_ = true;
   rate_.update(now, state.level, state.target, fixed);
-  return {.wait = rate_.wait()};
+  return {.wait = rate_.wait(), .oldest_first = true};
 }
 
 void Pacer::note_write(ByteCount bytes) {

@@ -28,8 +28,11 @@ struct DirtyState {
 
 struct Pace {
   Duration wait{};        // Zero if a write may start.
-  bool thorough = false;  // Every dirty extent is wanted, not just the convenient ones.
-  bool yields = true;     // To clients' misses.
+  bool thorough = false;  // Partial blocks are wanted now, too.
+  // The aim is to free space, not to finish: old data frees whole buckets, and young data is likely
+  // to be overwritten.
+  bool oldest_first = false;
+  bool yields = true;  // To clients' misses.
 };
 
 class Pacer {

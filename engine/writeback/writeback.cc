@@ -103,6 +103,10 @@ void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
             .began = now,
             .cursor = link_.sectors().begin,
             .whole_units_only = has_large_blocks && !pace.thorough && !partial_units_next_};
+  // The old data may all be another volume's, or be unreadable.
+  if (pace.oldest_first && !std::exchange(wrote_no_old_data_, false)) {
+    sweep_->least_age = map_.age_of_oldest_dirty();
+  }
   partial_units_next_ = sweep_->whole_units_only;
 }
 
@@ -115,6 +119,10 @@ void Writeback::finish_sweep(TimePoint now) {
     if (std::exchange(error_, std::nullopt))
       env_.runtime.log(Severity::kNotice, "writeback works again");
   }
+  if (sweep.least_age != 0) {
+    wrote_no_old_data_ = !sweep.wrote;
+    return;
+  }
   // Even after a failure: what could not be written is no reason to hurry the rest for ever.
   pacer_.note_sweep(sweep.began);
   last_ = std::move(sweep);
@@ -125,11 +133,12 @@ void Writeback::scan(Lock& lock) {
   const SectorRange rest{sweep_->cursor, link_.sectors().end};
   RunShape shape = writer_.shape();
   shape.whole_units_only = sweep_->whole_units_only;
+  const uint32_t least_age = sweep_->least_age;
   scanning_ = true;
   lock.unlock();
   std::vector<Extent> extents;
-  const Result<Sector> reached =
-      map_.lookup(rest, extents, {.dirty_only = true, .limit = kExtentsPerScan});
+  const Result<Sector> reached = map_.lookup(
+      rest, extents, {.dirty_only = true, .limit = kExtentsPerScan, .least_age = least_age});
   Sector next = reached ? *reached : map_.first_dirty_node(rest).end;
   const std::vector<WriteRun> runs = plan_runs(extents, shape);
   if (!runs.empty() && (runs.size() == kMostRuns || runs.back().range.end > next)) {
@@ -164,6 +173,7 @@ void Writeback::write_next(Lock& lock) {
                                    link_.bytes_of(written->unreadable.front()).begin.value)});
   }
   if (written->extents.empty()) return;
+  sweep_->wrote = true;
   if (written_.empty()) first_written_ = last_success_;
   written_extents_ += written->extents.size();
   written_bytes_ += run.kind == ExtentKind::kData ? bytes : 0_B;

@@ -42,6 +42,8 @@ class Writeback {
     TimePoint began;
     Sector cursor;
     bool whole_units_only = false;
+    uint32_t least_age = 0;
+    bool wrote = false;
     bool abandoned = false;
     Status outcome;  // Its first failure.
   };
@@ -73,6 +75,7 @@ class Writeback {
   Sweep last_;           // The last sweep that went over everything.
   uint64_t sweeps_ = 0;  // Begun.
   bool partial_units_next_ = false;
+  bool wrote_no_old_data_ = false;
   std::deque<WriteRun> queue_;
   uint32_t writing_ = 0;
   bool scanning_ = false;

@@ -143,6 +143,8 @@ TEST(HeatPolicy, CountsReadsAndForgetsThemAsDataPassesThrough) {
   for (int i = 0; i < 8; ++i) heat.record(hot, false);
   EXPECT_EQ(heat.heat(hot), 8U);
   EXPECT_EQ(heat.heat(SectorRange::at(Sector(6400), Sector(32))), 0U);
+  heat.spend(hot);
+  EXPECT_EQ(heat.heat(hot), 4U);
   for (int i = 0; i < 1024; ++i) heat.cool(1_MiB);
   EXPECT_EQ(heat.heat(hot), 0U);
 }
