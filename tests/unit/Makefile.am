@@ -10,6 +10,7 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/btree_test.cc \
 	tests/unit/control_protocol_test.cc \
 	tests/unit/file_note_store_test.cc \
+	tests/unit/format_test.cc \
 	tests/unit/journal_test.cc \
 	tests/unit/policy_test.cc \
 	tests/unit/settings_table_test.cc \

@@ -1,0 +1,247 @@
+// The encoders against docs/format.md, field by field. A released format never changes.
+#include <gtest/gtest.h>
+
+#include "engine/base/checksum.h"
+#include "engine/format/manifest.h"
+#include "engine/format/superblock.h"
+
+namespace bcache {
+namespace {
+
+struct Field {
+  size_t size;
+  uint64_t value;
+};
+
+// Expects `fields` one after the other from `offset`, and returns where they end.
+size_t expect_fields(ConstBytes bytes, size_t offset, std::initializer_list<Field> fields) {
+  for (const Field& field : fields) {
+    uint64_t value = 0;
+    for (size_t i = 0; i < field.size && offset + i < bytes.size(); ++i) {
+      value |= uint64_t{bytes[offset + i]} << (8 * i);
+    }
+    EXPECT_EQ(value, field.value) << "at offset " << offset;
+    offset += field.size;
+  }
+  return offset;
+}
+
+ConstBytes bytes_of(std::string_view text) {
+  return {reinterpret_cast<const uint8_t*>(text.data()), text.size()};
+}
+
+ByteVector encoded_record(const JournalRecord& record) {
+  ByteVector bytes;
+  Encoder out(bytes);
+  encode_record(out, record);
+  return bytes;
+}
+
+constexpr Geometry kDefaultGeometry{512_KiB, 4_KiB, 64_KiB, 1_MiB, 16};
+
+NodePointer some_node() {
+  NodePointer pointer{
+      .length = 8_KiB, .checksum = 0x1122, .has_dirty = true, .keys = 5, .key_bytes = 130};
+  pointer.slots.push_back({BucketId::on(0, 7), 2});
+  pointer.slots.push_back({BucketId::on(1, 9), 3});
+  return pointer;
+}
+
+size_t expect_some_node(ConstBytes bytes, size_t offset) {
+  return expect_fields(bytes, offset,
+                       {{2, 2 | 4},
+                        {4, 7},
+                        {1, 2},
+                        {4, 0x80000009},
+                        {1, 3},
+                        {4, 8192},
+                        {8, 0x1122},
+                        {4, 5},
+                        {4, 130}});
+}
+
+TEST(Format, ChecksumsAreTheCataloguedOnes) {
+  EXPECT_EQ(crc64(0, bytes_of("123456789")), 0x995dc9bbdf1939faU);
+  EXPECT_EQ(crc64(crc64(0, bytes_of("1234")), bytes_of("56789")), 0x995dc9bbdf1939faU);
+  EXPECT_EQ(~crc32c(UINT32_MAX, bytes_of("123456789")), 0xe3069283U);
+  EXPECT_EQ(crc64_we(bytes_of("123456789")), 0x62ec59e3f1a4f00aU);
+}
+
+TEST(Format, DefaultGeometry) {
+  const Result<Geometry> smallest = Geometry::plan({}, 16_MiB, 4_KiB);
+  ASSERT_TRUE(smallest);
+  EXPECT_EQ(*smallest, kDefaultGeometry);
+  EXPECT_EQ(smallest->journal_offset(), 512_KiB);
+  EXPECT_EQ(smallest->first_bucket(), 3U);
+  EXPECT_EQ(Geometry::plan({}, 1_GiB, 4_KiB)->journal_size, 16_MiB);
+  EXPECT_EQ(Geometry::plan({}, 1024_GiB, 4_KiB)->journal_size, 64_MiB);
+}
+
+TEST(Format, Superblock) {
+  const Superblock superblock{.compatible_features = 3,
+                              .uuid = {{9}},
+                              .sequence = 11,
+                              .session = 12,
+                              .geometry = kDefaultGeometry,
+                              .member_index = 1,
+                              .members = {Member{{{1}}, 40, MemberState::kMissing},
+                                          Member{{{2}}, 50, MemberState::kActive}},
+                              .in_use = true,
+                              .repairing = true,
+                              .distrust = Distrust::kAsNoted,
+                              .checkpoint = {some_node(), 21, {22, 12_KiB}, 24},
+                              .label = "ab"};
+  const AlignedBuffer area = superblock.encode();
+  const ConstBytes bytes = area.bytes();
+  EXPECT_EQ(std::string(bytes.begin(), bytes.begin() + 16), std::string("nbdkit-bcache\r\n\0", 16));
+  EXPECT_EQ(76U, expect_fields(bytes, 16,
+                               {{8, crc64(0, bytes.subspan(24, 488))},
+                                {4, 1},
+                                {8, 0},
+                                {8, 3},
+                                {8, 9},
+                                {8, 0},
+                                {8, 11},
+                                {8, 12}}));
+  EXPECT_EQ(98U,
+            expect_fields(bytes, 76,
+                          {{4, 524288}, {4, 4096}, {4, 65536}, {8, 1048576}, {1, 16}, {1, 1}}));
+  EXPECT_EQ(
+      142U,
+      expect_fields(
+          bytes, 98,
+          {{8, 1}, {8, 0}, {4, 40}, {1, 2}, {8, 2}, {8, 0}, {4, 50}, {1, 1}, {1, 1 | 4}, {1, 2}}));
+  EXPECT_EQ(174U, expect_some_node(bytes, 142));
+  expect_fields(bytes, 174, {{8, 21}, {8, 22}, {8, 12288}, {8, 24}, {2, 2}, {1, 'a'}, {1, 'b'}});
+  EXPECT_EQ(superblock.checksum_seed(), crc64(0, bytes.subspan(44, 16)));
+  EXPECT_EQ(superblock.journal_seed(), superblock.checksum_seed() ^ 21);
+}
+
+TEST(Format, Keys) {
+  Extent data{.range = SectorRange::at(VolumeId{3}.span().begin + Sector(100), Sector(7)),
+              .kind = ExtentKind::kData,
+              .dirty = true,
+              .skip = 2,
+              .stored = 10,
+              .checksums = {0xaa, 0xbb}};
+  data.pointers.push_back({BucketId::on(0, 5), 6, 16});
+  data.pointers.push_back({BucketId::on(1, 8), 9, 32});
+  const ByteVector key = encoded_record(data);
+  EXPECT_EQ(key.size(), expect_fields(key, 0,
+                                      {{1, 0},
+                                       {8, (3ULL << 54) + 107},
+                                       {1, 1 | 8 | 32},
+                                       {2, 7},
+                                       {1, 2},
+                                       {2, 10},
+                                       {4, 5},
+                                       {2, 6},
+                                       {2, 16},
+                                       {4, 0x80000008},
+                                       {2, 9},
+                                       {2, 32},
+                                       {4, 0xaa},
+                                       {4, 0xbb}}));
+  const ByteVector hole = encoded_record(
+      Extent{.range = {Sector(4), Sector(9)}, .kind = ExtentKind::kHole, .pinned = true});
+  EXPECT_EQ(hole.size(), expect_fields(hole, 0, {{1, 0}, {8, 9}, {1, 3 | 16}, {8, 5}}));
+}
+
+TEST(Format, JournalRecords) {
+  const auto expect = [](const JournalRecord& record, std::initializer_list<Field> fields) {
+    const ByteVector bytes = encoded_record(record);
+    EXPECT_EQ(bytes.size(), expect_fields(bytes, 0, fields));
+  };
+  expect(BucketUpdate{{7}, {1, 2, 3, 4, 5, 6, BucketUse::kDirty}},
+         {{1, 1}, {4, 7}, {4, 1}, {2, 2}, {2, 3}, {2, 4}, {2, 5}, {2, 6}, {2, 4}});
+  expect(DirtyCount{{4}, Sector(5)}, {{1, 2}, {2, 4}, {8, 5}});
+  DataRun run{.length = Sector(8), .checksum = 0xcc};
+  run.pointers.push_back({{5}, 6, 16});
+  expect(run, {{1, 3}, {2, 8}, {4, 0xcc}, {1, 1}, {4, 5}, {2, 6}, {2, 16}});
+  expect(UnflushedMark{{Sector(1), Sector(2)}, 3}, {{1, 4}, {8, 1}, {8, 2}, {8, 3}});
+  expect(BackingFlushed{{4}, 5}, {{1, 5}, {2, 4}, {8, 5}});
+}
+
+TEST(Format, JournalEntry) {
+  const AlignedBuffer entry =
+      JournalEntry{{5, 8_KiB}, bytes_of("abc"), bytes_of("de")}.encode(kDefaultGeometry, 77);
+  const ConstBytes bytes = entry.bytes();
+  EXPECT_EQ(entry.size(), 4_KiB);
+  expect_fields(bytes, 0,
+                {{8, crc64(77, bytes.subspan(8, 37))},
+                 {1, 'J'},
+                 {1, 'R'},
+                 {1, 'N'},
+                 {1, 'L'},
+                 {4, 1},
+                 {8, 5},
+                 {8, 8192},
+                 {4, 3},
+                 {4, 2}});
+  EXPECT_EQ(std::string(bytes.begin() + 40, bytes.begin() + 45), "abcde");
+}
+
+TEST(Format, NodeSetsChainTheirChecksums) {
+  NodePointer pointer;
+  const AlignedBuffer first =
+      encode_set(pointer, NodeKind::kBucketPage, bytes_of("abc"), kDefaultGeometry, 77);
+  const uint64_t chain = crc64(77, first.bytes().subspan(8, 11));
+  expect_fields(first.bytes(), 0, {{8, chain}, {4, 2}, {4, 3}, {1, 'a'}});
+  const AlignedBuffer second =
+      encode_set(pointer, NodeKind::kBucketPage, bytes_of("d"), kDefaultGeometry, 77);
+  EXPECT_EQ(pointer.checksum, crc64(chain, second.bytes().subspan(8, 9)));
+  EXPECT_EQ(pointer.length, 8_KiB);
+
+  const ByteVector children = encode_children({{Sector(99), some_node()}});
+  EXPECT_EQ(children.size(), expect_some_node(children, expect_fields(children, 0, {{8, 99}})));
+}
+
+TEST(Format, Manifest) {
+  VolumeRecord volume{.id = {0},
+                      .name = "n",
+                      .label = "l",
+                      .thin = true,
+                      .size = 1_MiB,
+                      .identity = {"i", 31, FileIdentity{32, 33, 34_B, 35}},
+                      .backing_uuid = {{6}},
+                      .dirty = Sector(30)};
+  volume.pins.add({Sector(128), Sector(256)});
+  const ByteVector bytes =
+      Manifest{some_node(), 2, 40, {{{some_node()}, {}}}, {volume}, {{{Sector(1), Sector(2)}, 3}}}
+          .encode();
+
+  size_t at = expect_fields(bytes, expect_some_node(bytes, 0), {{1, 2}, {4, 40}, {4, 1}});
+  at = expect_fields(bytes, expect_some_node(bytes, at), {{4, 0}, {4, 1}});
+  at = expect_fields(bytes, at,
+                     {{2, 0},
+                      {1, 1 | 4},
+                      {8, 1048576},
+                      {8, 30},
+                      {8, 6},
+                      {8, 0},
+                      {8, 31},
+                      {8, 32},
+                      {8, 33},
+                      {8, 34},
+                      {8, 35}});
+  at = expect_fields(
+      bytes, at,
+      {{2, 1}, {1, 'n'}, {2, 1}, {1, 'l'}, {2, 1}, {1, 'i'}, {4, 1}, {8, 128}, {8, 256}, {2, 0}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{4, 1}, {1, 4}, {8, 1}, {8, 2}, {8, 3}}));
+  const Result<Manifest> decoded = Manifest::decode(bytes, kDefaultGeometry);
+  ASSERT_TRUE(decoded);
+  EXPECT_EQ(decoded->volumes, std::vector{volume});
+}
+
+TEST(Format, RetirementNote) {
+  RetirementNote note{.session = 4};
+  note.kept.add({Sector(5), Sector(6)});
+  const ByteVector bytes = note.encode(77);
+  EXPECT_EQ(
+      bytes.size(),
+      expect_fields(bytes, 0,
+                    {{8, 4}, {4, 1}, {8, 5}, {8, 6}, {8, crc64(77, ConstBytes(bytes).first(28))}}));
+}
+
+}  // namespace
+}  // namespace bcache
