@@ -193,8 +193,10 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
   bool absorbed = true;
-  // A short one with ragged edges goes as one write, and so stays atomic.
-  if (whole != bytes && bytes.length() <= kAtomicWrite) {
+  // A short one with ragged edges goes as one write, and so stays atomic. That is not what a fast
+  // zero asks for, unless the cache takes it.
+  const bool may_be_written = !flags.fast || mode() == Mode::kWriteback;
+  if (whole != bytes && bytes.length() <= kAtomicWrite && may_be_written) {
     const Result<bool> applied = write_bytes(bytes, ByteVector(bytes.length().value), {}, 0);
     TRY(applied);
     return finish_write(fua, *applied);
