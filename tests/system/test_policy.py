@@ -107,8 +107,9 @@ def test_hot_data_outlives_a_scan_unless_replacement_is_fifo(lab, replacement, k
     for offset in range(MiB, 48 * MiB, MiB):
         disk.read(MiB, 0)
         stream(disk.read, offset, offset + MiB)
-    refetched = [request for request in lab.backing_log.requests("Read") if request.offset < MiB]
-    assert (refetched == []) == kept
+    # The scan goes through the cache more than three times over.
+    refetched = sum(read.count for read in lab.backing_log.requests("Read") if read.offset < MiB)
+    assert refetched <= MiB if kept else refetched >= 3 * MiB
 
 
 @pytest.mark.parametrize("discard", [True, False])

@@ -91,3 +91,8 @@ def pwrite(handle, buffer, offset, flags):
 def flush(handle, flags):
     with _request(handle):
         pass
+
+
+def trim(handle, count, offset, flags):
+    with _request(handle):
+        pass
