@@ -130,7 +130,7 @@ Status create_missing(Candidate& candidate, ByteCount size, NewFiles& files) {
   if (!size) {
     return Error{ENOENT, name +
                              " does not exist. To create a cache file, give its size: "
-                             "bcache-size=10G, or --size to bcachectl format"};
+                             "bcache-size=10G, or --size to bcachectl"};
   }
   if (size < kMinimumCacheSize) {
     return Error{EINVAL, fmt::format("a size of {} is too small: a cache needs at least {}",
@@ -307,6 +307,34 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
     }
   }
   return format_all(runtime, *candidates, wanted);
+}
+
+Status require_blank(AioDevice& device) {
+  const Result<DeviceContent> content = classify_device(device);
+  TRY(content);
+  const Result<std::string> signatures =
+      *content == DeviceContent::kCache ? std::string("a cache") : describe_signatures(device);
+  TRY(signatures);
+  if (*content == DeviceContent::kBlank && signatures->empty()) return {};
+  return Error{EEXIST,
+               fmt::format("{} holds {}. If that can go, give --force", printable(device.name()),
+                           signatures->empty() ? "data of an unknown kind" : *signatures)};
+}
+
+Status overwrite_device(const std::string& path, ByteCount size, bool force,
+                        const std::function<Status(std::unique_ptr<AioDevice>)>& use) {
+  Result<Candidates> candidates = survey({path}, Access::kExclusive);
+  TRY(candidates);
+  Candidate& candidate = candidates->front();
+  NewFiles files;
+  if (candidate.finding == Finding::kUnreachable) TRY(create_missing(candidate, size, files));
+  TRY(check_size(*candidate.device, size));
+  if (!force) TRY(require_blank(*candidate.device));
+  if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
+  if (candidate.finding == Finding::kCache) TRY(wipe_superblocks(*candidate.device));
+  TRY(use(std::move(candidate.device)));
+  files.keep();
+  return {};
 }
 
 }  // namespace bcache

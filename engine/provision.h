@@ -40,6 +40,15 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
 Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::string>& paths,
                     const NewCache& wanted, bool force);
 
+// EEXIST, naming what it holds, unless `device` is blank.
+Status require_blank(AioDevice& device);
+
+// Hands over the device at `path`, locked, to be made into something new. One that is not blank
+// needs `force`, and has its signatures wiped first. A missing file is created with `size`, and
+// removed again if `use` fails.
+Status overwrite_device(const std::string& path, ByteCount size, bool force,
+                        const std::function<Status(std::unique_ptr<AioDevice>)>& use);
+
 // Each device's address, as the engine takes them.
 std::vector<Device*> addresses_of(const std::vector<std::unique_ptr<AioDevice>>& devices);
 

@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <array>
+#include <filesystem>
 
 #include "engine/base/checksum.h"
 #include "engine/base/text.h"
@@ -131,6 +132,21 @@ Status Identifier::check_apart_from_cache(const std::string& name) const {
     }
   }
   return {};
+}
+
+Status Identifier::check_apart_from_backings(const std::string& device) const {
+  const Error refusal{EINVAL,
+                      printable(device) + " is among what the plugin serves, or overlaps it"};
+  std::vector<std::string> backings = files_;
+  if (!directory_.empty()) {
+    if (canonical_path(std::filesystem::path(device).parent_path()) == directory_) return refusal;
+    std::error_code unreadable;  // Then the plugin cannot list it either.
+    for (const auto& entry : std::filesystem::directory_iterator(directory_, unreadable)) {
+      backings.push_back(entry.path());
+    }
+  }
+  const auto overlaps = [&](const std::string& backing) { return share_storage(backing, device); };
+  return std::ranges::any_of(backings, overlaps) ? refusal : Status();
 }
 
 bool Identifier::same_disk(const std::string& name, const std::string& other) const {

@@ -16,6 +16,8 @@ class Identifier {
   BackingIdentity identify(const std::string& name) const;
   // Refuses a backing that is the cache, or overlaps it.
   Status check_apart_from_cache(const std::string& name) const;
+  // Refuses a device for the cache that any export is, or could come to be, made of.
+  Status check_apart_from_backings(const std::string& device) const;
   // Whether two names are known to lead to one disk.
   bool same_disk(const std::string& name, const std::string& other) const;
 

@@ -29,6 +29,10 @@ class Service final : public ControlHost {
   Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override {
     return exports_->volume(name, use);
   }
+  OpenCache& cache() override { return cache_; }
+  Status check_apart_from_backing(const std::string& path) override {
+    return identifier_.check_apart_from_backings(path);
+  }
   void shut_down() override { nbdkit_shutdown(); }
 
  private:

@@ -8,6 +8,7 @@ tools_bcachectl_SOURCES = \
 	tools/console.cc \
 	tools/console.h \
 	tools/control.cc \
+	tools/devices.cc \
 	tools/format.cc \
 	tools/invocation.h \
 	tools/progress_meter.cc \

@@ -120,6 +120,7 @@ class CommandLine {
     add_ranges();
     add_managing();
     add_volumes();
+    add_devices();
     add_format();
     add_rescue();
   }
@@ -277,6 +278,29 @@ class CommandLine {
         .mirror();
   }
 
+  void add_devices() {
+    ByteCount& size = invocation_.new_cache.size;
+    app_.add_subcommand("mirror", "Add a second device, or remove one.")
+        ->group("Commands")
+        ->require_subcommand(1);
+    command("mirror add", run_mirror_add, "Make the cache a mirror, or rebuild its lost half.",
+            "/dev/nvme0n1 /dev/nvme1n1")
+        .word("DEVICE", "The device or file to overwrite.")
+        .force("Overwrite it even if it is not blank.")
+        .timeout()
+        .value("-s,--size", size, size_value(kMinimumCacheSize),
+               "Create a missing file with this size.");
+    command("mirror remove", run_mirror_remove, "Make a mirror a cache of one device.",
+            "/dev/nvme0n1 missing")
+        .word("DEVICE", "The one to remove: its path, its UUID, or `missing`.")
+        .mirror();
+    Syntax resize = command("resize", run_resize,
+                            "Grow the cache, or shrink one that no server holds.", "cache.img 20G");
+    resize.value("SIZE", size, size_value(kMinimumCacheSize),
+                 "The new size; all of the device unless given.");
+    resize.timeout().mirror_or_degraded();
+  }
+
   void add_rescue() {
     Syntax check =
         command("check", run_check, "Verify a cache that no server holds.", "cache.img --repair");
@@ -295,25 +319,36 @@ class CommandLine {
   }
 
   void add_format() {
-    Syntax format = command("format", run_format, "Make an empty cache.", "cache.img --size 10G");
+    Syntax format = command("format", run_format, "Make an empty cache, or label a backing.",
+                            "cache.img --size 10G");
     FormatOptions& options = invocation_.new_cache.format;
-    format.text("MIRROR", invocation_.mirror, "", "A second device, to make a mirror.");
+    auto* mirror =
+        format.text("MIRROR", invocation_.mirror, "", "A second device, to make a mirror.");
     format.value("-s,--size", invocation_.new_cache.size, size_value(kMinimumCacheSize),
                  "Create a missing file with this size.");
     format.value("-b,--bucket,--bucket-size", options.geometry.bucket_size, size_value(),
                  "The unit of allocation; 512K unless the cache is small.");
     format.value("-w,--block,--block-size", options.geometry.block_size, size_value(),
                  "The smallest write; the device's unless given.");
-    format.value("--journal-size", options.geometry.journal_size, size_value(),
-                 "The journal's size; by the cache's size unless given.");
+    auto* journal = format.value("--journal-size", options.geometry.journal_size, size_value(),
+                                 "The journal's size; by the cache's size unless given.");
     format.value("-l,--label", options.label, text_value(kLongestLabel), "A name for people.");
     format.flag("-f,--force,--wipe-bcache", invocation_.force,
                 "Overwrite a filesystem, other data, or a cache with dirty data.");
 
     CLI::App& app = format.app();
     auto* cache = app.add_flag("-C,--cache")->description("Make a cache, which is the default.");
-    format.flag("-B,--bdev", invocation_.backing_device, "Explain that a backing needs no format.")
-        ->excludes(cache);
+    auto* backing = format.flag("-B,--bdev", invocation_.backing_device,
+                                "Make a labelled backing instead. A plain one needs no format.");
+    backing->excludes(cache)->excludes(mirror)->excludes(journal);
+    ValueKind<ByteCount> sectors = size_value();
+    sectors.parse = [](std::string_view text) {
+      return parse_size(std::string(text) + (parse_number(text) ? "s" : ""));
+    };
+    format
+        .value("-o,--data-offset", invocation_.data_offset, sectors,
+               "Where its data begins; a bare number is sectors.")
+        ->needs(backing);
     const auto explain = [this](const std::string& parameter) {
       invocation_.server_parameters.push_back(parameter);
     };

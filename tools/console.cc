@@ -38,6 +38,11 @@ Runtime& tool_runtime() {
   return runtime;
 }
 
+Runtime& quiet_runtime() {
+  static SystemRuntime runtime([](Severity, std::string_view) {});
+  return runtime;
+}
+
 void catch_interrupts() {
   struct sigaction action {};
   action.sa_handler = [](int /*signal*/) { interrupted = 1; };

@@ -16,6 +16,8 @@ void print_notice(std::string_view message);
 
 // Logs to standard error.
 Runtime& tool_runtime();
+// Logs nothing: for a look at a cache that is about to be opened in earnest.
+Runtime& quiet_runtime();
 
 // From now on the first SIGINT or SIGTERM is only noted, and the second ends the process.
 void catch_interrupts();

@@ -10,14 +10,6 @@
 namespace bcache {
 namespace {
 
-// Passes `request` to the server, or else calls `offline`.
-Status either_way(const Invocation& invocation, const ControlRequest& request,
-                  const std::function<Status()>& offline) {
-  const auto server = find_server(invocation);
-  TRY(server);
-  return *server ? ask_server(*server, invocation, request) : offline();
-}
-
 Status print_answer(const Result<std::string>& answer) {
   TRY(answer);
   return print_output(*answer);
@@ -83,8 +75,8 @@ Status run_drain(const Invocation& invocation) {
 Status run_volume(const Invocation& invocation) {
   const ControlRequest request = request_of(invocation);
   return either_way(invocation, request, [&] {
-    return change_offline(invocation,
-                          [&](CacheSet& cache) { return run_volume_command(cache, request); });
+    return change_offline(
+        invocation, [&](OpenCache& cache) { return run_volume_command(*cache.set, request); });
   });
 }
 
@@ -95,18 +87,18 @@ Status run_attach(const Invocation& invocation) {
                    "no server is running. A server attaches its backing by itself; to "
                    "have it accept one that has moved, give --force"};
     }
-    return change_offline(invocation, [&](CacheSet& cache) -> Status {
-      const auto volume = choose_volume(cache.report(), invocation.volume);
+    return change_offline(invocation, [&](OpenCache& cache) -> Status {
+      const auto volume = choose_volume(cache.set->report(), invocation.volume);
       TRY(volume);
-      return cache.forget_identity(volume->name);
+      return cache.set->forget_identity(volume->name);
     });
   });
 }
 
 Status run_detach(const Invocation& invocation) {
   return either_way(invocation, request_of(invocation), [&] {
-    return change_offline(invocation, [&](CacheSet& cache) -> Status {
-      const CacheReport report = cache.report();
+    return change_offline(invocation, [&](OpenCache& cache) -> Status {
+      const CacheReport report = cache.set->report();
       if (report.volumes.empty() && !invocation.volume) return {};
       const auto volume = choose_volume(report, invocation.volume);
       TRY(volume);
@@ -117,7 +109,7 @@ Status run_detach(const Invocation& invocation) {
                                  "it, or drain it first:\n  {}",
                                  human_size(volume->dirty), how_to_drain(invocation))};
       }
-      TRY(cache.remove_volume(volume->name, invocation.force));
+      TRY(cache.set->remove_volume(volume->name, invocation.force));
       if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");
       return {};
     });

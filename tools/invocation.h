@@ -41,9 +41,10 @@ struct Invocation {
   bool force = false;
   bool repair = false;
 
-  // `format`.
+  // `format`; the size is also that of `mirror add` and `resize`.
   NewCache new_cache;
   bool backing_device = false;
+  std::optional<ByteCount> data_offset;
   std::vector<std::string> server_parameters;  // What make-bcache would have stored.
 
   // `top`.
@@ -64,6 +65,9 @@ Status run_drain(const Invocation& invocation);
 Status run_attach(const Invocation& invocation);
 Status run_detach(const Invocation& invocation);
 Status run_volume(const Invocation& invocation);
+Status run_mirror_add(const Invocation& invocation);
+Status run_mirror_remove(const Invocation& invocation);
+Status run_resize(const Invocation& invocation);
 Status run_check(const Invocation& invocation);
 Status run_salvage(const Invocation& invocation);
 Status run_top(const Invocation& invocation);

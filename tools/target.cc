@@ -86,11 +86,18 @@ Status ask_server(const FileDescriptor& server, const Invocation& invocation,
   return print_output(*output);
 }
 
+Status either_way(const Invocation& invocation, const ControlRequest& request,
+                  const std::function<Status()>& offline) {
+  const auto server = find_server(invocation);
+  TRY(server);
+  return *server ? ask_server(*server, invocation, request) : offline();
+}
+
 Result<CacheReadings> read_offline(const Invocation& invocation) {
   FileNoteStore notes;
   const Settings settings;
   const auto cache =
-      open_cache(tool_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
+      open_cache(quiet_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
   TRY(cache);
   CacheReport report = cache->set->report();
   TRY(narrow_report(report, invocation.volume));
@@ -107,16 +114,19 @@ Status allow_change(const Invocation& invocation, const CacheReadings& readings)
   return {};
 }
 
-Status change_offline(const Invocation& invocation,
-                      const std::function<Status(CacheSet&)>& change) {
+Status change_offline(const Invocation& invocation, const CacheChange& change,
+                      const CacheChange& afterwards) {
   FileNoteStore notes;
   const Settings settings;
-  const auto cache =
-      open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
+  auto cache = open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
   TRY(allow_change(invocation, take_readings(cache->set->report(), {}, {}, {})));
-  TRY(change(*cache->set));
-  return cache->set->stop();
+  // Also after a failure, which may have come half way, so that the next start finds a clean stop.
+  const Status changed = change(*cache);
+  const Status stopped = cache->set->stop();
+  TRY(changed);
+  TRY(stopped);
+  return afterwards ? afterwards(*cache) : Status();
 }
 
 std::string how_to_drain(const Invocation& invocation) {

@@ -19,14 +19,22 @@ ControlRequest request_of(const Invocation& invocation);
 Status ask_server(const FileDescriptor& server, const Invocation& invocation,
                   const ControlRequest& request);
 
+// Passes `request` to the server, or else calls `offline`.
+Status either_way(const Invocation& invocation, const ControlRequest& request,
+                  const std::function<Status()>& offline);
+
 // Takes no lock, so a server may start meanwhile, and writes nothing.
 Result<CacheReadings> read_offline(const Invocation& invocation);
 
 // A change to half a mirror leaves the other half out of date, and so needs --degraded.
 Status allow_change(const Invocation& invocation, const CacheReadings& readings);
 
-// Locks the cache, calls `change` if that is allowed, and saves the outcome.
-Status change_offline(const Invocation& invocation, const std::function<Status(CacheSet&)>& change);
+using CacheChange = std::function<Status(OpenCache&)>;
+
+// Locks the cache, calls `change` if that is allowed, saves the outcome, and then calls
+// `afterwards`.
+Status change_offline(const Invocation& invocation, const CacheChange& change,
+                      const CacheChange& afterwards = {});
 
 // The command that finishes a drain when no server is running.
 std::string how_to_drain(const Invocation& invocation);

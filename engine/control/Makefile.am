@@ -3,6 +3,8 @@ engine_libengine_la_SOURCES += \
 	engine/control/client.h \
 	engine/control/commands.cc \
 	engine/control/commands.h \
+	engine/control/device_commands.cc \
+	engine/control/device_commands.h \
 	engine/control/history.cc \
 	engine/control/history.h \
 	engine/control/host.h \

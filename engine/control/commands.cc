@@ -7,6 +7,7 @@
 
 #include "engine/base/text.h"
 #include "engine/cache_set.h"
+#include "engine/control/device_commands.h"
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
 
@@ -61,6 +62,7 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
     return without_output(act_on_range(request, progress));
   }
   if (is_volume_command(request)) return without_output(run_volume_command(cache_, request));
+  if (is_device_command(request)) return without_output(change_devices(request, progress));
   if (command == "clear-stats") {
     clear_statistics();
     return std::string();
@@ -232,8 +234,22 @@ Status Commands::attach(const ControlRequest& request) {
   return (*volume)->rejoin();
 }
 
+Status Commands::change_devices(const ControlRequest& request, const Progress& progress) {
+  const std::unique_lock lock(devices_mutex_, std::try_to_lock);
+  if (!lock) return Error{EBUSY, "another change to the cache's devices is under way"};
+  if (request.command == "mirror add" && !request.arguments.empty()) {
+    TRY(host_.check_apart_from_backing(request.arguments.front()));
+  }
+  return run_device_command(host_.cache(), request, Shrinking::kRefused, progress);
+}
+
 Result<std::string> Commands::stop(const Progress& progress) {
   const bool drains = cache_.settings().on_exit.get() == OnExit::kDrain;
+  // Once nbdkit is exiting, its delay and rate filters fail every request, so drain before that
+  // too. Whatever this leaves is tried again at exit, and reported below.
+  for (const VolumeReport& volume : cache_.report().volumes) {
+    if (drains && volume.attached && volume.writable) drain_volume(volume, progress).ignore();
+  }
   host_.shut_down();
   ByteCount most;
   ByteCount left;

@@ -38,6 +38,7 @@ class Commands {
   Status act_on_range(const ControlRequest& request, const Progress& progress);
   Status detach(const ControlRequest& request, const Progress& progress);
   Status attach(const ControlRequest& request);
+  Status change_devices(const ControlRequest& request, const Progress& progress);
   Result<std::string> stop(const Progress& progress);
 
   Runtime& runtime_;
@@ -48,6 +49,7 @@ class Commands {
 
   // Makes each `set` one step. It may be held over I/O, so `status` does not take it.
   Mutex settings_mutex_;
+  std::mutex devices_mutex_;
   Mutex history_mutex_;
   CounterHistory history_;
 };

@@ -8,6 +8,7 @@
 namespace bcache {
 
 class Volume;
+struct OpenCache;
 
 // What control commands need of the server that they run in. Called from several threads at once,
 // none of them nbdkit's.
@@ -21,6 +22,12 @@ class ControlHost {
   // with a backing that takes writes if `use` asks for that. It must not be released while the
   // result is held. The error says why it is out of reach.
   virtual Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) = 0;
+
+  // For commands that change the devices. The host leaves their list alone while commands run.
+  virtual OpenCache& cache() = 0;
+
+  // Refuses a new cache device that is, or overlaps, something that the plugin serves.
+  virtual Status check_apart_from_backing(const std::string& path) = 0;
 
   // Asks the server to exit as on SIGTERM, and returns at once.
   virtual void shut_down() = 0;

@@ -38,10 +38,12 @@ void turn_away(const FileDescriptor& connection, const Error& why) {
 // One command, from its request to its result, on a thread of its own.
 class Conversation {
  public:
-  Conversation(Runtime& runtime, Commands& commands, const std::atomic<bool>& stopping,
+  using Handler = std::function<Result<std::string>(const ControlRequest&, const Progress&)>;
+
+  Conversation(Runtime& runtime, Handler handler, const std::atomic<bool>& stopping,
                FileDescriptor connection)
       : runtime_(runtime),
-        commands_(commands),
+        handler_(std::move(handler)),
         stopping_(stopping),
         connection_(std::move(connection)) {}
 
@@ -61,7 +63,7 @@ class Conversation {
  private:
   void converse(const ControlRequest& request) {
     if (!report_progress(0_B, 0_B)) return;
-    const auto output = commands_.run(
+    const auto output = handler_(
         request, [this](ByteCount done, ByteCount total) { return report_progress(done, total); });
     // `stop` waits for a hang-up as the sign that this process has gone, so never close it.
     if (request.command == "stop" && stopping_) fcntl(connection_.get(), F_DUPFD_CLOEXEC, 0);
@@ -98,7 +100,7 @@ class Conversation {
   }
 
   Runtime& runtime_;
-  Commands& commands_;
+  const Handler handler_;
   const std::atomic<bool>& stopping_;
   FileDescriptor connection_;
   TimePoint next_progress_;
@@ -136,13 +138,14 @@ class SocketServer final : public ControlServer {
     stopping_ = true;
     eventfd_write(alarm_.get(), 1);
     thread_.reset();
+    conversations_.clear();
+    adopt_listeners();
     // Closing is not enough: under --run, nbdkit's parent process has them open too.
     for (const FileDescriptor& listener : listeners_) {
       shutdown(listener.get(), SHUT_RDWR);
       while (accept_client(listener)) continue;
     }
     silent_.clear();
-    conversations_.clear();
   }
 
  private:
@@ -151,9 +154,30 @@ class SocketServer final : public ControlServer {
     TimePoint deadline;
   };
 
+  // On a conversation's thread.
+  Result<std::string> run(const ControlRequest& request, const Progress& progress) {
+    auto output = commands_.run(request, progress);
+    if (!output || request.command != "mirror add") return output;
+    auto listener = listen_for_cache(request.arguments.front(), runtime_.random());
+    TRY(listener);
+    const Lock lock(mutex_);
+    new_listeners_.push_back(std::move(*listener));
+    eventfd_write(alarm_.get(), 1);
+    return output;
+  }
+
+  void adopt_listeners() {
+    eventfd_t alarms = 0;
+    eventfd_read(alarm_.get(), &alarms);
+    const Lock lock(mutex_);
+    for (FileDescriptor& listener : new_listeners_) listeners_.push_back(std::move(listener));
+    new_listeners_.clear();
+  }
+
   void serve_once() {
     commands_.keep_history();
     await_activity();
+    adopt_listeners();
     conversations_.remove_if([](const auto& conversation) { return conversation->is_over(); });
     for (const FileDescriptor& listener : listeners_) accept_client(listener);
     silent_.remove_if([this](SilentClient& client) { return hear(client); });
@@ -204,8 +228,9 @@ class SocketServer final : public ControlServer {
     } else if (conversations_.size() >= kMostCommands) {
       turn_away(client.connection, {EAGAIN, "too many commands are under way; try again"});
     } else {
-      auto conversation = std::make_unique<Conversation>(runtime_, commands_, stopping_,
-                                                         std::move(client.connection));
+      auto conversation =
+          std::make_unique<Conversation>(runtime_, std::bind_front(&SocketServer::run, this),
+                                         stopping_, std::move(client.connection));
       conversation->begin(*request);
       conversations_.push_back(std::move(conversation));
     }
@@ -214,7 +239,9 @@ class SocketServer final : public ControlServer {
 
   Runtime& runtime_;
   Commands commands_;
-  const std::vector<FileDescriptor> listeners_;
+  std::vector<FileDescriptor> listeners_;
+  Mutex mutex_;
+  std::vector<FileDescriptor> new_listeners_;  // Under mutex_.
   const FileDescriptor alarm_;
   std::atomic<bool> stopping_ = false;
   std::list<SilentClient> silent_;
@@ -233,7 +260,7 @@ Result<std::unique_ptr<ControlServer>> ControlServer::bind(
     TRY(listener);
     listeners.push_back(std::move(*listener));
   }
-  FileDescriptor alarm(eventfd(0, EFD_CLOEXEC));
+  FileDescriptor alarm(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
   if (!alarm) return Error::from_errno(errno, "making the control socket");
   return std::unique_ptr<ControlServer>(std::make_unique<SocketServer>(
       runtime, cache, host, configuration, std::move(listeners), std::move(alarm)));

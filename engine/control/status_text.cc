@@ -163,7 +163,13 @@ std::string status_summary(const CacheReadings& readings) {
                                        total.human("saved_bytes"), total.human("saved_requests")));
   }
   out += headed("RETIRED", total.human("retired_because"));
-  if (total.flag("degraded")) out += headed("DEGRADED", "the mirror has only one good device");
+  if (total.flag("degraded")) {
+    out +=
+        headed("DEGRADED",
+               total.flag("running")
+                   ? "the mirror has only one good device"
+                   : "the other half of the mirror is out of date, or was not named with --mirror");
+  }
   out += headed("Errors", error_line(total));
   out += headed("Cache", space_line(total));
   out += headed("Label", total.human("label"));

@@ -124,7 +124,11 @@ Result<std::unique_ptr<AioDevice>> AioDevice::open(const std::string& path, Acce
 }
 
 AioDevice::AioDevice(std::string path, FileDescriptor file, Shape shape, bool direct)
-    : path_(std::move(path)), file_(std::move(file)), shape_(shape), direct_(direct) {}
+    : path_(std::move(path)),
+      file_(std::move(file)),
+      shape_(shape),
+      size_(shape.size),
+      direct_(direct) {}
 
 template <typename Request>
 Status AioDevice::transfer(std::span<const Request> requests, Direction direction) {
@@ -167,9 +171,9 @@ Status AioDevice::read(std::span<const DeviceRead> requests) {
 Status AioDevice::write(std::span<const DeviceWrite> requests) {
   for (const DeviceWrite& request : requests) {
     const ByteCount end = request.offset + size_of(request.data);
-    INVARIANT(end <= shape_.size);
+    INVARIANT(end <= size());
     // A write to the very end would hide a truncation from the next flush.
-    if (end == shape_.size || truncated_) TRY(check_length());
+    if (end == size() || truncated_) TRY(check_length());
   }
   return transfer(requests, Direction::kWrite);
 }
@@ -182,12 +186,38 @@ Status AioDevice::flush() {
 
 Status AioDevice::check_length() {
   if (shape_.block_device) return {};
+  const ByteCount expected = size();  // First, since `extend` may be under way.
   const off_t length = lseek(file_.get(), 0, SEEK_END);
   if (length < 0) return file_error("measuring", path_);
-  if (ByteCount(length) < shape_.size) truncated_ = true;
+  if (ByteCount(length) < expected) truncated_ = true;
   if (!truncated_) return {};
   return Error{EIO, fmt::format("{} was truncated while in use; it had {}", printable(path_),
-                                human_size(shape_.size))};
+                                human_size(size()))};
+}
+
+Status AioDevice::extend(ByteCount wanted) {
+  TRY(check_length());
+  const off_t end = lseek(file_.get(), 0, SEEK_END);
+  if (end < 0) return file_error("measuring", path_);
+  ByteCount length(end);
+  if (!shape_.block_device && wanted > length) {
+    const auto more = static_cast<off_t>((wanted - length).value);
+    const bool extended = fallocate(file_.get(), 0, end, more) == 0 ||
+                          (errno == EOPNOTSUPP && ftruncate(file_.get(), end + more) == 0);
+    if (!extended) {
+      const Error error = file_error(fmt::format("allocating {} for", human_size(wanted)), path_);
+      // Gives back what was allocated before the space ran out.
+      return ftruncate(file_.get(), end) == 0 ? error : file_error("truncating", path_);
+    }
+    length = wanted;
+  }
+  // On a descriptor of its own, so that an error is still reported to the cache's next flush.
+  const FileDescriptor again(
+      ::open(fmt::format("/proc/self/fd/{}", file_.get()).c_str(), O_RDONLY | O_CLOEXEC));
+  if (!shape_.block_device && (!again || fsync(again.get()) != 0))
+    return file_error("syncing", path_);
+  size_ = std::max(size(), length.round_down(shape_.alignment));
+  return {};
 }
 
 Status AioDevice::discard(ByteRange range) {

@@ -24,7 +24,7 @@ class AioDevice final : public Device {
   static Result<std::unique_ptr<AioDevice>> open(const std::string& path, Access access);
 
   const std::string& name() const override { return path_; }
-  ByteCount size() const override { return shape_.size; }
+  ByteCount size() const override { return size_; }
   ByteCount alignment() const override { return shape_.alignment; }
   ByteCount block_size() const override { return shape_.block_size; }
 
@@ -33,6 +33,9 @@ class AioDevice final : public Device {
   // Fails for good once a file has been seen truncated.
   Status flush() override;
   Status discard(ByteRange range) override;
+
+  // Lengthens a file to `size` if it is shorter, and learns of any growth that others have made.
+  Status extend(ByteCount size);
 
   // False when I/O goes through the page cache.
   bool is_direct() const { return direct_; }
@@ -56,7 +59,8 @@ class AioDevice final : public Device {
 
   const std::string path_;
   const FileDescriptor file_;
-  const Shape shape_;
+  const Shape shape_;  // As it was opened.
+  std::atomic<ByteCount> size_;
   const bool direct_;
   std::atomic<bool> truncated_ = false;
 };

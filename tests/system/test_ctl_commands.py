@@ -279,6 +279,13 @@ def test_stop_fails_if_the_last_drain_does(lab):
     assert "1 MiB still dirty" in refused(lab, 1, "stop")
 
 
+def test_stop_drains_through_a_filter_that_fails_requests_at_exit(lab):
+    server, model = serve_dirty(lab, "delay-write=1ms", below=["delay"])
+    server.disconnect_all()
+    lab.ctl("stop")
+    lab.assert_backing_is(model.content)
+
+
 @pytest.mark.parametrize("command", ["gc", "warm", "pin", "stop", "top", "clear-stats"])
 def test_a_command_that_needs_a_server_says_so(lab, command):
     lab.ctl("format", "--size", "16M")
@@ -310,30 +317,3 @@ def test_export_picks_a_volume_and_drain_names_those_out_of_reach(lab):
     assert (disks / "b").read_bytes()[:1024] == b"b" * 1024
     lab.ctl("detach", "--export", "a", "--force")
     lab.ctl("drain")
-
-
-@pytest.mark.parametrize("running", [True, False])
-def test_thin_volumes_are_made_resized_listed_and_removed(lab, running):
-    lab.ctl("format", "--size", "32M")
-    if running:
-        lab.serve(plugin=("null", "1M"))
-    lab.ctl("volume create", "scratch", "1T")
-    assert "exists" in refused(lab, 1, "volume create", "scratch", "1T")
-    assert "expected a size" in refused(lab, 1, "volume resize", "scratch", "big")
-    lab.ctl("volume resize", "scratch", "2T")
-    assert re.search(r"^scratch +thin +2 TiB ", lab.ctl("volume list").stdout, re.M)
-    assert "thin volume" in refused(lab, 1, "detach", "--export", "scratch", "--force")
-    lab.ctl("volume remove", "scratch")
-    assert lab.status()["volumes"] == []
-
-
-def test_either_half_of_a_mirror_finds_its_server_but_changes_need_both(lab):
-    other = lab.dir / "other.img"
-    lab.ctl("format", other, "--size", "32M")
-    server = lab.serve(f"cache={other}", plugin=("null", "1M"))
-    assert lab.status(other)["pid"] == lab.status()["pid"] == server.pid
-    server.stop()
-    assert "--mirror" in refused(lab, 1, "volume create", "scratch", "1G")
-    assert "--mirror" in refused(lab, 1, "check", "--repair")
-    lab.ctl("volume create", "scratch", "1G", "--mirror", other)
-    assert "scratch" in lab.ctl("volume list", cache=other).stdout

@@ -148,6 +148,22 @@ def test_many_images(lab, disk):
     assert (lab.dir / "copy.img").read_bytes() == disk
 
 
+def test_a_mirror(lab, disk):
+    follow(lab, "A mirrored cache")
+    assert [device["state"] for device in lab.status()["devices"]] == ["active", "active"]
+
+
+def test_a_labelled_backing(lab):
+    follow(lab, "A labelled backing")
+    assert client(lab).get_size() == 1024 * MiB - 8 * KiB
+
+
+def test_a_thin_volume(lab):
+    assert re.search(r"^scratch +thin +1 TiB .* 64 KiB", follow(lab, "A thin volume"), re.M)
+    assert lab.ctl("get", "state", "dirty_data").stdout == "state=clean\ndirty_data=0\n"
+    lab.ctl("stop")
+
+
 def test_cow_keeps_writes_from_the_cache_and_the_backing(lab, disk):
     follow(lab, "With the cow filter")
     assert read_all(client(lab)) == WRITTEN + disk[len(WRITTEN):]

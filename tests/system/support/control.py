@@ -1,5 +1,6 @@
 """Helpers for the tests of bcachectl."""
 
+import functools
 import os
 import pty
 import re
@@ -32,7 +33,7 @@ def refused(lab, code, command, *arguments, **options):
 def start(lab, command, *arguments, **options):
     """Starts bcachectl in the background."""
     options.setdefault("stderr", subprocess.PIPE)
-    return lab.spawn(BCACHECTL, command, lab.cache, *arguments, text=True, **options)
+    return lab.spawn(BCACHECTL, *command.split(), lab.cache, *arguments, text=True, **options)
 
 
 def on_terminal(lab, command, *arguments):
@@ -65,6 +66,7 @@ def wait_for_commands(server, count):
     wait_for(lambda: commands_under_way(server) == count, f"{count} commands to be under way")
 
 
+@functools.cache
 def help_of(*command):
     return run(BCACHECTL, *command, "--help").stdout
 
