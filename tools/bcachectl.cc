@@ -220,7 +220,7 @@ class CommandLine {
             "cache.img --timeout 10min && cp disk.img backup.img")
         .volume()
         .timeout()
-        .mirror();
+        .mirror_or_degraded();
     command("clear-stats", run_in_server, "Set the counters to zero.", "cache.img");
     command("gc", run_in_server, "Collect garbage now.", "cache.img").timeout();
   }

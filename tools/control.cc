@@ -32,7 +32,8 @@ Status run_status(const Invocation& invocation) {
     TRY(print_answer(answer_status(*readings, request.arguments)));
     if (request.arguments.front() != "summary" || !readings->total.now.flag("dirty_data"))
       return {};
-    return print_output("\nTo complete the backing:\n  " + printable(how_to_drain(invocation)) +
+    return print_output("\nTo complete the backing:\n  " +
+                        printable(how_to_drain(invocation, readings->cache.flag("degraded"))) +
                         "\n");
   });
 }
@@ -60,15 +61,14 @@ Status run_drain(const Invocation& invocation) {
     const auto readings = read_offline(invocation);
     TRY(readings);
     const Readings& total = readings->total.now;
-    if (total.flag("backing_complete")) return {};
-    if (!total.flag("dirty_data")) {
-      return Error{EIO, "the backing is inconsistent: some of its data was lost with the cache"};
-    }
-    return Error{
-        kNoServer,
-        fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
-                    "with the same plugin and parameters as before:\n  {}",
-                    total.human("dirty_data"), invocation.cache, how_to_drain(invocation))};
+    // The half of a mirror that was not named may be the newer one, and dirty.
+    if (total.flag("backing_complete"))
+      return invocation.mirror ? Status() : require_whole_mirror(invocation, *readings);
+    return Error{kNoServer,
+                 fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
+                             "with the same plugin and parameters as before:\n  {}",
+                             total.human("dirty_data"), invocation.cache,
+                             how_to_drain(invocation, total.flag("degraded")))};
   });
 }
 
@@ -107,7 +107,7 @@ Status run_detach(const Invocation& invocation) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "
                                  "it, or drain it first:\n  {}",
-                                 human_size(volume->dirty), how_to_drain(invocation))};
+                                 human_size(volume->dirty), how_to_drain(invocation, false))};
       }
       TRY(cache.set->remove_volume(volume->name, invocation.force));
       if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");

@@ -69,7 +69,8 @@ Status run_check(const Invocation& invocation) {
   TRY(devices);
   if (invocation.repair) {
     // A cache too damaged to open cannot say whether it is a mirror.
-    if (const auto readings = read_offline(invocation)) TRY(allow_change(invocation, *readings));
+    if (const auto readings = read_offline(invocation))
+      TRY(require_whole_mirror(invocation, *readings));
   }
   FileNoteStore notes;
   ProgressMeter meter(invocation);

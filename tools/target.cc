@@ -104,7 +104,7 @@ Result<CacheReadings> read_offline(const Invocation& invocation) {
   return take_readings(report, {}, settings.mode.get(), {});
 }
 
-Status allow_change(const Invocation& invocation, const CacheReadings& readings) {
+Status require_whole_mirror(const Invocation& invocation, const CacheReadings& readings) {
   for (const Readings& device : readings.devices) {
     if (device.text("state") != "missing" || invocation.degraded) continue;
     return Error{ENODEV, fmt::format("{} is half of a mirror; name the other device with --mirror, "
@@ -120,7 +120,7 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   const Settings settings;
   auto cache = open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
-  TRY(allow_change(invocation, take_readings(cache->set->report(), {}, {}, {})));
+  TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
   // Also after a failure, which may have come half way, so that the next start finds a clean stop.
   const Status changed = change(*cache);
   const Status stopped = cache->set->stop();
@@ -129,9 +129,10 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   return afterwards ? afterwards(*cache) : Status();
 }
 
-std::string how_to_drain(const Invocation& invocation) {
+std::string how_to_drain(const Invocation& invocation, bool lacks_half) {
   std::string caches;
   for (const std::string& path : invocation.paths()) caches += " cache=" + shell_word(path);
+  if (lacks_half && !invocation.mirror) caches += " cache=OTHER-HALF";
   return fmt::format("nbdkit -U - --filter=bcache PLUGIN...{} --run {}", caches,
                      shell_word("bcachectl drain " + shell_word(invocation.cache)));
 }

@@ -26,17 +26,18 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
 // Takes no lock, so a server may start meanwhile, and writes nothing.
 Result<CacheReadings> read_offline(const Invocation& invocation);
 
-// A change to half a mirror leaves the other half out of date, and so needs --degraded.
-Status allow_change(const Invocation& invocation, const CacheReadings& readings);
+// Refuses half a mirror, unless --degraded was given.
+Status require_whole_mirror(const Invocation& invocation, const CacheReadings& readings);
 
 using CacheChange = std::function<Status(OpenCache&)>;
 
-// Locks the cache, calls `change` if that is allowed, saves the outcome, and then calls
+// Locks the cache, calls `change` if it is whole, saves the outcome, and then calls
 // `afterwards`.
 Status change_offline(const Invocation& invocation, const CacheChange& change,
                       const CacheChange& afterwards = {});
 
-// The command that finishes a drain when no server is running.
-std::string how_to_drain(const Invocation& invocation);
+// The command that finishes a drain when no server is running. Starting half a mirror would put
+// the other half out of date, so the command then has a place for that.
+std::string how_to_drain(const Invocation& invocation, bool lacks_half);
 
 }  // namespace bcache

@@ -42,6 +42,7 @@ constexpr std::array<Graph, 10> kGraphs = {{
     {"Dirty", "DIRTY", Plot::kLevel, "dirty_data"},
 }};
 constexpr const char* kMisses = "cache_misses";
+constexpr std::string_view kQuitKeys = "qQ\004";
 constexpr size_t kLongestGraph = 1000;
 constexpr Duration kKeyTick = std::chrono::milliseconds(100);
 
@@ -155,8 +156,7 @@ class Top {
       const Duration pause = std::min(kKeyTick, due - now);
       if (!screen_) {
         std::this_thread::sleep_for(pause);
-      } else if (const auto key = screen_->read_key(pause);
-                 key == 'q' || key == 'Q' || key == '\004') {
+      } else if (kQuitKeys.find(screen_->read_key(pause).value_or(0)) != std::string_view::npos) {
         return false;
       }
     }

@@ -144,7 +144,7 @@ Status Commands::drain(const ControlRequest& request, const Progress& progress) 
   std::optional<Error> failure;
   for (const VolumeReport& volume : report.volumes) {
     to_come -= owed_to_backing(volume);
-    const Status status = drain_volume(volume, [&](ByteCount done, ByteCount total) {
+    Status status = drain_volume(volume, [&](ByteCount done, ByteCount total) {
       return progress(drained + done, drained + total + to_come);
     });
     drained += owed_to_backing(volume);

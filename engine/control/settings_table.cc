@@ -15,8 +15,6 @@ constexpr std::array<std::string_view, 4> kModeNames = {"writethrough", "writeba
                                                         "none"};
 constexpr size_t kLongestId = 256;
 constexpr uint64_t kMostConnections = 64;
-// Writes go around a cache that is 70% dirty, so a higher target would never be reached.
-constexpr uint64_t kHighestDirtyPercent = 70;
 constexpr uint64_t kHighestFreePercent = 50;
 
 std::vector<Setting> make_settings() {
@@ -69,8 +67,7 @@ std::vector<Setting> make_settings() {
       {"readahead", kLive, field(&Settings::readahead, size_off_or_auto),
        "The size that a miss is rounded up to; 0 is off."},
 
-      {"writeback-percent", kLive,
-       field(&Settings::writeback_percent, number_value(0, kHighestDirtyPercent)),
+      {"writeback-percent", kLive, field(&Settings::writeback_percent, number_value(0, 100)),
        "The share of the cache that may stay dirty.", "writeback_percent"},
       {"writeback-delay", kLive, field(&Settings::writeback_delay, long_time),
        "How long writeback waits after a clean volume becomes dirty.", "writeback_delay"},

@@ -59,7 +59,7 @@ std::string backing_line(const CacheReadings& readings) {
   const std::string state = total.text("state");
   if (total.flag("backing_complete")) return fmt::format("complete ({})", state);
   if (state == "inconsistent") {
-    return fmt::format("INCONSISTENT: some data is lost or out of reach; {} is dirty",
+    return fmt::format("INCONSISTENT: it was forced to run without its cache; {} is dirty",
                        total.human("dirty_data"));
   }
   return fmt::format("NOT complete: {} is dirty; {}", total.human("dirty_data"),

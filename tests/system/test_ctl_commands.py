@@ -204,7 +204,8 @@ def test_a_range_must_be_whole_and_within_the_export(lab):
 
 
 def test_pins_outlast_eviction_and_restarts_and_must_fit(lab):
-    lab.make_backing(96 * MiB)
+    lab.make_backing(32 * MiB)
+    lab.cache_size = 16 * MiB
     settings = {"logged": True, "sequential_cutoff": 0, "readahead": 0, "replacement": "fifo"}
     server = lab.serve(**settings)
     lab.ctl("pin", "1M", "2M")

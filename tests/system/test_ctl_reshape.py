@@ -52,6 +52,7 @@ def test_either_half_of_a_mirror_finds_its_server_but_changes_need_both(lab):
     server.stop()
     assert "--mirror" in refused(lab, 1, "volume create", "scratch", "1G")
     assert "--mirror" in refused(lab, 1, "check", "--repair")
+    assert "--mirror" in refused(lab, 1, "drain")
     lab.ctl("volume create", "scratch", "1G", "--mirror", other)
     assert "scratch" in lab.ctl("volume list", cache=other).stdout
 
