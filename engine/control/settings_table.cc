@@ -15,7 +15,7 @@ constexpr std::array<std::string_view, 4> kModeNames = {"writethrough", "writeba
                                                         "none"};
 constexpr size_t kLongestId = 256;
 constexpr uint64_t kMostConnections = 64;
-constexpr uint64_t kHighestFreePercent = 50;
+constexpr uint64_t kHighestFreePercent = 20;
 
 std::vector<Setting> make_settings() {
   using enum Changes;
