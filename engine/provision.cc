@@ -169,6 +169,7 @@ Status check_geometry(const Device& device, const Geometry& has, const GeometryR
 
 // Makes one cache of all the candidates, whatever they hold.
 Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& wanted) {
+  if (wanted.approve) TRY(wanted.approve());
   NewFiles files;
   std::vector<Device*> devices;
   for (Candidate& candidate : candidates) {

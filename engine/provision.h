@@ -17,6 +17,8 @@ struct OpenCache {
 struct NewCache {
   ByteCount size;  // Of each file to create; with 0, none is.
   FormatOptions format;
+  // Asked before anything is created or formatted; an error refuses that. May be empty.
+  std::function<Status()> approve;
 };
 
 // The devices at `paths` that hold a cache; at least one. Half a mirror may be missing or blank,

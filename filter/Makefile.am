@@ -31,6 +31,7 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/single_export.cc \
 	filter/storage.cc \
 	filter/storage.h \
+	filter/thin_exports.cc \
 	filter/url.cc \
 	filter/url.h \
 	filter/waiting_line.h

@@ -23,6 +23,8 @@ Status Attachment::attach() {
       .identify = [&identifier = site_.identifier,
                    name = name_] { return identifier.identify(name); },
       .backing = backing_,
+      .labelled = configuration.backing == BackingKind::kLabelled,
+      .force_run = configuration.force_run,
   });
   TRY(volume);
   volume_ = std::move(*volume);
@@ -36,8 +38,14 @@ bool Attachment::allow_writes() {
   return true;
 }
 
-bool Attachment::needs_writes(ControlHost::Use use) const {
-  return use == ControlHost::Use::kWrite && volume_->report().dirty;
+bool Attachment::wants_writes(ControlHost::Use use) const {
+  const bool labelled = site_.parameters.configuration.backing == BackingKind::kLabelled;
+  return use == ControlHost::Use::kWrite && (labelled || volume_->report().dirty);
+}
+
+Status Attachment::check_usable(ControlHost::Use use) {
+  if (use == ControlHost::Use::kRead || pool().writable() || !volume_->report().dirty) return {};
+  return Error{EROFS, backing_title(name_) + " can only be opened read-only"};
 }
 
 void Attachment::apply_on_exit(const Progress& progress) {
@@ -60,9 +68,13 @@ void Attachment::release() {
   if (!volume_) return;
   volume_.reset();
   writes_allowed_ = false;
-  if (const Status released = site_.cache.release(name_); !released) {
-    site_.plugin.runtime().log(
-        Severity::kError, released.error().during("letting go of " + backing_title(name_)).message);
+  release_volume(site_, name_);
+}
+
+void release_volume(const Site& site, const std::string& name) {
+  if (const Status released = site.cache.release(name); !released) {
+    site.plugin.runtime().log(
+        Severity::kError, released.error().during("letting go of " + backing_title(name)).message);
   }
 }
 

@@ -29,12 +29,14 @@ class Attachment {
   Status attach();
   // Lets writeback run, if the pool's contexts take writes. Returns whether they do.
   bool allow_writes();
-  // Whether a control command needs more than read-only contexts.
-  bool needs_writes(ControlHost::Use use) const;
+  // Whether a control command may have something to write to the backing: dirty data, or a label.
+  bool wants_writes(ControlHost::Use use) const;
+  // Refuses a command that cannot do without writes, if the pool takes none.
+  Status check_usable(ControlHost::Use use);
 
   // Drains, if that is the setting and writes were allowed. Failures are logged.
   void apply_on_exit(const Progress& progress = {});
-  // Gives the volume back to the cache. No request may be under way. Failures are logged.
+  // No request may be under way.
   void release();
 
  private:
@@ -44,6 +46,9 @@ class Attachment {
   std::shared_ptr<Volume> volume_;
   bool writes_allowed_ = false;
 };
+
+// Gives a volume back to the cache. Failures are logged.
+void release_volume(const Site& site, const std::string& name);
 
 // How messages refer to a volume's disk: "the backing", or by its export name.
 std::string backing_title(const std::string& name);

@@ -1,4 +1,4 @@
-// How clients' connections find their volumes: bcache-exports=single or per-name.
+// How clients' connections find their volumes: bcache-exports=single or per-name, and thin volumes.
 #pragma once
 
 #include "filter/attachment.h"
@@ -11,6 +11,7 @@ struct Connection {
   std::shared_ptr<Volume> volume;
   std::string description;
   bool writable = false;
+  bool thin = false;
   const PluginContext* context = nullptr;  // That it has lent to the volume's pool, if any.
   Client client;
 };
@@ -23,6 +24,9 @@ class ExportSet {
   static std::unique_ptr<ExportSet> single(const Site& site);
   // Each export name is a volume, attached while it has clients and served by their contexts.
   static std::unique_ptr<ExportSet> per_name(const Site& site);
+  // Serves each thin volume under its name, without the plugin, and leaves the rest to `others`.
+  static std::unique_ptr<ExportSet> with_thin_volumes(const Site& site,
+                                                      std::unique_ptr<ExportSet> others);
 
   virtual ~ExportSet() = default;
 

@@ -105,7 +105,8 @@ int on_preconnect(nbdkit_next_preconnect* next, nbdkit_backend* backend, int rea
 
 int on_list_exports(nbdkit_next_list_exports* next, nbdkit_backend* backend, int read_only,
                     int /*is_tls*/, nbdkit_exports* exports) {
-  return pass_on(-1, [&] { return next(backend, read_only, exports); });
+  if (pass_on(-1, [&] { return next(backend, read_only, exports); }) == -1) return -1;
+  return answer([&] { return service->list_thin_volumes(exports); });
 }
 
 const char* on_default_export(nbdkit_next_default_export* next, nbdkit_backend* backend,

@@ -63,9 +63,7 @@ class NamedExports final : public ExportSet {
                    backing_title(name) + " is out of reach until a client connects to it"};
     }
     NamedExport& entry = found->second;
-    if (entry.attachment->needs_writes(use) && !entry.attachment->pool().writable()) {
-      return Error{EROFS, backing_title(name) + " has only read-only clients"};
-    }
+    TRY(entry.attachment->check_usable(use));
     ++entry.commands;
     return std::shared_ptr<Volume>(entry.offered.get(), [this, &entry](Volume* /*held*/) {
       const Lock relock(mutex_);

@@ -54,9 +54,6 @@ Status Parameters::check() const {
                                      "bcache-exports=per-name",
                                      printable(plugin.name()))};
   }
-  if (configuration.backing == BackingKind::kLabelled) {
-    return Error{ENOTSUP, "bcache-backing=labelled is not supported by this version"};
-  }
   return validate_settings(configuration.settings);
 }
 

@@ -16,7 +16,7 @@ struct Parameters {
 
   Configuration configuration;
   std::vector<std::string> cache_paths;  // Absolute; two for a mirror.
-  PluginProfile plugin{loaded_plugin_name()};
+  PluginProfile plugin;
 };
 
 // For nbdkit's --help.

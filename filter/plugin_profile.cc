@@ -7,22 +7,37 @@
 
 namespace bcache {
 
-std::string loaded_plugin_name() {
-  std::string name;
-  const auto visit = [](dl_phdr_info* object, size_t /*size*/, void* found) {
-    constexpr std::string_view kPrefix = "nbdkit-";
-    constexpr std::string_view kSuffix = "-plugin.so";
-    std::string_view file = object->dlpi_name;
-    file.remove_prefix(file.rfind('/') + 1);
-    if (!file.starts_with(kPrefix)) return 0;
-    file.remove_prefix(kPrefix.size());
-    if (!file.ends_with(kSuffix)) return 0;
-    file.remove_suffix(kSuffix.size());
-    *static_cast<std::string*>(found) = file;
-    return 1;
+namespace {
+
+// The NAME of each nbdkit-NAME<suffix> in this process.
+std::vector<std::string> loaded_modules(std::string_view suffix) {
+  std::vector<std::string> paths;
+  const auto collect = [](dl_phdr_info* object, size_t /*size*/, void* list) {
+    static_cast<std::vector<std::string>*>(list)->emplace_back(object->dlpi_name);
+    return 0;
   };
-  dl_iterate_phdr(visit, &name);
-  return name;
+  dl_iterate_phdr(collect, &paths);
+
+  constexpr std::string_view kPrefix = "nbdkit-";
+  std::vector<std::string> names;
+  for (std::string_view file : paths) {
+    file.remove_prefix(file.rfind('/') + 1);
+    if (!file.starts_with(kPrefix)) continue;
+    file.remove_prefix(kPrefix.size());
+    if (file.ends_with(suffix)) names.emplace_back(file.substr(0, file.size() - suffix.size()));
+  }
+  return names;
+}
+
+bool is_one_of(std::string_view name, std::initializer_list<std::string_view> names) {
+  return std::ranges::find(names, name) != names.end();
+}
+
+}  // namespace
+
+PluginProfile::PluginProfile() {
+  const std::vector<std::string> plugins = loaded_modules("-plugin.so");
+  if (!plugins.empty()) name_ = plugins.front();
 }
 
 void PluginProfile::add(std::string key, std::string value) {
@@ -43,8 +58,14 @@ std::optional<std::string> PluginProfile::last_value(std::string_view key) const
   return all.empty() ? std::nullopt : std::optional(all.back());
 }
 
-bool PluginProfile::is_one_of(std::initializer_list<std::string_view> names) const {
-  return std::ranges::find(names, name_) != names.end();
+std::optional<std::string> PluginProfile::unaltered_file() const {
+  const auto is_transparent = [](const std::string& filter) {
+    return is_one_of(filter, {"bcache", "blocksize", "blocksize-policy", "delay", "error",
+                              "exitlast", "exitwhen", "ip", "limit", "log", "rate", "stats"});
+  };
+  const bool as_it_is =
+      name_ == "file" && std::ranges::all_of(loaded_modules("-filter.so"), is_transparent);
+  return as_it_is ? last_value("file") : std::nullopt;
 }
 
 bool PluginProfile::needs_export_name() const {
@@ -56,13 +77,14 @@ bool PluginProfile::needs_export_name() const {
 
 bool PluginProfile::ignores_export_name() const {
   if (needs_export_name() || last_value("ext2file") == "exportname") return false;
-  return is_object_store() || is_one_of({"cdi", "curl", "data", "file", "floppy", "guestfs", "iso",
-                                         "libvirt", "linuxdisk", "memory", "nbd", "partitioning",
-                                         "sparse-random", "split", "ssh", "torrent", "vddk"});
+  return is_object_store() ||
+         is_one_of(name_, {"cdi", "curl", "data", "file", "floppy", "guestfs", "iso", "libvirt",
+                           "linuxdisk", "memory", "nbd", "partitioning", "sparse-random", "split",
+                           "ssh", "torrent", "vddk"});
 }
 
 bool PluginProfile::can_reconnect() const {
-  return !is_one_of({"file", "ondemand", "partitioning", "split", "tmpdisk"});
+  return !is_one_of(name_, {"file", "ondemand", "partitioning", "split", "tmpdisk"});
 }
 
 std::optional<ByteCount> PluginProfile::oversized_object() const {

@@ -10,21 +10,22 @@
 
 namespace bcache {
 
-// The plugin in this process: "file", "curl", and "python" for S3. Empty if that does not show.
-std::string loaded_plugin_name();
-
 class PluginProfile {
  public:
-  explicit PluginProfile(std::string name) : name_(std::move(name)) {}
+  // Looks at the modules that nbdkit has loaded.
+  PluginProfile();
 
   // Takes note of a parameter that is passed on, to the plugin or to a filter in between.
   void add(std::string key, std::string value);
 
+  // "file", "curl", and "python" for S3. Empty if that does not show.
   const std::string& name() const { return name_; }
   // In the order given. Underscores in a key count as hyphens, and `directory` as `dir`.
   std::vector<std::string> values(std::string_view key) const;
   std::optional<std::string> last_value(std::string_view key) const;
 
+  // The one file or device that reaches us as it is, through no filter that might change it.
+  std::optional<std::string> unaltered_file() const;
   // It cannot open a context without an export name; some versions crash.
   bool needs_export_name() const;
   // It is known to serve the same disk under every name.
@@ -40,8 +41,6 @@ class PluginProfile {
   std::optional<ByteCount> oversized_object() const;
 
  private:
-  bool is_one_of(std::initializer_list<std::string_view> names) const;
-
   std::string name_;
   std::vector<std::pair<std::string, std::string>> parameters_;
 };

@@ -1,30 +1,67 @@
 #include "filter/service.h"
 
+#include <fcntl.h>
 #include <fmt/core.h>
 
+#include <set>
+
 #include "engine/base/text.h"
+#include "engine/labelled_backing.h"
 
 namespace bcache {
+namespace {
+
+Result<BackingLabel> read_label(const std::string& path) {
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!file) return file_error("opening", path);
+  ByteVector bytes(BackingLabel::kPlace.length().value);
+  const ssize_t count = pread(file.get(), bytes.data(), bytes.size(),
+                              static_cast<off_t>(BackingLabel::kPlace.begin.value));
+  if (count < 0) return file_error("reading the label of", path);
+  return BackingLabel::decode(ConstBytes(bytes).first(count));
+}
+
+}  // namespace
 
 Service::Service(const Parameters& parameters, int thread_model)
     : parameters_(parameters),
       identifier_(parameters),
       plugin_(runtime_, parameters.plugin, thread_model) {}
 
-Status Service::open() {
+Status Service::open_cache() {
   const Configuration& configuration = parameters_.configuration;
   const bool single = configuration.exports == Exports::kSingle;
+  const bool labelled = configuration.backing == BackingKind::kLabelled;
   TRY(identifier_.check_apart_from_cache(""));
 
-  const NewCache wanted{configuration.size, {configuration.geometry, configuration.label}};
-  Result<OpenCache> cache = open_or_create_cache(runtime_, notes_, parameters_.cache_paths, wanted,
-                                                 configuration.settings);
+  // Any other label is judged when the first client connects.
+  std::optional<BackingLabel> label;
+  if (const auto file = parameters_.plugin.unaltered_file(); file && single && labelled) {
+    Result<BackingLabel> found = read_label(*file);
+    TRY(found);
+    label = std::move(*found);
+  }
+  const auto suits_a_new_cache = [&] {
+    return label ? judge_label(*label, {.force_run = configuration.force_run}).status() : Status();
+  };
+
+  Result<OpenCache> cache = open_or_create_cache(
+      runtime_, notes_, parameters_.cache_paths,
+      {configuration.size, {configuration.geometry, configuration.label}, suits_a_new_cache},
+      configuration.settings);
   TRY(cache);
   cache_ = std::move(*cache);
-  if (single) TRY(cache_.set->precheck("", identifier_.identify("")));
+  if (label) return cache_.set->precheck_label("", *label, configuration.force_run);
+  return single && !labelled ? cache_.set->precheck("", identifier_.identify("")) : Status();
+}
 
+Status Service::open() {
+  TRY(open_cache());
+  const Configuration& configuration = parameters_.configuration;
   const Site site{*cache_.set, plugin_, identifier_, parameters_};
-  exports_ = single ? ExportSet::single(site) : ExportSet::per_name(site);
+  const bool single = configuration.exports == Exports::kSingle;
+  exports_ = ExportSet::with_thin_volumes(
+      site, single ? ExportSet::single(site) : ExportSet::per_name(site));
 
   std::vector<std::string> paths;
   for (const auto& device : cache_.devices) paths.push_back(device->name());
@@ -54,6 +91,20 @@ void Service::stop() {
   if (const Status stopped = cache_.set->stop(); !stopped) {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
+}
+
+Status Service::list_thin_volumes(nbdkit_exports* exports) {
+  std::set<std::string> listed;
+  for (size_t i = 0; i < nbdkit_exports_count(exports); ++i) {
+    listed.insert(nbdkit_get_export(exports, i).name);
+  }
+  for (const VolumeReport& volume : cache_.set->report().volumes) {
+    if (!volume.thin || listed.contains(volume.name)) continue;
+    if (nbdkit_add_export(exports, volume.name.c_str(), nullptr) == -1) {
+      return Error::from_errno(errno, "listing the thin volumes");
+    }
+  }
+  return {};
 }
 
 void Service::report_dirty_data() {

@@ -24,6 +24,8 @@ class Service final : public ControlHost {
 
   Plugin& plugin() { return plugin_; }
   ExportSet& exports() { return *exports_; }
+  // Adds the thin volumes to the plugin's exports.
+  Status list_thin_volumes(nbdkit_exports* exports);
   uint64_t new_client_id() { return ++clients_; }
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override {
@@ -36,6 +38,7 @@ class Service final : public ControlHost {
   void shut_down() override { nbdkit_shutdown(); }
 
  private:
+  Status open_cache();
   void report_dirty_data();
 
   const Parameters& parameters_;

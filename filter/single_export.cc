@@ -24,10 +24,11 @@ class SingleExport final : public ExportSet {
     }
     const Lock lock(mutex_);
     TRY(reach_backing(true));
-    if (attachment_->needs_writes(use)) {
+    if (attachment_->wants_writes(use)) {
       TRY(reach_backing(false));
-      if (!attachment_->allow_writes()) return Error{EROFS, "the backing is read-only"};
+      attachment_->allow_writes();
     }
+    TRY(attachment_->check_usable(use));
     return attachment_->volume();
   }
 

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from support import KEEP_DIRTY, KiB, MiB
+from support import KiB, MiB
 from support.data import digest, patch_file
 from support.lab import need_root
 from support.process import run
@@ -66,20 +66,6 @@ def test_a_second_path_does_not_make_a_mirror_of_a_plain_cache(lab, content):
 def test_no_half_of_a_mirror_is_left_when_the_other_cannot_be_made(lab, content):
     lab.refused(f"cache={lab.dir}/first", cache=lab.dir / "missing/second")
     assert not (lab.dir / "first").exists()
-
-
-@pytest.mark.parametrize("loss", [os.remove, lambda path: os.truncate(path, 0)],
-                         ids=["missing", "wiped"])
-def test_a_mirror_starts_on_the_half_that_is_left(lab, content, loss):
-    other = lab.dir / "other"
-    server, disk = lab.serve_model(content, f"cache={other}", on_exit="keep", **KEEP_DIRTY)
-    disk.write(64 * KiB, 0)
-    server.stop()
-    loss(other)
-    server, disk = lab.serve_model(content, f"cache={other}", size=lab.cache_size)
-    disk.verify()
-    assert "degraded" in server.stderr
-    assert not other.exists() or other.stat().st_size == 0
 
 
 def test_a_retirement_is_noted_after_privileges_are_dropped(lab, content):

@@ -1,0 +1,67 @@
+#include <map>
+
+#include "filter/export_set.h"
+
+namespace bcache {
+namespace {
+
+class ThinExports final : public ExportSet {
+ public:
+  ThinExports(const Site& site, std::unique_ptr<ExportSet> others)
+      : site_(site), others_(std::move(others)) {}
+
+  Status connect(Connection& connection, const std::string& name, bool read_only) override {
+    if (!site_.cache.is_thin(name)) return others_->connect(connection, name, read_only);
+    Result<std::shared_ptr<Volume>> volume = hold(name);
+    TRY(volume);
+    connection.name = name;
+    connection.volume = std::move(*volume);
+    connection.writable = !read_only;
+    connection.thin = true;
+    return {};
+  }
+
+  void disconnect(Connection& connection) override {
+    if (!connection.thin) return others_->disconnect(connection);
+    connection.volume.reset();
+  }
+
+  Result<std::shared_ptr<Volume>> volume(const std::string& name, ControlHost::Use use) override {
+    return site_.cache.is_thin(name) ? hold(name) : others_->volume(name, use);
+  }
+
+  void apply_on_exit() override { others_->apply_on_exit(); }
+  // A thin volume that is still held is closed when the cache stops.
+  void release_all() override { others_->release_all(); }
+
+ private:
+  // The volume is open while anyone holds it, and can be resized or removed in between.
+  Result<std::shared_ptr<Volume>> hold(const std::string& name) {
+    const Lock lock(mutex_);
+    const Result<std::shared_ptr<Volume>> volume = site_.cache.open_thin(name);
+    TRY(volume);
+    ++holders_[name];
+    return std::shared_ptr<Volume>(volume->get(), [this, name](Volume* /*held*/) { let_go(name); });
+  }
+
+  void let_go(const std::string& name) {
+    const Lock lock(mutex_);
+    if (--holders_[name] != 0) return;
+    holders_.erase(name);
+    release_volume(site_, name);
+  }
+
+  const Site site_;
+  const std::unique_ptr<ExportSet> others_;
+  Mutex mutex_;
+  std::map<std::string, unsigned> holders_;
+};
+
+}  // namespace
+
+std::unique_ptr<ExportSet> ExportSet::with_thin_volumes(const Site& site,
+                                                        std::unique_ptr<ExportSet> others) {
+  return std::make_unique<ThinExports>(site, std::move(others));
+}
+
+}  // namespace bcache
