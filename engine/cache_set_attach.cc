@@ -11,7 +11,8 @@ Status CacheSet::precheck(const std::string& name, const BackingIdentity& identi
   const std::lock_guard turn(administration_);
   const std::optional<VolumeRecord> record = record_of(name);
   if (!record || record->thin) return {};
-  return Binding(*recovery_, notes_).judge(*record, identity, nullptr).status();
+  const bool was_labelled = !record->backing_uuid.is_null();
+  return Binding(*recovery_, notes_).judge(*record, identity, nullptr, was_labelled).status();
 }
 
 Status CacheSet::precheck_label(const std::string& name, const BackingLabel& label,

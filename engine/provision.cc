@@ -11,14 +11,21 @@ namespace {
 
 using Devices = std::vector<std::unique_ptr<AioDevice>>;
 
-enum class Finding { kUnreachable, kBlank, kCache, kForeign };
+enum class Finding {
+  kUnreachable,
+  kBlank,
+  kCache,
+  kForeign,
+  kSpoilt,  // Unknown data beside a cache: half a mirror that has failed, and is never written.
+};
 
 // One of the user's paths, opened and looked at.
 struct Candidate {
   std::string path;
   Finding finding = Finding::kUnreachable;
   std::unique_ptr<AioDevice> device;  // Null if it could not be opened.
-  Error objection;                    // Why it is no cache.
+  bool has_signature = false;
+  Error objection;  // Why it is no cache.
 };
 using Candidates = std::vector<Candidate>;
 
@@ -32,6 +39,7 @@ Status examine(Candidate& candidate) {
   const std::string name = printable(candidate.path);
   if (!signatures->empty() || *content == DeviceContent::kOther) {
     candidate.finding = Finding::kForeign;
+    candidate.has_signature = !signatures->empty();
     candidate.objection = {
         EEXIST,
         fmt::format("{} is not a cache: it holds {}. If that can go, `bcachectl format "
@@ -189,6 +197,13 @@ Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& want
 }
 
 Result<Devices> take_caches(Runtime& runtime, Candidates& candidates) {
+  for (Candidate& candidate : candidates) {
+    if (candidate.finding != Finding::kForeign || candidate.has_signature ||
+        !any_is(candidates, Finding::kCache))
+      continue;
+    candidate.finding = Finding::kSpoilt;
+    candidate.objection.message = printable(candidate.path) + " holds no readable cache";
+  }
   TRY(refuse_foreign(candidates));
   if (!any_is(candidates, Finding::kCache)) return candidates.front().objection;
   Devices devices;
@@ -271,8 +286,8 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
   TRY(validate_settings(settings));
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
-  TRY(refuse_foreign(*candidates));
   if (!any_is(*candidates, Finding::kCache)) {
+    TRY(refuse_foreign(*candidates));
     TRY(format_all(runtime, *candidates, wanted));
     for (Candidate& candidate : *candidates) {
       runtime.log(Severity::kNotice,

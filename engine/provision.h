@@ -21,8 +21,8 @@ struct NewCache {
   std::function<Status()> approve;
 };
 
-// The devices at `paths` that hold a cache; at least one. Half a mirror may be missing or blank,
-// and is left out with a notice. Anything else is refused, naming what is on it.
+// The devices at `paths` that hold a cache; at least one. Half a mirror may be missing, blank or
+// garbled, and is left out with a notice. Anything else is refused, naming what is on it.
 Result<std::vector<std::unique_ptr<AioDevice>>> open_cache_devices(
     Runtime& runtime, const std::vector<std::string>& paths, Access access);
 

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
-from support.data import digest, patch_file
+from support.data import digest, noise, patch_file
 
 
 class Mirror:
@@ -42,11 +42,19 @@ def wipe(path):
     os.truncate(path, size)
 
 
-@pytest.mark.parametrize("lost", [0, 1])
-@pytest.mark.parametrize("loss", [os.remove, wipe], ids=["missing", "wiped"])
+def garble(path):
+    patch_file(path, noise(MiB))
+
+
+def traces(path):
+    return path.exists() and digest(path)
+
+
+@pytest.mark.parametrize("loss, lost", [(os.remove, 0), (wipe, 0), (wipe, 1), (garble, 1)])
 def test_with_one_half_lost_the_server_drains_and_writes_through(lab, mirror, loss, lost):
     mirror.leave_dirty()
     loss(mirror.halves[lost])
+    before = traces(mirror.halves[lost])
     lab.cache = mirror.halves[1 - lost]
     server, disk = mirror.serve()
     assert "degraded" in server.stderr
@@ -54,7 +62,7 @@ def test_with_one_half_lost_the_server_drains_and_writes_through(lab, mirror, lo
     lab.wait_for_status(dirty_data=0, degraded=True)
     disk.write(4 * KiB, MiB)
     lab.assert_backing_is(mirror.content)
-    assert not mirror.halves[lost].exists() or mirror.halves[lost].stat().st_blocks == 0
+    assert traces(mirror.halves[lost]) == before
 
 
 @pytest.mark.parametrize("lost", [0, 1])
@@ -77,8 +85,11 @@ def test_a_bad_copy_is_repaired_from_the_good_one(lab, mirror, bad):
     mirror.damage_dirty_data(mirror.halves[bad])
     server, disk = mirror.serve(on_exit="keep", error_limit=1000)
     disk.verify()
+    assert lab.status()["gc_moved"] > 0
     server.stop()
-    lab.ctl("check", mirror.halves[1], "--repair", check=False)
+    # Reads are spread over both halves, so they have met only some of the damage.
+    lab.ctl("check", "--repair", "--mirror", mirror.halves[1], check=False)
+    lab.ctl("check", "--mirror", mirror.halves[1])
     mirror.serve(mirror.halves[bad])[1].verify()
 
 
