@@ -1,11 +1,14 @@
 """bcache-backing=labelled: Linux bcache's superblock on the backing, made and read by its tools."""
 
+import shutil
+
 import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
 from support.data import assert_same, digest, read_file
-from support.process import run
+from support.model import Model
+from support.process import run, wait_for
 
 LABELLED = {"backing": "labelled"}
 
@@ -131,3 +134,23 @@ def test_detach_frees_the_label_without_a_client(lab, content):
     lab.serve(**LABELLED)
     lab.ctl("detach")
     assert state(lab) == "detached"
+
+
+def test_each_export_has_its_own_label_and_a_copy_is_the_same_disk(lab):
+    folder = lab.dir / "disks"
+    folder.mkdir()
+    server = lab.serve(plugin=["file", f"dir={folder}"], exports="per-name", **LABELLED,
+                       **KEEP_DIRTY)
+    for name in "ab":
+        lab.backing = folder / name
+        content = make_labelled(lab)
+        disk = Model(server.connect(name), content)
+        disk.write(4 * KiB, 0)
+        assert state(lab) == "dirty"
+        disk.handle.shutdown()
+        wait_for(lambda: state(lab) == "clean", "the drain")
+        assert_same(read_file(lab.backing, 4 * MiB, 8 * KiB), disk.content)
+    shutil.copy(folder / "a", folder / "copy")
+    with pytest.raises(nbd.Error):
+        server.connect("copy")
+    assert "cached already" in server.stderr
