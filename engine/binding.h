@@ -28,8 +28,7 @@ class Binding {
 
  private:
   std::string resize_note(const VolumeRecord& record) const;
-  std::optional<std::string> compare_names(const VolumeRecord& record,
-                                           const BackingIdentity& identity);
+  std::optional<std::string> compare_names(const VolumeRecord& record, const BackingIdentity& now);
   Status check_dirty_data_fits(const VolumeRecord& record, ByteCount size);
   Result<std::optional<std::string>> compare_sample(const VolumeRecord& record, BackingLink& link);
   Status mend_last_sector(const VolumeRecord& record, BackingLink& link);

@@ -129,8 +129,8 @@ Status format_cache(Runtime& runtime, const std::vector<Device*>& devices,
   // These alone make the new cache: its UUID is in every checksum, so nothing else on the device
   // can pass for a part of it.
   for (const ByteCount offset : kSuperblockOffsets) {
-    for (uint8_t index = 0; index < devices.size(); ++index) {
-      superblock->member_index = index;
+    for (size_t index = 0; index < devices.size(); ++index) {
+      superblock->member_index = static_cast<uint8_t>(index);
       TRY(devices[index]->write_at(offset, superblock->encode().bytes()));
       TRY(devices[index]->flush());
     }

@@ -178,7 +178,7 @@ Status remove_mirror(Store& store, size_t device) {
   TRY(store.superblocks.update([&](Superblock& next) { next.members[device] = {}; }));
   store.is_mirror = false;
   // On its own it would pass for a degraded mirror, with data that is out of date.
-  const Status wiped = was_present ? wipe_superblocks(*store.devices.device(device)) : Status();
+  Status wiped = was_present ? wipe_superblocks(*store.devices.device(device)) : Status();
   TRY(forget_device(store, device));
   return wiped;
 }

@@ -245,7 +245,7 @@ Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
   // The backing first, so that the commit also clears the marks of what it has flushed.
-  const Status flushed = flusher_.flush_for_client();
+  Status flushed = flusher_.flush_for_client();
   TRY(commit());
   return flushed;
 }

@@ -85,7 +85,7 @@ Status DataWriter::store(Lock& lock, const Placement& placement, const Checksumm
     const auto open = pick(lock, placement, rest.begin, may_open);
     if (open == open_.end()) {
       if (!may_open) return Error{ENOSPC, "the cache is full"};
-      const Status opened = open_bucket(lock, placement, rest.begin);
+      Status opened = open_bucket(lock, placement, rest.begin);
       if (!opened && opened.error().code != ENOSPC) return opened;
       may_open = static_cast<bool>(opened);
       continue;

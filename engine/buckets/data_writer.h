@@ -43,7 +43,7 @@ class StoredData {
 
 // Data with its chunks' checksums, which are worked out before the lock is taken.
 struct ChecksummedData {
-  ChecksummedData(uint32_t seed, SectorRange range, ConstBytes bytes);
+  ChecksummedData(uint32_t seed, SectorRange data_range, ConstBytes data);
 
   SectorRange range;
   ConstBytes bytes;

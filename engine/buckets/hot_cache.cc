@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include <bit>
 #include <utility>
 
 namespace bcache {
@@ -52,6 +53,8 @@ void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit
   const SectorRange whole{Sector(0), Sector(extent.stored)};
   const Lock lock(mutex_);
   shrink_to(lock, limit / kSlabCost);
+  const bool is_full = pages_.size() >= limit / kSlabCost * kPagesPerSlab;
+  if (is_full && !was_offered_before(lock, key_of(extent, 0))) return;
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
     const uint64_t key = key_of(extent, chunk);
     const auto found = page_by_key_.find(key);
@@ -62,6 +65,13 @@ void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit
     page_by_key_[key] = static_cast<uint32_t>(page);
     copy_bytes(memory_of(page), slice(stored, whole, chunk_range(extent, chunk)));
   }
+}
+
+bool HotCache::was_offered_before(const Lock& /*lock*/, uint64_t key) {
+  offered_.resize(std::bit_ceil(pages_.size() + 1));
+  const uint64_t hash = (key ^ key >> 32) * 0x9e3779b97f4a7c15;
+  const auto trace = static_cast<uint16_t>(hash >> 48);
+  return std::exchange(offered_[hash >> 16 & (offered_.size() - 1)], trace) == trace;
 }
 
 void HotCache::shrink_to(ByteCount limit) { shrink_to(Lock(mutex_), limit / kSlabCost); }

@@ -22,7 +22,8 @@ class HotCache {
 
   // Fills `out` with the extent's range, if all of it is here.
   bool read(const Extent& extent, Bytes out);
-  // `stored` is the extent's verified chunks. Grows or shrinks to `limit` as it goes.
+  // `stored` is the extent's verified chunks. Grows or shrinks to `limit` as it goes. Once full,
+  // it takes only what is offered twice, so that reads which never repeat cost no copy.
   void remember(const Extent& extent, ConstBytes stored, ByteCount limit);
   void shrink_to(ByteCount limit);
 
@@ -39,6 +40,7 @@ class HotCache {
 
   Bytes memory_of(size_t page) const;
   void shrink_to(const Lock& lock, size_t slabs);
+  bool was_offered_before(const Lock& lock, uint64_t key);
   size_t take_page(const Lock& lock, size_t most_slabs);
 
   Mutex mutex_;
@@ -46,6 +48,7 @@ class HotCache {
   std::vector<Page> pages_;
   std::unordered_map<uint64_t, uint32_t> page_by_key_;
   size_t hand_ = 0;
+  std::vector<uint16_t> offered_;  // A few bits of recent keys that were turned away.
 };
 
 }  // namespace bcache

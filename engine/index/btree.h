@@ -98,7 +98,7 @@ class BTree {
   Node* first_maybe_dirty(const Lock& lock, SectorRange range) const;
 
   // The leaf need not be loaded, and must cover the extent.
-  void insert(const Lock& lock, Node& leaf, const Extent& extent);
+  void insert(const Lock& lock, Node& node, const Extent& extent);
   void request_rewrite(const Lock& lock, Node& node);
 
   // Needs no lock.

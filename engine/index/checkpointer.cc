@@ -65,9 +65,8 @@ Status Checkpointer::load(Lock& lock, const NodePointer& manifest_pointer,
       lock.unlock();
       const auto content = store_.read(pages_[device][page], NodeKind::kBucketPage);
       lock.lock();
-      const Status restored =
-          content ? table_.restore_page(lock, device, page, content->payloads.back())
-                  : content.error().during("the bucket table");
+      Status restored = content ? table_.restore_page(lock, device, page, content->payloads.back())
+                                : content.error().during("the bucket table");
       if (restored && !content->has_bad_copy) continue;
       if (!restored && lost == nullptr) return restored;
       table_.mark_page(lock, device, page, true);
@@ -142,7 +141,7 @@ Duration Checkpointer::step() {
   return or_retire(lock, status) ? kAgain : kUntilWoken;
 }
 
-Status Checkpointer::or_retire(Lock& lock, Status status) {
+Status Checkpointer::or_retire(Lock& lock, const Status& status) {
   if (status) return {};
   const Unlocked unlocked(lock);
   devices_.fail(status.error().during("writing the index").message);

@@ -54,7 +54,7 @@ class Checkpointer {
   Status write_pages(Lock& lock, size_t device);
   Status write_manifest(Lock& lock, const Node& root);
   Result<Manifest> read_manifest(NodePointer pointer, std::vector<std::string>& healed);
-  Status or_retire(Lock& lock, Status status);
+  Status or_retire(Lock& lock, const Status& status);
 
   Environment& env_;
   CacheDevices& devices_;

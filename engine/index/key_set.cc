@@ -5,7 +5,9 @@
 namespace bcache {
 namespace {
 
-constexpr size_t kEndsPerLine = 64 / sizeof(Sector);
+constexpr size_t kCacheLine = 64;
+constexpr size_t kEndsPerLine = kCacheLine / sizeof(Sector);
+constexpr size_t kLinesOfKeys = 4;  // What that many small keys take.
 
 // As std::upper_bound, but with no branch for the CPU to guess.
 size_t count_not_after(const std::vector<Sector>& ends, Sector position) {
@@ -22,6 +24,13 @@ size_t count_not_after(const std::vector<Sector>& ends, Sector position) {
 size_t KeySet::search(Sector position) const {
   if (line_ends_.empty()) return count_not_after(ends_, position);
   const size_t first = count_not_after(line_ends_, position) * kEndsPerLine;
+  // The three cache misses that lead to the key overlap: keys are about equally long.
+  const size_t guess = std::min(first, size() - 1);
+  __builtin_prefetch(&offsets_[guess]);
+  const size_t guessed_offset = guess * keys_.size() / size();
+  for (size_t line = 0; line < kLinesOfKeys; ++line) {
+    __builtin_prefetch(&keys_[std::min(guessed_offset + line * kCacheLine, keys_.size() - 1)]);
+  }
   size_t index = first;
   for (size_t i = first; i < std::min(first + kEndsPerLine, size()); ++i) {
     index += ends_[i] <= position ? 1 : 0;
