@@ -122,6 +122,9 @@ Result<std::optional<std::string>> Binding::judge(const VolumeRecord& record,
   if (!change && size != record.size) {
     change = fmt::format("its size was {} and is now {} bytes", record.size.value, size.value);
   }
+  if (!change && record.identity.id.empty() && !identity.id.empty()) {
+    change = "it had no bcache-id before";
+  }
   const auto& then = record.identity.file;
   if (!change && then && identity.file && then->modified_ns != 0 &&
       then->modified_ns != identity.file->modified_ns) {
