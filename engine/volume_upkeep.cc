@@ -239,7 +239,7 @@ DirtyState Volume::measure() const {
                    .cache_failed = store_.devices.failed()};
   const Lock lock(store_.env.metadata);
   const VolumeRecord* record = store_.volumes.find(lock, id_);
-  const Sector dirty = record != nullptr ? record->dirty : Sector();
+  const Sector dirty = record != nullptr && !thin_ ? record->dirty : Sector();
   const uint32_t percent =
       std::min(store_.env.settings.writeback_percent.get(), kHighestTargetPercent);
   if (mode() == Mode::kWriteback) {
