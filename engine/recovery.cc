@@ -160,6 +160,15 @@ void Recovery::start_empty() {
   started_empty_ = true;
 }
 
+void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes) const {
+  for (const MemberWrite& pending : replay_.tail_writes) {
+    const auto written = ByteRange::at(pending.write.offset, size_of(pending.write.data));
+    if (pending.device != device || !written.overlaps(place)) continue;
+    const ByteRange part = written.intersect(place);
+    copy_bytes(slice(bytes, place, part), slice(pending.write.data, written, part));
+  }
+}
+
 Status Recovery::activate(bool repairing) {
   if (active_) return {};
   Store& store = *store_;

@@ -43,6 +43,9 @@ class Recovery {
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
   bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
   const RangeSet& believed_dirty() const { return believed_dirty_; }
+  // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
+  // commit may have reached only one device of a mirror.
+  void complete_last_commit(size_t device, ByteRange place, Bytes bytes) const;
 
   // One thread at a time. Does nothing the second time.
   Status activate(bool repairing = false);

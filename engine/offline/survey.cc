@@ -65,8 +65,10 @@ std::vector<SectorRange> Survey::read_copy(const Extent& extent, const Pointer& 
     const ByteRange place = ByteRange::at(at, to_bytes(Sector(chunk.stored)));
     const ByteRange blocks = place.widen_to(store.devices.alignment());
     const Bytes bytes = slice(buffer.bytes(), aligned, place);
-    if ((read_whole || device.read_at(blocks.begin, slice(buffer.bytes(), aligned, blocks))) &&
-        crc32c(store.env.data_seed(), bytes) == chunk.checksums[0]) {
+    const bool was_read =
+        read_whole || device.read_at(blocks.begin, slice(buffer.bytes(), aligned, blocks));
+    recovery_->complete_last_commit(copy.bucket.device(), place, bytes);
+    if (was_read && crc32c(store.env.data_seed(), bytes) == chunk.checksums[0]) {
       copy_bytes(slice(out, extent.range, chunk.range),
                  slice(bytes, to_bytes(Sector(chunk.skip)), to_bytes(chunk.range.length())));
     } else {
