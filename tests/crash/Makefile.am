@@ -1,9 +1,43 @@
 # The crash simulator and the stress test.
+check_LTLIBRARIES += tests/crash/libsimulator.la
+tests_crash_libsimulator_la_LIBADD = tests/support/libsupport.la engine/libengine.la
+tests_crash_libsimulator_la_SOURCES = \
+	tests/crash/anatomy.cc tests/crash/anatomy.h \
+	tests/crash/cells.cc tests/crash/cells.h \
+	tests/crash/checked_volume.cc tests/crash/checked_volume.h \
+	tests/crash/faults.cc tests/crash/faults.h \
+	tests/crash/model.cc tests/crash/model.h \
+	tests/crash/plan.cc tests/crash/plan.h \
+	tests/crash/rig.cc tests/crash/rig.h \
+	tests/crash/trial.cc tests/crash/trial.h \
+	tests/crash/workload.cc tests/crash/workload.h
+
 if HAVE_GTEST
 check_PROGRAMS += tests/crash/crash-tests
 TESTS += tests/crash/crash-tests
 endif
-tests_crash_crash_tests_LDADD = tests/support/libsupport.la engine/libengine.la $(GTEST_LIBS)
+tests_crash_crash_tests_LDADD = tests/crash/libsimulator.la $(GTEST_LIBS)
 tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
-	tests/crash/support_test.cc
+	tests/crash/damage_test.cc \
+	tests/crash/failing_devices_test.cc \
+	tests/crash/rules_test.cc \
+	tests/crash/scenarios_test.cc \
+	tests/crash/scene.h \
+	tests/crash/stress_test.cc \
+	tests/crash/support_test.cc \
+	tests/crash/trials_test.cc
+
+check_PROGRAMS += tests/crash/soak
+tests_crash_soak_LDADD = tests/crash/libsimulator.la
+tests_crash_soak_LDFLAGS = -no-install
+tests_crash_soak_SOURCES = tests/crash/soak.cc
+
+# One process a core, each with seeds of its own. Give SOAK_SEED to try new ones.
+SOAK_CUTS = 1000000
+SOAK_SEED = 1000000
+.PHONY: soak
+soak: tests/crash/soak
+	jobs=$$(nproc); \
+	seq $(SOAK_SEED) 1000000000 $$(($(SOAK_SEED) + (jobs - 1) * 1000000000)) | \
+	  xargs -P $$jobs -I SEED tests/crash/soak SEED $$((($(SOAK_CUTS) + jobs - 1) / jobs))

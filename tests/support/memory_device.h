@@ -20,6 +20,7 @@ class MemoryDevice final : public Device {
       : shape_(shape), disk_(std::move(name), std::move(medium), kLatency) {}
 
   Disk& disk() { return disk_; }
+  const Disk& disk() const { return disk_; }
   const DeviceShape& shape() const { return shape_; }
 
   const std::string& name() const override { return disk_.name(); }

@@ -1,0 +1,180 @@
+// Bytes that change on the cache while no server holds it.
+#include "engine/offline/check.h"
+#include "tests/crash/anatomy.h"
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+using namespace std::chrono_literals;
+using Kind = Structure::Kind;
+
+class Damage : public testing::Test {
+ protected:
+  static constexpr uint64_t kSectors = 1024;
+
+  // Several leaves of extents, and then some journal entries, on a server that is killed.
+  void fill(Mode mode) {
+    ASSERT_SUCCEEDS(scene_.start(passive(mode)));
+    for (uint64_t i = 0; i < kSectors; i += 2) ASSERT_SUCCEEDS(scene_.volume().write(sector(i)));
+    ASSERT_SUCCEEDS(scene_.cache().collect_garbage());
+    for (uint64_t i = 1; i < 12; i += 2) ASSERT_SUCCEEDS(scene_.volume().write(sector(i), true));
+    simulation_.sleep(5s);
+    data_ = scene_.locate(sector(100).begin);
+    sound_ = scene_.remains(Crash::kPowerCut, simulation_.chance());
+  }
+
+  static ByteRange sector(uint64_t number) {
+    return ByteRange::at(kSectorSize * number, kSectorSize);
+  }
+  std::vector<Structure> find(Kind kind) {
+    std::vector<Structure> found = find_structures(sound_.caches[0].visible(), kind);
+    EXPECT_FALSE(found.empty());
+    return found;
+  }
+  // Back to the sound cache, with one bit wrong in each of these.
+  void damage(const std::vector<ByteCount>& places) {
+    scene_.restore(sound_);
+    for (const ByteCount place : places) scene_.cache_disk().flip_bit(place + 20_B);
+  }
+  CheckReport check(const CheckOptions& options = {}) {
+    auto report = check_cache(simulation_, scene_.notes(), scene_.devices(), options);
+    EXPECT_SUCCEEDS(report.status());
+    return report ? *report : CheckReport();
+  }
+
+  void expect_no_loss_and_healing() {
+    const CheckReport report = check();
+    EXPECT_GT(report.problem_count, 0U);
+    EXPECT_FALSE(report.loses_dirty_data);
+    const size_t messages = simulation_.messages().size();
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kNone)));
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+    EXPECT_GT(simulation_.messages().size(), messages);
+    ASSERT_SUCCEEDS(scene_.stop());
+    EXPECT_EQ(check().problems, std::vector<std::string>());
+  }
+
+  void expect_refusal() {
+    const uint64_t changes = scene_.changes();
+    EXPECT_EQ(errno_of(scene_.start(passive(Mode::kWriteback))), kDamaged);
+    EXPECT_EQ(scene_.changes(), changes);
+  }
+
+  uint64_t count_unreadable_sectors() {
+    uint64_t unreadable = 0;
+    for (uint64_t i = 0; i < kSectors; ++i) {
+      const Status read = scene_.volume().read(sector(i));
+      EXPECT_TRUE(read || read.error().code == EIO);
+      unreadable += read ? 0 : 1;
+    }
+    return unreadable;
+  }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, tiny_hardware(96, kSectorSize* kSectors)};
+  Remains sound_;
+  ByteCount data_;
+};
+
+TEST_F(Damage, EitherCopyOfWhatIsStoredTwiceCostsNothingAndHeals) {
+  fill(Mode::kWriteback);
+  for (const Kind kind : {Kind::kSuperblock, Kind::kManifest, Kind::kBucketPage, Kind::kInterior}) {
+    SCOPED_TRACE(static_cast<int>(kind));
+    const std::vector<ByteCount> copies = find(kind).at(0).copies;
+    damage({copies.at(0)});
+    expect_no_loss_and_healing();
+
+    // A start need not read the second, so it may be left to a repair.
+    damage({copies.at(1)});
+    EXPECT_TRUE(check({.repair = true}).repaired);
+    EXPECT_EQ(check().problems, std::vector<std::string>());
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kNone)));
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  }
+}
+
+TEST_F(Damage, AnyOneJournalEntryCostsNothing) {
+  fill(Mode::kWriteback);
+  std::vector<Structure> entries = find(Kind::kJournalEntry);
+  // The last only seals the journal, so it is not missed.
+  damage(entries.back().copies);
+  entries.pop_back();
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kNone)));
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  for (const Structure& entry : entries) {
+    damage(entry.copies);
+    expect_no_loss_and_healing();
+  }
+}
+
+TEST_F(Damage, LostMetadataStopsTheStartOfADirtyCache) {
+  fill(Mode::kWriteback);
+  for (const Kind kind : {Kind::kSuperblock, Kind::kManifest, Kind::kBucketPage, Kind::kInterior}) {
+    SCOPED_TRACE(static_cast<int>(kind));
+    damage(find(kind).at(0).copies);
+    expect_refusal();
+  }
+  const std::vector<Structure> entries = find(Kind::kJournalEntry);
+  damage({entries.at(2).copies[0], entries.at(3).copies[0]});
+  expect_refusal();
+  EXPECT_TRUE(check().loses_dirty_data);
+  EXPECT_FALSE(check({.repair = true}).repaired);
+}
+
+TEST_F(Damage, LostMetadataOnlyEmptiesACleanCache) {
+  fill(Mode::kWritethrough);
+  for (const Kind kind : {Kind::kManifest, Kind::kBucketPage, Kind::kInterior}) {
+    SCOPED_TRACE(static_cast<int>(kind));
+    damage(find(kind).at(0).copies);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+    EXPECT_EQ(scene_.cache().report().cached, 0_B);
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  }
+  EXPECT_TRUE(simulation_.logged("starts empty"));
+}
+
+TEST_F(Damage, ACleanLeafIsDropped) {
+  fill(Mode::kWritethrough);
+  for (const Structure& leaf : find(Kind::kLeaf)) {
+    damage(leaf.copies);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kNone)));
+    EXPECT_EQ(count_unreadable_sectors(), 0U);
+    EXPECT_GT(scene_.count(VolumeCounter::kHitBytes), 0U);
+  }
+  EXPECT_TRUE(simulation_.logged("dropping the clean data of an index node"));
+}
+
+TEST_F(Damage, ADirtyLeafGivesErrorsInItsOwnRangeAloneWhichCheckLists) {
+  fill(Mode::kWriteback);
+  for (const Structure& leaf : find(Kind::kLeaf)) {
+    damage(leaf.copies);
+    const std::vector<LostRange> lost = check().lost;
+    ASSERT_FALSE(lost.empty());
+    const ByteCount span = lost.back().range.end - lost.front().range.begin;
+    EXPECT_LT(span, kSectorSize * kSectors / 2);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kNone)));
+    EXPECT_EQ(kSectorSize * count_unreadable_sectors(), span);
+    EXPECT_EQ(errno_of(scene_.volume().drain()), EIO);
+    EXPECT_FALSE(scene_.retired());
+  }
+}
+
+TEST_F(Damage, CleanDataIsReadFromTheBackingAgain) {
+  fill(Mode::kWritethrough);
+  damage({data_});
+  expect_no_loss_and_healing();
+}
+
+TEST_F(Damage, DirtyDataGivesAnErrorUntilItIsOverwritten) {
+  fill(Mode::kWriteback);
+  damage({data_});
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+  EXPECT_EQ(errno_of(scene_.volume().read(sector(100))), EIO);
+  EXPECT_EQ(count_unreadable_sectors(), 1U);
+  ASSERT_SUCCEEDS(scene_.volume().write(sector(100)));
+  EXPECT_SUCCEEDS(scene_.volume().drain());
+}
+
+}  // namespace
+}  // namespace bcache::sim

@@ -1,0 +1,235 @@
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+class FailingDevice : public testing::Test {
+ protected:
+  // Fails the next `times` operations of one kind.
+  static void fail_next(Disk& disk, Op op, int times, Fault fault = {EIO}) {
+    disk.inject([=](const Operation& operation) mutable {
+      return operation.op == op && times-- > 0 ? fault : Fault();
+    });
+  }
+  static void fail_within(Disk& disk, Op op, std::vector<ByteRange> ranges, int error = EIO) {
+    disk.inject([=](const Operation& operation) {
+      const auto is_hit = [&](ByteRange range) { return range.overlaps(operation.range); };
+      return Fault{operation.op == op && std::ranges::any_of(ranges, is_hit) ? error : 0};
+    });
+  }
+
+  CheckedVolume& volume() { return scene_.volume(); }
+
+  // Blocks 0 to 7 clean, and 16 to 23 dirty; all flushed, and none in memory.
+  void start_with_clean_and_dirty_data(const Settings& settings = passive(Mode::kWriteback)) {
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+    ASSERT_SUCCEEDS(volume().write(block(0, 8)));
+    ASSERT_SUCCEEDS(scene_.reconfigure(passive(Mode::kWriteback)));
+    ASSERT_SUCCEEDS(volume().write(block(16, 8)));
+    ASSERT_SUCCEEDS(scene_.stop());
+    ASSERT_SUCCEEDS(scene_.start(settings));
+  }
+
+  void expect_all_data_after_a_power_cut() {
+    scene_.crash(Crash::kPowerCut, Survival::kNothing);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    EXPECT_FALSE(scene_.retired());
+    EXPECT_SUCCEEDS(volume().read_everything());
+    EXPECT_SUCCEEDS(volume().drain());
+  }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, tiny_hardware()};
+};
+
+using FailingCache = FailingDevice;
+using FailingBacking = FailingDevice;
+
+TEST_F(FailingCache, IsRetiredAtTheErrorLimitAndNotBefore) {
+  start_with_clean_and_dirty_data();
+  for (uint64_t errors = 0; errors < Settings().error_limit.get(); ++errors) {
+    EXPECT_FALSE(scene_.retired());
+    fail_next(scene_.cache_disk(), Op::kWrite, 1, {ENOSPC});
+    ASSERT_SUCCEEDS(volume().write(block(40 + errors), true));
+  }
+  EXPECT_TRUE(scene_.retired());
+  EXPECT_TRUE(simulation_.logged("error-limit (8) was reached"));
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingCache, ErrorsThatAreFarApartDecay) {
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_halflife = 10;
+  start_with_clean_and_dirty_data(settings);
+  const auto fail_once_in = [&](int requests) {
+    for (int errors = 0; errors < 30; ++errors) {
+      fail_next(scene_.cache_disk(), Op::kWrite, 1);
+      for (int i = 0; i < requests; ++i) ASSERT_SUCCEEDS(volume().write(block(40), i == 0));
+    }
+  };
+  fail_once_in(10);
+  EXPECT_FALSE(scene_.retired());
+  fail_once_in(1);
+  EXPECT_TRUE(scene_.retired());
+}
+
+TEST_F(FailingCache, ACommitWhoseFlushDroppedItIsWrittenAgain) {
+  start_with_clean_and_dirty_data();
+  ASSERT_SUCCEEDS(volume().write(block(40, 8)));
+  fail_next(scene_.cache_disk(), Op::kFlush, 3, {EIO, Effect::kLose});
+  ASSERT_SUCCEEDS(volume().flush());
+  EXPECT_FALSE(scene_.retired());
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingCache, WritesGoToTheBackingOnceTheDirtyDataIsOut) {
+  start_with_clean_and_dirty_data();
+  scene_.cache_disk().fail(Op::kWrite);
+  ASSERT_SUCCEEDS(volume().write(block(40), true));
+  EXPECT_TRUE(scene_.retired());
+  EXPECT_EQ(scene_.report().state, VolumeState::kNoCache);
+  EXPECT_SUCCEEDS(volume().write(block(18), true));
+  EXPECT_SUCCEEDS(volume().read_everything());
+  EXPECT_SUCCEEDS(volume().drain());
+}
+
+TEST_F(FailingCache, StaleDataStaysGoneThoughTheRetirementCouldNotBeWrittenToIt) {
+  start_with_clean_and_dirty_data();
+  scene_.cache_disk().fail(Op::kWrite);
+  // Too little for the sample that a start takes to be sure of noticing.
+  ASSERT_SUCCEEDS(volume().write(block(7), true));
+  ASSERT_SUCCEEDS(volume().write(block(18), true));
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingCache, NothingIsWrittenBehindItsBackIfTheRetirementCannotBeRecordedAtAll) {
+  start_with_clean_and_dirty_data();
+  scene_.notes().set_read_only(true);
+  scene_.cache_disk().fail(Op::kWrite);
+  EXPECT_EQ(errno_of(volume().write(block(7), true)), EIO);
+  EXPECT_EQ(errno_of(volume().write(block(6), true)), EIO);
+  EXPECT_EQ(scene_.count(VolumeCounter::kBackingWrites), 0U);
+  EXPECT_TRUE(simulation_.logged("cannot record the retirement"));
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingCache, UnreadableCleanDataComesFromTheBackingAndDirtyDataGivesAnError) {
+  start_with_clean_and_dirty_data();
+  const std::vector bad = {ByteRange::at(scene_.locate(block(2).begin), kSectorSize),
+                           ByteRange::at(scene_.locate(block(18).begin), kSectorSize)};
+  for (const Mode mode : {Mode::kWriteback, Mode::kWritethrough, Mode::kNone}) {
+    ASSERT_SUCCEEDS(scene_.stop());
+    ASSERT_SUCCEEDS(scene_.start(passive(mode)));
+    fail_within(scene_.cache_disk(), Op::kRead, bad);
+    EXPECT_SUCCEEDS(volume().read(block(2)));
+    EXPECT_EQ(errno_of(volume().read(block(18))), EIO);
+    EXPECT_SUCCEEDS(volume().read(block(19)));
+  }
+  EXPECT_EQ(errno_of(volume().drain()), EIO);
+  EXPECT_EQ(scene_.report().dirty, 4_KiB);
+  ASSERT_SUCCEEDS(volume().write(block(18)));
+  EXPECT_SUCCEEDS(volume().drain());
+}
+
+TEST_F(FailingCache, OneThatVanishesForTenSecondsKeepsAllFlushedData) {
+  for (const bool returns_before_the_restart : {false, true}) {
+    start_with_clean_and_dirty_data();
+    scene_.cache_disk().set_unplugged(true);
+    ASSERT_SUCCEEDS(volume().write(block(3), true));
+    EXPECT_TRUE(scene_.retired());
+    EXPECT_EQ(errno_of(volume().read(block(18))), EIO);
+    EXPECT_EQ(errno_of(volume().write(block(18))), EIO);
+    EXPECT_EQ(errno_of(volume().drain()), EIO);
+    simulation_.sleep(10s);
+    scene_.cache_disk().cut_power(Survival::kNothing);
+    if (returns_before_the_restart) {
+      scene_.cache_disk().set_unplugged(false);
+      EXPECT_TRUE(simulation_.eventually([&] { return !scene_.report().dirty; }, 1min));
+      EXPECT_SUCCEEDS(volume().write(block(18), true));
+    }
+    expect_all_data_after_a_power_cut();
+    ASSERT_SUCCEEDS(scene_.stop());
+  }
+}
+
+TEST_F(FailingBacking, ItsErrnoReachesTheClient) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  Disk& backing = scene_.backing_disk();
+  backing.fail(Op::kRead, ETIMEDOUT);
+  EXPECT_EQ(errno_of(volume().read(block(1))), ETIMEDOUT);
+  backing.fail(Op::kWrite, ENOSPC);
+  EXPECT_EQ(errno_of(volume().write(block(1))), ENOSPC);
+  backing.fail(Op::kZero, EDQUOT);
+  EXPECT_EQ(errno_of(volume().zero(block(1))), EDQUOT);
+  backing.fail(Op::kTrim, EPERM);
+  EXPECT_EQ(errno_of(volume().trim(block(1))), EPERM);
+  backing.fail(Op::kStatus, ESHUTDOWN);
+  EXPECT_EQ(errno_of(volume().block_status(block(1))), ESHUTDOWN);
+  backing.fail(Op::kFlush, ENOSPC);
+  EXPECT_EQ(errno_of(volume().flush()), ENOSPC);
+  EXPECT_FALSE(scene_.retired());
+}
+
+TEST_F(FailingBacking, WritebackCarriesOnPastABadRangeBacksOffAndSaysSo) {
+  Settings settings = passive(Mode::kWriteback);
+  settings.writeback_running = true;
+  settings.writeback_percent = 0;
+  settings.writeback_delay = Duration();
+  ASSERT_SUCCEEDS(scene_.start(settings));
+  fail_within(scene_.backing_disk(), Op::kWrite, {block(0)}, ENOSPC);
+  for (uint64_t i = 0; i < 40; i += 2) ASSERT_SUCCEEDS(volume().write(block(i)));
+  simulation_.sleep(1min);
+  EXPECT_EQ(scene_.report().dirty, 4_KiB);
+  EXPECT_NE(scene_.report().writeback_error.find("No space"), std::string::npos);
+  EXPECT_LT(scene_.count(VolumeCounter::kWritebackErrors), 60U);
+
+  scene_.backing_disk().inject({});
+  EXPECT_TRUE(simulation_.eventually(
+      [&] { return !scene_.report().dirty && scene_.report().writeback_error.empty(); }, 10s));
+}
+
+TEST_F(FailingBacking, WithTheCacheFullADrainFailsAStopIsPromptAndWritebackResumesLater) {
+  Settings settings = passive(Mode::kWriteback);
+  settings.writeback_running = true;
+  ASSERT_SUCCEEDS(scene_.start(settings));
+  scene_.backing_disk().fail(Op::kWrite, ENOSPC);
+  Status written;
+  for (uint64_t i = 0; written && i < 256; ++i) written = volume().write(block(i * 3 % 256));
+  EXPECT_EQ(errno_of(written), ENOSPC);
+  const ByteCount dirty = scene_.report().dirty;
+  EXPECT_GT(dirty, 512_KiB);
+
+  const TimePoint began = simulation_.now();
+  EXPECT_EQ(errno_of(volume().drain()), ENOSPC);
+  ASSERT_SUCCEEDS(scene_.stop());
+  EXPECT_LT(simulation_.now() - began, 10s);
+
+  ASSERT_SUCCEEDS(scene_.start(settings));
+  simulation_.sleep(1min);
+  EXPECT_EQ(scene_.report().dirty, dirty);
+  scene_.backing_disk().inject({});
+  EXPECT_TRUE(simulation_.eventually([&] { return scene_.report().dirty < dirty / 2; }, 1min));
+  EXPECT_SUCCEEDS(volume().read_everything());
+}
+
+TEST_F(FailingBacking, WritebackRepeatsAllThatAFailedFlushCovered) {
+  start_with_clean_and_dirty_data();
+  fail_next(scene_.backing_disk(), Op::kFlush, 1, {EIO, Effect::kLose});
+  EXPECT_SUCCEEDS(volume().drain());
+  EXPECT_EQ(scene_.count(VolumeCounter::kBackingWriteBytes), 2 * block(16, 8).length().value);
+}
+
+TEST_F(FailingBacking, AClientHearsOfAFailedFlushThatWasNotItsOwnAndTheCacheRedoesTheWrites) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(volume().write(block(0, 8)));
+  fail_next(scene_.backing_disk(), Op::kFlush, 1, {ENOSPC, Effect::kLose});
+  ASSERT_TRUE(simulation_.eventually([&] { return scene_.report().dirty == 32_KiB; }, 10s));
+  EXPECT_EQ(errno_of(volume().flush()), ENOSPC);
+  EXPECT_SUCCEEDS(volume().flush());
+  expect_all_data_after_a_power_cut();
+}
+
+}  // namespace
+}  // namespace bcache::sim

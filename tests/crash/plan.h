@@ -1,0 +1,67 @@
+// Everything that a seed decides about a trial before it runs.
+#pragma once
+
+#include "tests/crash/rig.h"
+
+namespace bcache::sim {
+
+enum class Action {
+  kRead,
+  kWrite,
+  kZero,
+  kTrim,
+  kFlush,
+  kBlockStatus,
+  kPrefetch,
+  kDrain,
+  kPin,
+  kUnpin,
+  kInvalidate,
+  kCollectGarbage,
+  kReconfigure,
+  kIdle,
+  kCount,
+};
+
+enum class Faults {
+  kNone,
+  kDelays,         // Some requests to each device take very long.
+  kCacheErrors,    // Errors, ENOSPC, torn writes, flushes that drop data, a device that vanishes.
+  kBackingErrors,  // Likewise.
+  kCorruption,     // Flipped bits, and lost and misdirected writes, on the cache.
+};
+
+struct Plan {
+  uint64_t seed = 0;
+  Hardware hardware;
+  std::optional<Mode> mode;  // Otherwise each change of settings draws one.
+
+  // The server is started `lives` times, and takes up to `requests` requests each time.
+  uint64_t lives = 3;
+  uint64_t requests = 0;
+  uint64_t clients = 1;
+  EnumArray<Action, uint64_t> weights;
+  ByteCount usual_length;  // Of a request, at most.
+  uint64_t hot_odds = 2;   // Of a request going where the others go.
+  uint64_t fua_odds = 8;
+
+  uint64_t cut_odds = 0;  // Of a change to a device being followed by a cut; 0 for never.
+  Faults faults = Faults::kNone;
+  uint64_t fault_odds = 0;
+  std::optional<Rule> broken_rule;
+
+  bool has_sound_devices() const { return faults <= Faults::kDelays; }
+
+  // Few requests, and a cut at every change to a device.
+  static Plan brief(uint64_t seed);
+  // Enough to go round the cache many times, with cuts at random.
+  static Plan lengthy(uint64_t seed);
+  static Plan faulty(uint64_t seed, Faults faults);
+  // One of the above, by the seed's last digit.
+  static Plan any(uint64_t seed);
+};
+
+// Settings that are valid together, and never `Durability::kNone`.
+Settings draw_settings(Random& random, std::optional<Mode> mode);
+
+}  // namespace bcache::sim

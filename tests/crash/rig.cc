@@ -1,0 +1,177 @@
+#include "tests/crash/rig.h"
+
+#include "engine/formatter.h"
+
+namespace bcache::sim {
+namespace {
+
+Image fill_partly(Model& model, Random& random) {
+  constexpr ByteCount kLongestRun = 64_KiB;
+  const Cells& cells = model.cells();
+  Image image;
+  for (ByteRange rest = cells.bytes(cells.all()); !rest.empty();) {
+    const ByteRange run = rest.first((random.below(kLongestRun) + 1_B).round_up(kSectorSize));
+    rest.begin = run.end;
+    if (random.one_in(4)) continue;
+    const Value value = model.begin_change(ChangeKind::kWrite, cells.covering(run));
+    image.write(run.begin, cells.encode(value, cells.covering(run)));
+    model.end_change(value, Answer::kDurable);
+  }
+  return image;
+}
+
+Remains new_machine(const Hardware& hardware, Random& random) {
+  Remains machine{.hardware = hardware, .caches = std::vector<Medium>(hardware.caches.size())};
+  for (const BackingInfo& backing : hardware.backings) {
+    Model& model =
+        machine.models.emplace_back(std::make_shared<Cells>(backing.size, random.next()));
+    machine.backings.emplace_back(fill_partly(model, random));
+  }
+  if (hardware.thin_size) {
+    machine.models.emplace_back(std::make_shared<Cells>(hardware.thin_size, random.next()));
+  }
+  return machine;
+}
+
+}  // namespace
+
+Hardware Hardware::with(GeometryRequest geometry, uint64_t buckets, BackingInfo backing) {
+  // The journal's size depends on the device's, so grow the device until the buckets fit.
+  DeviceShape shape{.size = kHeaderArea + geometry.bucket_size * buckets};
+  for (;; shape.size += geometry.bucket_size) {
+    const auto plan = Geometry::plan(geometry, shape.size, shape.block_size);
+    if (plan && shape.size / geometry.bucket_size >= plan->first_bucket() + buckets) break;
+    INVARIANT(shape.size < 1_GiB);
+  }
+  return {{shape}, geometry, {backing}};
+}
+
+Rig::Rig(Simulation& simulation, const Hardware& hardware)
+    : Rig(simulation, new_machine(hardware, simulation.chance())) {
+  const Status formatted = format_cache(simulation_, devices(), {.geometry = hardware.geometry});
+  if (!formatted) simulation_.fail("format: " + formatted.error().message);
+}
+
+Rig::Rig(Simulation& simulation, Remains remains) : simulation_(simulation) {
+  restore(std::move(remains));
+}
+
+std::vector<Device*> Rig::devices() {
+  std::vector<Device*> devices;
+  for (MemoryDevice& device : caches_) devices.push_back(&device);
+  return devices;
+}
+
+Status Rig::start(const Settings& settings) {
+  simulation_.trace("START");
+  const uint64_t changes_before = changes_;
+  auto opened = CacheSet::open(simulation_, *notes_, devices(), settings);
+  if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
+  TRY(opened);
+  cache_ = std::move(*opened);
+  server_.durable_writes_since =
+      settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
+  cache_->start();
+  Status attached = open_volumes();
+  if (!attached) halt();
+  return attached;
+}
+
+Status Rig::open_volumes() {
+  for (size_t i = 0; i < backings_.size(); ++i) {
+    const auto volume = cache_->attach({.name = backing_disk(i).name(),
+                                        .identify = [this] { return BackingIdentity{backing_id}; },
+                                        .backing = backings_[i]});
+    TRY(volume);
+    volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i));
+    (*volume)->allow_writes();
+  }
+  if (!hardware_.thin_size) return {};
+  const std::string name = "thin";
+  if (!cache_->is_thin(name)) TRY(cache_->create_thin(name, hardware_.thin_size));
+  const auto volume = cache_->open_thin(name);
+  TRY(volume);
+  volumes_.emplace_back(simulation_, server_, *volume, models_.back(), nullptr);
+  return {};
+}
+
+Status Rig::reconfigure(const Settings& settings) {
+  server_.durable_writes_since = kNever;
+  Status status = cache_->reconfigure(settings);
+  if (cache_->settings().durability.get() == Durability::kWrite) {
+    server_.durable_writes_since = simulation_.now() + Duration(1);
+  }
+  return status;
+}
+
+Status Rig::stop() {
+  simulation_.trace("STOP");
+  std::deque<Model::Watch> watches;
+  for (Model& model : models_) watches.emplace_back(model);
+  Status status = cache_->stop();
+  for (size_t i = 0; status && i < models_.size(); ++i) models_[i].flushed(watches[i]);
+  watches.clear();
+  halt();
+  // What a failed stop could not save is lost as in a kill.
+  for (Model& model : models_) model = model.crashed();
+  return status;
+}
+
+void Rig::halt() {
+  volumes_.clear();
+  cache_.reset();
+}
+
+Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
+  const auto left_of = [&](const Disk& disk) {
+    return crash == Crash::kKill ? disk.medium() : disk.medium().after_cut(random, survival);
+  };
+  Remains left{.hardware = hardware_, .notes = notes_->content()};
+  for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
+  for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
+  for (const Model& model : models_) left.models.push_back(model.crashed());
+  return left;
+}
+
+void Rig::pull_plug() {
+  simulation_.trace("CRASH");
+  server_.dead = true;
+  for (MemoryDevice& device : caches_) device.disk().set_unplugged(true);
+  for (const auto& backing : backings_) backing->disk().set_unplugged(true);
+}
+
+void Rig::restore(Remains remains) {
+  halt();
+  server_ = {};
+  hardware_ = std::move(remains.hardware);
+  notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
+  models_ = std::move(remains.models);
+  caches_.clear();
+  for (size_t i = 0; i < remains.caches.size(); ++i) {
+    caches_.emplace_back(hardware_.caches[i], std::move(remains.caches[i]),
+                         "cache" + std::to_string(i));
+    cache_disk(i).observe([this](const Operation&) { note_change(); });
+  }
+  backings_.clear();
+  for (size_t i = 0; i < remains.backings.size(); ++i) {
+    backings_.push_back(std::make_shared<MemoryBacking>(
+        hardware_.backings[i], std::move(remains.backings[i]), "backing" + std::to_string(i)));
+    backing_disk(i).observe([this, i](const Operation& operation) {
+      if (operation.op != Op::kFlush && i < volumes_.size()) volumes_[i].note_backing_write();
+      note_change();
+    });
+  }
+}
+
+void Rig::crash(Crash crash, Survival survival) {
+  Remains left = remains(crash, simulation_.chance(), survival);
+  pull_plug();
+  restore(std::move(left));
+}
+
+void Rig::note_change() {
+  ++changes_;
+  if (on_change && !server_.dead) on_change();
+}
+
+}  // namespace bcache::sim

@@ -1,0 +1,96 @@
+// One simulated host: its devices, the engine on them, and a Model of each volume.
+#pragma once
+
+#include <deque>
+
+#include "engine/cache_set.h"
+#include "tests/crash/checked_volume.h"
+#include "tests/support/memory_backing.h"
+#include "tests/support/memory_device.h"
+#include "tests/support/memory_notes.h"
+
+namespace bcache::sim {
+
+struct Hardware {
+  std::vector<DeviceShape> caches;
+  GeometryRequest geometry;
+  std::vector<BackingInfo> backings;
+  ByteCount thin_size;  // Of one more volume, after those with backings; 0 for none.
+
+  // A cache with `buckets` buckets beyond its header area and journal.
+  static Hardware with(GeometryRequest geometry, uint64_t buckets, BackingInfo backing);
+};
+
+enum class Crash {
+  kKill,  // The devices keep their write caches, still unflushed.
+  kPowerCut,
+};
+
+// What a crash leaves.
+struct Remains {
+  Hardware hardware;
+  std::vector<Medium> caches;
+  std::vector<Medium> backings;
+  MemoryNotes::Content notes;
+  std::vector<Model> models;
+};
+
+class Rig {
+ public:
+  // A newly formatted cache, and backings that are part data and part holes.
+  Rig(Simulation& simulation, const Hardware& hardware);
+  Rig(Simulation& simulation, Remains remains);
+  ~Rig() { halt(); }
+
+  // Opens the cache, attaches every backing, and starts the background threads.
+  Status start(const Settings& settings);
+  Status reconfigure(const Settings& settings);
+  // A clean stop, without a drain. It is over even if it fails.
+  Status stop();
+  bool running() const { return cache_ != nullptr; }
+
+  // What a crash at this moment would leave. May be called from `on_change`.
+  Remains remains(Crash crash, Random& random, Survival survival = Survival::kAny) const;
+  // The server is dead from now on: its devices fail, and its answers are not checked.
+  void pull_plug();
+  bool dead() const { return server_.dead; }
+  // Goes on from `remains`, with no server. No request may be under way.
+  void restore(Remains remains);
+  void crash(Crash crash, Survival survival = Survival::kAny);
+
+  Simulation& simulation() { return simulation_; }
+  CacheSet& cache() { return *cache_; }
+  size_t volume_count() const { return models_.size(); }
+  CheckedVolume& volume(size_t index = 0) { return volumes_.at(index); }
+  Model& model(size_t index = 0) { return models_.at(index); }
+  std::vector<Device*> devices();
+  Disk& cache_disk(size_t index = 0) { return caches_.at(index).disk(); }
+  Disk& backing_disk(size_t index = 0) { return backings_.at(index)->disk(); }
+  MemoryNotes& notes() { return *notes_; }
+  // Writes, trims and flushes so far, on all devices.
+  uint64_t changes() const { return changes_; }
+
+  // Called after each of those, at the very moment that it takes effect.
+  std::function<void()> on_change;
+  // The `id` that every backing claims.
+  std::string backing_id = "original";
+
+ private:
+  Status open_volumes();
+  void halt();
+  void note_change();
+
+  Simulation& simulation_;
+  Hardware hardware_;
+  std::deque<MemoryDevice> caches_;
+  std::vector<std::shared_ptr<MemoryBacking>> backings_;
+  std::unique_ptr<MemoryNotes> notes_;
+  std::vector<Model> models_;
+  uint64_t changes_ = 0;
+
+  ServerState server_;
+  std::unique_ptr<CacheSet> cache_;
+  std::deque<CheckedVolume> volumes_;
+};
+
+}  // namespace bcache::sim

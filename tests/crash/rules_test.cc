@@ -1,0 +1,91 @@
+// The simulator must be able to fail: with any one rule taken out, some trial breaks a promise.
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+constexpr uint64_t kMostTrials = 2000;
+
+void crowd(Plan& plan, uint64_t requests, uint64_t cut_odds) {
+  plan.clients = 8;
+  plan.hot_odds = 2;
+  plan.requests = requests;
+  plan.cut_odds = cut_odds;
+}
+
+// Steers towards where the rule matters, only to find that sooner.
+Plan plan_without(Rule rule, uint64_t seed) {
+  Plan plan = Plan::brief(seed);
+  plan.cut_odds = 4;
+  switch (rule) {
+    case Rule::kRewriteAfterFailedFlush:
+      plan = Plan::faulty(seed, Faults::kCacheErrors);
+      plan.mode = Mode::kWriteback;
+      plan.fault_odds = 15;
+      break;
+    case Rule::kSecureTail:
+      plan.hardware.caches.assign(2, DeviceShape(plan.hardware.caches[0]));
+      plan.mode = Mode::kWriteback;
+      plan.lives = 12;
+      plan.fua_odds = 2;
+      crowd(plan, 10, 0);
+      break;
+    case Rule::kFlushNodes:
+    case Rule::kFlushSuperblock:
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kCollectGarbage] = 400;
+      crowd(plan, 40, 2);
+      break;
+    case Rule::kCommitBeforeReuse:
+    case Rule::kLimitGenerations:
+      plan = Plan::faulty(seed, Faults::kDelays);
+      plan.hardware = tiny_hardware(20, 2_MiB);
+      plan.hardware.geometry.generation_bits = 2;
+      plan.mode = Mode::kWritethrough;
+      plan.usual_length = 32_KiB;
+      plan.weights[Action::kRead] = 4000;
+      crowd(plan, 600, rule == Rule::kCommitBeforeReuse ? 50 : 0);
+      break;
+    case Rule::kCommitBeforeBackingWrite:
+    case Rule::kDropOvertakenFill:
+      plan.mode = Mode::kWritearound;
+      crowd(plan, 100, rule == Rule::kDropOvertakenFill ? 0 : 8);
+      break;
+    case Rule::kFlushBeforeDroppingDirty:
+      plan.weights[Action::kReconfigure] = 100;
+      plan.weights[Action::kTrim] = 0;
+      plan.fua_odds = 4;
+      crowd(plan, 100, 8);
+      break;
+    case Rule::kCommitBeforeWriteback:
+    case Rule::kCleanOnlyUnchanged:
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kDrain] = 100;
+      plan.weights[Action::kFlush] = plan.fua_odds = 0;
+      crowd(plan, 60, rule == Rule::kCommitBeforeWriteback ? 2 : 0);
+      break;
+    case Rule::kExcludeWriteback:
+      plan.weights[Action::kDrain] = plan.weights[Action::kReconfigure] = 60;
+      crowd(plan, 400, 0);
+      break;
+    default:
+      break;
+  }
+  plan.broken_rule = rule;
+  return plan;
+}
+
+class RuleDeathTest : public testing::TestWithParam<int> {};
+
+TEST_P(RuleDeathTest, TakingItOutIsCaught) {
+  const auto plan = [](uint64_t seed) { return plan_without(static_cast<Rule>(GetParam()), seed); };
+  EXPECT_DEATH(run_trials(1, plan, [](const Tally& tally) { return tally.trials == kMostTrials; }),
+               "broken promise");
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Each, RuleDeathTest,
+    testing::Range(0, static_cast<int>(scaled(static_cast<uint64_t>(Rule::kCount)))));
+
+}  // namespace
+}  // namespace bcache::sim

@@ -1,0 +1,21 @@
+// The long run: trials of every kind, until enough cuts have been recovered.
+#include <cinttypes>
+#include <cstdio>
+
+#include "tests/crash/trial.h"
+
+int main(int argc, char** argv) {
+  using namespace bcache::sim;
+  if (argc != 3) {
+    (void)std::fprintf(stderr, "usage: %s FIRST-SEED CUTS\n", argv[0]);
+    return 2;
+  }
+  const uint64_t first_seed = std::stoull(argv[1]);
+  const uint64_t cuts = std::stoull(argv[2]);
+  const Tally tally =
+      run_trials(first_seed, Plan::any, [&](const Tally& so_far) { return so_far.cuts >= cuts; });
+  std::printf("%" PRIu64 " cuts recovered in %" PRIu64 " trials from seed %" PRIu64
+              ", and no promise broken\n",
+              tally.cuts, tally.trials, first_seed);
+  return 0;
+}

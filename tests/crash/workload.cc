@@ -1,0 +1,128 @@
+#include "tests/crash/workload.h"
+
+#include <numeric>
+
+namespace bcache::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr ByteCount kHotSpan = 16_KiB;
+constexpr uint64_t kHotSpotMovesOdds = 64;
+
+// Takes a refusal with `code` for an answer.
+Status unless(int code, Status status) {
+  return status || status.error().code != code ? status : Status();
+}
+
+}  // namespace
+
+void Workload::run(uint64_t requests) {
+  requests_left_ = requests;
+  std::deque<Connection> connections(plan_.clients);
+  std::vector<std::unique_ptr<Thread>> threads;
+  for (size_t i = 0; i < connections.size(); ++i) {
+    connections[i].client.id = i + 1;
+    connections[i].volume = i % rig_.volume_count();
+    // Some connections have two requests in flight.
+    Connection& connection = connections[random_.one_in(4) ? i / 2 : i];
+    threads.push_back(rig_.simulation().spawn("client", [&] { serve(connection); }));
+  }
+}
+
+void Workload::serve(Connection& connection) {
+  Simulation& simulation = rig_.simulation();
+  while (requests_left_ > 0 && !rig_.dead()) {
+    --requests_left_;
+    Status status = perform(draw_action(), connection);
+    if (rig_.volume(connection.volume).is_thin()) status = unless(ENOSPC, status);
+    simulation.note_progress();
+    if (!status && !rig_.dead() && plan_.has_sound_devices()) {
+      simulation.fail("broken promise: a request failed on sound devices: " +
+                      status.error().message);
+    }
+    if (random_.one_in(4)) simulation.sleep(random_.below(Duration(1ms)));
+  }
+}
+
+Action Workload::draw_action() {
+  const auto& weights = plan_.weights.items;
+  uint64_t draw = random_.below(std::accumulate(weights.begin(), weights.end(), uint64_t{0}));
+  size_t action = 0;
+  while (draw >= weights[action]) draw -= weights[action++];
+  return static_cast<Action>(action);
+}
+
+ByteRange Workload::draw_range(Connection& connection) {
+  const ByteCount size = rig_.volume(connection.volume).whole().end;
+  if (random_.one_in(kHotSpotMovesOdds)) hot_offset_ = random_.below(size);
+
+  ByteCount offset = random_.below(size);
+  if (random_.one_in(plan_.hot_odds)) offset = hot_offset_ + random_.below(kHotSpan);
+  if (random_.one_in(6)) offset = connection.next_offset;
+  if (random_.one_in(50)) offset = random_.pick({0_B, size - 1_B});
+  ByteCount longest = plan_.usual_length;
+  if (random_.one_in(10)) longest = 64_B;
+  if (random_.one_in(30)) longest = random_.pick({64_KiB, 64_KiB, 64_KiB, 256_KiB, size});
+
+  ByteRange range = ByteRange::at(offset % size, random_.below(longest) + 1_B);
+  range = range.widen_to(random_.pick({1_B, kSectorSize, 4_KiB})).intersect({0_B, size});
+  connection.next_offset = range.end;
+  return range;
+}
+
+Status Workload::perform(Action action, Connection& connection) {
+  CheckedVolume& volume = rig_.volume(connection.volume);
+  const ByteRange range = draw_range(connection);
+  const bool fua = random_.one_in(plan_.fua_odds);
+  switch (action) {
+    case Action::kRead:
+      return volume.read(connection.client, range);
+    case Action::kWrite:
+      return volume.write(connection.client, range, fua);
+    case Action::kZero: {
+      const ZeroFlags flags{.may_trim = random_.one_in(2), .fast = random_.one_in(4)};
+      return unless(flags.fast ? ENOTSUP : 0, volume.zero(range, flags, fua));
+    }
+    case Action::kTrim:
+      return volume.unchecked().can_trim() ? volume.trim(range, fua) : Status();
+    case Action::kFlush:
+      return volume.flush();
+    case Action::kBlockStatus:
+      return volume.block_status(range);
+    case Action::kPrefetch:
+      return volume.unchecked().prefetch(range);
+    case Action::kDrain:
+      return volume.drain();
+    case Action::kPin:
+      return unless(ENOSPC, volume.unchecked().pin(range));
+    case Action::kUnpin:
+      return volume.unchecked().unpin(random_.one_in(2) ? volume.whole() : range);
+    case Action::kInvalidate:
+      return volume.unchecked().invalidate(range);
+    case Action::kCollectGarbage:
+      return rig_.cache().collect_garbage();
+    case Action::kReconfigure:
+      return reconfigure();
+    case Action::kIdle:
+    case Action::kCount:
+      rig_.simulation().sleep(random_.below(random_.pick<Duration>({20ms, 300ms, 3s})));
+  }
+  return {};
+}
+
+Status Workload::reconfigure() {
+  if (std::exchange(reconfiguring_, true)) return {};
+  Settings settings = draw_settings(random_, plan_.mode);
+  const bool without_journal = random_.one_in(4);
+  if (without_journal) settings.durability = Durability::kNone;
+  rig_.simulation().trace("reconfigure: mode " +
+                          std::to_string(static_cast<int>(settings.mode.get())) + ", durability " +
+                          std::to_string(static_cast<int>(settings.durability.get())));
+  const Status status = rig_.reconfigure(settings);
+  reconfiguring_ = false;
+  // That is refused in writeback mode, and while there is dirty data.
+  return without_journal ? Status() : status;
+}
+
+}  // namespace bcache::sim

@@ -1,0 +1,38 @@
+#pragma once
+
+#include "tests/crash/plan.h"
+
+namespace bcache::sim {
+
+// Clients that make a Plan's requests of a running server, all at once. Unless the plan has
+// faults, a request that fails for no good reason stops the process.
+class Workload {
+ public:
+  Workload(Rig& rig, const Plan& plan)
+      : rig_(rig), plan_(plan), random_(rig.simulation().chance()) {}
+
+  // Returns when `requests` have been answered, or the server is dead and none is under way.
+  void run(uint64_t requests);
+
+ private:
+  struct Connection {
+    Client client;
+    size_t volume = 0;
+    ByteCount next_offset;
+  };
+
+  void serve(Connection& connection);
+  Action draw_action();
+  ByteRange draw_range(Connection& connection);
+  Status perform(Action action, Connection& connection);
+  Status reconfigure();
+
+  Rig& rig_;
+  const Plan& plan_;
+  Random& random_;
+  uint64_t requests_left_ = 0;
+  ByteCount hot_offset_;
+  bool reconfiguring_ = false;
+};
+
+}  // namespace bcache::sim
