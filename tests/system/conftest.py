@@ -23,7 +23,6 @@ def lab(monkeypatch):
     with tempfile.TemporaryDirectory(prefix="bcache-", dir=parent) as directory:
         lab = Lab(directory)
         monkeypatch.setenv("BCACHE_STATE_DIR", f"{directory}/state")
-        monkeypatch.setenv("BCACHE_RUNTIME_DIR", f"{directory}/run")
         monkeypatch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin:/sbin")
         watchdog = threading.Timer(WATCHDOG, lab.kill_everything)
         watchdog.start()
