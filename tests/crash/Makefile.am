@@ -31,7 +31,7 @@ tests_crash_crash_tests_SOURCES = \
 check_PROGRAMS += tests/crash/soak
 tests_crash_soak_LDADD = tests/crash/libsimulator.la
 tests_crash_soak_LDFLAGS = -no-install
-tests_crash_soak_SOURCES = tests/crash/soak.cc
+tests_crash_soak_SOURCES = tests/crash/long/soak.cc
 
 # One process a core, each with seeds of its own. Give SOAK_SEED to try new ones.
 SOAK_CUTS = 1000000

@@ -109,7 +109,7 @@ Status CheckedVolume::drain() {
   Status status = volume_->drain();
   trace("drain", {}, &status);
   if (!status || is_thin()) return status;
-  require(model_.check_backing(watch, backing_->medium().durable()),
+  require(model_.check_backing(watch, backing_->medium().durable(), data_offset_),
           "the backing is incomplete after a drain");
   return {};
 }

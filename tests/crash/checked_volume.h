@@ -22,12 +22,13 @@ struct ServerState {
 class CheckedVolume {
  public:
   CheckedVolume(Simulation& simulation, const ServerState& server, std::shared_ptr<Volume> volume,
-                Model& model, Disk* backing)
+                Model& model, Disk* backing, ByteCount data_offset)
       : simulation_(simulation),
         server_(server),
         volume_(std::move(volume)),
         model_(model),
-        backing_(backing) {}
+        backing_(backing),
+        data_offset_(data_offset) {}
 
   Volume& unchecked() { return *volume_; }
   bool is_thin() const { return backing_ == nullptr; }
@@ -61,6 +62,7 @@ class CheckedVolume {
   std::shared_ptr<Volume> volume_;
   Model& model_;
   Disk* backing_;  // Null for a thin volume.
+  ByteCount data_offset_;
   Client own_client_;
   std::map<const Fiber*, Value> changing_;
 };

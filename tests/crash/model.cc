@@ -106,12 +106,12 @@ Status Model::check_zeroes(const Watch& watch, CellRange range) const {
   return {};
 }
 
-Status Model::check_backing(const Watch& watch, const Image& backing) const {
+Status Model::check_backing(const Watch& watch, const Image& backing, ByteCount data_offset) const {
   std::array<uint8_t, kSectorSize.value> sector{};
   for (size_t cell = 0; cell < histories_.size(); ++cell) {
     const ByteRange place = cells_->bytes(cell);
     const Bytes content = Bytes(sector).first(place.length().value);
-    backing.read(place.begin, content);
+    backing.read(data_offset + place.begin, content);
     TRY(check_cell(cell, cells_->decode(cell, content), watch.began()));
   }
   return {};

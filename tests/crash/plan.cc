@@ -30,6 +30,7 @@ Hardware draw_hardware(Random& random, ByteCount volume_size, uint64_t buckets) 
   cache.alignment = cache.block_size = random.pick({512_B, geometry.block_size});
   if (random.one_in(6)) hardware.caches.push_back(DeviceShape(cache));
   if (random.one_in(8)) hardware.thin_size = volume_size / 4;
+  hardware.labelled = random.one_in(5);
   return hardware;
 }
 
@@ -50,6 +51,8 @@ EnumArray<Action, uint64_t> draw_weights(Random& random) {
   weights[Action::kInvalidate] = some(3);
   weights[Action::kCollectGarbage] = some(2);
   weights[Action::kReconfigure] = some(6);
+  weights[Action::kResize] = random.one_in(4) ? 10 : 0;
+  weights[Action::kChangeMirror] = some(8);
   weights[Action::kIdle] = some(5);
   return weights;
 }

@@ -19,6 +19,8 @@ enum class Action {
   kInvalidate,
   kCollectGarbage,
   kReconfigure,
+  kResize,
+  kChangeMirror,
   kIdle,
   kCount,
 };

@@ -1,11 +1,12 @@
 #include "tests/crash/rig.h"
 
+#include "engine/assembly.h"
 #include "engine/formatter.h"
 
 namespace bcache::sim {
 namespace {
 
-Image fill_partly(Model& model, Random& random) {
+Image fill_partly(Model& model, ByteCount data_offset, Random& random) {
   constexpr ByteCount kLongestRun = 64_KiB;
   const Cells& cells = model.cells();
   Image image;
@@ -14,7 +15,7 @@ Image fill_partly(Model& model, Random& random) {
     rest.begin = run.end;
     if (random.one_in(4)) continue;
     const Value value = model.begin_change(ChangeKind::kWrite, cells.covering(run));
-    image.write(run.begin, cells.encode(value, cells.covering(run)));
+    image.write(data_offset + run.begin, cells.encode(value, cells.covering(run)));
     model.end_change(value, Answer::kDurable);
   }
   return image;
@@ -25,7 +26,13 @@ Remains new_machine(const Hardware& hardware, Random& random) {
   for (const BackingInfo& backing : hardware.backings) {
     Model& model =
         machine.models.emplace_back(std::make_shared<Cells>(backing.size, random.next()));
-    machine.backings.emplace_back(fill_partly(model, random));
+    Image image = fill_partly(model, hardware.data_offset(), random);
+    if (hardware.labelled) {
+      Uuid uuid;
+      random.fill(uuid.bytes);
+      image.write(BackingLabel::kPlace.begin, BackingLabel::create(uuid, {})->encoded());
+    }
+    machine.backings.emplace_back(image);
   }
   if (hardware.thin_size) {
     machine.models.emplace_back(std::make_shared<Cells>(hardware.thin_size, random.next()));
@@ -62,10 +69,21 @@ std::vector<Device*> Rig::devices() {
   return devices;
 }
 
+std::vector<Device*> Rig::members() {
+  std::vector<Device*> all = devices();
+  const Result<Assembly> assembly = all.size() > 1 ? assemble(all) : Assembly();
+  // As an operator would, take the advice in the refusal.
+  for (Device* device : all) {
+    const std::string advice = device->name() + " is not a mirror: give it alone";
+    if (!assembly && assembly.error().message.find(advice) != std::string::npos) return {device};
+  }
+  return all;
+}
+
 Status Rig::start(const Settings& settings) {
   simulation_.trace("START");
   const uint64_t changes_before = changes_;
-  auto opened = CacheSet::open(simulation_, *notes_, devices(), settings);
+  auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
   TRY(opened);
   cache_ = std::move(*opened);
@@ -81,9 +99,11 @@ Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
     const auto volume = cache_->attach({.name = backing_disk(i).name(),
                                         .identify = [this] { return BackingIdentity{backing_id}; },
-                                        .backing = backings_[i]});
+                                        .backing = backings_[i],
+                                        .labelled = hardware_.labelled});
     TRY(volume);
-    volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i));
+    volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
+                          hardware_.data_offset());
     (*volume)->allow_writes();
   }
   if (!hardware_.thin_size) return {};
@@ -91,7 +111,7 @@ Status Rig::open_volumes() {
   if (!cache_->is_thin(name)) TRY(cache_->create_thin(name, hardware_.thin_size));
   const auto volume = cache_->open_thin(name);
   TRY(volume);
-  volumes_.emplace_back(simulation_, server_, *volume, models_.back(), nullptr);
+  volumes_.emplace_back(simulation_, server_, *volume, models_.back(), nullptr, 0_B);
   return {};
 }
 
@@ -154,10 +174,13 @@ void Rig::restore(Remains remains) {
   }
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
-    backings_.push_back(std::make_shared<MemoryBacking>(
-        hardware_.backings[i], std::move(remains.backings[i]), "backing" + std::to_string(i)));
+    BackingInfo whole = hardware_.backings[i];
+    whole.size += hardware_.data_offset();
+    backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
+                                                        "backing" + std::to_string(i)));
     backing_disk(i).observe([this, i](const Operation& operation) {
-      if (operation.op != Op::kFlush && i < volumes_.size()) volumes_[i].note_backing_write();
+      const bool is_data = operation.range.end > hardware_.data_offset();
+      if (is_data && i < volumes_.size()) volumes_[i].note_backing_write();
       note_change();
     });
   }

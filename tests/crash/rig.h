@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "engine/cache_set.h"
+#include "engine/format/backing_label.h"
 #include "tests/crash/checked_volume.h"
 #include "tests/support/memory_backing.h"
 #include "tests/support/memory_device.h"
@@ -15,7 +16,10 @@ struct Hardware {
   std::vector<DeviceShape> caches;
   GeometryRequest geometry;
   std::vector<BackingInfo> backings;
-  ByteCount thin_size;  // Of one more volume, after those with backings; 0 for none.
+  bool labelled = false;  // Each backing is then larger than its volume, by the label.
+  ByteCount thin_size;    // Of one more volume, after those with backings; 0 for none.
+
+  ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
   // A cache with `buckets` buckets beyond its header area and journal.
   static Hardware with(GeometryRequest geometry, uint64_t buckets, BackingInfo backing);
@@ -64,6 +68,8 @@ class Rig {
   CheckedVolume& volume(size_t index = 0) { return volumes_.at(index); }
   Model& model(size_t index = 0) { return models_.at(index); }
   std::vector<Device*> devices();
+  // All of them, unless the mirror has been undone.
+  std::vector<Device*> members();
   Disk& cache_disk(size_t index = 0) { return caches_.at(index).disk(); }
   Disk& backing_disk(size_t index = 0) { return backings_.at(index)->disk(); }
   MemoryNotes& notes() { return *notes_; }

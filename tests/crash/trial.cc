@@ -1,5 +1,6 @@
 #include "tests/crash/trial.h"
 
+#include "engine/journal/superblock_store.h"
 #include "engine/offline/check.h"
 #include "tests/crash/faults.h"
 #include "tests/crash/workload.h"
@@ -57,7 +58,7 @@ void require_no_blame(Rig& rig, const Plan& plan) {
 
 void check_offline(Rig& rig) {
   const uint64_t changes_before = rig.changes();
-  const auto report = check_cache(rig.simulation(), rig.notes(), rig.devices());
+  const auto report = check_cache(rig.simulation(), rig.notes(), rig.members());
   if (!report || report->problem_count != 0 || rig.changes() != changes_before) {
     rig.simulation().fail("broken promise: a crash has damaged the cache: " +
                           (!report                    ? report.error().message
@@ -66,16 +67,45 @@ void check_offline(Rig& rig) {
   }
 }
 
+// Whoever has a labelled backing but not the cache goes by the label.
+void check_labels(Simulation& simulation, Remains& remains) {
+  for (size_t i = 0; remains.hardware.labelled && i < remains.backings.size(); ++i) {
+    const Image& backing = remains.backings[i].visible();
+    const Result<BackingLabel> label = BackingLabel::decode(backing.read(BackingLabel::kPlace));
+    Status status = label.status();
+    if (label && label->state() != LabelState::kDirty) {
+      Model& model = remains.models[i];
+      status = model.check_backing(Model::Watch(model), backing, remains.hardware.data_offset());
+    }
+    if (!status) simulation.fail("broken promise: a label lies: " + status.error().message);
+  }
+}
+
+bool is_whole_mirror(Rig& rig) {
+  const auto knows_two_active = [](Device* device) {
+    std::vector<std::string> damage;
+    const Result<Superblock> superblock = read_superblock(*device, damage);
+    return superblock && std::ranges::all_of(superblock->members, [](const Member& member) {
+             return member.state == MemberState::kActive;
+           });
+  };
+  return std::ranges::all_of(rig.devices(), knows_two_active);
+}
+
 void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tally, int depth) {
   constexpr int kDeepest = 2;
   constexpr uint64_t kOddsInRecovery = 60;
   Simulation simulation(seed);
   simulation.break_rule(plan.broken_rule);
   Random& random = simulation.chance();
+  check_labels(simulation, remains);
   Rig rig(simulation, std::move(remains));
   ++tally.cuts;
 
   if (plan.faults != Faults::kCorruption && random.one_in(4)) check_offline(rig);
+  if (plan.has_sound_devices() && random.one_in(3) && is_whole_mirror(rig)) {
+    rig.cache_disk(random.below(kMaxDevices)).set_medium({});
+  }
 
   const bool may_crash = depth < kDeepest && plan.faults != Faults::kCorruption;
   rig.on_change = [&] {

@@ -104,11 +104,44 @@ Status Workload::perform(Action action, Connection& connection) {
       return rig_.cache().collect_garbage();
     case Action::kReconfigure:
       return reconfigure();
+    case Action::kResize:
+      return resize();
+    case Action::kChangeMirror:
+      return change_mirror();
     case Action::kIdle:
     case Action::kCount:
       rig_.simulation().sleep(random_.below(random_.pick<Duration>({20ms, 300ms, 3s})));
   }
   return {};
+}
+
+Status Workload::resize() {
+  const ByteCount cut_off = plan_.hardware.geometry.bucket_size * random_.below(20);
+  rig_.simulation().trace("resize");
+  const Status status = rig_.cache().resize(plan_.hardware.caches.front().size - cut_off);
+  // Too small for any cache, or for what this one holds.
+  return unless(EINVAL, unless(ENOSPC, status));
+}
+
+Status Workload::change_mirror() {
+  if (rig_.devices().size() == 1 || std::exchange(changing_mirror_, true)) return {};
+  const size_t index = random_.below(kMaxDevices);
+  Device& device = *rig_.devices()[index];
+  const std::vector<DeviceReport> members = rig_.cache().report().devices;
+  const auto is_active = [](const DeviceReport& member) {
+    return member.state == DeviceState::kActive;
+  };
+  const auto first = std::ranges::find_if(members, is_active);
+  Status status;
+  if (std::ranges::count_if(members, is_active) == kMaxDevices) {
+    rig_.simulation().trace("remove " + device.name());
+    status = rig_.cache().remove_mirror(index);
+  } else if (first != members.end() && first->path != device.name()) {
+    rig_.simulation().trace("add " + device.name());
+    status = unless(ENOSPC, rig_.cache().add_mirror(device));
+  }
+  changing_mirror_ = false;
+  return unless(EBUSY, status);
 }
 
 Status Workload::reconfigure() {

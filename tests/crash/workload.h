@@ -26,6 +26,8 @@ class Workload {
   ByteRange draw_range(Connection& connection);
   Status perform(Action action, Connection& connection);
   Status reconfigure();
+  Status resize();
+  Status change_mirror();
 
   Rig& rig_;
   const Plan& plan_;
@@ -33,6 +35,7 @@ class Workload {
   uint64_t requests_left_ = 0;
   ByteCount hot_offset_;
   bool reconfiguring_ = false;
+  bool changing_mirror_ = false;
 };
 
 }  // namespace bcache::sim
