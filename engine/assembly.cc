@@ -10,6 +10,7 @@ namespace {
 struct Claimant {
   Device* device;
   Superblock superblock;
+  std::vector<std::string> damage;
 
   std::string name() const { return printable(device->name()); }
   const Member& self() const { return superblock.members[superblock.member_index]; }
@@ -89,8 +90,7 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
     Result<Superblock> superblock = read_superblock(*device, damage);
     if (!superblock && superblock.error().code == ENOTSUP) return superblock.error();
     if (superblock) {
-      claimants.push_back({device, std::move(*superblock)});
-      assembly.damage.insert(assembly.damage.end(), damage.begin(), damage.end());
+      claimants.push_back({device, std::move(*superblock), std::move(damage)});
     } else {
       problem = superblock.error();
       assembly.left_out.push_back(problem->message);
@@ -116,6 +116,7 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
     }
     if (usable) {
       assembly.members[index] = claimant.device;
+      assembly.damage.insert(assembly.damage.end(), claimant.damage.begin(), claimant.damage.end());
     } else {
       problem = usable.error();
       assembly.left_out.push_back(problem->message);
