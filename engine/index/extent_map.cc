@@ -147,6 +147,7 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
   const DataKind if_clean = volume->pins.overlaps(range) ? DataKind::kPinned : DataKind::kClean;
 
   for (;;) {
+    const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
     TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, checksummed, stored));
     TRY(begin_transaction(lock, range));
@@ -154,6 +155,7 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
     TRY(admit(lock, range, failures));
+    if (!failures && first_entry != journal_.open_sequence(lock)) note_straddling(lock, range);
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
       keep_copies(extent, extent.dirty);
@@ -338,6 +340,19 @@ bool ExtentMap::has_uncommitted_change(SectorRange range) {
     range.begin = node.range.end;
   }
   return false;
+}
+
+void ExtentMap::note_straddling(const Lock& lock, SectorRange range) {
+  std::erase_if(straddling_,
+                [&](const auto& write) { return write.second <= journal_.durable_sequence(lock); });
+  straddling_.emplace_back(range, journal_.open_sequence(lock));
+}
+
+bool ExtentMap::has_stranded_write(SectorRange range) {
+  const Lock lock(env_.metadata);
+  return std::any_of(straddling_.begin(), straddling_.end(), [&](const auto& write) {
+    return write.first.overlaps(range) && write.second > journal_.durable_sequence(lock);
+  });
 }
 
 SectorRange ExtentMap::first_dirty_node(SectorRange range) {

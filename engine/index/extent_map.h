@@ -64,6 +64,8 @@ class ExtentMap {
   Status make_durable(SectorRange range);
   // Whether some change to `range` never became durable, as far as can be told without I/O.
   bool has_uncommitted_change(SectorRange range);
+  // Whether a write to `range` never became durable although some of its data has left memory.
+  bool has_stranded_write(SectorRange range);
   // Where the first node of `range` that may have dirty keys lies. For skipping one that cannot be
   // read.
   SectorRange first_dirty_node(SectorRange range);
@@ -81,6 +83,7 @@ class ExtentMap {
   Status wait_for_room(Lock& lock);
   bool has_room(const Lock& lock) const;
   bool keep_copies(Extent& extent, bool dirty) const;
+  void note_straddling(const Lock& lock, SectorRange range);
   void apply(Lock& lock, const Extent& extent);
   void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, uint64_t client,
@@ -100,6 +103,8 @@ class ExtentMap {
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;
   bool dirty_forbidden_ = false;
+  // Recent dirty writes whose data began in an earlier entry than their keys, with the keys'.
+  std::vector<std::pair<SectorRange, uint64_t>> straddling_;
 };
 
 // Unwritten keys may take this share of the memory budget before a checkpoint is due, and twice

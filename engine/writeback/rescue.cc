@@ -40,8 +40,12 @@ class Rescuer {
     const Result<WrittenRun> written = writer_.rescue(range);
     failures_ = written ? 0 : failures_ + 1;
     if (written) {
-      // What is still in memory can always be read, so these had been committed.
-      for (const SectorRange unreadable : written->unreadable) result.left_behind.add(unreadable);
+      // What is still in memory can always be read, so this data had been committed. Its keys may
+      // not have been.
+      for (const SectorRange unreadable : written->unreadable) {
+        result.left_behind.add(unreadable);
+        result.leaves_unsaved_writes |= map_.has_stranded_write(unreadable);
+      }
       return;
     }
     for (const Extent& extent : extents) {
