@@ -28,6 +28,7 @@ include man/Makefile.am
 include tests/support/Makefile.am
 include tests/unit/Makefile.am
 include tests/crash/Makefile.am
+include tests/fuzz/Makefile.am
 include tests/system/Makefile.am
 include tests/bench/Makefile.am
 include tests/install/Makefile.am

@@ -77,7 +77,7 @@ void Model::learn(History& history, Value found, Tick since) {
   for (Version& version : history) {
     if (version.ended >= since || version.replaced < since) continue;
     if (version.explains(found, since)) {
-      version.value = found;
+      if (std::exchange(version.value, found) == kAnything) version.open_until = now_;
     } else {
       version.replaced = std::min(version.replaced, now_);
       // What was read after one crash must outlast the next.

@@ -81,13 +81,13 @@ class Model {
     Value value = kZeroes;
     Tick ended = 0;
     Tick replaced = kNotYet;
+    Tick open_until = 0;  // What a trim leaves is anybody's guess for requests begun by then.
     bool durably_replaced = false;
     bool trim = false;
 
     // Whether a request that began at `since` may find `found` because of this version.
     bool explains(Value found, Tick since) const {
-      return replaced >= since &&
-             (value == found || value == kAnything || (trim && ended >= since));
+      return replaced >= since && (value == found || value == kAnything || open_until >= since);
     }
   };
   using History = std::vector<Version>;
