@@ -44,6 +44,9 @@ PKG_CHECK_MODULES([LIBNBD], [libnbd], [], [BCACHE_MISSING([libnbd], [libnbd-dev]
 AC_CHECK_LIB([aio], [io_setup], [AC_SUBST([AIO_LIBS], [-laio])],
   [BCACHE_MISSING([libaio], [libaio-dev])])
 
+dnl Clang leaves some of libstdc++'s atomics to a library.
+AC_CHECK_LIB([atomic], [atomic_flag_clear], [AC_SUBST([ATOMIC_LIBS], [-latomic])])
+
 AC_PATH_PROG([POD2MAN], [pod2man])
 AS_IF([test -z "$POD2MAN"], [BCACHE_MISSING([pod2man], [perl])])
 

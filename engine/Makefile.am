@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += engine/libengine.la
-engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS) $(FMT_LIBS)
+engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS) $(FMT_LIBS) \
+	$(ATOMIC_LIBS)
 engine_libengine_la_SOURCES = \
 	engine/assembly.cc \
 	engine/assembly.h \

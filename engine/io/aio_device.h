@@ -34,8 +34,8 @@ class AioDevice final : public Device {
   Status flush() override;
   Status discard(ByteRange range) override;
 
-  // Lengthens a file to `size` if it is shorter, and learns of any growth that others have made.
-  Status extend(ByteCount size);
+  // Lengthens a file that is shorter than `wanted`, and learns of growth that others have made.
+  Status extend(ByteCount wanted);
 
   // False when I/O goes through the page cache.
   bool is_direct() const { return direct_; }

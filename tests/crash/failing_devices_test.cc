@@ -13,7 +13,8 @@ class FailingDevice : public testing::Test {
       return operation.op == op && times-- > 0 ? fault : Fault();
     });
   }
-  static void fail_within(Disk& disk, Op op, std::vector<ByteRange> ranges, int error = EIO) {
+  static void fail_within(Disk& disk, Op op, const std::vector<ByteRange>& ranges,
+                          int error = EIO) {
     disk.inject([=](const Operation& operation) {
       const auto is_hit = [&](ByteRange range) { return range.overlaps(operation.range); };
       return Fault{operation.op == op && std::ranges::any_of(ranges, is_hit) ? error : 0};

@@ -4,7 +4,7 @@
 namespace bcache::sim {
 namespace {
 
-constexpr uint64_t kMostTrials = 2000;
+constexpr uint64_t kTrialsToCatchIt = 2000;
 
 void crowd(Plan& plan, uint64_t requests, uint64_t cut_odds) {
   plan.clients = 8;
@@ -79,8 +79,9 @@ class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const auto plan = [](uint64_t seed) { return plan_without(static_cast<Rule>(GetParam()), seed); };
-  EXPECT_DEATH(run_trials(1, plan, [](const Tally& tally) { return tally.trials == kMostTrials; }),
-               "broken promise");
+  EXPECT_DEATH(
+      run_trials(1, plan, [](const Tally& tally) { return tally.trials == kTrialsToCatchIt; }),
+      "broken promise");
 }
 
 INSTANTIATE_TEST_SUITE_P(

@@ -11,7 +11,7 @@ constexpr ByteCount kHotSpan = 16_KiB;
 constexpr uint64_t kHotSpotMovesOdds = 64;
 
 // Takes a refusal with `code` for an answer.
-Status unless(int code, Status status) {
+Status unless(int code, const Status& status) {
   return status || status.error().code != code ? status : Status();
 }
 
