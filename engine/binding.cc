@@ -15,6 +15,13 @@ std::string title(const VolumeRecord& record) {
                              : fmt::format("the backing of export \"{}\"", printable(record.name));
 }
 
+// Ties a note to one stop of the volume, so that it excuses no later change.
+ByteVector stamp(const VolumeRecord& record) {
+  ByteVector bytes;
+  Encoder(bytes).u64(record.identity.file ? record.identity.file->modified_ns : 0);
+  return bytes;
+}
+
 }  // namespace
 
 std::string Binding::resize_note(const VolumeRecord& record) const {
@@ -38,9 +45,14 @@ std::optional<std::string> Binding::compare_names(const VolumeRecord& record,
   }
   if (then.file->modified_ns == 0 || then.file->modified_ns == now.file->modified_ns)
     return std::nullopt;
-  // Resizing a file changes its time too, and so does undoing a resize that we refused.
+  // Resizing a file changes its time too, and so does undoing a resize that we refused. Copying
+  // another image over it changes how it begins as well.
   const auto refused_resize = notes_.get(resize_note(record));
-  if (then.file->size != now.file->size || (refused_resize && *refused_resize)) return std::nullopt;
+  const bool was_resized =
+      then.file->size != now.file->size || (refused_resize && *refused_resize == stamp(record));
+  const bool head_differs = then.file->head_digest != 0 && now.file->head_digest != 0 &&
+                            then.file->head_digest != now.file->head_digest;
+  if (was_resized && !head_differs) return std::nullopt;
   return "it has been modified since the cache last served it";
 }
 
@@ -50,7 +62,8 @@ Status Binding::check_dirty_data_fits(const VolumeRecord& record, ByteCount size
   const SectorRange cut_off{record.id.span().begin + to_sectors(size), record.sectors().end};
   TRY(store_.map.lookup(cut_off, beyond, {.dirty_only = true, .limit = 1}));
   if (beyond.empty()) return {};
-  notes_.put(resize_note(record), {}).ignore();  // Without it, the way back needs `attach --force`.
+  // Without it, the way back needs `attach --force`.
+  notes_.put(resize_note(record), stamp(record)).ignore();
   return Error{
       ESTALE,
       fmt::format("{} has shrunk from {} to {} bytes, and the cache has dirty data beyond its "
@@ -169,12 +182,14 @@ Status Binding::bind(VolumeRecord record, const BackingIdentity& identity, Backi
     record.identity = identity;
     if (identity.id.empty() && !drops_clean) record.identity.id = known_id;
     // From now on we change it ourselves.
-    if (record.identity.file) record.identity.file->modified_ns = 0;
+    if (record.identity.file)
+      record.identity.file->modified_ns = record.identity.file->head_digest = 0;
     if (stored != nullptr && *stored == record && !drops_clean) return {};
     store_.volumes.put(lock, record);
   }
   TRY(store_.checkpointer.checkpoint());
-  return drops_clean ? notes_.remove(resize_note(record)) : Status();
+  notes_.remove(resize_note(record)).ignore();  // It no longer applies anyway.
+  return {};
 }
 
 }  // namespace bcache

@@ -83,6 +83,8 @@ void CacheSet::announce_findings() {
   }
 }
 
+Status CacheSet::check_up_to_date() { return recovery_->check_up_to_date(); }
+
 void CacheSet::start() {
   const std::lock_guard turn(administration_);
   threads_wanted_ = true;
@@ -202,9 +204,9 @@ Status CacheSet::activate_for_long_job() {
   return activate();
 }
 
-Status CacheSet::collect_garbage() {
+Status CacheSet::collect_garbage(const Progress& progress) {
   TRY(activate_for_long_job());
-  return store().collector.collect();
+  return store().collector.collect(progress);
 }
 
 }  // namespace bcache

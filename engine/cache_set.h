@@ -43,6 +43,8 @@ class CacheSet {
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
 
+  // Refuses half a mirror that this host knows the other half to have gone on without.
+  Status check_up_to_date();
   // Refuses what `attach` would refuse, as far as that shows without opening the backing.
   Status precheck(const std::string& name, const BackingIdentity& identity);
   Status precheck_label(const std::string& name, const BackingLabel& label, bool force_run);
@@ -78,7 +80,7 @@ class CacheSet {
   Status reconfigure(const Settings& settings);
 
   // Runs one whole pass of garbage collection.
-  Status collect_garbage();
+  Status collect_garbage(const Progress& progress = {});
   CacheReport report();
   void clear_statistics();
 
@@ -101,6 +103,8 @@ class CacheSet {
   VolumeMemory& memory_of(const std::string& name);
   std::shared_ptr<Volume> make_volume(const VolumeRecord& record, std::unique_ptr<BackingLink> link,
                                       std::shared_ptr<LabelledBacking> label = nullptr);
+  Result<std::optional<VolumeId>> former_name(const std::string& name,
+                                              const BackingIdentity& identity);
   Result<LabelVerdict> judge(const std::string& name, const BackingLabel& label, bool force_run);
   Status erase_data(VolumeId volume);
   Status let_go(Volume& volume);

@@ -6,11 +6,50 @@
 #include "engine/cache_set.h"
 
 namespace bcache {
+namespace {
+
+// Not even `attach --force` gets past this: the dirty data would land beside its place.
+Status check_same_kind(const std::optional<VolumeRecord>& record, bool labelled) {
+  if (!record || !record->dirty || record->backing_uuid.is_null() != labelled) return {};
+  return Error{ESTALE, fmt::format("{} has dirty data for a {} backing: give bcache-backing={}",
+                                   describe_volume(record->name), labelled ? "plain" : "labelled",
+                                   labelled ? "plain" : "labelled")};
+}
+
+bool is_same_file(const BackingIdentity& one, const BackingIdentity& other) {
+  if (!one.file || !other.file || one.file->inode != other.file->inode ||
+      one.file->birth_ns != other.file->birth_ns) {
+    return false;
+  }
+  // An inode's number alone recurs in other filesystems.
+  return one.file->birth_ns != 0 || one.name_digest == other.name_digest;
+}
+
+}  // namespace
+
+// The clean volume that cached this file before it was renamed, if any. A dirty one refuses.
+Result<std::optional<VolumeId>> CacheSet::former_name(const std::string& name,
+                                                      const BackingIdentity& identity) {
+  std::optional<std::string> other;
+  store().volumes.for_each(Lock(store().env.metadata), [&](const VolumeRecord& volume) {
+    if (volume.name != name && is_same_file(volume.identity, identity)) other = volume.name;
+  });
+  const std::optional<VolumeRecord> record = other ? record_of(*other) : std::nullopt;
+  if (!record) return std::optional<VolumeId>();
+  if (!record->dirty && !roster_.find(record->name)) return std::optional(record->id);
+  return Error{EEXIST,
+               fmt::format("this file is {} {}. Serve it that way and detach it first",
+                           record->dirty ? "incomplete: its dirty data is cached" : "in use",
+                           other->empty() ? "under bcache-exports=single"
+                                          : fmt::format("as export \"{}\"", printable(*other)))};
+}
 
 Status CacheSet::precheck(const std::string& name, const BackingIdentity& identity) {
   const std::lock_guard turn(administration_);
   const std::optional<VolumeRecord> record = record_of(name);
+  TRY(former_name(name, identity));
   if (!record || record->thin) return {};
+  TRY(check_same_kind(record, false));
   const bool was_labelled = !record->backing_uuid.is_null();
   return Binding(*recovery_, notes_).judge(*record, identity, nullptr, was_labelled).status();
 }
@@ -18,6 +57,7 @@ Status CacheSet::precheck(const std::string& name, const BackingIdentity& identi
 Status CacheSet::precheck_label(const std::string& name, const BackingLabel& label,
                                 bool force_run) {
   const std::lock_guard turn(administration_);
+  TRY(check_same_kind(record_of(name), true));
   return judge(name, label, force_run).status();
 }
 
@@ -33,7 +73,7 @@ Result<LabelVerdict> CacheSet::judge(const std::string& name, const BackingLabel
                                      printable(*other_name))};
   }
   const std::optional<VolumeRecord> record = record_of(name);
-  const bool was_drained = recovery_->started_empty() && recovery_->lost().empty();
+  const bool was_drained = store().superblocks.get().emptied && recovery_->lost().empty();
   return judge_label(label, {recovery_->assembly().superblock.uuid, record ? &*record : nullptr,
                              was_drained, force_run});
 }
@@ -46,6 +86,9 @@ Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
   if (known && known->thin)
     return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
   BackingIdentity identity = request.identify ? request.identify() : BackingIdentity();
+  TRY(check_same_kind(known, request.labelled));
+  const Result<std::optional<VolumeId>> former = former_name(request.name, identity);
+  TRY(former);
 
   std::shared_ptr<LabelledBacking> label;
   LabelVerdict verdict =
@@ -80,6 +123,11 @@ Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
   TRY(change);
 
   TRY(activate());
+  if (*former) {
+    // What it has cached is about to become untrue.
+    TRY(erase_data(**former));
+    store().volumes.erase(Lock(store().env.metadata), **former, true);
+  }
   if (*change)
     runtime_.log(Severity::kNotice, **change + ": dropping the clean data cached from it");
   if (is_void) {
@@ -88,8 +136,11 @@ Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
                              "that is cached of it, with {} of dirty data",
                              human_size(to_bytes(known->dirty))));
   }
+  record->forced =
+      verdict == LabelVerdict::kForced || (record->forced && verdict == LabelVerdict::kOurs);
+  if (label && record->forced) label->force();
+  if (label && record->dirty && !is_void) label->expect_dirty();
   if (verdict == LabelVerdict::kForced) {
-    label->force();
     runtime_.log(Severity::kNotice,
                  "serving a dirty backing without its cache: it is inconsistent");
   }

@@ -24,9 +24,17 @@ std::string describe_volume(const std::string& name) {
 }
 
 std::optional<VolumeRecord> CacheSet::record_of(const std::string& name) {
-  const Lock lock(store().env.metadata);
-  const VolumeRecord* record = store().volumes.find(lock, name);
-  return record != nullptr ? std::optional(*record) : std::nullopt;
+  Lock lock(store().env.metadata);
+  const VolumeRecord* stored = store().volumes.find(lock, name);
+  if (stored == nullptr) return std::nullopt;
+  VolumeRecord record = *stored;
+  lock.unlock();
+  // What a retirement has written out is still counted, until the next start erases it.
+  const SectorRange span = record.id.span();
+  const bool is_rescued = !recovery_->is_active() ? !recovery_->believed_dirty().overlaps(span)
+                                                  : retirement_->left_behind(span).empty();
+  if (is_rescued) record.dirty = Sector();
+  return record;
 }
 
 Result<VolumeRecord> CacheSet::idle_record(const std::string& name) {
@@ -73,7 +81,7 @@ std::shared_ptr<Volume> CacheSet::make_volume(const VolumeRecord& record,
 
 // What is left to save then goes with the caller's checkpoint.
 Status CacheSet::let_go(Volume& volume) {
-  Status flushed = volume.flusher_.flush_for_client();
+  Status flushed = volume.flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   if (flushed) flushed = volume.settle_label();
   const std::function<BackingIdentity()>& identify = identifiers_[volume.name_];
   const BackingIdentity now = identify ? identify() : BackingIdentity();
@@ -83,6 +91,7 @@ Status CacheSet::let_go(Volume& volume) {
   if (record != nullptr && record->identity.file && now.file &&
       now.file->inode == record->identity.file->inode) {
     record->identity.file->modified_ns = now.file->modified_ns;
+    record->identity.file->head_digest = now.file->head_digest;
   }
   return flushed;
 }
@@ -96,7 +105,7 @@ Status CacheSet::release(const std::string& name) {
   roster_.remove(name);
   if (Status released = let_go(*volume); outcome) outcome = std::move(released);
   identifiers_.erase(name);
-  if (volume->membership_ == Volume::Membership::kDetached) {
+  if (volume->detached_record_) {
     store().volumes.erase(Lock(store().env.metadata), volume->id_, true);
   }
   store().checkpointer.checkpoint().ignore();  // Only the file's time is at stake.
@@ -128,6 +137,9 @@ Status CacheSet::remove_volume(const std::string& name, bool force) {
                              record->thin ? "" : "drain it first, or ")};
   }
   TRY(activate());
+  if (record->dirty && !record->thin) {
+    TRY(store().superblocks.update([](Superblock& next) { next.emptied = false; }));
+  }
   TRY(erase_data(record->id));
   store().volumes.erase(Lock(store().env.metadata), record->id, true);
   return store().checkpointer.checkpoint();
@@ -211,7 +223,10 @@ void CacheSet::free_dirty_space() {
     if (candidate->thin_ || !candidate->writable_ || !is_full()) continue;
     roster_.visit(candidate->name_, [&](Volume& volume) {
       // It is cancelled as soon as there is room, and the caller sees whether there is.
-      volume.writeback_.drain([&](ByteCount, ByteCount) { return is_full(); }).ignore();
+      const auto goes_on = [&](ByteCount, ByteCount) {
+        return is_full() && !roster_.is_leaving(volume.name_);
+      };
+      volume.writeback_.drain(goes_on).ignore();
     });
   }
 }

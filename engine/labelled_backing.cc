@@ -36,7 +36,8 @@ Result<LabelVerdict> judge_label(const BackingLabel& label, const LabelContext& 
   }
   if (!is_known) return LabelVerdict::kAnotherBacking;
   if (label.state() == LabelState::kDirty) return LabelVerdict::kOurs;
-  if (label.state() == LabelState::kInconsistent) return LabelVerdict::kMovedOn;
+  if (label.state() == LabelState::kInconsistent && !(names_us && record->forced))
+    return LabelVerdict::kMovedOn;
   // It cannot have said "clean" while we held dirty data, so it may be an older copy.
   if (record->dirty) return LabelVerdict::kAnotherBacking;
   return names_us ? LabelVerdict::kOurs : LabelVerdict::kMovedOn;

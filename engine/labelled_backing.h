@@ -46,6 +46,8 @@ class LabelledBacking final : public Backing {
   // It will say "inconsistent" wherever it would have said "clean".
   void force() { resting_ = LabelState::kInconsistent; }
   bool is_forced() const { return resting_ == LabelState::kInconsistent; }
+  // The cache has dirty data for it, whatever it says now.
+  void expect_dirty() { may_be_dirty_ = true; }
 
   // Each returns when the label durably says so, and is cheap if it does already. `flush` flushes
   // this backing, and fails if any flush has failed since it was made.

@@ -2,12 +2,16 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/text.h"
+
 namespace bcache {
 namespace {
 
 constexpr const char* kAfterLoss =
     "`bcachectl salvage` copies out the dirty data that is left, and `bcachectl check --repair "
     "--force` makes the cache usable without the rest";
+
+std::string disowned_note(const Member& member) { return member.uuid.to_string() + ".disowned"; }
 
 }  // namespace
 
@@ -50,6 +54,51 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   return recovery;
 }
 
+Result<std::optional<ByteVector>> Recovery::find_note(const std::string& name) {
+  const Superblock& superblock = assembly_.superblock;
+  // A clean stop leaves nothing for a note to say.
+  if (superblock.in_use && superblock.notes_location != notes_.location()) {
+    auto theirs = notes_.get_at(superblock.notes_location, name);
+    if (!theirs) return theirs.error().during("another user ran it last; run this as that user");
+    if (*theirs) return theirs;
+  }
+  return notes_.get(name);
+}
+
+Status Recovery::check_up_to_date() {
+  if (assembly_.left_out.empty()) return {};
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (assembly_.members[device] == nullptr) continue;
+    const auto note = find_note(disowned_note(assembly_.superblock.members[device]));
+    if (!note) return note.error().during("cannot tell whether this half of the mirror is current");
+    if (!*note) continue;
+    return Error{ESTALE,
+                 fmt::format("{} is the half of a mirror that the other went on without, so it may "
+                             "be older than the backing. Start with the other half. If that is "
+                             "lost, `bcachectl format --force` erases this one, and "
+                             "bcache-force-run=true believes it all the same",
+                             printable(assembly_.members[device]->name()))};
+  }
+  return {};
+}
+
+// A note that cannot be written only takes away that guard.
+void Recovery::keep_notes_on_members() {
+  const auto disown = [this](const Member& member) {
+    notes_.put(disowned_note(member), {}).ignore();
+  };
+  store_->superblocks.on_disowned(disown);
+  for (size_t device = 0; device < kMaxDevices && assembly_.superblock.is_mirror(); ++device) {
+    const Member& member = assembly_.superblock.members[device];
+    const auto noted = notes_.get(disowned_note(member));
+    const bool is_noted = noted && *noted;
+    if (member.state == MemberState::kMissing && !is_noted) disown(member);
+    if (assembly_.members[device] != nullptr && is_noted) {
+      notes_.remove(disowned_note(member)).ignore();
+    }
+  }
+}
+
 Status Recovery::read_retirement_note() {
   const Superblock& superblock = assembly_.superblock;
   if (superblock.distrust >= Distrust::kClean) doubted_clean_.add(kWholeIndex);
@@ -57,7 +106,7 @@ Status Recovery::read_retirement_note() {
   believed_dirty_.add(kWholeIndex);
 
   const std::string name = RetirementNote::name_for(superblock.uuid);
-  const auto bytes = notes_.get(name);
+  const auto bytes = find_note(name);
   if (!bytes) return bytes.error().during("cannot tell whether the cache was retired");
   std::optional<std::string> problem;
   if (*bytes) {
@@ -149,6 +198,7 @@ void Recovery::start_empty() {
   Superblock superblock = assembly_.superblock;
   superblock.checkpoint = {.journal_salt = runtime_.random()};
   superblock.may_hold_dirty = false;
+  superblock.emptied = true;
   store_.reset();
   store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
                                    options_.on_change);
@@ -172,11 +222,13 @@ void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes)
 Status Recovery::activate(bool repairing) {
   if (active_) return {};
   Store& store = *store_;
+  keep_notes_on_members();
   if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
   replay_ = {};
   TRY(store.superblocks.update([&](Superblock& superblock) {
     superblock.in_use = true;
     superblock.repairing = repairing;
+    superblock.emptied &= lost_.empty() && !repairing;
   }));
   {
     const Lock lock(store.env.metadata);
@@ -189,8 +241,10 @@ Status Recovery::activate(bool repairing) {
     return Error{dropped.error().code, fmt::format("cannot recover the cache: {}. {}",
                                                    dropped.error().message, kAfterLoss)};
   }
-  const auto next_session = [](Superblock& superblock) {
+  const std::string location = notes_.location();
+  const auto next_session = [&](Superblock& superblock) {
     ++superblock.session;
+    superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
     superblock.distrust = Distrust::kNothing;
   };
   // A checkpoint also replaces whatever had a damaged copy.

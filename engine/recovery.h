@@ -47,6 +47,10 @@ class Recovery {
   // commit may have reached only one device of a mirror.
   void complete_last_commit(size_t device, ByteRange place, Bytes bytes) const;
 
+  // Refuses half a mirror that the other half has gone on without. The device cannot know that, so
+  // it shows only in the host's notes.
+  Status check_up_to_date();
+
   // One thread at a time. Does nothing the second time.
   Status activate(bool repairing = false);
   bool is_active() const { return active_; }
@@ -55,7 +59,9 @@ class Recovery {
   Recovery(Runtime& runtime, NoteStore& notes, const Settings& settings, RecoveryOptions options,
            Assembly assembly);
 
+  Result<std::optional<ByteVector>> find_note(const std::string& name);
   Status read_retirement_note();
+  void keep_notes_on_members();
   Status load();
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();

@@ -23,6 +23,7 @@ struct VolumeReport {
   VolumeState state = VolumeState::kClean;
   Mode mode = Mode::kWritethrough;
   bool thin = false;
+  bool labelled = false;
   bool attached = false;  // Its backing is within reach.
   bool writable = false;  // Writeback may run: a writable client or a drain has been seen.
   ByteCount dirty;        // What the backing still lacks, zeroed ranges included.

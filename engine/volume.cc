@@ -61,7 +61,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
           [this] { return measure(); }, hooks_.wake_writeback) {}
 
 Mode Volume::mode() const {
-  if (membership_ != Membership::kCached) return Mode::kNone;
+  if (memory_.detached) return Mode::kNone;
   const Mode chosen = memory_.mode.load().value_or(store_.env.settings.mode.get());
   // New dirty data would have only one copy.
   return chosen == Mode::kWriteback && store_.is_degraded() ? Mode::kWritethrough : chosen;
@@ -142,6 +142,17 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
   return absorbs ? Route::kAroundOrAbsorb : Route::kAround;
 }
 
+// Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
+template <typename Apply>
+Status Volume::change(bool fua, const Apply& apply) {
+  const bool durably = fua || store_.env.settings.durability.get() == Durability::kWrite;
+  const uint64_t flush_failures = durably ? flusher_.failures() : 0;
+  const Result<bool> absorbed = apply();
+  if (!absorbed || !durably) return absorbed.status();
+  if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
+  return commit();
+}
+
 Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua) {
   Environment& env = store_.env;
   const Stopwatch stopwatch(env, Distribution::kWriteTime);
@@ -152,13 +163,14 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
   counters_.add(VolumeCounter::kWriteBytes, bytes.length());
 
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
-  const Result<bool> absorbed = write_bytes(bytes, data, run, client.id);
-  TRY(absorbed);
-  if (*absorbed) {
-    counters_.add(VolumeCounter::kAbsorbedWrites);
-    counters_.add(VolumeCounter::kAbsorbedBytes, bytes.length());
-  }
-  return finish_write(fua, *absorbed);
+  return change(fua, [&] {
+    Result<bool> absorbed = write_bytes(bytes, data, run, client.id);
+    if (absorbed && *absorbed) {
+      counters_.add(VolumeCounter::kAbsorbedWrites);
+      counters_.add(VolumeCounter::kAbsorbedBytes, bytes.length());
+    }
+    return absorbed;
+  });
 }
 
 Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& run,
@@ -189,6 +201,10 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
 Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kZeroes);
+  return change(fua, [&] { return zero_bytes(bytes, flags); });
+}
+
+Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
   TRY(claim_label());
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
@@ -197,9 +213,7 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
   // zero asks for, unless the cache takes it.
   const bool may_be_written = !flags.fast || mode() == Mode::kWriteback;
   if (whole != bytes && bytes.length() <= kAtomicWrite && may_be_written) {
-    const Result<bool> applied = write_bytes(bytes, ByteVector(bytes.length().value), {}, 0);
-    TRY(applied);
-    return finish_write(fua, *applied);
+    return write_bytes(bytes, ByteVector(bytes.length().value), {}, 0);
   }
   if (!range.empty()) {
     const RangeLocks::Claim claim = writes_.lock(range);
@@ -218,7 +232,7 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
     TRY(applied);
     absorbed &= *applied;
   }
-  return finish_write(fua, absorbed);
+  return absorbed;
 }
 
 Status Volume::trim(ByteRange bytes, bool fua) {
@@ -228,24 +242,17 @@ Status Volume::trim(ByteRange bytes, bool fua) {
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};
-  {
+  return change(fua, [&] {
     const RangeLocks::Claim claim = writes_.lock(range);
-    TRY(write_path_.apply({Change::Kind::kTrim, range}, Route::kAround));
-  }
-  return finish_write(fua, false);
-}
-
-Status Volume::finish_write(bool fua, bool absorbed) {
-  if (!fua && store_.env.settings.durability.get() != Durability::kWrite) return {};
-  if (!absorbed) TRY(flusher_.flush_for_client());
-  return commit();
+    return write_path_.apply({Change::Kind::kTrim, range}, Route::kAround);
+  });
 }
 
 Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
   // The backing first, so that the commit also clears the marks of what it has flushed.
-  Status flushed = flusher_.flush_for_client();
+  Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   TRY(commit());
   return flushed;
 }

@@ -18,6 +18,7 @@ struct Store;
 struct VolumeMemory {
   Counters<VolumeCounter> counters;
   std::atomic<std::optional<Mode>> mode{};  // Overrides the cache's.
+  std::atomic<bool> detached = false;       // Nothing of it is cached until it rejoins.
 };
 
 // What a volume needs of the cache set around it.
@@ -80,13 +81,16 @@ class Volume {
   std::optional<VolumeCounter> bypass_reason(SectorRange range, const Run& run, bool is_write);
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
-  Status finish_write(bool fua, bool absorbed);
+  template <typename Apply>
+  Status change(bool fua, const Apply& apply);
+  Result<bool> zero_bytes(ByteRange bytes, ZeroFlags flags);
   Status commit();
 
   // volume_upkeep.cc: everything else.
   Status fetch_pinned(SectorRange range, const Progress& progress);
   Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
   Status remove_pin(SectorRange range);
+  Status forget(const Progress& progress);
   LabelledBacking::FlushMaker label_flusher();
   Status claim_label();
   Status settle_label();
@@ -116,12 +120,10 @@ class Volume {
   RunWriter run_writer_;
   mutable Writeback writeback_;
 
-  enum class Membership { kCached, kDetaching, kDetached };
-  std::atomic<Membership> membership_ = Membership::kCached;
   std::atomic<bool> writable_ = false;
   std::atomic<bool> background_idle_ = true;
   Gate administration_;
-  VolumeRecord detached_record_;  // Under that.
+  std::optional<VolumeRecord> detached_record_;  // Under that; taken out of the table.
 };
 
 // Of a volume as it is stored; `Volume::report` adds what only an attached one has.

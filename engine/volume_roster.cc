@@ -1,15 +1,24 @@
 #include "engine/volume_roster.h"
 
 namespace bcache {
+namespace {
+
+// A backing that hangs keeps the threads that are writing to it, so there are enough for this many.
+constexpr size_t kVolumesAtOnce = 4;
+
+}  // namespace
 
 VolumeRoster::VolumeRoster(Runtime& runtime)
     : writeback_(runtime, "bcache-wb", [this] { return step_writeback(); }),
       fetching_(runtime, "bcache-fetch", [this] { return step_fetching(); }) {}
 
-void VolumeRoster::add(std::shared_ptr<Volume> volume) {
-  const Lock lock(mutex_);
-  Entry& entry = entries_[volume->name_];
-  entry.volume = std::move(volume);
+void VolumeRoster::add(const std::shared_ptr<Volume>& volume) {
+  {
+    const Lock lock(mutex_);
+    entries_[volume->name_].volume = volume;
+    size_ = entries_.size();
+  }
+  start_writers(*volume, false);
 }
 
 void VolumeRoster::remove(const std::string& name) {
@@ -20,6 +29,7 @@ void VolumeRoster::remove(const std::string& name) {
   while (entry->second.visitors != 0) visit_ended_.wait(lock);
   const std::shared_ptr<Volume> last_reference = std::move(entry->second.volume);
   entries_.erase(entry);
+  size_ = entries_.size();
   lock.unlock();
 }
 
@@ -35,6 +45,12 @@ std::vector<std::shared_ptr<Volume>> VolumeRoster::all() const {
   volumes.reserve(entries_.size());
   for (const auto& [name, entry] : entries_) volumes.push_back(entry.volume);
   return volumes;
+}
+
+bool VolumeRoster::is_leaving(const std::string& name) const {
+  const Lock lock(mutex_);
+  const auto entry = entries_.find(name);
+  return entry == entries_.end() || entry->second.leaving;
 }
 
 bool VolumeRoster::visit(const std::string& name, const std::function<void(Volume&)>& work) {
@@ -64,11 +80,16 @@ Duration VolumeRoster::step_each(const std::function<Duration(Volume&)>& step) {
   return rest;
 }
 
-// Threads are started when there is work for them.
+// Threads are started when there is work for them. A volume's flush takes one beside its writes.
+void VolumeRoster::start_writers(const Volume& volume, bool has_work) {
+  const size_t each = has_work ? volume.writeback_.parallelism() + 1 : 1;
+  if (running_) writeback_.start(each * std::min(size_.load(), kVolumesAtOnce));
+}
+
 Duration VolumeRoster::step_writeback() {
   return step_each([this](Volume& volume) {
     const Duration rest = volume.step_writeback();
-    if (rest == kAgain && running_) writeback_.start(volume.writeback_.parallelism());
+    if (rest == kAgain) start_writers(volume, true);
     return rest;
   });
 }

@@ -13,12 +13,14 @@ class VolumeRoster {
   explicit VolumeRoster(Runtime& runtime);
   ~VolumeRoster() { stop(); }
 
-  void add(std::shared_ptr<Volume> volume);
+  void add(const std::shared_ptr<Volume>& volume);
   // Waits until no background work is using it.
   void remove(const std::string& name);
   // Null if it is not attached.
   std::shared_ptr<Volume> find(const std::string& name) const;
   std::vector<std::shared_ptr<Volume>> all() const;
+  // Whether `remove` waits for the work on it. It gets no more steps then.
+  bool is_leaving(const std::string& name) const;
   // Runs `work` as background work, unless the volume is gone. Returns whether it ran.
   bool visit(const std::string& name, const std::function<void(Volume&)>& work);
 
@@ -40,12 +42,14 @@ class VolumeRoster {
 
   void work_on(Lock& lock, Entry& entry, const std::function<void(Volume&)>& work);
   Duration step_each(const std::function<Duration(Volume&)>& step);
+  void start_writers(const Volume& volume, bool has_work);
   Duration step_writeback();
   Duration step_fetching();
 
   mutable Mutex mutex_;
   Condition visit_ended_;
   std::map<std::string, Entry> entries_;
+  std::atomic<size_t> size_ = 0;
   std::atomic<bool> running_ = false;
   Worker writeback_;
   Worker fetching_;

@@ -33,7 +33,7 @@ Status Volume::drain(const Progress& progress) {
   if (thin_) return commit();
   allow_writes();
   // First, since a failure makes data dirty.
-  const Status flushed = flusher_.flush_for_client();
+  const Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   const Status drained = store_.devices.failed() ? Status() : writeback_.drain(progress);
   if (store_.devices.failed()) {
     TRY(retirement_.drain(id_));
@@ -42,7 +42,7 @@ Status Volume::drain(const Progress& progress) {
   }
   TRY(flushed);
   // A write that went around the cache meanwhile may have taken the place of an earlier one.
-  TRY(flusher_.flush_for_client());
+  TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
   TRY(commit());
   return settle_label();
 }
@@ -147,44 +147,53 @@ Status Volume::invalidate(ByteRange bytes) {
 Status Volume::detach(const Progress& progress) {
   if (thin_) return Error{EINVAL, "a thin volume has no backing to detach: use `volume remove`"};
   const std::lock_guard turn(administration_);
-  if (membership_ == Membership::kDetached) return {};
-  membership_ = Membership::kDetaching;
-  const auto forget = [&]() -> Status {
-    // Once this has been held, no request is left that was routed before.
-    (void)writes_.lock(id_.span());
-    do {
-      TRY(drain(progress));
-    } while (measure().dirty && !store_.devices.failed());
-    {
-      const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
-      const Lock lock(store_.env.metadata);
-      VolumeRecord& record = *store_.volumes.find(lock, id_);
-      if (record.dirty) return Error{EAGAIN, "data became dirty again: try once more"};
-      // From here on the index takes no new key of this volume.
-      detached_record_ = record;
-      store_.volumes.withdraw(lock, id_);
-    }
-    TRY(store_.map.erase_clean(id_.span()));
-    store_.volumes.erase(Lock(store_.env.metadata), id_, false);
-    TRY(store_.checkpointer.checkpoint());
-    // Left saying "clean", it is just as true.
-    if (label_) label_->mark_detached(label_flusher()).ignore();
-    return {};
-  };
-  Status status = forget();
-  membership_ = status || store_.devices.failed() ? Membership::kDetached : Membership::kCached;
-  if (!status) store_.volumes.readmit(Lock(store_.env.metadata), id_);
+  if (detached_record_) return {};
+  const bool was_detached = memory_.detached.exchange(true);
+  Status status = forget(progress);
+  if (!status && !detached_record_) memory_.detached = was_detached;
   return status;
+}
+
+Status Volume::forget(const Progress& progress) {
+  // Once this has been held, no request is left that was routed before.
+  (void)writes_.lock(id_.span());
+  do {
+    TRY(drain(progress));
+    // It passes requests through already, and its record is what a retirement goes by.
+    if (store_.devices.failed()) return {};
+  } while (measure().dirty);
+  {
+    const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
+    const Lock lock(store_.env.metadata);
+    if (store_.volumes.find(lock, id_)->dirty) {
+      return Error{EAGAIN, "data became dirty again: try once more"};
+    }
+    // From here on the index takes no new key of this volume.
+    store_.volumes.withdraw(lock, id_);
+  }
+  const Status erased = store_.map.erase_clean(id_.span());
+  {
+    const Lock lock(store_.env.metadata);
+    if (!erased) store_.volumes.readmit(lock, id_);
+    TRY(erased);
+    detached_record_ = *store_.volumes.find(lock, id_);
+    store_.volumes.erase(lock, id_, false);
+  }
+  TRY(store_.checkpointer.checkpoint());
+  // Left saying "clean", it is just as true.
+  if (label_) label_->mark_detached(label_flusher()).ignore();
+  return {};
 }
 
 Status Volume::rejoin() {
   const std::lock_guard turn(administration_);
-  if (membership_ != Membership::kDetached) return {};
-  if (label_) TRY(label_->mark_complete(label_flusher()));
-  detached_record_.pins = {};
-  store_.volumes.put(Lock(store_.env.metadata), detached_record_);
-  TRY(store_.checkpointer.checkpoint());
-  membership_ = Membership::kCached;
+  if (detached_record_) {
+    if (label_) TRY(label_->mark_complete(label_flusher()));
+    detached_record_->pins = {};
+    store_.volumes.put(Lock(store_.env.metadata), *std::exchange(detached_record_, std::nullopt));
+    TRY(store_.checkpointer.checkpoint());
+  }
+  memory_.detached = false;
   return {};
 }
 
@@ -276,12 +285,15 @@ Rescued Volume::rescue(const RangeSet& ranges) {
 }
 
 VolumeReport report_record(const VolumeRecord& record) {
+  const VolumeState state =
+      record.dirty && !record.thin ? VolumeState::kDirty : VolumeState::kClean;
   return {.name = record.name,
           .label = record.label,
           .id = record.identity.id,
           .size = record.size,
-          .state = record.dirty && !record.thin ? VolumeState::kDirty : VolumeState::kClean,
+          .state = record.forced ? VolumeState::kInconsistent : state,
           .thin = record.thin,
+          .labelled = !record.backing_uuid.is_null(),
           .dirty = std::min(to_bytes(record.dirty), record.size),
           .pinned = std::min(to_bytes(record.pins.total()), record.size)};
 }

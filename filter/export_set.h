@@ -12,6 +12,7 @@ struct Connection {
   std::string description;
   bool writable = false;
   bool thin = false;
+  std::atomic<bool> flush_failed = false;  // Its last one.
   const PluginContext* context = nullptr;  // That it has lent to the volume's pool, if any.
   Client client;
 };

@@ -125,15 +125,22 @@ void* on_open(nbdkit_next_open* /*next*/, nbdkit_context* /*context*/, int read_
   return outcome == 0 ? connection.release() : nullptr;
 }
 
+void disconnect(Connection& connection) {
+  if (connection.volume) attempt([&] { service->exports().disconnect(connection); });
+}
+
 // nbdkit skips `finalize` after a broken handshake, and `close` when the server is stopping.
 int on_finalize(nbdkit_next* /*next*/, void* handle) {
   Connection& connection = connection_of(handle);
-  if (connection.volume) attempt([&] { service->exports().disconnect(connection); });
+  // A loss is reported once. The retry filter would reconnect, flush again and tell the client
+  // that all is well, unless this fails.
+  if (connection.flush_failed) return -1;
+  disconnect(connection);
   return 0;
 }
 
 void on_close(void* handle) {
-  on_finalize(nullptr, handle);
+  disconnect(connection_of(handle));
   delete &connection_of(handle);
 }
 
@@ -191,7 +198,9 @@ int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t 
 }
 
 int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error) {
-  return answer([&] { return volume_of(handle).flush(); }, error);
+  const int outcome = answer([&] { return volume_of(handle).flush(); }, error);
+  connection_of(handle).flush_failed = outcome == -1;
+  return outcome;
 }
 
 int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,

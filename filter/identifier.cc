@@ -79,6 +79,14 @@ uint64_t to_nanoseconds(statx_timestamp time) {
   return static_cast<uint64_t>(time.tv_sec) * 1'000'000'000 + time.tv_nsec;
 }
 
+// Far enough to take in a partition table, or a filesystem's or an image's header.
+uint64_t digest_head(const std::string& path) {
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  ByteVector head((68_KiB).value);
+  if (!file || pread(file.get(), head.data(), head.size(), 0) != std::ssize(head)) return 0;
+  return std::max<uint64_t>(1, crc64(0, head));
+}
+
 std::optional<FileIdentity> identify_file(const std::string& path) {
   struct statx facts {};
   if (statx(AT_FDCWD, path.c_str(), 0, STATX_BASIC_STATS | STATX_BTIME, &facts) != 0 ||
@@ -89,7 +97,8 @@ std::optional<FileIdentity> identify_file(const std::string& path) {
       .inode = facts.stx_ino,
       .birth_ns = (facts.stx_mask & STATX_BTIME) != 0 ? to_nanoseconds(facts.stx_btime) : 0,
       .size = ByteCount(facts.stx_size),
-      .modified_ns = to_nanoseconds(facts.stx_mtime)};
+      .modified_ns = to_nanoseconds(facts.stx_mtime),
+      .head_digest = digest_head(path)};
 }
 
 bool share_storage(const std::string& path, const std::string& other) {
@@ -107,6 +116,10 @@ Identifier::Identifier(const Parameters& parameters)
   if (const auto directory = plugin.last_value("dir"); directory && plugin.needs_export_name()) {
     directory_ = canonical_path(*directory);
   }
+  if (const auto descriptor = plugin.last_value("dirfd");
+      descriptor && plugin.needs_export_name()) {
+    directory_ = canonical_path("/proc/self/fd/" + *descriptor);
+  }
 }
 
 std::vector<std::string> Identifier::paths_of(const std::string& name) const {
@@ -117,9 +130,12 @@ std::vector<std::string> Identifier::paths_of(const std::string& name) const {
 
 BackingIdentity Identifier::identify(const std::string& name) const {
   const std::vector<std::string> paths = paths_of(name);
+  // Other exports may be other parts of the file.
+  const bool is_shared = parameters_.configuration.exports == Exports::kPerName &&
+                         directory_.empty() && !parameters_.plugin.ignores_export_name();
   return {.id = parameters_.configuration.id,
           .name_digest = name_digest_,
-          .file = paths.size() == 1 ? identify_file(paths[0]) : std::nullopt};
+          .file = paths.size() == 1 && !is_shared ? identify_file(paths[0]) : std::nullopt};
 }
 
 Status Identifier::check_apart_from_cache(const std::string& name) const {

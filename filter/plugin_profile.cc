@@ -72,7 +72,7 @@ bool PluginProfile::needs_export_name() const {
   if (name_ == "nbd") {
     return nbdkit_parse_bool(last_value("dynamic-export").value_or("false").c_str()) == 1;
   }
-  return name_ == "ondemand" || (name_ == "file" && last_value("dir"));
+  return name_ == "ondemand" || (name_ == "file" && (last_value("dir") || last_value("dirfd")));
 }
 
 bool PluginProfile::ignores_export_name() const {

@@ -21,6 +21,17 @@ Result<BackingLabel> read_label(const std::string& path) {
   return BackingLabel::decode(ConstBytes(bytes).first(count));
 }
 
+// The single export may be one of those disks, and would be served without its dirty data.
+Status refuse_dirty_exports(const CacheReport& report) {
+  for (const VolumeReport& volume : report.volumes) {
+    if (volume.name.empty() || volume.thin || !volume.dirty) continue;
+    return Error{ESTALE, fmt::format("the cache has dirty data for {}. Start with "
+                                     "bcache-exports=per-name, connect to that export and drain it",
+                                     backing_title(volume.name))};
+  }
+  return {};
+}
+
 }  // namespace
 
 Service::Service(const Parameters& parameters, int thread_model)
@@ -51,6 +62,8 @@ Status Service::open_cache() {
       configuration.settings);
   TRY(cache);
   cache_ = std::move(*cache);
+  if (!configuration.force_run) TRY(cache_.set->check_up_to_date());
+  if (single) TRY(refuse_dirty_exports(cache_.set->report()));
   if (label) return cache_.set->precheck_label("", *label, configuration.force_run);
   return single && !labelled ? cache_.set->precheck("", identifier_.identify("")) : Status();
 }

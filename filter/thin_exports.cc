@@ -11,7 +11,10 @@ class ThinExports final : public ExportSet {
       : site_(site), others_(std::move(others)) {}
 
   Status connect(Connection& connection, const std::string& name, bool read_only) override {
-    if (!site_.cache.is_thin(name)) return others_->connect(connection, name, read_only);
+    if (!site_.cache.is_thin(name)) {
+      TRY(refuse_removed(name));
+      return others_->connect(connection, name, read_only);
+    }
     Result<std::shared_ptr<Volume>> volume = hold(name);
     TRY(volume);
     connection.name = name;
@@ -35,6 +38,15 @@ class ThinExports final : public ExportSet {
   void release_all() override { others_->release_all(); }
 
  private:
+  // Where every name leads to the backing, the client of a removed volume must not end up there.
+  Status refuse_removed(const std::string& name) {
+    const Lock lock(mutex_);
+    if (site_.parameters.configuration.exports != Exports::kSingle || !holders_.contains(name)) {
+      return {};
+    }
+    return Error{ENOENT, backing_title(name) + " was a thin volume, and has been removed"};
+  }
+
   // The volume is open while anyone holds it, and can be resized or removed in between.
   Result<std::shared_ptr<Volume>> hold(const std::string& name) {
     const Lock lock(mutex_);
@@ -46,15 +58,13 @@ class ThinExports final : public ExportSet {
 
   void let_go(const std::string& name) {
     const Lock lock(mutex_);
-    if (--holders_[name] != 0) return;
-    holders_.erase(name);
-    release_volume(site_, name);
+    if (--holders_[name] == 0) release_volume(site_, name);
   }
 
   const Site site_;
   const std::unique_ptr<ExportSet> others_;
   Mutex mutex_;
-  std::map<std::string, unsigned> holders_;
+  std::map<std::string, unsigned> holders_;  // Of each volume that has been served.
 };
 
 }  // namespace

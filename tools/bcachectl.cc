@@ -315,7 +315,7 @@ class CommandLine {
         .force("Accept a target that is larger than the volume.")
         .volume()
         .timeout()
-        .mirror();
+        .mirror_or_degraded();
   }
 
   void add_format() {

@@ -33,8 +33,7 @@ Status run_status(const Invocation& invocation) {
     if (request.arguments.front() != "summary" || !readings->total.now.flag("dirty_data"))
       return {};
     return print_output("\nTo complete the backing:\n  " +
-                        printable(how_to_drain(invocation, readings->cache.flag("degraded"))) +
-                        "\n");
+                        printable(how_to_drain(invocation, *readings)) + "\n");
   });
 }
 
@@ -68,7 +67,7 @@ Status run_drain(const Invocation& invocation) {
                  fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
                              "with the same plugin and parameters as before:\n  {}",
                              total.human("dirty_data"), invocation.cache,
-                             how_to_drain(invocation, total.flag("degraded")))};
+                             how_to_drain(invocation, *readings))};
   });
 }
 
@@ -107,7 +106,8 @@ Status run_detach(const Invocation& invocation) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "
                                  "it, or drain it first:\n  {}",
-                                 human_size(volume->dirty), how_to_drain(invocation, false))};
+                                 human_size(volume->dirty),
+                                 how_to_drain(invocation, take_readings(report, {}, {}, {})))};
       }
       TRY(cache.set->remove_volume(volume->name, invocation.force));
       if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");

@@ -40,7 +40,8 @@ Status print_findings(const CheckReport& report) {
                                   human_size(report.data_read), verdict));
 }
 
-Result<std::shared_ptr<Backing>> open_fitting_target(const Invocation& invocation, ByteCount size) {
+Result<std::shared_ptr<Backing>> open_other_than_cache(const Invocation& invocation,
+                                                       ByteCount size) {
   const std::string& name = invocation.arguments.front();
   for (const std::string& path : invocation.paths()) {
     struct stat cache {};
@@ -50,14 +51,18 @@ Result<std::shared_ptr<Backing>> open_fitting_target(const Invocation& invocatio
       return Error{EINVAL, "the target is the cache itself"};
     }
   }
-  auto target = open_salvage_target(name, size);
-  TRY(target);
-  if (const ByteCount found = (*target)->info().size; found > size && !invocation.force) {
-    return Error{EINVAL, fmt::format("the target has {} bytes and the volume {}; if it is the "
-                                     "right disk all the same, give --force",
-                                     found.value, size.value)};
-  }
-  return target;
+  return open_salvage_target(name, size);
+}
+
+// A cache too damaged to open cannot say whether it is a mirror.
+Status refuse_lone_half(const Invocation& invocation) {
+  FileNoteStore notes;
+  const Settings settings;
+  const auto cache =
+      open_cache(quiet_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
+  if (!cache) return {};
+  TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
+  return cache->set->check_up_to_date();
 }
 
 }  // namespace
@@ -67,11 +72,7 @@ Status run_check(const Invocation& invocation) {
       open_cache_devices(tool_runtime(), invocation.paths(),
                          invocation.repair ? Access::kExclusive : Access::kExclusiveReadOnly);
   TRY(devices);
-  if (invocation.repair) {
-    // A cache too damaged to open cannot say whether it is a mirror.
-    if (const auto readings = read_offline(invocation))
-      TRY(require_whole_mirror(invocation, *readings));
-  }
+  if (invocation.repair) TRY(refuse_lone_half(invocation));
   FileNoteStore notes;
   ProgressMeter meter(invocation);
   const auto report = check_cache(tool_runtime(), notes, addresses_of(*devices),
@@ -95,12 +96,13 @@ Status run_salvage(const Invocation& invocation) {
   const auto devices =
       open_cache_devices(tool_runtime(), invocation.paths(), Access::kExclusiveReadOnly);
   TRY(devices);
+  TRY(refuse_lone_half(invocation));
   FileNoteStore notes;
   ProgressMeter meter(invocation);
   const auto report = salvage_cache(
       tool_runtime(), notes, addresses_of(*devices),
-      {invocation.volume, [&](ByteCount size) { return open_fitting_target(invocation, size); },
-       meter.callback()});
+      {invocation.volume, [&](ByteCount size) { return open_other_than_cache(invocation, size); },
+       meter.callback(), invocation.force});
   TRY(meter.conclude(report.status()));
   TRY(print_output(fmt::format("{}{}salvaged {}\n", problem_lines(report->unlocated_losses),
                                lost_lines(report->lost), human_size(report->written))));

@@ -121,6 +121,7 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   auto cache = open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
   TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
+  TRY(cache->set->check_up_to_date());
   // Also after a failure, which may have come half way, so that the next start finds a clean stop.
   const Status changed = change(*cache);
   const Status stopped = cache->set->stop();
@@ -129,12 +130,23 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   return afterwards ? afterwards(*cache) : Status();
 }
 
-std::string how_to_drain(const Invocation& invocation, bool lacks_half) {
-  std::string caches;
-  for (const std::string& path : invocation.paths()) caches += " cache=" + shell_word(path);
-  if (lacks_half && !invocation.mirror) caches += " cache=OTHER-HALF";
-  return fmt::format("nbdkit -U - --filter=bcache PLUGIN...{} --run {}", caches,
-                     shell_word("bcachectl drain " + shell_word(invocation.cache)));
+std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings) {
+  std::string parameters;
+  for (const std::string& path : invocation.paths()) parameters += " cache=" + shell_word(path);
+  if (readings.cache.flag("degraded") && !invocation.mirror) parameters += " cache=OTHER-HALF";
+  std::string command = "bcachectl drain " + shell_word(invocation.cache);
+  const auto dirty = std::ranges::find_if(
+      readings.volumes, [](const VolumeReadings& volume) { return volume.now.flag("dirty_data"); });
+  if (dirty != readings.volumes.end()) {
+    if (dirty->now.flag("labelled")) parameters += " bcache-backing=labelled";
+    if (const std::string name = dirty->now.text("name"); !name.empty()) {
+      // Such an export is within reach only of a client, and is drained when that leaves.
+      parameters += " bcache-exports=per-name -e " + shell_word(name);
+      command = "qemu-io -f raw -c flush \"$uri\"";
+    }
+  }
+  return fmt::format("nbdkit -U - --filter=bcache PLUGIN...{} --run {}", parameters,
+                     shell_word(command));
 }
 
 }  // namespace bcache

@@ -38,6 +38,6 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
 
 // The command that finishes a drain when no server is running. Starting half a mirror would put
 // the other half out of date, so the command then has a place for that.
-std::string how_to_drain(const Invocation& invocation, bool lacks_half);
+std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings);
 
 }  // namespace bcache

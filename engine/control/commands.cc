@@ -53,7 +53,7 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
   const std::string& command = request.command;
   if (command == "status" || command == "get") return look(request);
   if (command == "set") return without_output(set(request));
-  if (command == "gc") return without_output(cache_.collect_garbage());
+  if (command == "gc") return without_output(cache_.collect_garbage(progress));
   if (command == "drain") return without_output(drain(request, progress));
   if (command == "detach") return without_output(detach(request, progress));
   if (command == "attach") return without_output(attach(request));
@@ -228,8 +228,11 @@ Status Commands::detach(const ControlRequest& request, const Progress& progress)
 Status Commands::attach(const ControlRequest& request) {
   const auto name = volume_name(request);
   TRY(name);
-  if (request.force && !cache_.find(*name)) TRY(cache_.forget_identity(*name));
+  const bool forgets = request.force && !cache_.find(*name);
+  if (forgets) TRY(cache_.forget_identity(*name));
   const auto volume = backed_volume(*name, ControlHost::Use::kRead);
+  // Then it takes effect when the export's next client connects.
+  if (forgets && !volume && volume.error().code == ENOTCONN) return {};
   TRY(volume);
   return (*volume)->rejoin();
 }
@@ -247,8 +250,11 @@ Result<std::string> Commands::stop(const Progress& progress) {
   const bool drains = cache_.settings().on_exit.get() == OnExit::kDrain;
   // Once nbdkit is exiting, its delay and rate filters fail every request, so drain before that
   // too. Whatever this leaves is tried again at exit, and reported below.
+  std::string reason = "it drains only what a writable client has opened";
   for (const VolumeReport& volume : cache_.report().volumes) {
-    if (drains && volume.attached && volume.writable) drain_volume(volume, progress).ignore();
+    if (!drains || !volume.attached || !volume.writable) continue;
+    drain_volume(volume, progress).ignore();
+    reason = "its log says why";
   }
   host_.shut_down();
   ByteCount most;
@@ -263,7 +269,7 @@ Result<std::string> Commands::stop(const Progress& progress) {
   if (!left) return std::string();
   const std::string news =
       fmt::format("the server has stopped with {} still dirty", human_size(left));
-  if (drains) return Error{EIO, news + "; its log says why"};
+  if (drains) return Error{EIO, news + "; " + reason};
   return news + "\n";
 }
 

@@ -104,7 +104,7 @@ std::vector<Setting> make_settings() {
       {"backing", kAtStart, field(&Configuration::backing, choice_value({"plain", "labelled"})),
        "Whether the backing starts with a Linux bcache superblock."},
       {"force-run", kAtStart, field(&Configuration::force_run, boolean),
-       "Serve a dirty labelled backing without its cache, losing that data."},
+       "Serve a dirty labelled backing without its cache, or an outdated half of a mirror."},
       {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),
        "Whether each export name is a disk of its own."},
   };

@@ -142,6 +142,7 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"id", kText, "The name given to the backing's content."}, [](R r) { return r.id; }},
       {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
+      {{"labelled", kFlag, "Whether its backing carries a label."}, [](R r) { return r.labelled; }},
       {{"thin_data", kBytes, "The space that a thin volume uses."},
        [](R r) { return r.thin ? r.dirty.value : 0; }},
       {{"attached", kFlag, "Whether its backing is within reach."}, [](R r) { return r.attached; }},

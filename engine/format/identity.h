@@ -14,6 +14,7 @@ struct FileIdentity {
   uint64_t birth_ns = 0;  // 0 where the filesystem keeps none.
   ByteCount size;
   uint64_t modified_ns = 0;  // 0 when unknown: it is stored only by a clean stop.
+  uint64_t head_digest = 0;  // Of its first bytes at that time; 0 when unknown.
 
   bool operator==(const FileIdentity&) const = default;
 };

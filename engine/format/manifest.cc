@@ -10,8 +10,9 @@ namespace {
 constexpr uint8_t kThinFlag = 1;
 constexpr uint8_t kAcceptsAnyFlag = 2;
 constexpr uint8_t kFileFlag = 4;
+constexpr uint8_t kForcedFlag = 8;
 constexpr size_t kRangeSize = 16;
-constexpr size_t kSmallestVolume = 87;
+constexpr size_t kSmallestVolume = 95;
 
 void encode_ranges(Encoder& out, const RangeSet& set) {
   out.u32(set.size());
@@ -33,13 +34,14 @@ RangeSet decode_ranges(Decoder& in, SectorRange bounds) {
 void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
   out.u16(volume.id.value);
   out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
-         (volume.identity.file ? kFileFlag : 0));
+         (volume.identity.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0));
   out.u64(volume.size.value);
   out.u64(volume.dirty.value);
   out.bytes(volume.backing_uuid.bytes);
   out.u64(volume.identity.name_digest);
   const FileIdentity file = volume.identity.file.value_or(FileIdentity());
-  for (const uint64_t field : {file.inode, file.birth_ns, file.size.value, file.modified_ns}) {
+  for (const uint64_t field :
+       {file.inode, file.birth_ns, file.size.value, file.modified_ns, file.head_digest}) {
     out.u64(field);
   }
   out.text(volume.name);
@@ -54,11 +56,12 @@ VolumeRecord decode_volume_record(Decoder& in) {
   const uint8_t flags = in.u8();
   volume.thin = (flags & kThinFlag) != 0;
   volume.accepts_any_backing = (flags & kAcceptsAnyFlag) != 0;
+  volume.forced = (flags & kForcedFlag) != 0;
   volume.size = ByteCount(in.u64());
   volume.dirty = Sector(in.u64());
   copy_bytes(volume.backing_uuid.bytes, in.bytes(volume.backing_uuid.bytes.size()));
   volume.identity.name_digest = in.u64();
-  const FileIdentity file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64()};
+  const FileIdentity file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64(), in.u64()};
   if ((flags & kFileFlag) != 0) volume.identity.file = file;
   volume.name = in.text();
   volume.label = in.text();

@@ -22,6 +22,7 @@ struct VolumeRecord {
   std::string label;
   bool thin = false;
   bool accepts_any_backing = false;  // For the next attach only.
+  bool forced = false;  // Its labelled backing was served without the cache that had the rest.
   ByteCount size;
   BackingIdentity identity;
   Uuid backing_uuid;  // Null unless the backing is labelled.

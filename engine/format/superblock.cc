@@ -14,6 +14,7 @@ constexpr size_t kCheckedFrom = 24;
 constexpr uint8_t kInUseFlag = 1;
 constexpr uint8_t kMayHoldDirtyFlag = 2;
 constexpr uint8_t kRepairingFlag = 4;
+constexpr uint8_t kEmptiedFlag = 8;
 
 uint64_t checksum_of(ConstBytes area) {
   return crc64(0, area.first(kSectorSize.value).subspan(kCheckedFrom));
@@ -65,7 +66,7 @@ AlignedBuffer Superblock::encode() const {
     out.u8(static_cast<uint8_t>(member.state));
   }
   out.u8((in_use ? kInUseFlag : 0) | (may_hold_dirty ? kMayHoldDirtyFlag : 0) |
-         (repairing ? kRepairingFlag : 0));
+         (repairing ? kRepairingFlag : 0) | (emptied ? kEmptiedFlag : 0));
   out.u8(static_cast<uint8_t>(distrust));
   checkpoint.manifest.encode(out);
   out.u64(checkpoint.journal_salt);
@@ -73,6 +74,7 @@ AlignedBuffer Superblock::encode() const {
   out.u64(checkpoint.replay_from.position.value);
   out.u64(checkpoint.committed);
   out.text(label);
+  out.text(notes_location);
   INVARIANT(size_of(sector) <= kSectorSize);
 
   AlignedBuffer area = AlignedBuffer::padded(sector, kSuperblockArea);
@@ -115,19 +117,22 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
   superblock.in_use = (flags & kInUseFlag) != 0;
   superblock.may_hold_dirty = (flags & kMayHoldDirtyFlag) != 0;
   superblock.repairing = (flags & kRepairingFlag) != 0;
+  superblock.emptied = (flags & kEmptiedFlag) != 0;
   superblock.distrust = in.enumerator(Distrust::kEverything);
   superblock.checkpoint = {NodePointer::decode(in, superblock.geometry),
                            in.u64(),
                            {in.u64(), ByteCount(in.u64())},
                            in.u64()};
   superblock.label = in.text();
+  superblock.notes_location = in.text();
 
   constexpr uint64_t kFarFromOverflow = uint64_t{1} << 62;
   const JournalCursor& start = superblock.checkpoint.replay_from;
   in.require(start.sequence > 0 && start.sequence < kFarFromOverflow &&
              start.position.value < kFarFromOverflow && superblock.sequence < kFarFromOverflow &&
              !(start.position % superblock.geometry.block_size) &&
-             superblock.label.size() <= kLongestLabel);
+             superblock.label.size() <= kLongestLabel &&
+             superblock.notes_location.size() <= kLongestNotesLocation);
   if (!in.ok()) return Error{kDamaged, "a field is out of range"};
   return superblock;
 }

@@ -16,6 +16,7 @@ inline constexpr uint32_t kFormatVersion = 1;
 inline constexpr std::array kSuperblockOffsets = {4_KiB, 260_KiB};
 inline constexpr ByteCount kSuperblockArea = 4_KiB;
 inline constexpr size_t kLongestLabel = 128;
+inline constexpr size_t kLongestNotesLocation = 160;
 
 enum class MemberState : uint8_t {
   kUnused,
@@ -61,9 +62,12 @@ struct Superblock {
   bool in_use = false;          // Not stopped cleanly.
   bool may_hold_dirty = false;  // Durable before the first dirty key is.
   bool repairing = false;       // The counts cannot be believed until a repair has finished.
+  // It has forgotten its volumes after a drain, and given up no dirty data since.
+  bool emptied = false;
   Distrust distrust = Distrust::kNothing;
   Checkpoint checkpoint;
   std::string label;
+  std::string notes_location;  // Of the last server, which may have been another user's.
 
   bool is_mirror() const {
     return members[0].state != MemberState::kUnused && members[1].state != MemberState::kUnused;

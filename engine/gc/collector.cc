@@ -33,20 +33,28 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
       heat_(heat),
       worker_(env.runtime, "bcache-gc", [this] { return step(); }) {}
 
-Status Collector::collect() {
+Status Collector::collect(const Progress& progress) {
   const std::lock_guard turn(gate_);
-  run_pass().ignore();  // Ours will meet whatever stopped that one.
+  // Ours will meet whatever else stopped that one.
+  if (Status earlier = run_pass(progress); pass_) return earlier;
   if (devices_.failed()) return devices_.failure();
   {
     Lock lock(env_.metadata);
     begin_pass(lock, true, false);
   }
-  return run_pass();
+  return run_pass(progress);
 }
 
-Status Collector::run_pass() {
+Status Collector::run_pass(const Progress& progress) {
   Status status;
-  while (pass_) status = advance();
+  for (ByteCount done; pass_; done += env_.geometry.node_size) {
+    const ByteCount total = env_.geometry.node_size * tree_.shape(Lock(env_.metadata)).nodes;
+    if (progress && !progress(std::min(done, total), total)) {
+      worker_.wake();
+      return Error{ECANCELED, "the pass goes on in the background"};
+    }
+    status = advance();
+  }
   return status;
 }
 
@@ -182,13 +190,22 @@ std::vector<BucketId> Collector::choose_sparse(Lock& lock, size_t device,
   return chosen;
 }
 
-std::vector<BucketId> Collector::choose_doomed(const Lock& lock, size_t device) {
+std::vector<BucketId> Collector::choose_doomed(Lock& lock, size_t device) {
   if (env_.settings.replacement.get() != Replacement::kFrequency) return {};
   const BucketCensus& census = table_.census(lock, device);
   const uint64_t batch = census.total() / kDoomedFraction + 1;
   // Enough are ready to go while this pass runs.
   if (census.free + census.expendable > batch / 2 + allocator_.free_target(lock, device)) return {};
-  return allocator_.next_victims(lock, device, batch);
+  constexpr uint64_t kBetweenPauses = 256;
+  std::set<BucketId> doomed;
+  for (uint64_t asked = 0; asked < batch; asked += kBetweenPauses) {
+    if (asked != 0) const Unlocked let_requests_in(lock);
+    const size_t wanted = std::min(batch - asked, kBetweenPauses);
+    const size_t before = doomed.size();
+    for (const BucketId id : allocator_.next_victims(lock, device, wanted)) doomed.insert(id);
+    if (doomed.size() - before < wanted) break;  // The search has gone all the way round.
+  }
+  return {doomed.begin(), doomed.end()};
 }
 
 Status Collector::advance() {

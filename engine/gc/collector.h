@@ -24,7 +24,7 @@ class Collector {
             Checkpointer& checkpointer, Mover& mover, HeatMap& heat);
 
   // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
-  Status collect();
+  Status collect(const Progress& progress = {});
   // Runs passes until the device's buckets from `first` on hold none of the dirty, pinned or thin
   // data that they hold now.
   Status evacuate(size_t device, uint32_t first, const Progress& progress);
@@ -52,9 +52,9 @@ class Collector {
 
   bool begin_pass(Lock& lock, bool forced, bool desperate);
   std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
-  std::vector<BucketId> choose_doomed(const Lock& lock, size_t device);
+  std::vector<BucketId> choose_doomed(Lock& lock, size_t device);
   void start_pass(Lock& lock);
-  Status run_pass();
+  Status run_pass(const Progress& progress = {});
   Status advance();
   Findings inspect(const Lock& lock, Node& leaf);
   bool should_move(const Lock& lock, const Extent& extent);

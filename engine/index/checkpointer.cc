@@ -4,6 +4,9 @@ namespace bcache {
 namespace {
 
 constexpr size_t kPagesPerBatch = 32;
+// Evicting buckets for nodes is logged in the journal's reserve, which does not grow with the
+// cache. So a long checkpoint has to reuse the slots that it frees.
+constexpr uint64_t kMostRetiredBuckets = 256;
 // Far above 1024 volumes with the longest names and the most pins.
 constexpr ByteCount kLargestManifest = 256_MiB;
 
@@ -108,7 +111,8 @@ bool Checkpointer::is_due(const Lock& lock) const {
 
 bool Checkpointer::holds_too_many_slots(const Lock& lock) const {
   const uint64_t buckets = std::max(table_.census(lock, 0).total(), table_.census(lock, 1).total());
-  return store_.retired_slots(lock) > (buckets / 32 + 1) * env_.geometry.slots_per_bucket();
+  return store_.retired_slots(lock) >
+         std::min(buckets / 32 + 1, kMostRetiredBuckets) * env_.geometry.slots_per_bucket();
 }
 
 Status Checkpointer::checkpoint(const SuperblockStore::Change& change) {

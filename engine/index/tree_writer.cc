@@ -5,6 +5,8 @@ namespace {
 
 constexpr size_t kLargestBatch = 64;
 constexpr size_t kMostJoined = 8;
+// A full leaf that cannot be read retires the cache.
+constexpr int kReadAttempts = 4;
 
 // A rewritten node is left room for appends.
 size_t split_threshold(const Geometry& geometry) { return node_capacity(geometry) * 5 / 8; }
@@ -59,8 +61,11 @@ Result<Sector> TreeWriter::write_leaves(Lock& lock, Sector from, Which which) {
 TreeWriter::Job TreeWriter::begin_job(Lock& lock, Node& leaf) {
   Job job;
   job.sources.emplace_back(leaf);
+  bool readable = false;
+  for (int attempt = 0; attempt < kReadAttempts && !readable; ++attempt) {
+    readable = static_cast<bool>(tree_.load(lock, leaf));
+  }
   // An unreadable leaf can still be appended to, which lets the journal move on.
-  const bool readable = static_cast<bool>(tree_.load(lock, leaf));
   job.may_append = !readable || (!leaf.needs_rewrite && !leaf.pointer.is_null() &&
                                  store_.is_well_placed(lock, leaf.pointer));
   size_t bytes = leaf.live_bytes;

@@ -7,16 +7,26 @@ namespace {
 
 // What a crash takes from the cache is what was written in about this time.
 constexpr Duration kFlushInterval = std::chrono::seconds(2);
+constexpr Duration kShortestFlushInterval = std::chrono::milliseconds(100);
+
+void add_bounded(RangeSet& set, SectorRange range, size_t most) {
+  set.add(range);
+  if (set.size() > most) set.coarsen();
+}
 
 }  // namespace
 
-void UnflushedWrites::add_bounded(RangeSet& set, SectorRange range) const {
-  set.add(range);
-  if (set.size() > env_.geometry.node_size / 32_B) set.coarsen();
+size_t UnflushedWrites::most_writes() const { return env_.geometry.node_size / 32_B; }
+
+// A coarse mark costs a crash the clean data between writes too, so marks are allowed more. They
+// are kept in memory and in the manifest.
+size_t UnflushedWrites::most_marks() const {
+  return std::max<size_t>(most_writes(), std::min(env_.settings.memory.get() / 8_KiB,
+                                                  env_.geometry.journal_size / 512_B));
 }
 
 void UnflushedWrites::note_write(const Lock& /*lock*/, SectorRange range) {
-  add_bounded(volumes_[VolumeId::at(range.begin)].written, range);
+  add_bounded(volumes_[VolumeId::at(range.begin)].written, range, most_writes());
 }
 
 void UnflushedWrites::mark_if_unflushed(const Lock& lock, SectorRange range) {
@@ -37,7 +47,9 @@ bool UnflushedWrites::has_writes(const Lock& /*lock*/, VolumeId volume) {
 // Writes that nothing is cached over are left to the client's own flush.
 TimePoint UnflushedWrites::flush_deadline(const Lock& /*lock*/, VolumeId volume) {
   const State& state = volumes_[volume];
-  return state.marks.empty() ? kNever : state.since + kFlushInterval;
+  if (state.marks.empty()) return kNever;
+  const bool is_crowded = state.marks.rbegin()->second.size() > most_marks() / 2;
+  return state.since + (is_crowded ? kShortestFlushInterval : kFlushInterval);
 }
 
 void UnflushedWrites::begin_flush(const Lock& /*lock*/, VolumeId volume) {
@@ -61,12 +73,13 @@ RangeSet UnflushedWrites::fail_flush(const Lock& /*lock*/, VolumeId volume) {
   State& state = volumes_[volume];
   ++state.failures;
   for (const SectorRange range : std::exchange(state.flushing, {}).ranges()) {
-    add_bounded(state.written, range);
+    add_bounded(state.written, range, most_writes());
   }
   // The next flush stands in for this one, so that failures do not pile up marks.
   RangeSet marked;
   for (const auto& [epoch, ranges] : std::exchange(state.marks, {})) marked.add(ranges);
-  for (const SectorRange range : marked.ranges()) add_bounded(state.marks[state.epoch], range);
+  for (const SectorRange range : marked.ranges())
+    add_bounded(state.marks[state.epoch], range, most_marks());
   return state.written;
 }
 
@@ -86,7 +99,7 @@ void UnflushedWrites::clear_marks(const Lock& lock, VolumeId volume) {
 }
 
 void UnflushedWrites::restore(const Lock& /*lock*/, const UnflushedMark& mark) {
-  add_bounded(volumes_[VolumeId::at(mark.range.begin)].marks[mark.epoch], mark.range);
+  add_bounded(volumes_[VolumeId::at(mark.range.begin)].marks[mark.epoch], mark.range, most_marks());
 }
 
 void UnflushedWrites::restore(const Lock& /*lock*/, const BackingFlushed& flushed) {

@@ -55,7 +55,8 @@ class UnflushedWrites {
     std::map<uint64_t, RangeSet> marks;  // By the flush that clears them.
   };
 
-  void add_bounded(RangeSet& set, SectorRange range) const;
+  size_t most_writes() const;
+  size_t most_marks() const;
 
   Environment& env_;
   Journal& journal_;

@@ -23,10 +23,10 @@ std::vector<VolumeRecord> VolumeTable::all(const Lock& /*lock*/) const {
   return records;
 }
 
-size_t VolumeTable::count_dirty(const Lock& /*lock*/) const {
-  return static_cast<size_t>(std::count_if(records_.begin(), records_.end(), [](const auto& item) {
-    return item.second.dirty && !item.second.thin;
-  }));
+size_t VolumeTable::count_dirty(const Lock& /*lock*/) {
+  const auto is_dirty = [](const auto& item) { return item.second.dirty && !item.second.thin; };
+  if (!dirty_volumes_) dirty_volumes_ = std::ranges::count_if(records_, is_dirty);
+  return std::max<size_t>(*dirty_volumes_, 1);
 }
 
 bool VolumeTable::holds_only_copies(const Lock& /*lock*/) const {
@@ -45,11 +45,13 @@ Result<VolumeId> VolumeTable::unused_id(const Lock& /*lock*/) const {
 void VolumeTable::put(const Lock& /*lock*/, VolumeRecord record) {
   const VolumeId id = record.id;
   records_[id] = std::move(record);
+  dirty_volumes_.reset();
   withheld_.erase(id);
 }
 
 void VolumeTable::erase(const Lock& /*lock*/, VolumeId id, bool reusable) {
   records_.erase(id);
+  dirty_volumes_.reset();
   if (reusable) {
     withheld_.erase(id);
   } else {
@@ -61,6 +63,7 @@ void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
   VolumeRecord* record = extent.dirty ? find(lock, VolumeId::at(extent.range.begin)) : nullptr;
   if (record == nullptr) return;
   const Sector length = extent.range.length();
+  if (added ? !record->dirty : record->dirty <= length) dirty_volumes_.reset();
   record->dirty = added ? record->dirty + length : record->dirty - std::min(record->dirty, length);
   if (std::find(in_open_entry_.begin(), in_open_entry_.end(), record->id) != in_open_entry_.end()) {
     return;

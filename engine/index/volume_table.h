@@ -21,8 +21,8 @@ class VolumeTable final : public CommitParticipant {
   void for_each(const Lock& /*lock*/, const Visit& visit) const {
     for (const auto& [id, record] : records_) visit(record);
   }
-  // Of the volumes that have a backing.
-  size_t count_dirty(const Lock& lock) const;
+  // How many share the dirty target: those with a backing and dirty data, and at least one.
+  size_t count_dirty(const Lock& lock);
   // Whether anything is on the cache alone, or could be.
   bool holds_only_copies(const Lock& lock) const;
 
@@ -47,6 +47,7 @@ class VolumeTable final : public CommitParticipant {
 
   Journal& journal_;
   std::map<VolumeId, VolumeRecord> records_;
+  std::optional<size_t> dirty_volumes_;  // As last counted, if that still holds.
   std::set<VolumeId> withheld_;
   std::vector<VolumeId> in_open_entry_;
 };

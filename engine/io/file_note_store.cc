@@ -10,9 +10,12 @@
 #include <map>
 
 #include "engine/base/checksum.h"
+#include "engine/base/text.h"
 
 namespace bcache {
 namespace {
+
+constexpr off_t kLargestLog = 256 << 20;
 
 // A line is "<name> =<content in hex> <checksum>" for a put, "<name> - <checksum>" for a removal.
 // Each has a newline at both ends, so that a torn one cannot spoil the next.
@@ -133,8 +136,14 @@ Result<FileDescriptor> FileNoteStore::open_file(Intent intent) const {
     if (!create) return FileDescriptor();
     return Error{ENOENT, "this user has no home directory for notes; set BCACHE_STATE_DIR"};
   }
-  const int flags = (intent == Intent::kRead ? O_RDONLY : O_RDWR | O_APPEND) | O_CLOEXEC;
+  const int flags =
+      (intent == Intent::kRead ? O_RDONLY : O_RDWR | O_APPEND) | O_CLOEXEC | O_NONBLOCK;
   FileDescriptor file(open(path_.c_str(), flags));
+  // A cache can name the directory, so what is there may be anything.
+  if (struct stat facts{}; file && (fstat(file.get(), &facts) != 0 || !S_ISREG(facts.st_mode) ||
+                                    facts.st_size > kLargestLog)) {
+    return Error{EINVAL, printable(path_) + " is not a file of notes"};
+  }
   if (file) return file;
   if (held_ && errno != ENOENT) return FileDescriptor(fcntl(held_.get(), F_DUPFD_CLOEXEC, 0));
   if (errno != ENOENT && errno != ENOTDIR) return file_error("opening", path_);

@@ -22,7 +22,12 @@ class FileNoteStore final : public NoteStore {
   // Opens the file now, creating it, so that notes still work after privileges are dropped.
   Status hold_open();
 
+  std::string location() const override { return directory_; }
   Result<std::optional<ByteVector>> get(const std::string& name) override;
+  Result<std::optional<ByteVector>> get_at(const std::string& location,
+                                           const std::string& name) override {
+    return FileNoteStore(location).get(name);
+  }
   Status put(const std::string& name, ConstBytes content) override;
   Status remove(const std::string& name) override;
 

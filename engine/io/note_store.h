@@ -15,7 +15,13 @@ class NoteStore {
  public:
   virtual ~NoteStore() = default;
 
+  // Tells this store from another user's. May be empty.
+  virtual std::string location() const = 0;
+
   virtual Result<std::optional<ByteVector>> get(const std::string& name) = 0;
+  // From the store that had that location.
+  virtual Result<std::optional<ByteVector>> get_at(const std::string& location,
+                                                   const std::string& name) = 0;
   // Both are atomic, and durable when they return. Removing a missing note succeeds.
   virtual Status put(const std::string& name, ConstBytes content) = 0;
   virtual Status remove(const std::string& name) = 0;

@@ -66,7 +66,8 @@ bool SuperblockStore::omits_a_drop(const Superblock& superblock) const {
 
 Status SuperblockStore::write(const Change& change, bool cache_failed) {
   const std::lock_guard turn(writing_);
-  Superblock next = get();
+  const Superblock before = get();
+  Superblock next = before;
   change(next);
   // A failed attempt may have left its number on a device.
   next.sequence += ++attempts_;
@@ -92,6 +93,10 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
     }
   }
   attempts_ = 0;
+  for (size_t device = 0; device < kMaxDevices && disowned_; ++device) {
+    const Member& was = before.members[device];
+    if (was.state == MemberState::kActive && !next.members[device].is_in_service()) disowned_(was);
+  }
   const Lock lock(mutex_);
   current_ = std::move(next);
   return {};

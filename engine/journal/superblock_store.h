@@ -20,6 +20,9 @@ class SuperblockStore {
   SuperblockStore(Runtime& runtime, CacheDevices& devices, Superblock current)
       : runtime_(runtime), devices_(devices), current_(std::move(current)) {}
 
+  // `observer` hears of each device that the cache goes on without, once that is durable. Set-up.
+  void on_disowned(std::function<void(const Member&)> observer) { disowned_ = std::move(observer); }
+
   // As last made durable.
   Superblock get() const;
 
@@ -39,6 +42,7 @@ class SuperblockStore {
 
   Runtime& runtime_;
   CacheDevices& devices_;
+  std::function<void(const Member&)> disowned_;
   Gate writing_;
   uint64_t attempts_ = 0;  // Since the last success; under writing_.
   mutable Mutex mutex_;

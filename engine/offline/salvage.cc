@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/labelled_backing.h"
 #include "engine/writeback/backing_link.h"
 
 namespace bcache {
@@ -21,6 +22,27 @@ Result<VolumeRecord> volume_to_salvage(Survey& survey, const std::optional<std::
   if (volumes.empty())
     return Error{ENOENT, "the cache has no volume, so there is nothing to salvage"};
   return Error{EINVAL, "the cache has several volumes: choose one with --export"};
+}
+
+Result<std::shared_ptr<Backing>> open_target(const VolumeRecord& volume,
+                                             const SalvageRequest& request) {
+  Result<std::shared_ptr<Backing>> target = request.open_target(volume.size);
+  TRY(target);
+  // A target of the volume's own size has no room for a label, whatever the guest wrote there.
+  if (!volume.backing_uuid.is_null() && (*target)->info().size > volume.size) {
+    const auto labelled = LabelledBacking::open(*target, {});
+    if (labelled && (*labelled)->as_found().uuid() != volume.backing_uuid) {
+      return Error{EINVAL, "the target has the label of another backing"};
+    }
+    if (labelled) target = std::shared_ptr<Backing>(*labelled);
+  }
+  const ByteCount size = (*target)->info().size;
+  if (size == volume.size || (size > volume.size && request.accepts_larger_target)) return target;
+  return Error{EINVAL, fmt::format("the target has {} bytes, but the volume has {}{}", size.value,
+                                   volume.size.value,
+                                   size < volume.size ? ""
+                                                      : "; if the volume begins where the target "
+                                                        "does, give --force")};
 }
 
 // Writes what is readable of a dirty extent, taking each chunk from any copy that has it.
@@ -61,12 +83,8 @@ Result<SalvageReport> salvage_cache(Runtime& runtime, NoteStore& notes,
   Survey& survey = **opened;
   const Result<VolumeRecord> volume = volume_to_salvage(survey, request.volume);
   TRY(volume);
-  const auto backing = request.open_target(volume->size);
+  const auto backing = open_target(*volume, request);
   TRY(backing);
-  if (const ByteCount size = (*backing)->info().size; size < volume->size) {
-    return Error{EINVAL, fmt::format("the target has {} bytes, but the volume has {}", size.value,
-                                     volume->size.value)};
-  }
   Counters<VolumeCounter> unused;
   BackingLink target(runtime, survey.store().env.settings, *backing, volume->id, unused);
 

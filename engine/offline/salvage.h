@@ -9,9 +9,10 @@ namespace bcache {
 struct SalvageRequest {
   std::optional<std::string> volume;  // May be left out if there is only one.
   // Given the volume's size. Only its dirty ranges are written, so the backing or a copy of it
-  // ends up complete, but for what is lost.
+  // ends up complete, but for what is lost. If it has the volume's label, they go behind that.
   std::function<Result<std::shared_ptr<Backing>>(ByteCount size)> open_target;
   Progress progress;
+  bool accepts_larger_target = false;
 };
 
 struct SalvageReport {

@@ -31,6 +31,8 @@ void BackingFlusher::recover_from(const Error& error) {
   ++losses_;
   last_loss_ = error;
   lock.unlock();
+  env_.runtime.log(Severity::kError,
+                   "writes that the backing had not flushed may be lost: " + error.message);
 
   const bool may_keep = env_.settings.durability.get() != Durability::kNone && announce_dirty_();
   const auto keep_or_forget = [&](const Lock& held, Extent& extent) {
@@ -46,18 +48,29 @@ void BackingFlusher::recover_from(const Error& error) {
   }
 }
 
-Status BackingFlusher::flush_for_client() {
-  Lock lock(env_.metadata);
-  const uint64_t reported_before = losses_reported_;
-  Status status;
-  if (unflushed_.has_writes(lock, link_.volume()) &&
-      env_.runtime.upholds(Rule::kFlushBackingForClient)) {
-    const Unlocked unlocked(lock);
-    status = flush();
+Status BackingFlusher::flush_if_written(Lock& lock) {
+  if (!unflushed_.has_writes(lock, link_.volume()) ||
+      !env_.runtime.upholds(Rule::kFlushBackingForClient)) {
+    return {};
   }
+  const Unlocked unlocked(lock);
+  return flush();
+}
+
+Status BackingFlusher::flush_writes(Audience audience) {
+  Lock lock(env_.metadata);
+  const uint64_t reported_before = losses_reported_[audience];
+  Status status = flush_if_written(lock);
   if (losses_ == reported_before) return status;
-  losses_reported_ = losses_;
+  losses_reported_[audience] = losses_;
   return last_loss_.during("writes may have been lost");
+}
+
+Status BackingFlusher::flush_write(uint64_t failures_before) {
+  Lock lock(env_.metadata);
+  TRY(flush_if_written(lock));
+  if (unflushed_.failures(lock, link_.volume()) == failures_before) return {};
+  return Error{EIO, "a flush of the backing failed, and may have dropped the write"};
 }
 
 uint64_t BackingFlusher::failures() {

@@ -24,8 +24,12 @@ class BackingFlusher {
 
   // Covers every write that has ended. Callers at the same time share a flush.
   Status flush();
-  // Does nothing unless a client's write is unflushed, or was lost.
-  Status flush_for_client();
+  // Both do nothing unless a client's write is unflushed. A loss is reported once to each
+  // audience, so that a drain does not keep it from the clients.
+  enum class Audience { kClients, kOperator, kCount };
+  Status flush_writes(Audience audience);
+  // For one write, which began when `failures` was as given.
+  Status flush_write(uint64_t failures_before);
 
   // Taken before reading or writing the backing, it changes if that may have been undone.
   uint64_t failures();
@@ -36,6 +40,7 @@ class BackingFlusher {
   Duration step();
 
  private:
+  Status flush_if_written(Lock& lock);
   void recover_from(const Error& error);
 
   Environment& env_;
@@ -49,7 +54,7 @@ class BackingFlusher {
   uint64_t begun_ = 0;
   uint64_t succeeded_ = 0;  // The number of the last flush that did.
   uint64_t losses_ = 0;     // Failed flushes that covered clients' writes.
-  uint64_t losses_reported_ = 0;
+  EnumArray<Audience, uint64_t> losses_reported_;
   Error last_loss_;
   bool stepping_ = false;
 };

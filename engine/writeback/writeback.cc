@@ -73,10 +73,10 @@ Duration Writeback::step() {
     error_.reset();
     return kUntilWoken;
   }
-  if (!state.dirty) {  // All the rest of the sweep has been overwritten or trimmed.
-    if (scanning_) return kOthersAtWork;
-    queue_.clear();
-    sweep_->cursor = link_.sectors().end;
+  if (!state.dirty) {
+    // The rest was overwritten or trimmed. `state` may be older than the sweep, so it proves
+    // nothing to a drain.
+    abandon_sweep();
     return kAgain;
   }
   if (now < resume_at_ && drains_ == 0) return std::min<Duration>(resume_at_ - now, kTimePerFlush);
@@ -108,6 +108,12 @@ void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
     sweep_->least_age = map_.age_of_oldest_dirty();
   }
   partial_units_next_ = sweep_->whole_units_only;
+}
+
+void Writeback::abandon_sweep() {
+  sweep_->abandoned = true;
+  sweep_->cursor = link_.sectors().end;
+  queue_.clear();
 }
 
 void Writeback::finish_sweep(TimePoint now) {
@@ -235,11 +241,7 @@ Status Writeback::drain(const Progress& progress) {
   Lock lock(mutex_);
   ++drains_;
   // A sweep under way has passed data that is dirty by now.
-  if (sweep_) {
-    sweep_->abandoned = true;
-    sweep_->cursor = link_.sectors().end;
-    queue_.clear();
-  }
+  if (sweep_) abandon_sweep();
   const uint64_t first_sweep = sweeps_ + 1;
   failures_in_a_row_ = 0;
   last_success_ = env_.runtime.now();

@@ -51,6 +51,7 @@ class Writeback {
   bool is_quiet() const { return writing_ == 0 && !scanning_ && !settling_; }
   bool should_settle(TimePoint now) const;
   void begin_sweep(TimePoint now, const Pace& pace);
+  void abandon_sweep();
   void finish_sweep(TimePoint now);
   void scan(Lock& lock);
   void write_next(Lock& lock);

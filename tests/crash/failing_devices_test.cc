@@ -155,6 +155,15 @@ TEST_F(FailingCache, OneThatVanishesForTenSecondsKeepsAllFlushedData) {
   }
 }
 
+TEST_F(FailingCache, ADetachThatCannotDrainKeepsTheDirtyData) {
+  start_with_clean_and_dirty_data();
+  scene_.cache_disk().set_unplugged(true);
+  ASSERT_SUCCEEDS(volume().write(block(3), true));
+  EXPECT_EQ(errno_of(volume().unchecked().detach()), EIO);
+  EXPECT_EQ(errno_of(volume().read(block(18))), EIO);
+  expect_all_data_after_a_power_cut();
+}
+
 TEST_F(FailingBacking, ItsErrnoReachesTheClient) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
   Disk& backing = scene_.backing_disk();
@@ -230,6 +239,43 @@ TEST_F(FailingBacking, AClientHearsOfAFailedFlushThatWasNotItsOwnAndTheCacheRedo
   EXPECT_EQ(errno_of(volume().flush()), ENOSPC);
   EXPECT_SUCCEEDS(volume().flush());
   expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingBacking, ADrainThatHearsOfALossDoesNotKeepItFromTheClient) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  ASSERT_SUCCEEDS(volume().write(block(0, 8)));
+  fail_next(scene_.backing_disk(), Op::kFlush, 1, {EIO, Effect::kLose});
+  EXPECT_EQ(errno_of(volume().unchecked().drain()), EIO);
+  EXPECT_EQ(errno_of(volume().unchecked().flush()), EIO);
+}
+
+TEST_F(FailingBacking, ALossDoesNotFailALaterFuaWriteButWaitsForTheFlush) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(volume().write(block(0, 8)));
+  fail_next(scene_.backing_disk(), Op::kFlush, 1, {EIO, Effect::kLose});
+  ASSERT_TRUE(simulation_.eventually([&] { return scene_.report().dirty == 32_KiB; }, 10s));
+  EXPECT_SUCCEEDS(volume().write(block(20), true));
+  EXPECT_EQ(errno_of(volume().flush()), EIO);
+}
+
+TEST(StalledBacking, DoesNotHoldUpTheWritebackOfAnother) {
+  Simulation simulation(1);
+  Hardware hardware = tiny_hardware();
+  hardware.backings.push_back(hardware.backings.front());
+  Scene scene(simulation, hardware);
+  Settings settings = passive(Mode::kWriteback);
+  settings.writeback_running = true;
+  settings.writeback_percent = 0;
+  settings.writeback_delay = Duration();
+  ASSERT_SUCCEEDS(scene.start(settings));
+  scene.backing_disk(0).inject([](const Operation&) { return Fault{.delay = 1min}; });
+  for (uint64_t i = 0; i < 40; i += 2) ASSERT_SUCCEEDS(scene.volume(0).write(block(i)));
+  ASSERT_TRUE(
+      simulation.eventually([&] { return scene.backing_disk(0).count(Op::kWrite) > 0; }, 5s));
+  ASSERT_SUCCEEDS(scene.volume(1).write(block(0)));
+  EXPECT_TRUE(
+      simulation.eventually([&] { return !scene.volume(1).unchecked().report().dirty; }, 5s));
+  scene.backing_disk(0).inject({});
 }
 
 }  // namespace

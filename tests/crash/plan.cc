@@ -49,6 +49,7 @@ EnumArray<Action, uint64_t> draw_weights(Random& random) {
   weights[Action::kPin] = some(2);
   weights[Action::kUnpin] = some(2);
   weights[Action::kInvalidate] = some(3);
+  weights[Action::kDetach] = random.one_in(4) ? 4 : 0;
   weights[Action::kCollectGarbage] = some(2);
   weights[Action::kReconfigure] = some(6);
   weights[Action::kResize] = random.one_in(4) ? 10 : 0;

@@ -17,6 +17,7 @@ enum class Action {
   kPin,
   kUnpin,
   kInvalidate,
+  kDetach,
   kCollectGarbage,
   kReconfigure,
   kResize,

@@ -306,6 +306,63 @@ TEST(Writeback, DataReachesTheBackingByItsMaximumAgeThoughReadsNeverPause) {
   EXPECT_SUCCEEDS(scene.model().check_backing(watch, scene.backing_disk().medium().durable()));
 }
 
+TEST(Writeback, AFixedRateHoldsThoughTheClientsAreIdle) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware(256));
+  Settings settings = passive(Mode::kWriteback);
+  settings.writeback_running = true;
+  settings.writeback_delay = Duration();
+  settings.writeback_rate = 16_KiB;
+  ASSERT_SUCCEEDS(scene.start(settings));
+  for (uint64_t i = 0; i < 256; i += 2) ASSERT_SUCCEEDS(scene.volume().write(block(i)));
+  simulation.sleep(10s);
+  EXPECT_NEAR(static_cast<double>(scene.count(VolumeCounter::kBackingWriteBytes)), 160 << 10,
+              32 << 10);
+}
+
+TEST(Writeback, WritesWholeBackingBlocksOfTheSizeSet) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware());
+  Settings settings = passive(Mode::kWriteback);
+  settings.backing_block = 32_KiB;
+  ASSERT_SUCCEEDS(scene.start(settings));
+  for (const uint64_t number : {9, 13, 70}) ASSERT_SUCCEEDS(scene.volume().write(block(number)));
+  std::set<std::pair<ByteCount, ByteCount>> written;
+  scene.backing_disk().inject([&](const Operation& operation) {
+    if (operation.op == Op::kWrite) written.emplace(operation.range.begin, operation.range.end);
+    return Fault();
+  });
+  ASSERT_SUCCEEDS(scene.volume().drain());
+  scene.backing_disk().inject({});
+  EXPECT_TRUE(written == decltype(written)({{32_KiB, 64_KiB}, {256_KiB, 288_KiB}}));
+}
+
+TEST(Volumes, TheLimitIsReachedAndKeptThroughARestart) {
+  Simulation simulation(1);
+  Scene scene(simulation, Hardware::with({.bucket_size = 512_KiB}, 64, {.size = 1_MiB}));
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  for (size_t i = 1; i < 1024; ++i) {
+    ASSERT_SUCCEEDS(scene.cache().create_thin(std::to_string(i), 1_MiB));
+  }
+  scene.crash(Crash::kPowerCut);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  EXPECT_EQ(scene.cache().report().volumes.size(), 1024U);
+  EXPECT_EQ(errno_of(scene.cache().create_thin("one more", 1_MiB)), EMFILE);
+  ASSERT_SUCCEEDS(scene.cache().remove_volume("7", false));
+  EXPECT_SUCCEEDS(scene.cache().create_thin("one more", 1_MiB));
+}
+
+TEST(GarbageCollection, APassThatIsNotAwaitedEndsInTheBackground) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0, 8)));
+  const auto give_up = [](ByteCount, ByteCount) { return false; };
+  EXPECT_EQ(errno_of(scene.cache().collect_garbage(give_up)), ECANCELED);
+  EXPECT_TRUE(simulation.eventually(
+      [&] { return scene.cache().report().counters[CacheCounter::kGcRuns] > 0; }, 5s));
+}
+
 TEST(SectorSizes, EveryPairingOfCacheAndBackingWorks) {
   for (const ByteCount cache_sector : {512_B, 4_KiB}) {
     for (const ByteCount backing_sector : {512_B, 4_KiB}) {

@@ -95,13 +95,16 @@ Status Workload::perform(Action action, Connection& connection) {
     case Action::kDrain:
       return volume.drain();
     case Action::kPin:
-      return unless(ENOSPC, volume.unchecked().pin(range));
+      // A detached volume has no pins.
+      return unless(EINVAL, unless(ENOSPC, volume.unchecked().pin(range)));
     case Action::kUnpin:
-      return volume.unchecked().unpin(random_.one_in(2) ? volume.whole() : range);
+      return unless(EINVAL, volume.unchecked().unpin(random_.one_in(2) ? volume.whole() : range));
     case Action::kInvalidate:
       return volume.unchecked().invalidate(range);
+    case Action::kDetach:
+      return detach_for_a_while(volume);
     case Action::kCollectGarbage:
-      return rig_.cache().collect_garbage();
+      return unless(ENOSPC, rig_.cache().collect_garbage());  // No room to move data to.
     case Action::kReconfigure:
       return reconfigure();
     case Action::kResize:
@@ -113,6 +116,15 @@ Status Workload::perform(Action action, Connection& connection) {
       rig_.simulation().sleep(random_.below(random_.pick<Duration>({20ms, 300ms, 3s})));
   }
   return {};
+}
+
+Status Workload::detach_for_a_while(CheckedVolume& volume) {
+  if (volume.is_thin()) return {};
+  rig_.simulation().trace("detach");
+  TRY(volume.unchecked().detach());
+  rig_.simulation().sleep(random_.below(Duration(20ms)));
+  rig_.simulation().trace("rejoin");
+  return volume.unchecked().rejoin();
 }
 
 Status Workload::resize() {

@@ -26,6 +26,7 @@ class Workload {
   ByteRange draw_range(Connection& connection);
   Status perform(Action action, Connection& connection);
   Status reconfigure();
+  Status detach_for_a_while(CheckedVolume& volume);
   Status resize();
   Status change_mirror();
 

@@ -29,6 +29,11 @@ class MemoryNotes final : public NoteStore {
     const auto note = content_.find(name);
     return note == content_.end() ? std::nullopt : std::optional(note->second);
   }
+  std::string location() const override { return {}; }
+  Result<std::optional<ByteVector>> get_at(const std::string& /*location*/,
+                                           const std::string& /*name*/) override {
+    return std::optional<ByteVector>();
+  }
   Status put(const std::string& name, ConstBytes content) override {
     const std::lock_guard lock(mutex_);
     if (read_only_) return Error::from_errno(EROFS, "writing the note " + name);

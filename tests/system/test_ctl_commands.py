@@ -8,7 +8,8 @@ import signal
 import pytest
 
 from support import KiB, MiB
-from support.control import DIRTY, on_terminal, refused, serve_dirty, start, wait_for_commands
+from support.control import (DIRTY, drain_as_advised, on_terminal, refused, serve_dirty, start,
+                             wait_for_commands)
 from support.data import digest, read_all
 from support.probe import Probe
 from support.process import BCACHECTL, run, wait_for
@@ -112,11 +113,8 @@ def test_drain_without_a_server_names_a_command_that_works(lab):
     lab.cache = lab.dir / "it's a cache"
     server, model = serve_dirty(lab)
     server.kill()
-    advice = refused(lab, 3, "drain").splitlines()[-1].removeprefix("bcachectl:")
-    command = advice.replace("--filter=bcache PLUGIN...", " ".join(lab.arguments(cache=None)))
-    run("sh", "-c", command, env=os.environ | {"PATH": f"{BCACHECTL.parent}:{os.environ['PATH']}"})
+    drain_as_advised(lab)
     lab.assert_backing_is(model.content)
-    lab.ctl("drain")
 
 
 def test_drain_fails_while_the_backing_does(lab):
@@ -170,6 +168,12 @@ def test_a_long_command_does_not_hold_up_the_servers_exit(lab):
     wait_for_commands(server, 1)
     server.stop()
     assert warm.wait() == 1
+
+
+def test_warm_shows_its_progress_and_keeps_to_a_timeout(lab):
+    lab.serve("delay-read=100ms", below=["delay"], plugin=("pattern", "1T"))
+    assert "warm [" in on_terminal(lab, "warm", "0", "8M")
+    assert "timed out" in refused(lab, 124, "warm", "--timeout", "0.2")
 
 
 def test_warm_loads_a_range_whatever_the_cutoff_and_invalidate_forgets_it(lab):

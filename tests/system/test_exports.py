@@ -6,6 +6,7 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
+from support.control import drain_as_advised
 from support.data import assert_same, noise
 from support.model import Model
 from support.probe import Probe
@@ -108,6 +109,67 @@ def test_a_second_name_for_a_file_is_refused_even_while_the_first_is_idle(lab, d
     server.stop()
     assert_turned_away(disks.serve(), "alias", "one disk")
     assert volume_names(lab) == ["a"]
+
+
+def test_a_file_renamed_while_dirty_is_refused_and_once_clean_is_served(lab, disks):
+    server = disks.serve(on_exit="keep")
+    disks.open("a").write(4 * KiB, 0)
+    server.stop()
+    (disks.dir / "a").rename(disks.dir / "c")
+    server = disks.serve()
+    assert_turned_away(server, "c", 'as export "a"')
+    (disks.dir / "c").rename(disks.dir / "a")
+    disks.open("a").verify()
+    server.stop()
+
+    (disks.dir / "a").rename(disks.dir / "c")
+    disks.content["c"] = disks.content["a"]
+    disks.serve()
+    disks.open("c").verify()
+    assert volume_names(lab) == ["c"]
+
+
+def test_a_dirty_export_is_not_served_as_the_single_one_and_drains_as_advised(lab, disks):
+    server = disks.serve(on_exit="keep")
+    disks.open("a").write(4 * KiB, 0)
+    server.stop()
+    assert "bcache-exports=per-name" in lab.refused(plugin=["file", disks.dir / "a"])
+    drain_as_advised(lab, plugin=disks.plugin)
+    assert disks.is_complete("a")
+
+
+def test_a_dirty_single_export_is_not_served_under_a_name(lab, disks):
+    server = lab.serve(plugin=["file", disks.dir / "a"], on_exit="keep", **KEEP_DIRTY)
+    server.connect().pwrite(b"data", 0)
+    server.stop()
+    assert_turned_away(disks.serve(), "a", "bcache-exports=single")
+
+
+def test_dirty_volumes_share_the_dirty_target(lab, disks):
+    def targets():
+        return [volume["dirty_target"] for volume in lab.status()["volumes"]]
+
+    disks.serve()
+    disks.open("a").write(4 * KiB, 0)
+    [alone] = targets()
+    disks.open("b").write(4 * KiB, 0)
+    assert alone > 0 and targets() == [pytest.approx(alone / 2, rel=0.05)] * 2
+
+
+def test_one_export_is_detached_and_attached_while_another_stays_dirty(lab, disks):
+    disks.serve()
+    disk, other = disks.open("a"), disks.open("b")
+    disk.write(4 * KiB, 0)
+    other.write(4 * KiB, 0)
+    lab.ctl("detach", "--export=a")
+    disconnect(disk.handle)
+    disk = disks.open("a")
+    disk.write(4 * KiB, MiB)
+    assert disks.is_complete("a") and not disks.is_complete("b")
+    lab.ctl("attach", "--export=a")
+    disk.write(4 * KiB, 0)
+    assert not disks.is_complete("a")
+    disk.verify()
 
 
 def test_a_plugin_that_ignores_names_is_served_under_one(lab, disks):

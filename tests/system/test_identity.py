@@ -53,7 +53,11 @@ def name_another_file(lab):
     lab.make_backing(SIZE, seed=1)
 
 
-CHANGES = [edit_in_place, swap_keeping_the_time, name_another_file]
+def copy_a_larger_image_over_it(lab):
+    lab.make_backing(2 * SIZE, seed=1)
+
+
+CHANGES = [edit_in_place, swap_keeping_the_time, name_another_file, copy_a_larger_image_over_it]
 
 
 @pytest.mark.parametrize("change", CHANGES)

@@ -6,6 +6,7 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
+from support.control import drain_as_advised
 from support.data import assert_same, digest, read_file
 from support.model import Model
 from support.process import run, wait_for
@@ -87,6 +88,16 @@ def test_a_dirty_backing_finds_its_cache_after_a_move(lab, content):
     assert_same(read_file(lab.backing, 4 * MiB, 8 * KiB), content)
 
 
+@pytest.mark.parametrize("way", ["drain", "salvage"])
+def test_dirty_data_goes_out_behind_the_label(lab, content, way):
+    leave_dirty(lab, content)
+    if way == "drain":
+        drain_as_advised(lab)
+    else:
+        lab.ctl("salvage", lab.backing)
+    assert_same(read_file(lab.backing, 4 * MiB, 8 * KiB), content)
+
+
 def test_a_dirty_backing_is_refused_by_a_new_cache_and_by_another(lab, content):
     leave_dirty(lab, content)
     before = digest(lab.backing)
@@ -107,7 +118,9 @@ def test_a_dirty_backing_is_refused_by_a_new_cache_and_by_another(lab, content):
 def test_a_dirty_cache_refuses_its_backing_as_a_plain_one(lab, content):
     leave_dirty(lab, content)
     before = digest(lab.backing)
-    assert "dirty" in lab.refused()
+    assert "bcache-backing=labelled" in lab.refused()
+    lab.ctl("attach", "--force")
+    assert "bcache-backing=labelled" in lab.refused()
     assert digest(lab.backing) == before
 
 
@@ -126,6 +139,18 @@ def test_a_forced_run_makes_the_backing_inconsistent_and_the_old_cache_void(lab,
     assert "invalidating" in server.stderr
     server.stop()
     assert_same(read_file(lab.backing, 4 * MiB, 8 * KiB), stale)
+
+
+def test_what_is_written_after_a_forced_run_outlives_a_kill(lab, content):
+    leave_dirty(lab, bytearray(content))
+    lab.cache = lab.dir / "other"
+    lab.serve_model(content, force_run=True, **LABELLED)[0].stop()
+    leave_dirty(lab, content)
+    server, disk = lab.serve_model(content, **LABELLED)
+    disk.verify()
+    server.stop()
+    assert state(lab) == lab.status()["state"] == "inconsistent"
+    assert_same(read_file(lab.backing, 4 * MiB, 8 * KiB), content)
 
 
 def test_detach_frees_the_label_without_a_client(lab, content):

@@ -5,6 +5,7 @@ import os
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
+from support.control import refused
 from support.data import digest, noise, patch_file
 
 
@@ -104,10 +105,27 @@ def test_a_half_that_was_away_is_not_believed(mirror, order):
     disk.verify()
 
 
+def test_a_half_that_was_away_is_refused_on_its_own(lab, mirror):
+    mirror.leave_dirty()
+    mirror.serve(mirror.halves[1])[0].stop()
+    before = digest(mirror.halves[0]), digest(lab.backing)
+    assert "went on without" in lab.refused()
+    assert "went on without" in refused(lab, 1, "salvage", lab.backing, "--degraded")
+    assert "went on without" in refused(lab, 1, "detach", "--force", "--degraded")
+    assert (digest(mirror.halves[0]), digest(lab.backing)) == before
+
+
+def test_salvage_takes_one_half_only_when_told_that_the_other_is_lost(lab, mirror):
+    mirror.leave_dirty()
+    assert "--degraded" in refused(lab, 1, "salvage", lab.backing)
+    lab.ctl("salvage", lab.backing, "--degraded")
+    lab.assert_backing_is(mirror.content)
+
+
 def test_halves_that_were_used_apart_are_refused(lab, mirror):
     mirror.serve()[0].stop()
     for half in mirror.halves:
-        server, disk = mirror.serve(half)
+        server, disk = mirror.serve(half, force_run=True)
         disk.write(4 * KiB, 0)
         server.stop()
     before = [digest(half) for half in mirror.halves]

@@ -4,7 +4,8 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, MODES, KiB, MiB
-from support.data import assert_same, digest, read_file
+from support.data import assert_same, digest, errno_of, read_file
+from support.probe import Probe
 from support.process import wait_for
 
 EXTENT = (64 * KiB, MiB)
@@ -79,6 +80,16 @@ def test_a_durable_write_flushes_the_backing_that_took_it(lab, mode, how):
         disk.handle.flush()
     last = lab.backing_log.requests("Write", "Flush")[-1]
     assert last.kind == "Flush" or last.fua
+
+
+def test_the_retry_filter_cannot_hide_that_a_flush_lost_writes(lab):
+    lab.make_backing(MiB)
+    probe = Probe(lab)
+    handle = lab.serve("retry-delay=1", "retries=1", above=["retry"], plugin=probe.plugin,
+                       mode="writearound").connect()
+    handle.pwrite(bytes(4 * KiB), 0)
+    probe.fail_next_flush()
+    assert errno_of(handle.flush) == "ESHUTDOWN"  # The retry filter's word for giving up.
 
 
 def test_a_flush_in_writeback_mode_does_not_wait_for_the_backing(lab):

@@ -77,6 +77,8 @@ def test_a_volume_can_be_removed_once_its_last_client_has_left(lab):
     assert second.pread(MiB, 0) == noise(MiB)
     second.shutdown()
     wait_for(lambda: lab.ctl("volume remove", "scratch", "--force", check=False).returncode == 0)
+    with pytest.raises(nbd.Error):  # Any other name leads to the backing.
+        server.connect("scratch")
 
     lab.ctl("volume create", "scratch", "1M")
     assert server.connect("scratch").pread(MiB, 0) == bytes(MiB)

@@ -88,9 +88,11 @@ TEST(Format, Superblock) {
                                           Member{{{2}}, 50, MemberState::kActive}},
                               .in_use = true,
                               .repairing = true,
+                              .emptied = true,
                               .distrust = Distrust::kAsNoted,
                               .checkpoint = {some_node(), 21, {22, 12_KiB}, 24},
-                              .label = "ab"};
+                              .label = "ab",
+                              .notes_location = "/"};
   const AlignedBuffer area = superblock.encode();
   const ConstBytes bytes = area.bytes();
   EXPECT_EQ(std::string(bytes.begin(), bytes.begin() + 16), std::string("nbdkit-bcache\r\n\0", 16));
@@ -106,13 +108,21 @@ TEST(Format, Superblock) {
   EXPECT_EQ(98U,
             expect_fields(bytes, 76,
                           {{4, 524288}, {4, 4096}, {4, 65536}, {8, 1048576}, {1, 16}, {1, 1}}));
-  EXPECT_EQ(
-      142U,
-      expect_fields(
-          bytes, 98,
-          {{8, 1}, {8, 0}, {4, 40}, {1, 2}, {8, 2}, {8, 0}, {4, 50}, {1, 1}, {1, 1 | 4}, {1, 2}}));
+  EXPECT_EQ(142U, expect_fields(bytes, 98,
+                                {{8, 1},
+                                 {8, 0},
+                                 {4, 40},
+                                 {1, 2},
+                                 {8, 2},
+                                 {8, 0},
+                                 {4, 50},
+                                 {1, 1},
+                                 {1, 1 | 4 | 8},
+                                 {1, 2}}));
   EXPECT_EQ(174U, expect_some_node(bytes, 142));
-  expect_fields(bytes, 174, {{8, 21}, {8, 22}, {8, 12288}, {8, 24}, {2, 2}, {1, 'a'}, {1, 'b'}});
+  expect_fields(
+      bytes, 174,
+      {{8, 21}, {8, 22}, {8, 12288}, {8, 24}, {2, 2}, {1, 'a'}, {1, 'b'}, {2, 1}, {1, '/'}});
   EXPECT_EQ(superblock.checksum_seed(), crc64(0, bytes.subspan(44, 16)));
   EXPECT_EQ(superblock.journal_seed(), superblock.checksum_seed() ^ 21);
 }
@@ -201,8 +211,9 @@ TEST(Format, Manifest) {
                       .name = "n",
                       .label = "l",
                       .thin = true,
+                      .forced = true,
                       .size = 1_MiB,
-                      .identity = {"i", 31, FileIdentity{32, 33, 34_B, 35}},
+                      .identity = {"i", 31, FileIdentity{32, 33, 34_B, 35, 36}},
                       .backing_uuid = {{6}},
                       .dirty = Sector(30)};
   volume.pins.add({Sector(128), Sector(256)});
@@ -214,7 +225,7 @@ TEST(Format, Manifest) {
   at = expect_fields(bytes, expect_some_node(bytes, at), {{4, 0}, {4, 1}});
   at = expect_fields(bytes, at,
                      {{2, 0},
-                      {1, 1 | 4},
+                      {1, 1 | 4 | 8},
                       {8, 1048576},
                       {8, 30},
                       {8, 6},
@@ -223,7 +234,8 @@ TEST(Format, Manifest) {
                       {8, 32},
                       {8, 33},
                       {8, 34},
-                      {8, 35}});
+                      {8, 35},
+                      {8, 36}});
   at = expect_fields(
       bytes, at,
       {{2, 1}, {1, 'n'}, {2, 1}, {1, 'l'}, {2, 1}, {1, 'i'}, {4, 1}, {8, 128}, {8, 256}, {2, 0}});

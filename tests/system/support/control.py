@@ -30,6 +30,15 @@ def refused(lab, code, command, *arguments, **options):
     return result.stderr
 
 
+def drain_as_advised(lab, **keywords):
+    """Runs the command that `drain` names when there is no server."""
+    advice = refused(lab, 3, "drain").splitlines()[-1].removeprefix("bcachectl:")
+    command = advice.replace("--filter=bcache PLUGIN...",
+                             " ".join(lab.arguments(cache=None, **keywords)))
+    run("sh", "-c", command, env=os.environ | {"PATH": f"{BCACHECTL.parent}:{os.environ['PATH']}"})
+    lab.ctl("drain")
+
+
 def start(lab, command, *arguments, **options):
     """Starts bcachectl in the background."""
     options.setdefault("stderr", subprocess.PIPE)

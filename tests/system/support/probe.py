@@ -21,6 +21,9 @@ class Probe:
     def release(self, kind):
         (self._dir / f"held-{kind}").unlink()
 
+    def fail_next_flush(self):
+        (self._dir / "fail-flush").touch()
+
     def violations(self):
         path = self._dir / "violations"
         return set(path.read_text().splitlines()) if path.exists() else set()

@@ -3,8 +3,9 @@
     nbdkit python probe_plugin.py file=IMAGE dir=DIRECTORY [model=serialize_requests]
 
 If DIRECTORY/hold-read exists, the next read takes its data, renames that file to held-read, and
-answers once it is gone; hold-write does the same before a write. Calls that the thread model
-forbids are noted in DIRECTORY/violations.
+answers once it is gone; hold-write does the same before a write. If DIRECTORY/fail-flush exists,
+the next flush removes it and fails. Calls that the thread model forbids are noted in
+DIRECTORY/violations.
 """
 
 import contextlib
@@ -89,8 +90,9 @@ def pwrite(handle, buffer, offset, flags):
 
 
 def flush(handle, flags):
-    with _request(handle):
-        pass
+    with _request(handle), contextlib.suppress(FileNotFoundError):
+        Path(_config["dir"], "fail-flush").unlink()
+        raise RuntimeError("the flush failed")
 
 
 def trim(handle, count, offset, flags):
