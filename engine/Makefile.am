@@ -43,6 +43,8 @@ engine_libengine_la_SOURCES = \
 	engine/buckets/data_writer.h \
 	engine/buckets/hot_cache.cc \
 	engine/buckets/hot_cache.h \
+	engine/buckets/page_index.cc \
+	engine/buckets/page_index.h \
 	engine/cache_set.cc \
 	engine/cache_set.h \
 	engine/cache_set_attach.cc \

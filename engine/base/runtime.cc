@@ -1,5 +1,6 @@
 #include "engine/base/runtime.h"
 
+#include <malloc.h>
 #include <pthread.h>
 #include <sys/random.h>
 
@@ -37,6 +38,16 @@ uint64_t SystemRuntime::random() {
   uint64_t value = 0;
   while (getrandom(&value, sizeof value, 0) != sizeof value) INVARIANT(errno == EINTR);
   return value;
+}
+
+// Each thread's arena would keep the most that it ever held, which adds up to far more than the
+// budget, as the index's memory passes from thread to thread.
+void SystemRuntime::release_free_memory() {
+  if (now() - last_release_.load() < std::chrono::milliseconds(500)) return;
+  last_release_ = now();
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
 }
 
 std::unique_ptr<Thread> SystemRuntime::spawn(std::string name, std::function<void()> body) {

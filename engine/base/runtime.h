@@ -2,6 +2,7 @@
 // and a log. The simulator supplies its own, which makes a run a function of its seed.
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <memory>
 #include <string>
@@ -28,6 +29,8 @@ class Runtime {
   virtual uint64_t random() = 0;
   virtual std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) = 0;
   virtual void log(Severity severity, std::string_view message) = 0;
+  // After a burst of work, on a background thread and under no Mutex.
+  virtual void release_free_memory() {}
   virtual bool upholds(Rule /*rule*/) { return true; }
 };
 
@@ -41,9 +44,11 @@ class SystemRuntime final : public Runtime {
   uint64_t random() override;
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
   void log(Severity severity, std::string_view message) override { sink_(severity, message); }
+  void release_free_memory() override;
 
  private:
   LogSink sink_;
+  std::atomic<TimePoint> last_release_{};
 };
 
 }  // namespace bcache

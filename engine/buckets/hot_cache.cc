@@ -14,6 +14,7 @@ constexpr ByteCount kSlabSize = kPageSize * kPagesPerSlab;
 constexpr ByteCount kSlabCost = kSlabSize + 80_B * kPagesPerSlab;  // With its bookkeeping.
 constexpr size_t kNoPage = SIZE_MAX;
 
+// No chunk lies in the header area, so it is never 0.
 uint64_t key_of(const Extent& extent, size_t chunk) {
   const Pointer pointer = extent.pointers[0].advanced(Extent::kChunk * chunk);
   return uint64_t{pointer.bucket.value} << 32 | uint64_t{pointer.generation} << 16 | pointer.sector;
@@ -36,15 +37,13 @@ bool HotCache::read(const Extent& extent, Bytes out) {
   const SectorRange wanted = SectorRange::at(Sector(extent.skip), extent.range.length());
   const Lock lock(mutex_);
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
-    const auto found = page_by_key_.find(key_of(extent, chunk));
+    PageIndex::Entry* found = index_.find(key_of(extent, chunk));
     // The checksum tells apart two uses of a bucket whose generation has come round.
-    if (found == page_by_key_.end() || pages_[found->second].checksum != extent.checksums[chunk]) {
-      return false;
-    }
-    pages_[found->second].referenced = true;
+    if (found == nullptr || found->checksum != extent.checksums[chunk]) return false;
+    found->referenced = 1;
     const SectorRange held = chunk_range(extent, chunk);
     const SectorRange part = wanted.intersect(held);
-    copy_bytes(slice(out, wanted, part), slice(memory_of(found->second), held, part));
+    copy_bytes(slice(out, wanted, part), slice(memory_of(found->page), held, part));
   }
   return true;
 }
@@ -53,22 +52,22 @@ void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit
   const SectorRange whole{Sector(0), Sector(extent.stored)};
   const Lock lock(mutex_);
   shrink_to(lock, limit / kSlabCost);
-  const bool is_full = pages_.size() >= limit / kSlabCost * kPagesPerSlab;
+  const bool is_full = keys_.size() >= limit / kSlabCost * kPagesPerSlab;
   if (is_full && !was_offered_before(lock, key_of(extent, 0))) return;
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
     const uint64_t key = key_of(extent, chunk);
-    const auto found = page_by_key_.find(key);
-    const size_t page =
-        found != page_by_key_.end() ? found->second : take_page(lock, limit / kSlabCost);
+    const PageIndex::Entry* found = index_.find(key);
+    const size_t page = found != nullptr ? found->page : take_page(lock, limit / kSlabCost);
     if (page == kNoPage) return;
-    pages_[page] = {key, extent.checksums[chunk]};
-    page_by_key_[key] = static_cast<uint32_t>(page);
+    if (found != nullptr) index_.erase(key);
+    keys_[page] = key;
+    index_.insert({key, extent.checksums[chunk], static_cast<uint32_t>(page)});
     copy_bytes(memory_of(page), slice(stored, whole, chunk_range(extent, chunk)));
   }
 }
 
 bool HotCache::was_offered_before(const Lock& /*lock*/, uint64_t key) {
-  offered_.resize(std::bit_ceil(pages_.size() + 1));
+  offered_.resize(std::bit_ceil(keys_.size() + 1));
   const uint64_t hash = (key ^ key >> 32) * 0x9e3779b97f4a7c15;
   const auto trace = static_cast<uint16_t>(hash >> 48);
   return std::exchange(offered_[hash >> 16 & (offered_.size() - 1)], trace) == trace;
@@ -78,28 +77,31 @@ void HotCache::shrink_to(ByteCount limit) { shrink_to(Lock(mutex_), limit / kSla
 
 void HotCache::shrink_to(const Lock& /*lock*/, size_t slabs) {
   if (slabs_.size() <= slabs) return;
-  for (; pages_.size() > slabs * kPagesPerSlab; pages_.pop_back()) {
-    page_by_key_.erase(pages_.back().key);
+  for (; keys_.size() > slabs * kPagesPerSlab; keys_.pop_back()) {
+    index_.erase(keys_.back());
   }
   slabs_.resize(slabs);
 }
 
 size_t HotCache::take_page(const Lock& /*lock*/, size_t most_slabs) {
-  if (pages_.size() == slabs_.size() * kPagesPerSlab && slabs_.size() < most_slabs) {
+  if (keys_.size() == slabs_.size() * kPagesPerSlab && slabs_.size() < most_slabs) {
     void* slab = mmap(nullptr, kSlabSize.value, PROT_READ | PROT_WRITE,
                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
     if (slab != MAP_FAILED) slabs_.emplace_back(static_cast<uint8_t*>(slab));
   }
-  if (pages_.size() < slabs_.size() * kPagesPerSlab) {
-    pages_.emplace_back();
-    return pages_.size() - 1;
+  if (keys_.size() < slabs_.size() * kPagesPerSlab) {
+    keys_.emplace_back();
+    return keys_.size() - 1;
   }
-  if (pages_.empty()) return kNoPage;
+  if (keys_.empty()) return kNoPage;
   // The clock algorithm: a page that was read since the hand last came by gets another round.
-  do {
-    hand_ = (hand_ + 1) % pages_.size();
-  } while (std::exchange(pages_[hand_].referenced, false));
-  page_by_key_.erase(pages_[hand_].key);
+  for (;;) {
+    hand_ = (hand_ + 1) % keys_.size();
+    PageIndex::Entry& entry = *index_.find(keys_[hand_]);
+    if (entry.referenced == 0) break;
+    entry.referenced = 0;
+  }
+  index_.erase(keys_[hand_]);
   return hand_;
 }
 

@@ -5,10 +5,10 @@
 // for.
 #pragma once
 
-#include <unordered_map>
 #include <vector>
 
 #include "engine/base/sync.h"
+#include "engine/buckets/page_index.h"
 #include "engine/format/extent.h"
 
 namespace bcache {
@@ -28,11 +28,6 @@ class HotCache {
   void shrink_to(ByteCount limit);
 
  private:
-  struct Page {
-    uint64_t key = 0;  // No chunk lies in the header area, so 0 is for none.
-    uint32_t checksum = 0;
-    bool referenced = false;
-  };
   // Straight from the kernel, so that shrinking really gives memory back.
   struct Unmap {
     void operator()(uint8_t* slab) const;
@@ -45,8 +40,8 @@ class HotCache {
 
   Mutex mutex_;
   std::vector<std::unique_ptr<uint8_t, Unmap>> slabs_;
-  std::vector<Page> pages_;
-  std::unordered_map<uint64_t, uint32_t> page_by_key_;
+  std::vector<uint64_t> keys_;  // Of each page in use.
+  PageIndex index_;
   size_t hand_ = 0;
   std::vector<uint16_t> offered_;  // A few bits of recent keys that were turned away.
 };

@@ -13,7 +13,13 @@ constexpr unsigned kSparsePercent = 50;
 constexpr unsigned kDesperatePercent = 90;
 constexpr int kFruitlessPasses = 3;
 constexpr unsigned kHeatToCarry = 2;
+constexpr size_t kMovesPerStep = 32;
+// A rest is this many times as long as the step before it.
+constexpr int kRestRatio = 15;
+constexpr Duration kLongestRest = std::chrono::milliseconds(50);
 constexpr Duration kRetryInterval = std::chrono::seconds(1);
+
+uint64_t doomed_at_once(const BucketCensus& census) { return census.total() / kDoomedFraction + 1; }
 
 }  // namespace
 
@@ -47,15 +53,37 @@ Status Collector::collect(const Progress& progress) {
 
 Status Collector::run_pass(const Progress& progress) {
   Status status;
-  for (ByteCount done; pass_; done += env_.geometry.node_size) {
+  while (pass_) {
     const ByteCount total = env_.geometry.node_size * tree_.shape(Lock(env_.metadata)).nodes;
+    const ByteCount done = env_.geometry.node_size * pass_->leaves;
     if (progress && !progress(std::min(done, total), total)) {
       worker_.wake();
       return Error{ECANCELED, "the pass goes on in the background"};
     }
+    const TimePoint began = env_.runtime.now();
     status = advance();
+    if (const Duration rest = rest_after(began); rest != Duration::zero()) {
+      Lock lock(env_.metadata);
+      Condition().wait(lock, env_.runtime.now() + rest);
+    }
   }
   return status;
+}
+
+Duration Collector::rest_after(TimePoint began) {
+  const bool has_clients =
+      std::exchange(requests_seen_, devices_.requests()) != devices_.requests();
+  if (!pass_ || !pass_->may_rest || !has_clients) return {};
+  const Lock lock(env_.metadata);
+  const bool is_rebuilding = devices_.present_count() > 1 && !devices_.is_redundant();
+  if (is_rebuilding || allocator_.hold_pressure(lock) >= kPressureToCompact ||
+      allocator_.staleness(lock).generations_running_out) {
+    return {};
+  }
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (devices_.present(device) && is_short_of_victims(lock, device)) return {};
+  }
+  return std::min((env_.runtime.now() - began) * kRestRatio, kLongestRest);
 }
 
 Status Collector::evacuate(size_t device, uint32_t first, const Progress& progress) {
@@ -109,13 +137,15 @@ bool Collector::make_room() {
 
 Duration Collector::step() {
   const std::lock_guard turn(gate_);
+  const TimePoint began = env_.runtime.now();
+  if (began < next_attempt_) return next_attempt_ - began;
   if (!pass_) {
     if (devices_.failed()) return kUntilWoken;
-    if (const TimePoint now = env_.runtime.now(); now < next_attempt_) return next_attempt_ - now;
     Lock lock(env_.metadata);
     if (!begin_pass(lock, false, false)) return kUntilWoken;
   }
-  if (!advance()) next_attempt_ = env_.runtime.now() + kRetryInterval;
+  const Duration rest = advance() ? rest_after(began) : kRetryInterval;
+  next_attempt_ = env_.runtime.now() + rest;
   return kAgain;
 }
 
@@ -144,6 +174,7 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
   pass.thorough = forced || staleness.generations_running_out || staleness.evicted > capacity;
   if (!pass.thorough && pass.evacuating.empty()) return false;
 
+  pass.may_rest = !desperate && !staleness.generations_running_out;
   pass_ = std::move(pass);
   start_pass(lock);
   return true;
@@ -190,12 +221,18 @@ std::vector<BucketId> Collector::choose_sparse(Lock& lock, size_t device,
   return chosen;
 }
 
-std::vector<BucketId> Collector::choose_doomed(Lock& lock, size_t device) {
-  if (env_.settings.replacement.get() != Replacement::kFrequency) return {};
+// Whether so few buckets are ready to go that they may not last through a pass.
+bool Collector::is_short_of_victims(const Lock& lock, size_t device) const {
   const BucketCensus& census = table_.census(lock, device);
-  const uint64_t batch = census.total() / kDoomedFraction + 1;
-  // Enough are ready to go while this pass runs.
-  if (census.free + census.expendable > batch / 2 + allocator_.free_target(lock, device)) return {};
+  return census.free + census.expendable <=
+         doomed_at_once(census) / 2 + allocator_.free_target(lock, device);
+}
+
+std::vector<BucketId> Collector::choose_doomed(Lock& lock, size_t device) {
+  if (env_.settings.replacement.get() != Replacement::kFrequency ||
+      !is_short_of_victims(lock, device))
+    return {};
+  const uint64_t batch = doomed_at_once(table_.census(lock, device));
   constexpr uint64_t kBetweenPauses = 256;
   std::set<BucketId> doomed;
   for (uint64_t asked = 0; asked < batch; asked += kBetweenPauses) {
@@ -210,39 +247,48 @@ std::vector<BucketId> Collector::choose_doomed(Lock& lock, size_t device) {
 
 Status Collector::advance() {
   Pass& pass = *pass_;
-  if (devices_.failed() || pass.position == kWholeIndex.end) return finish_pass();
-  const auto note = [&](const Status& status) {
-    if (pass.outcome) pass.outcome = status;
-  };
-
-  Lock lock(env_.metadata);
-  const Result<Node*> leaf = tree_.load_leaf(lock, pass.position);
-  const SectorRange range{pass.position, tree_.deepest_in_memory(lock, pass.position).range.end};
-  pass.position = range.end;
-  if (!leaf) {
-    pass.saw_every_leaf = false;
-    note(leaf.status());
-    return {};
-  }
-  const Findings findings = inspect(lock, **leaf);
-  lock.unlock();
-
-  for (const Extent& extent : findings.to_move) {
-    if (!extent.dirty && !extent.pinned) heat_.spend(extent.range);
-  }
-  note(mover_.move(findings.to_move));
-  if (findings.needs_tidying) {
-    note(map_.edit(range, [&](const Lock& held, Extent& extent) {
-      if (!is_untidy(held, extent)) return false;
-      if (!extent.pinned) extent = Extent::erasure(extent.range);
-      return true;  // Inserting it again puts its pin right.
-    }));
-  }
+  const bool is_leaf_done = pass.to_move.empty() && pass.to_tidy.empty();
+  if (devices_.failed() || (is_leaf_done && pass.position == kWholeIndex.end)) return finish_pass();
+  Status status = is_leaf_done ? visit_next_leaf() : pass.to_move.empty() ? tidy() : move_some();
+  if (pass.outcome) pass.outcome = std::move(status);
   return {};
 }
 
-Collector::Findings Collector::inspect(const Lock& lock, Node& leaf) {
-  Findings findings;
+Status Collector::visit_next_leaf() {
+  Pass& pass = *pass_;
+  Lock lock(env_.metadata);
+  const Result<Node*> leaf = tree_.load_leaf(lock, pass.position);
+  pass.position = tree_.deepest_in_memory(lock, pass.position).range.end;
+  ++pass.leaves;
+  if (leaf) {
+    inspect(lock, **leaf);
+  } else {
+    pass.saw_every_leaf = false;
+  }
+  lock.unlock();
+  for (const Extent& extent : pass.to_move) {
+    if (!extent.dirty && !extent.pinned) heat_.spend(extent.range);
+  }
+  return leaf.status();
+}
+
+Status Collector::move_some() {
+  std::deque<Extent>& left = pass_->to_move;
+  const auto end = left.begin() + static_cast<ptrdiff_t>(std::min(left.size(), kMovesPerStep));
+  const std::vector<Extent> some(left.begin(), end);
+  left.erase(left.begin(), end);
+  return mover_.move(some);
+}
+
+Status Collector::tidy() {
+  return map_.edit(std::exchange(pass_->to_tidy, {}), [&](const Lock& held, Extent& extent) {
+    if (!is_untidy(held, extent)) return false;
+    if (!extent.pinned) extent = Extent::erasure(extent.range);
+    return true;  // Inserting it again puts its pin right.
+  });
+}
+
+void Collector::inspect(const Lock& lock, Node& leaf) {
   size_t live_bytes = 0;
   bool has_stale = false;
   leaf.leaf->visit(leaf.range, [&](Extent& extent) {
@@ -251,12 +297,12 @@ Collector::Findings Collector::inspect(const Lock& lock, Node& leaf) {
     has_stale |= extent.pointers.size() != copies;
     if (!is_live) return true;
     live_bytes += extent.encoded_size();
-    if (extent.has_data() && should_move(lock, extent)) findings.to_move.push_back(extent);
-    findings.needs_tidying |= is_untidy(lock, extent);
+    if (extent.has_data() && should_move(lock, extent)) pass_->to_move.push_back(extent);
+    if (is_untidy(lock, extent)) pass_->to_tidy = leaf.range;
     return true;
   });
   leaf.live_bytes = static_cast<uint32_t>(std::min<size_t>(live_bytes, UINT32_MAX));
-  if (!pass_->thorough) return findings;
+  if (!pass_->thorough) return;
 
   if (has_stale) tree_.request_rewrite(lock, leaf);
   for (Node* node = &leaf; node != nullptr; node = node->parent) {
@@ -269,7 +315,6 @@ Collector::Findings Collector::inspect(const Lock& lock, Node& leaf) {
       tree_.request_rewrite(lock, previous);
     }
   }
-  return findings;
 }
 
 bool Collector::should_move(const Lock& lock, const Extent& extent) {
@@ -307,6 +352,7 @@ Status Collector::finish_pass() {
   const Status saved = devices_.failed() ? devices_.failure()
                        : pass.thorough   ? checkpointer_.checkpoint()
                                          : Status();
+  env_.runtime.release_free_memory();
   Lock lock(env_.metadata);
   for (const BucketId id : pass.evacuating) {
     // Else it has been reclaimed already.

@@ -7,7 +7,11 @@
 //   - putting right whatever is on too few devices, or in buckets that are to be cut off.
 // A thorough pass also has every leaf with a stale key rewritten and thin ones joined, and ends
 // with a checkpoint, after which the buckets' old generations may be used again.
+//
+// While clients are busy and nothing is waiting for its results, a pass rests between steps.
 #pragma once
+
+#include <deque>
 
 #include "engine/base/progress.h"
 #include "engine/gc/mover.h"
@@ -37,17 +41,16 @@ class Collector {
  private:
   struct Pass {
     bool thorough = false;
+    bool may_rest = false;
     std::vector<BucketId> evacuating;
     Sector carry_budget;
     Sector position;
+    uint64_t leaves = 0;
+    std::deque<Extent> to_move;  // What is left of the last leaf.
+    SectorRange to_tidy;
     TimePoint began;
     Status outcome;  // The first thing that it could not do.
     bool saw_every_leaf = true;
-  };
-  // What one leaf needs.
-  struct Findings {
-    std::vector<Extent> to_move;
-    bool needs_tidying = false;
   };
 
   bool begin_pass(Lock& lock, bool forced, bool desperate);
@@ -56,7 +59,12 @@ class Collector {
   void start_pass(Lock& lock);
   Status run_pass(const Progress& progress = {});
   Status advance();
-  Findings inspect(const Lock& lock, Node& leaf);
+  Status visit_next_leaf();
+  Status move_some();
+  Status tidy();
+  Duration rest_after(TimePoint began);
+  bool is_short_of_victims(const Lock& lock, size_t device) const;
+  void inspect(const Lock& lock, Node& leaf);
   bool should_move(const Lock& lock, const Extent& extent);
   bool is_being_cut_off(const Lock& lock, const Extent& extent) const;
   bool is_untidy(const Lock& lock, const Extent& extent);
@@ -76,7 +84,8 @@ class Collector {
 
   Gate gate_;  // For what follows.
   std::optional<Pass> pass_;
-  TimePoint next_attempt_;  // After a pass that could not do its work.
+  TimePoint next_attempt_;  // After a rest, or a pass that could not do its work.
+  uint64_t requests_seen_ = 0;
   Worker worker_;
 };
 

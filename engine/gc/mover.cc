@@ -11,7 +11,9 @@ constexpr size_t kBatchExtents = 8;
 
 Status Mover::move(std::span<const Extent> extents) {
   Status result;
-  ByteVector buffer((kBatchBytes + to_bytes(Extent::kLongestData)).value);
+  ByteCount total;
+  for (const Extent& extent : extents) total += to_bytes(extent.range.length());
+  ByteVector buffer(std::min(total, kBatchBytes + to_bytes(Extent::kLongestData)).value);
   while (!extents.empty()) {
     std::vector<ExtentRead> reads;
     for (ByteCount used; !extents.empty() && used < kBatchBytes && reads.size() < kBatchExtents;

@@ -142,7 +142,10 @@ Duration Checkpointer::step() {
   if (devices_.failed() || (!overgrown && !is_due(lock))) return kUntilWoken;
   const Status status =
       is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
-  return or_retire(lock, status) ? kAgain : kUntilWoken;
+  if (!or_retire(lock, status)) return kUntilWoken;
+  lock.unlock();
+  env_.runtime.release_free_memory();
+  return kAgain;
 }
 
 Status Checkpointer::or_retire(Lock& lock, const Status& status) {

@@ -68,6 +68,7 @@ class CacheDevices {
 
   // Advances the clock by which errors decay.
   void count_request() { requests_.fetch_add(1, std::memory_order_relaxed); }
+  uint64_t requests() const { return requests_.load(std::memory_order_relaxed); }
   // Of recent I/O; zero when there has been none.
   Duration read_latency() const { return read_latency_.get(runtime_.now()); }
   Duration write_latency() const { return write_latency_.get(runtime_.now()); }

@@ -1,0 +1,47 @@
+#include "engine/buckets/page_index.h"
+
+#include <bit>
+#include <utility>
+
+namespace bcache {
+
+size_t PageIndex::home_of(uint64_t key) const {
+  return (key ^ key >> 32) * 0x9e3779b97f4a7c15 >> (64 - std::countr_zero(entries_.size()));
+}
+
+// Where the key is, or else where it would go.
+size_t PageIndex::place_of(uint64_t key) const {
+  size_t place = home_of(key);
+  while (entries_[place].key != key && entries_[place].key != 0) place = after(place);
+  return place;
+}
+
+PageIndex::Entry* PageIndex::find(uint64_t key) {
+  Entry& entry = entries_[place_of(key)];
+  return entry.key != 0 ? &entry : nullptr;
+}
+
+void PageIndex::insert(const Entry& entry) {
+  if (++count_ > entries_.size() * 2 / 3) rebuild(entries_.size() * 2);
+  entries_[place_of(entry.key)] = entry;
+}
+
+void PageIndex::erase(uint64_t key) {
+  const size_t mask = entries_.size() - 1;
+  size_t hole = place_of(key);
+  // An entry moves back into the hole if its search passes through there.
+  for (size_t next = after(hole); entries_[next].key != 0; next = after(next)) {
+    if (((next - home_of(entries_[next].key)) & mask) < ((next - hole) & mask)) continue;
+    entries_[std::exchange(hole, next)] = entries_[next];
+  }
+  entries_[hole] = {};
+  if (--count_ < entries_.size() / 16) rebuild(entries_.size() / 2);
+}
+
+void PageIndex::rebuild(size_t places) {
+  for (const Entry& entry : std::exchange(entries_, std::vector<Entry>(places))) {
+    if (entry.key != 0) entries_[place_of(entry.key)] = entry;
+  }
+}
+
+}  // namespace bcache
