@@ -4,6 +4,7 @@ engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS)
 engine_libengine_la_SOURCES = \
 	engine/assembly.cc \
 	engine/assembly.h \
+	engine/base/bytes.cc \
 	engine/base/bytes.h \
 	engine/base/checksum.cc \
 	engine/base/checksum.h \

@@ -28,12 +28,7 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
       unflushed(env, journal),
       map(env, devices, journal, buckets, allocator, writer, tree, volumes, unflushed),
       heat(total_size(superblock), settings.memory.get() / 16),
-      reader(env, devices, buckets, writer,
-             [this] {
-               const ByteCount budget = env.settings.memory.get();
-               return budget -
-                      std::min(budget, tree.memory() + writer.memory_limit() + heat.memory());
-             }),
+      reader(env, devices, buckets, writer, [this] { return spare_memory(); }),
       checkpointer(env, devices, superblocks, journal, buckets, nodes, tree, volumes, unflushed),
       mover(env, map, reader, volumes),
       collector(env, devices, buckets, allocator, nodes, tree, volumes, map, checkpointer, mover,
@@ -45,6 +40,13 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
   for (size_t device = 0; device < kMaxDevices; ++device) {
     if (devices.present(device)) buckets.resize(lock, device, superblock.members[device].buckets);
   }
+}
+
+ByteCount Store::spare_memory() const {
+  const ByteCount budget = env.settings.memory.get();
+  // Freed, but not yet given back to the kernel.
+  const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 16;
+  return budget - std::min(budget, tree.memory() + writer.memory_limit() + heat.memory() + idle);
 }
 
 void Store::start_workers() {

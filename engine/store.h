@@ -11,6 +11,9 @@ struct Store {
         const CacheDevices::Members& members, std::function<void()> on_change);
   ~Store() { stop_workers(); }
 
+  // What the budget leaves for hot data.
+  ByteCount spare_memory() const;
+
   void start_workers();
   void stop_workers();
   std::array<Worker*, 4> workers() {

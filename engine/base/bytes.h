@@ -18,6 +18,8 @@ using ConstBytes = std::span<const uint8_t>;
 using ByteVector = std::vector<uint8_t>;
 
 inline constexpr ByteCount kBufferAlignment = 4_KiB;
+// The most that is kept of freed buffers, for reuse.
+inline constexpr ByteCount kIdleBufferMemory = 6_MiB;
 
 inline ByteCount size_of(ConstBytes bytes) { return ByteCount(bytes.size()); }
 
@@ -51,11 +53,7 @@ inline bool is_zero(ConstBytes bytes) {
 class AlignedBuffer {
  public:
   AlignedBuffer() = default;
-  explicit AlignedBuffer(ByteCount size) : size_(size) {
-    void* memory = nullptr;
-    if (posix_memalign(&memory, kBufferAlignment.value, size.value) != 0) throw std::bad_alloc();
-    data_.reset(static_cast<uint8_t*>(memory));
-  }
+  explicit AlignedBuffer(ByteCount size);
 
   // A copy of `content`, padded with zeroes to a multiple of `unit`.
   static AlignedBuffer padded(ConstBytes content, ByteCount unit) {
@@ -70,7 +68,8 @@ class AlignedBuffer {
 
  private:
   struct Free {
-    void operator()(uint8_t* memory) const { std::free(memory); }
+    size_t mapped;  // 0 if it came from malloc.
+    void operator()(uint8_t* memory) const;
   };
   std::unique_ptr<uint8_t, Free> data_;
   ByteCount size_;

@@ -43,7 +43,7 @@ uint64_t SystemRuntime::random() {
 // Each thread's arena would keep the most that it ever held, which adds up to far more than the
 // budget, as the index's memory passes from thread to thread.
 void SystemRuntime::release_free_memory() {
-  if (now() - last_release_.load() < std::chrono::milliseconds(500)) return;
+  if (now() - last_release_.load() < std::chrono::milliseconds(250)) return;
   last_release_ = now();
 #ifdef __GLIBC__
   malloc_trim(0);

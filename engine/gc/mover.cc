@@ -13,13 +13,13 @@ Status Mover::move(std::span<const Extent> extents) {
   Status result;
   ByteCount total;
   for (const Extent& extent : extents) total += to_bytes(extent.range.length());
-  ByteVector buffer(std::min(total, kBatchBytes + to_bytes(Extent::kLongestData)).value);
+  const AlignedBuffer buffer(std::min(total, kBatchBytes + to_bytes(Extent::kLongestData)));
   while (!extents.empty()) {
     std::vector<ExtentRead> reads;
     for (ByteCount used; !extents.empty() && used < kBatchBytes && reads.size() < kBatchExtents;
          extents = extents.subspan(1)) {
       reads.push_back(
-          {extents.data(), slice(Bytes(buffer), used, to_bytes(extents[0].range.length()))});
+          {extents.data(), slice(buffer.bytes(), used, to_bytes(extents[0].range.length()))});
       used += size_of(reads.back().out);
     }
     reader_.read(reads, false);

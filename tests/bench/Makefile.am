@@ -6,7 +6,7 @@ endif
 
 # libtool makes a shared object only when it has an -rpath, though this one is never installed.
 EXTRA_LTLIBRARIES += tests/bench/bare-ssd-plugin.la
-tests_bench_bare_ssd_plugin_la_SOURCES = tests/bench/bare_ssd_plugin.cc
+tests_bench_bare_ssd_plugin_la_SOURCES = tests/bench/bare_ssd_plugin.cc engine/base/bytes.cc
 tests_bench_bare_ssd_plugin_la_LDFLAGS = -module -avoid-version -shared -rpath /nowhere
 
 EXTRA_PROGRAMS += tests/bench/make-extents
