@@ -20,7 +20,7 @@
 
 #if defined(__SANITIZE_ADDRESS__) || HAS_FEATURE(address_sanitizer)
 #define WITH_ASAN
-#include <sanitizer/common_interface_defs.h>
+#include <sanitizer/asan_interface.h>
 #endif
 #if defined(__SANITIZE_THREAD__) || HAS_FEATURE(thread_sanitizer)
 #define WITH_TSAN
@@ -114,6 +114,7 @@ void Fiber::leave_for(Fiber& next) {
   previous = this;
   running = &next;
 #ifdef WITH_ASAN
+  if (first_run) __asan_handle_no_return();  // It does not know that setcontext drops this frame.
   __sanitizer_start_switch_fiber(&sanitizer_state_, next.stack_, next.stack_size_);
 #endif
 #ifdef WITH_TSAN
