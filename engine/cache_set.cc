@@ -206,7 +206,7 @@ Status CacheSet::activate_for_long_job() {
 
 Status CacheSet::collect_garbage(const Progress& progress) {
   TRY(activate_for_long_job());
-  return store().collector.collect(progress);
+  return store().collector.collect(Collector::Haste::kLeisurely, progress);
 }
 
 }  // namespace bcache

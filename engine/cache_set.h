@@ -107,6 +107,7 @@ class CacheSet {
                                               const BackingIdentity& identity);
   Result<LabelVerdict> judge(const std::string& name, const BackingLabel& label, bool force_run);
   Status erase_data(VolumeId volume);
+  Status note_dirty_data_given_up();
   Status let_go(Volume& volume);
   Status save(const VolumeRecord& record);
   void free_dirty_space();

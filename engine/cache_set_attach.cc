@@ -73,9 +73,10 @@ Result<LabelVerdict> CacheSet::judge(const std::string& name, const BackingLabel
                                      printable(*other_name))};
   }
   const std::optional<VolumeRecord> record = record_of(name);
-  const bool was_drained = store().superblocks.get().emptied && recovery_->lost().empty();
-  return judge_label(label, {recovery_->assembly().superblock.uuid, record ? &*record : nullptr,
-                             was_drained, force_run});
+  const Superblock superblock = store().superblocks.get();
+  const bool was_drained =
+      superblock.emptied && !superblock.gave_up_dirty && recovery_->lost().empty();
+  return judge_label(label, {superblock.uuid, record ? &*record : nullptr, was_drained, force_run});
 }
 
 Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
@@ -123,6 +124,8 @@ Result<std::shared_ptr<Volume>> CacheSet::attach(const AttachRequest& request) {
   TRY(change);
 
   TRY(activate());
+  if (known && known->dirty && known->backing_uuid != record->backing_uuid)
+    TRY(note_dirty_data_given_up());
   if (*former) {
     // What it has cached is about to become untrue.
     TRY(erase_data(**former));

@@ -4,6 +4,7 @@
 #include "engine/base/text.h"
 #include "engine/cache_set.h"
 #include "engine/io/empty_backing.h"
+#include "engine/recovery.h"
 #include "engine/store.h"
 
 namespace bcache {
@@ -126,6 +127,10 @@ Status CacheSet::erase_data(VolumeId volume) {
   return store().map.erase_dirty(volume.span());
 }
 
+Status CacheSet::note_dirty_data_given_up() {
+  return store().superblocks.update([](Superblock& next) { next.gave_up_dirty = true; });
+}
+
 Status CacheSet::remove_volume(const std::string& name, bool force) {
   const std::lock_guard turn(administration_);
   const Result<VolumeRecord> record = idle_record(name);
@@ -137,9 +142,7 @@ Status CacheSet::remove_volume(const std::string& name, bool force) {
                              record->thin ? "" : "drain it first, or ")};
   }
   TRY(activate());
-  if (record->dirty && !record->thin) {
-    TRY(store().superblocks.update([](Superblock& next) { next.emptied = false; }));
-  }
+  if (record->dirty && !record->thin) TRY(note_dirty_data_given_up());
   TRY(erase_data(record->id));
   store().volumes.erase(Lock(store().env.metadata), record->id, true);
   return store().checkpointer.checkpoint();

@@ -56,8 +56,7 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
 
 Result<std::optional<ByteVector>> Recovery::find_note(const std::string& name) {
   const Superblock& superblock = assembly_.superblock;
-  // A clean stop leaves nothing for a note to say.
-  if (superblock.in_use && superblock.notes_location != notes_.location()) {
+  if (superblock.notes_location != notes_.location()) {
     auto theirs = notes_.get_at(superblock.notes_location, name);
     if (!theirs) return theirs.error().during("another user ran it last; run this as that user");
     if (*theirs) return theirs;
@@ -106,7 +105,8 @@ Status Recovery::read_retirement_note() {
   believed_dirty_.add(kWholeIndex);
 
   const std::string name = RetirementNote::name_for(superblock.uuid);
-  const auto bytes = find_note(name);
+  // After a clean stop, the last user has no note of this kind.
+  const auto bytes = superblock.in_use ? find_note(name) : notes_.get(name);
   if (!bytes) return bytes.error().during("cannot tell whether the cache was retired");
   std::optional<std::string> problem;
   if (*bytes) {
@@ -228,7 +228,7 @@ Status Recovery::activate(bool repairing) {
   TRY(store.superblocks.update([&](Superblock& superblock) {
     superblock.in_use = true;
     superblock.repairing = repairing;
-    superblock.emptied &= lost_.empty() && !repairing;
+    superblock.gave_up_dirty |= !lost_.empty();
   }));
   {
     const Lock lock(store.env.metadata);

@@ -31,8 +31,8 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
       reader(env, devices, buckets, writer, [this] { return spare_memory(); }),
       checkpointer(env, devices, superblocks, journal, buckets, nodes, tree, volumes, unflushed),
       mover(env, map, reader, volumes),
-      collector(env, devices, buckets, allocator, nodes, tree, volumes, map, checkpointer, mover,
-                heat),
+      collector(env, devices, buckets, allocator, writer, nodes, tree, volumes, map, checkpointer,
+                mover, heat),
       is_mirror(superblock.is_mirror()) {
   allocator.set_helpers([this] { collector.worker().wake(); },
                         [this](const Lock& lock) { writer.close_all(lock); });

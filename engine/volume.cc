@@ -38,7 +38,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       memory_(memory),
       counters_(memory.counters),
       hooks_(std::move(hooks)),
-      flusher_(store.env, *link_, store.map, store.unflushed,
+      flusher_(store.env, *link_, store.map, store.unflushed, memory.losses,
                // A label cannot be written from within a flush.
                [this] {
                  return label_ ? Error{EBUSY, "the backing is labelled"} : announce_dirty();

@@ -19,6 +19,7 @@ struct VolumeMemory {
   Counters<VolumeCounter> counters;
   std::atomic<std::optional<Mode>> mode{};  // Overrides the cache's.
   std::atomic<bool> detached = false;       // Nothing of it is cached until it rejoins.
+  BackingFlusher::Losses losses;            // A client that reconnects has yet to hear of them.
 };
 
 // What a volume needs of the cache set around it.

@@ -56,13 +56,8 @@ Result<std::shared_ptr<Backing>> open_other_than_cache(const Invocation& invocat
 
 // A cache too damaged to open cannot say whether it is a mirror.
 Status refuse_lone_half(const Invocation& invocation) {
-  FileNoteStore notes;
-  const Settings settings;
-  const auto cache =
-      open_cache(quiet_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
-  if (!cache) return {};
-  TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
-  return cache->set->check_up_to_date();
+  const auto readings = read_offline(invocation);
+  return readings ? require_whole_mirror(invocation, *readings) : Status();
 }
 
 }  // namespace

@@ -54,6 +54,7 @@ void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit
   shrink_to(lock, limit / kSlabCost);
   const bool is_full = keys_.size() >= limit / kSlabCost * kPagesPerSlab;
   if (is_full && !was_offered_before(lock, key_of(extent, 0))) return;
+  index_.fit(keys_.size() + extent.chunks());
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
     const uint64_t key = key_of(extent, chunk);
     const PageIndex::Entry* found = index_.find(key);
@@ -81,6 +82,7 @@ void HotCache::shrink_to(const Lock& /*lock*/, size_t slabs) {
     index_.erase(keys_.back());
   }
   slabs_.resize(slabs);
+  index_.fit(keys_.size());
 }
 
 size_t HotCache::take_page(const Lock& /*lock*/, size_t most_slabs) {

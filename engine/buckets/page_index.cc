@@ -21,10 +21,12 @@ PageIndex::Entry* PageIndex::find(uint64_t key) {
   return entry.key != 0 ? &entry : nullptr;
 }
 
-void PageIndex::insert(const Entry& entry) {
-  if (++count_ > entries_.size() * 2 / 3) rebuild(entries_.size() * 2);
-  entries_[place_of(entry.key)] = entry;
+void PageIndex::fit(size_t keys) {
+  const size_t places = std::bit_ceil(keys * 3 / 2 + 2);
+  if (places > entries_.size() || places < entries_.size() / 4) rebuild(places);
 }
+
+void PageIndex::insert(const Entry& entry) { entries_[place_of(entry.key)] = entry; }
 
 void PageIndex::erase(uint64_t key) {
   const size_t mask = entries_.size() - 1;
@@ -35,7 +37,6 @@ void PageIndex::erase(uint64_t key) {
     entries_[std::exchange(hole, next)] = entries_[next];
   }
   entries_[hole] = {};
-  if (--count_ < entries_.size() / 16) rebuild(entries_.size() / 2);
 }
 
 void PageIndex::rebuild(size_t places) {

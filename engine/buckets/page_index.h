@@ -19,9 +19,11 @@ class PageIndex {
     uint32_t referenced : 1 = 0;
   };
 
-  // Null if the key is absent. Good until the next `insert` or `erase`.
+  // Sizes the table for that many keys, and no fewer than it has. Nothing else allocates.
+  void fit(size_t keys);
+  // Null if the key is absent. Good until the next change.
   Entry* find(uint64_t key);
-  // The key must be absent, and not 0.
+  // The key must be absent, and not 0, and there must be room.
   void insert(const Entry& entry);
   // The key must be present.
   void erase(uint64_t key);
@@ -33,7 +35,6 @@ class PageIndex {
   void rebuild(size_t places);
 
   std::vector<Entry> entries_ = std::vector<Entry>(16);  // A power of two, and never full.
-  size_t count_ = 0;
 };
 
 }  // namespace bcache

@@ -160,7 +160,10 @@ Status Commands::drain(const ControlRequest& request, const Progress& progress) 
 Status Commands::drain_volume(const VolumeReport& state, const Progress& progress) {
   // A clean volume that has taken writes may still have some that its backing has not flushed.
   const bool incomplete = state.dirty || state.state >= VolumeState::kDirty;
-  if (state.thin || !(incomplete || (state.attached && state.writable))) return {};
+  const bool follows_crash = at_start_.exports == Exports::kSingle && state.name.empty() &&
+                             !cache_.report().stopped_cleanly;
+  const bool may_be_unflushed = state.attached ? state.writable : follows_crash;
+  if (state.thin || !(incomplete || may_be_unflushed)) return {};
   const auto volume = host_.volume(state.name, ControlHost::Use::kWrite);
   TRY(volume);
   return (*volume)->drain(progress);

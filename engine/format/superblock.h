@@ -62,8 +62,10 @@ struct Superblock {
   bool in_use = false;          // Not stopped cleanly.
   bool may_hold_dirty = false;  // Durable before the first dirty key is.
   bool repairing = false;       // The counts cannot be believed until a repair has finished.
-  // It has forgotten its volumes after a drain, and given up no dirty data since.
+  // Whether it has ever forgotten its volumes, and ever dropped dirty data. Together they tell
+  // what a label means that says "dirty" of a backing which the cache does not know.
   bool emptied = false;
+  bool gave_up_dirty = false;
   Distrust distrust = Distrust::kNothing;
   Checkpoint checkpoint;
   std::string label;

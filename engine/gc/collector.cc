@@ -24,12 +24,14 @@ uint64_t doomed_at_once(const BucketCensus& census) { return census.total() / kD
 }  // namespace
 
 Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table,
-                     Allocator& allocator, NodeStore& store, BTree& tree, VolumeTable& volumes,
-                     ExtentMap& map, Checkpointer& checkpointer, Mover& mover, HeatMap& heat)
+                     Allocator& allocator, DataWriter& writer, NodeStore& store, BTree& tree,
+                     VolumeTable& volumes, ExtentMap& map, Checkpointer& checkpointer, Mover& mover,
+                     HeatMap& heat)
     : env_(env),
       devices_(devices),
       table_(table),
       allocator_(allocator),
+      writer_(writer),
       store_(store),
       tree_(tree),
       volumes_(volumes),
@@ -39,19 +41,19 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
       heat_(heat),
       worker_(env.runtime, "bcache-gc", [this] { return step(); }) {}
 
-Status Collector::collect(const Progress& progress) {
+Status Collector::collect(Haste haste, const Progress& progress) {
   const std::lock_guard turn(gate_);
   // Ours will meet whatever else stopped that one.
-  if (Status earlier = run_pass(progress); pass_) return earlier;
+  if (Status earlier = run_pass(haste, progress); pass_) return earlier;
   if (devices_.failed()) return devices_.failure();
   {
     Lock lock(env_.metadata);
     begin_pass(lock, true, false);
   }
-  return run_pass(progress);
+  return run_pass(haste, progress);
 }
 
-Status Collector::run_pass(const Progress& progress) {
+Status Collector::run_pass(Haste haste, const Progress& progress) {
   Status status;
   while (pass_) {
     const ByteCount total = env_.geometry.node_size * tree_.shape(Lock(env_.metadata)).nodes;
@@ -62,7 +64,8 @@ Status Collector::run_pass(const Progress& progress) {
     }
     const TimePoint began = env_.runtime.now();
     status = advance();
-    if (const Duration rest = rest_after(began); rest != Duration::zero()) {
+    if (const Duration rest = rest_after(began);
+        haste == Haste::kLeisurely && rest != Duration::zero()) {
       Lock lock(env_.metadata);
       Condition().wait(lock, env_.runtime.now() + rest);
     }
@@ -73,10 +76,9 @@ Status Collector::run_pass(const Progress& progress) {
 Duration Collector::rest_after(TimePoint began) {
   const bool has_clients =
       std::exchange(requests_seen_, devices_.requests()) != devices_.requests();
-  if (!pass_ || !pass_->may_rest || !has_clients) return {};
+  if (!pass_ || pass_->urgent || !has_clients) return {};
   const Lock lock(env_.metadata);
-  const bool is_rebuilding = devices_.present_count() > 1 && !devices_.is_redundant();
-  if (is_rebuilding || allocator_.hold_pressure(lock) >= kPressureToCompact ||
+  if (allocator_.hold_pressure(lock) >= kPressureToCompact ||
       allocator_.staleness(lock).generations_running_out) {
     return {};
   }
@@ -91,6 +93,7 @@ Status Collector::evacuate(size_t device, uint32_t first, const Progress& progre
   run_pass().ignore();  // Ours will meet whatever stopped that one.
   std::vector<BucketId> leaving;
   Lock lock(env_.metadata);
+  writer_.close_all(lock);  // Or data could be moved into the very bucket that it is leaving.
   for (uint32_t index = std::max(first, env_.geometry.first_bucket()); index < table_.size(device);
        ++index) {
     if (!table_.at(lock, BucketId::on(device, index)).record.is_held()) continue;
@@ -174,7 +177,7 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
   pass.thorough = forced || staleness.generations_running_out || staleness.evicted > capacity;
   if (!pass.thorough && pass.evacuating.empty()) return false;
 
-  pass.may_rest = !desperate && !staleness.generations_running_out;
+  pass.urgent = staleness.generations_running_out || pass.carry_budget;
   pass_ = std::move(pass);
   start_pass(lock);
   return true;

@@ -24,11 +24,12 @@ namespace bcache {
 class Collector {
  public:
   Collector(Environment& env, CacheDevices& devices, BucketTable& table, Allocator& allocator,
-            NodeStore& store, BTree& tree, VolumeTable& volumes, ExtentMap& map,
+            DataWriter& writer, NodeStore& store, BTree& tree, VolumeTable& volumes, ExtentMap& map,
             Checkpointer& checkpointer, Mover& mover, HeatMap& heat);
 
   // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
-  Status collect(const Progress& progress = {});
+  enum class Haste { kFlatOut, kLeisurely };
+  Status collect(Haste haste = Haste::kFlatOut, const Progress& progress = {});
   // Runs passes until the device's buckets from `first` on hold none of the dirty, pinned or thin
   // data that they hold now.
   Status evacuate(size_t device, uint32_t first, const Progress& progress);
@@ -41,7 +42,7 @@ class Collector {
  private:
   struct Pass {
     bool thorough = false;
-    bool may_rest = false;
+    bool urgent = false;
     std::vector<BucketId> evacuating;
     Sector carry_budget;
     Sector position;
@@ -57,7 +58,7 @@ class Collector {
   std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
   std::vector<BucketId> choose_doomed(Lock& lock, size_t device);
   void start_pass(Lock& lock);
-  Status run_pass(const Progress& progress = {});
+  Status run_pass(Haste haste = Haste::kFlatOut, const Progress& progress = {});
   Status advance();
   Status visit_next_leaf();
   Status move_some();
@@ -74,6 +75,7 @@ class Collector {
   CacheDevices& devices_;
   BucketTable& table_;
   Allocator& allocator_;
+  DataWriter& writer_;
   NodeStore& store_;
   BTree& tree_;
   VolumeTable& volumes_;

@@ -221,6 +221,7 @@ Result<CheckReport> check_cache(Runtime& runtime, NoteStore& notes,
                                 const std::vector<Device*>& devices, const CheckOptions& options) {
   const auto survey = Survey::open(runtime, notes, devices);
   TRY(survey);
+  if (options.repair) TRY((*survey)->recovery().check_up_to_date());
   Checker checker(**survey, options.progress);
   TRY(checker.run());
   CheckReport& report = checker.report;

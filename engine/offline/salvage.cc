@@ -81,6 +81,7 @@ Result<SalvageReport> salvage_cache(Runtime& runtime, NoteStore& notes,
   const auto opened = Survey::open(runtime, notes, devices);
   TRY(opened);
   Survey& survey = **opened;
+  TRY(survey.recovery().check_up_to_date());
   const Result<VolumeRecord> volume = volume_to_salvage(survey, request.volume);
   TRY(volume);
   const auto backing = open_target(*volume, request);

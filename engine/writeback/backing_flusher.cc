@@ -28,8 +28,8 @@ void BackingFlusher::recover_from(const Error& error) {
   Lock lock(env_.metadata);
   const RangeSet in_doubt = unflushed_.fail_flush(lock, link_.volume());
   if (in_doubt.empty()) return;
-  ++losses_;
-  last_loss_ = error;
+  ++losses_.count;
+  losses_.last = error;
   lock.unlock();
   env_.runtime.log(Severity::kError,
                    "writes that the backing had not flushed may be lost: " + error.message);
@@ -59,11 +59,11 @@ Status BackingFlusher::flush_if_written(Lock& lock) {
 
 Status BackingFlusher::flush_writes(Audience audience) {
   Lock lock(env_.metadata);
-  const uint64_t reported_before = losses_reported_[audience];
+  const uint64_t reported_before = losses_.reported[audience];
   Status status = flush_if_written(lock);
-  if (losses_ == reported_before) return status;
-  losses_reported_[audience] = losses_;
-  return last_loss_.during("writes may have been lost");
+  if (losses_.count == reported_before) return status;
+  losses_.reported[audience] = losses_.count;
+  return losses_.last.during("writes may have been lost");
 }
 
 Status BackingFlusher::flush_write(uint64_t failures_before) {

@@ -13,20 +13,28 @@ namespace bcache {
 // Thread-safe.
 class BackingFlusher {
  public:
+  // A loss is reported once to each, so that a drain does not keep it from the clients.
+  enum class Audience { kClients, kOperator, kCount };
+  // Failed flushes that covered clients' writes. Under the metadata lock.
+  struct Losses {
+    uint64_t count = 0;
+    EnumArray<Audience, uint64_t> reported;
+    Error last;
+  };
+
   // `announce_dirty` is called before anything turns dirty.
   BackingFlusher(Environment& env, BackingLink& link, ExtentMap& map, UnflushedWrites& unflushed,
-                 std::function<Status()> announce_dirty)
+                 Losses& losses, std::function<Status()> announce_dirty)
       : env_(env),
         link_(link),
         map_(map),
         unflushed_(unflushed),
+        losses_(losses),
         announce_dirty_(std::move(announce_dirty)) {}
 
   // Covers every write that has ended. Callers at the same time share a flush.
   Status flush();
-  // Both do nothing unless a client's write is unflushed. A loss is reported once to each
-  // audience, so that a drain does not keep it from the clients.
-  enum class Audience { kClients, kOperator, kCount };
+  // Both do nothing unless a client's write is unflushed, or was lost.
   Status flush_writes(Audience audience);
   // For one write, which began when `failures` was as given.
   Status flush_write(uint64_t failures_before);
@@ -47,15 +55,13 @@ class BackingFlusher {
   BackingLink& link_;
   ExtentMap& map_;
   UnflushedWrites& unflushed_;
+  Losses& losses_;
   const std::function<Status()> announce_dirty_;
 
   Gate gate_;
   // Under the metadata lock.
   uint64_t begun_ = 0;
   uint64_t succeeded_ = 0;  // The number of the last flush that did.
-  uint64_t losses_ = 0;     // Failed flushes that covered clients' writes.
-  EnumArray<Audience, uint64_t> losses_reported_;
-  Error last_loss_;
   bool stepping_ = false;
 };
 

@@ -249,6 +249,18 @@ TEST_F(FailingBacking, ADrainThatHearsOfALossDoesNotKeepItFromTheClient) {
   EXPECT_EQ(errno_of(volume().unchecked().flush()), EIO);
 }
 
+TEST_F(FailingBacking, AClientThatReconnectsStillHearsOfALoss) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  const auto backing =
+      std::make_shared<MemoryBacking>(BackingInfo{.size = 1_MiB}, Medium(), "other");
+  const AttachRequest request{.name = "other", .backing = backing};
+  Client client;
+  ASSERT_SUCCEEDS((*scene_.cache().attach(request))->write(client, 0_B, ByteVector(512), false));
+  fail_next(backing->disk(), Op::kFlush, 1, {EIO, Effect::kLose});
+  EXPECT_EQ(errno_of(scene_.cache().release("other")), EIO);
+  EXPECT_EQ(errno_of((*scene_.cache().attach(request))->flush()), EIO);
+}
+
 TEST_F(FailingBacking, ALossDoesNotFailALaterFuaWriteButWaitsForTheFlush) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
   ASSERT_SUCCEEDS(volume().write(block(0, 8)));

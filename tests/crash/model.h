@@ -48,6 +48,9 @@ class Model {
   Value begin_change(ChangeKind kind, CellRange range);
   // Promise 3 does not cover this write.
   void waive_atomicity(Value change) { changes_[change].atomic = false; }
+  void waive_all_atomicity() {
+    for (auto& change : changes_) change.atomic = false;
+  }
   void end_change(Value change, Answer answer);
   // The flush that `watch` spans has succeeded.
   void flushed(const Watch& watch) { durable_before_ = std::max(durable_before_, watch.began()); }

@@ -82,6 +82,7 @@ std::vector<Device*> Rig::members() {
 
 Status Rig::start(const Settings& settings) {
   simulation_.trace("START");
+  messages_before_start_ = simulation_.messages().size();
   const uint64_t changes_before = changes_;
   auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
@@ -133,13 +134,26 @@ Status Rig::stop() {
   watches.clear();
   halt();
   // What a failed stop could not save is lost as in a kill.
-  for (Model& model : models_) model = model.crashed();
+  models_ = crashed_models();
   return status;
 }
 
 void Rig::halt() {
   volumes_.clear();
   cache_.reset();
+}
+
+std::vector<Model> Rig::crashed_models() const {
+  // A retirement sends unflushed writes from memory to the backing: see docs/safety.md.
+  const bool is_retired = std::ranges::any_of(
+      std::span(simulation_.messages()).subspan(messages_before_start_),
+      [](const std::string& message) { return message.starts_with("retiring the cache"); });
+  std::vector<Model> models;
+  for (const Model& model : models_) {
+    models.push_back(model.crashed());
+    if (is_retired) models.back().waive_all_atomicity();
+  }
+  return models;
 }
 
 Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
@@ -149,7 +163,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   Remains left{.hardware = hardware_, .notes = notes_->content()};
   for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
   for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
-  for (const Model& model : models_) left.models.push_back(model.crashed());
+  left.models = crashed_models();
   return left;
 }
 

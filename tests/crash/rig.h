@@ -84,6 +84,7 @@ class Rig {
  private:
   Status open_volumes();
   void halt();
+  std::vector<Model> crashed_models() const;
   void note_change();
 
   Simulation& simulation_;
@@ -93,6 +94,7 @@ class Rig {
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
   uint64_t changes_ = 0;
+  size_t messages_before_start_ = 0;
 
   ServerState server_;
   std::unique_ptr<CacheSet> cache_;

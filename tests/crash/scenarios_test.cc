@@ -352,6 +352,24 @@ TEST(Volumes, TheLimitIsReachedAndKeptThroughARestart) {
   EXPECT_SUCCEEDS(scene.cache().create_thin("one more", 1_MiB));
 }
 
+TEST(GarbageCollection, CarriesHotBlocksOutOfBucketsThatAreMostlyCold) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware(128, 8_MiB));
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWritethrough)));
+  constexpr uint64_t kHot = 16;
+  uint64_t hot_misses = 0;
+  // The scan goes through the cache three times over.
+  for (uint64_t cold = 0; cold < 1536; ++cold) {
+    ASSERT_SUCCEEDS(scene.volume().read(block(512 + cold)));
+    if (cold % 4 != 0) continue;
+    const uint64_t before = scene.count(VolumeCounter::kMisses);
+    ASSERT_SUCCEEDS(scene.volume().read(block(cold / 4 % kHot * 4)));
+    hot_misses += scene.count(VolumeCounter::kMisses) - before;
+  }
+  EXPECT_EQ(hot_misses, kHot);
+  EXPECT_GT(scene.cache().report().counters[CacheCounter::kCarriedBytes], 0U);
+}
+
 TEST(GarbageCollection, APassThatIsNotAwaitedEndsInTheBackground) {
   Simulation simulation(1);
   Scene scene(simulation, tiny_hardware());

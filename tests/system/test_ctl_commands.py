@@ -1,6 +1,5 @@
 """The commands of bcachectl that change what a server or a cache does."""
 
-import os
 import re
 import shutil
 import signal
@@ -12,7 +11,7 @@ from support.control import (DIRTY, drain_as_advised, on_terminal, refused, serv
                              wait_for_commands)
 from support.data import digest, read_all
 from support.probe import Probe
-from support.process import BCACHECTL, run, wait_for
+from support.process import wait_for
 
 # A second value for every setting that can change.
 LIVE = """mode=writearound write-only=true durability=write journal-delay=5ms on-exit=keep
@@ -91,6 +90,16 @@ def test_drain_flushes_the_backing_in_writethrough_mode_too(lab):
     model.write(4 * KiB, 0)
     lab.ctl("drain")
     assert lab.backing_log.requests("Write", "Flush")[-1].kind == "Flush"
+
+
+def test_drain_flushes_what_a_killed_server_wrote_through(lab):
+    lab.make_backing(MiB)
+    server = lab.serve()
+    server.connect().pwrite(b"data", 0)
+    server.kill()
+    lab.serve(logged=True)
+    lab.ctl("drain")
+    assert lab.backing_log.requests("Flush")
 
 
 def test_drain_of_a_read_only_backing_has_nothing_to_do(lab):

@@ -105,9 +105,13 @@ def test_a_half_that_was_away_is_not_believed(mirror, order):
     disk.verify()
 
 
-def test_a_half_that_was_away_is_refused_on_its_own(lab, mirror):
+@pytest.mark.parametrize("user", ["same", "another"])
+def test_a_half_that_was_away_is_refused_on_its_own(lab, mirror, monkeypatch, user):
     mirror.leave_dirty()
+    mirror.serve(on_exit="keep")[0].stop()
     mirror.serve(mirror.halves[1])[0].stop()
+    if user == "another":
+        monkeypatch.setenv("BCACHE_STATE_DIR", str(lab.dir / "another"))
     before = digest(mirror.halves[0]), digest(lab.backing)
     assert "went on without" in lab.refused()
     assert "went on without" in refused(lab, 1, "salvage", lab.backing, "--degraded")

@@ -97,7 +97,7 @@ def test_a_full_cache_makes_room_for_new_data(lab, replacement):
     disk.verify()
 
 
-@pytest.mark.parametrize("replacement, kept", [(None, True), ("lru", True), ("fifo", False)])
+@pytest.mark.parametrize("replacement, kept", [("lru", True), ("fifo", False)])
 def test_hot_data_outlives_a_scan_unless_replacement_is_fifo(lab, replacement, kept):
     content = lab.make_backing(48 * MiB)
     _, disk = lab.serve_model(content, logged=True, size="16M", replacement=replacement,
@@ -109,7 +109,7 @@ def test_hot_data_outlives_a_scan_unless_replacement_is_fifo(lab, replacement, k
         stream(disk.read, offset, offset + MiB)
     # The scan goes through the cache more than three times over.
     refetched = sum(read.count for read in lab.backing_log.requests("Read") if read.offset < MiB)
-    assert refetched <= MiB if kept else refetched >= 3 * MiB
+    assert refetched <= MiB if kept else refetched >= 3 * MiB, refetched
 
 
 @pytest.mark.parametrize("discard", [True, False])

@@ -89,6 +89,7 @@ TEST(Format, Superblock) {
                               .in_use = true,
                               .repairing = true,
                               .emptied = true,
+                              .gave_up_dirty = true,
                               .distrust = Distrust::kAsNoted,
                               .checkpoint = {some_node(), 21, {22, 12_KiB}, 24},
                               .label = "ab",
@@ -117,7 +118,7 @@ TEST(Format, Superblock) {
                                  {8, 0},
                                  {4, 50},
                                  {1, 1},
-                                 {1, 1 | 4 | 8},
+                                 {1, 1 | 4 | 8 | 16},
                                  {1, 2}}));
   EXPECT_EQ(174U, expect_some_node(bytes, 142));
   expect_fields(

@@ -17,6 +17,7 @@ TEST(PageIndex, AgreesWithAMapAsItGrowsAndShrinks) {
   for (uint32_t step = 0; step < 100'000; ++step) {
     const bool growing = step / 20'000 % 2 == 0;
     const uint64_t key = 1 + random.below(kKeys);
+    index.fit(model.size() + 1);
     const PageIndex::Entry* found = index.find(key);
     ASSERT_EQ(found != nullptr, model.contains(key));
     if (found != nullptr) {
