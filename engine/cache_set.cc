@@ -54,7 +54,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
     return needs_journal();
 
   self.retirement_ = std::make_unique<Retirement>(
-      store.env, store.devices, store.superblocks, store.volumes, notes,
+      store.env, store.devices, store.superblocks, store.journal, store.volumes, notes,
       [&self](const VolumeRecord& record, const RangeSet& ranges) {
         Rescued rescued;
         const bool attached = self.roster_.visit(

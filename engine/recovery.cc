@@ -115,6 +115,8 @@ Status Recovery::read_retirement_note() {
     if (note && note->session >= superblock.session) {
       doubted_clean_.add(kWholeIndex);
       believed_dirty_ = note->kept;
+      uint64_t& committed = assembly_.superblock.checkpoint.committed;
+      committed = std::max(committed, note->committed);
       return {};
     }
     if (!note) problem = fmt::format("the note of its retirement, {}, is damaged", name);

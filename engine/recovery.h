@@ -71,7 +71,7 @@ class Recovery {
   NoteStore& notes_;
   const Settings& settings_;
   const RecoveryOptions options_;
-  const Assembly assembly_;
+  Assembly assembly_;
 
   std::unique_ptr<Store> store_;
   Replay replay_;

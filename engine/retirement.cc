@@ -12,10 +12,12 @@ constexpr Duration kRescueInterval = std::chrono::seconds(5);
 }  // namespace
 
 Retirement::Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-                       VolumeTable& volumes, NoteStore& notes, Rescuer rescuer)
+                       const Journal& journal, VolumeTable& volumes, NoteStore& notes,
+                       Rescuer rescuer)
     : env_(env),
       devices_(devices),
       superblocks_(superblocks),
+      journal_(journal),
       volumes_(volumes),
       notes_(notes),
       rescuer_(std::move(rescuer)) {
@@ -24,13 +26,15 @@ Retirement::Retirement(Environment& env, CacheDevices& devices, SuperblockStore&
 
 bool Retirement::record(Distrust distrust, const RangeSet& kept) {
   const Superblock superblock = superblocks_.get();
+  const uint64_t committed = journal_.durable_sequence(Lock(env_.metadata));
   const Status noted =
       notes_.put(RetirementNote::name_for(superblock.uuid),
-                 RetirementNote{superblock.session, kept}.encode(env_.checksum_seed));
+                 RetirementNote{superblock.session, committed, kept}.encode(env_.checksum_seed));
   // Without the note, that level would only make the next start refuse.
   const bool written = (noted || distrust != Distrust::kAsNoted) &&
                        superblocks_.update_failed_cache([&](Superblock& next) {
                          next.distrust = std::max(next.distrust, distrust);
+                         next.checkpoint.committed = committed;
                        });
   if (!noted && !written && !attempted_) {
     env_.runtime.log(Severity::kError,

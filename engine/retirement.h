@@ -24,7 +24,7 @@ class Retirement {
   using Rescuer = std::function<Rescued(const VolumeRecord&, const RangeSet&)>;
 
   Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-             VolumeTable& volumes, NoteStore& notes, Rescuer rescuer);
+             const Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer);
 
   // Both wait for the first attempt.
   Status check_write(SectorRange range);
@@ -44,6 +44,7 @@ class Retirement {
   Environment& env_;
   CacheDevices& devices_;
   SuperblockStore& superblocks_;
+  const Journal& journal_;
   VolumeTable& volumes_;
   NoteStore& notes_;
   const Rescuer rescuer_;

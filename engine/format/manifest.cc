@@ -121,6 +121,7 @@ ByteVector RetirementNote::encode(uint64_t seed) const {
   ByteVector bytes;
   Encoder out(bytes);
   out.u64(session);
+  out.u64(committed);
   encode_ranges(out, kept);
   out.u64(crc64(seed, bytes));
   return bytes;
@@ -128,7 +129,7 @@ ByteVector RetirementNote::encode(uint64_t seed) const {
 
 Result<RetirementNote> RetirementNote::decode(ConstBytes bytes, uint64_t seed) {
   Decoder in(bytes);
-  RetirementNote note{in.u64(), decode_ranges(in, kWholeIndex)};
+  RetirementNote note{in.u64(), in.u64(), decode_ranges(in, kWholeIndex)};
   const uint64_t checksum = crc64(seed, bytes.first(bytes.size() - in.rest().size()));
   if (!in.require(in.u64() == checksum)) return Error{kDamaged, "it fails its checksum"};
   return note;

@@ -49,7 +49,9 @@ struct Manifest {
 // Kept on the host for a retired cache, which may not have been able to record it.
 struct RetirementNote {
   uint64_t session = 0;  // It no longer applies once the superblock's is greater.
-  RangeSet kept;         // Only the dirty data in these ranges is still true.
+  // No later entry will vouch for this one, and damage to it must not pass for a torn commit.
+  uint64_t committed = 0;
+  RangeSet kept;  // Only the dirty data in these ranges is still true.
 
   static std::string name_for(const Uuid& cache) { return cache.to_string() + ".retired"; }
   ByteVector encode(uint64_t seed) const;

@@ -177,8 +177,10 @@ Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t clien
 
 Status ExtentMap::write_clean(SectorRange range, ConstBytes data, uint64_t client,
                               uint64_t failures) {
+  // A write holds its buckets while it waits for a checkpoint, which may need to evict some.
+  const Sector longest = to_sectors(std::min(kAtomicWrite, env_.geometry.bucket_size));
   for (SectorRange rest = range; !rest.empty();) {
-    const SectorRange part = rest.first(to_sectors(kAtomicWrite));
+    const SectorRange part = rest.first(longest);
     TRY(write(part, slice(data, range, part), client, failures));
     rest.begin = part.end;
   }

@@ -155,6 +155,27 @@ TEST_F(FailingCache, OneThatVanishesForTenSecondsKeepsAllFlushedData) {
   }
 }
 
+TEST_F(FailingCache, ARetirementOverTheLastCommitDoesNotLetItPassForUnfinished) {
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_limit = 1;
+  settings.memory = 64_KiB;  // Too little to keep hot data.
+  for (const bool takes_last_words : {true, false}) {
+    start_with_clean_and_dirty_data(settings);
+    ASSERT_SUCCEEDS(volume().write(block(64, 4), true));
+    scene_.cache_disk().flip_bit(scene_.locate(block(64).begin));
+    if (!takes_last_words) scene_.cache_disk().fail(Op::kWrite);
+    EXPECT_EQ(errno_of(volume().drain()), EIO);
+    EXPECT_TRUE(scene_.retired());
+
+    scene_.crash(Crash::kKill);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    EXPECT_EQ(errno_of(volume().read(block(64))), EIO);
+    ASSERT_SUCCEEDS(volume().write(block(64)));
+    ASSERT_SUCCEEDS(volume().drain());
+    ASSERT_SUCCEEDS(scene_.stop());
+  }
+}
+
 TEST_F(FailingCache, ADetachThatCannotDrainKeepsTheDirtyData) {
   start_with_clean_and_dirty_data();
   scene_.cache_disk().set_unplugged(true);

@@ -247,13 +247,14 @@ TEST(Format, Manifest) {
 }
 
 TEST(Format, RetirementNote) {
-  RetirementNote note{.session = 4};
+  RetirementNote note{.session = 4, .committed = 9};
   note.kept.add({Sector(5), Sector(6)});
   const ByteVector bytes = note.encode(77);
   EXPECT_EQ(
       bytes.size(),
-      expect_fields(bytes, 0,
-                    {{8, 4}, {4, 1}, {8, 5}, {8, 6}, {8, crc64(77, ConstBytes(bytes).first(28))}}));
+      expect_fields(
+          bytes, 0,
+          {{8, 4}, {8, 9}, {4, 1}, {8, 5}, {8, 6}, {8, crc64(77, ConstBytes(bytes).first(36))}}));
 }
 
 }  // namespace
