@@ -35,7 +35,8 @@ TEST(ControlProtocol, WhateverIsAcceptedHasOneEncoding) {
     const auto parsed = parse_request(message);
     if (!parsed) continue;
     EXPECT_EQ(*encode_request(*parsed), message) << bit;
-    EXPECT_LE(parsed->range->begin, parsed->range->end);
+    const ByteRange range = parsed->range.value_or(ByteRange());
+    EXPECT_LE(range.begin, range.end);
   }
 }
 
