@@ -19,6 +19,8 @@ constexpr int kRestRatio = 15;
 constexpr Duration kLongestRest = std::chrono::milliseconds(50);
 constexpr Duration kRetryInterval = std::chrono::seconds(1);
 
+bool lacks_room(const Status& status) { return !status && status.error().code == ENOSPC; }
+
 uint64_t doomed_at_once(const BucketCensus& census) { return census.total() / kDoomedFraction + 1; }
 
 }  // namespace
@@ -50,7 +52,10 @@ Status Collector::collect(Haste haste, const Progress& progress) {
     Lock lock(env_.metadata);
     begin_pass(lock, true, false);
   }
-  return run_pass(haste, progress);
+  Status status = run_pass(haste, progress);
+  // Only a second copy has to find room. Compaction may leave data where it is.
+  const bool is_rebuilding = devices_.present_count() > 1 && !devices_.is_redundant();
+  return lacks_room(status) && !is_rebuilding ? Status() : std::move(status);
 }
 
 Status Collector::run_pass(Haste haste, const Progress& progress) {
@@ -253,7 +258,7 @@ Status Collector::advance() {
   const bool is_leaf_done = pass.to_move.empty() && pass.to_tidy.empty();
   if (devices_.failed() || (is_leaf_done && pass.position == kWholeIndex.end)) return finish_pass();
   Status status = is_leaf_done ? visit_next_leaf() : pass.to_move.empty() ? tidy() : move_some();
-  if (pass.outcome) pass.outcome = std::move(status);
+  if (!status && (pass.outcome || lacks_room(pass.outcome))) pass.outcome = std::move(status);
   return {};
 }
 

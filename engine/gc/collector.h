@@ -50,7 +50,7 @@ class Collector {
     std::deque<Extent> to_move;  // What is left of the last leaf.
     SectorRange to_tidy;
     TimePoint began;
-    Status outcome;  // The first thing that it could not do.
+    Status outcome;  // The first thing that it could not do; lack of room comes last.
     bool saw_every_leaf = true;
   };
 

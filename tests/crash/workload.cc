@@ -104,7 +104,7 @@ Status Workload::perform(Action action, Connection& connection) {
     case Action::kDetach:
       return detach_for_a_while(volume);
     case Action::kCollectGarbage:
-      return unless(ENOSPC, rig_.cache().collect_garbage());  // No room to move data to.
+      return unless(ENOSPC, rig_.cache().collect_garbage());  // While a mirror is rebuilt.
     case Action::kReconfigure:
       return reconfigure();
     case Action::kResize:
