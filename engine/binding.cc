@@ -85,7 +85,8 @@ Result<std::optional<std::string>> Binding::compare_sample(const VolumeRecord& r
       continue;
     const auto chosen =
         std::find_if(candidates.begin(), candidates.end(), [&](const Extent& extent) {
-          return !extent.dirty && extent.has_data() && recovery_.believes_clean(extent.range);
+          return !extent.dirty && extent.has_data() && recovery_.believes_clean(extent.range) &&
+                 !recovery_.awaits_last_commit(extent);
         });
     if (chosen == candidates.end()) continue;
     const Extent extent = chosen->clipped(chosen->range.first(Extent::kChunk));

@@ -212,6 +212,17 @@ void Recovery::start_empty() {
   started_empty_ = true;
 }
 
+bool Recovery::awaits_last_commit(const Extent& extent) const {
+  const Geometry& geometry = store_->env.geometry;
+  return extent.pointers.size() > 1 &&
+         std::ranges::any_of(replay_.tail_writes, [&](const MemberWrite& pending) {
+           return std::ranges::any_of(extent.pointers, [&](const Pointer& copy) {
+             return pending.device == copy.bucket.device() &&
+                    pending.write.offset / geometry.bucket_size == copy.bucket.index();
+           });
+         });
+}
+
 void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes) const {
   for (const MemberWrite& pending : replay_.tail_writes) {
     const auto written = ByteRange::at(pending.write.offset, size_of(pending.write.data));

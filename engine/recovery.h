@@ -42,6 +42,8 @@ class Recovery {
   bool started_empty() const { return started_empty_; }
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
   bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
+  // Whether a copy of it is in a bucket that `activate` has yet to complete.
+  bool awaits_last_commit(const Extent& extent) const;
   const RangeSet& believed_dirty() const { return believed_dirty_; }
   // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
   // commit may have reached only one device of a mirror.

@@ -162,9 +162,11 @@ Status Journal::write_entry(Lock& lock) {
       encoded = entry.encode(env_.geometry, seed_);
       add_ring_writes(env_.geometry, entry.at.position, encoded.bytes(), commit.writes);
     }
-    status = journaled && env_.runtime.upholds(Rule::kFlushCommit)
-                 ? devices_.write_durably(commit.writes)
-                 : devices_.write(commit.writes);
+    // The entry leaves a dropped device out of its accounts, so it must never be replayed with it.
+    status = superblocks_.record_dropped_devices();
+    const bool flushes = journaled && env_.runtime.upholds(Rule::kFlushCommit);
+    if (status)
+      status = flushes ? devices_.write_durably(commit.writes) : devices_.write(commit.writes);
     if (status) status = superblocks_.record_dropped_devices();
   }
   committing_ = false;

@@ -74,10 +74,15 @@ void Model::learn(History& history, Value found, Tick since) {
     if (version.explains(found, since)) newest = std::max(newest, version.ended);
   }
   if (newest >= since) return;
+  // Then it says nothing of what a trim beside that write left.
+  const bool was_written = std::ranges::any_of(history, [&](const Version& version) {
+    return !version.trim && version.explains(found, since);
+  });
   for (Version& version : history) {
     if (version.ended >= since || version.replaced < since) continue;
     if (version.explains(found, since)) {
-      if (std::exchange(version.value, found) == kAnything) version.open_until = now_;
+      if (!was_written && std::exchange(version.value, found) == kAnything)
+        version.open_until = now_;
     } else {
       version.replaced = std::min(version.replaced, now_);
       // What was read after one crash must outlast the next.
