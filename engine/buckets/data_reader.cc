@@ -5,6 +5,7 @@
 namespace bcache {
 
 void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
+  const uint64_t admissions = devices_.admissions();
   std::vector<Transfer> transfers;
   for (ExtentRead& read : reads) {
     const Extent& extent = *read.extent;
@@ -21,24 +22,18 @@ void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
     }
   }
   if (transfers.empty()) return;
-  run(transfers, keep_hot);
+  run(transfers, keep_hot, admissions);
 
   for (const Transfer& first : transfers) {
     ExtentRead& read = *first.read;
     for (const Pointer& other : read.extent->pointers) {
       if (read.succeeded() || other == first.pointer) continue;
       const bool first_is_bad = read.outcome == ReadOutcome::kUnreadable;
-      read.outcome = read_copy(*read.extent, other, read.out);
+      Transfer second = plan(read, other);
+      run({&second, 1}, false, admissions);
       if (read.succeeded() && first_is_bad) read.outcome = ReadOutcome::kReadFromSecondCopy;
     }
   }
-}
-
-ReadOutcome DataReader::read_copy(const Extent& extent, const Pointer& copy, Bytes out) {
-  ExtentRead read{&extent, out};
-  Transfer transfer = plan(read, copy);
-  run({&transfer, 1}, false);
-  return read.outcome;
 }
 
 DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) const {
@@ -47,7 +42,7 @@ DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) 
   return {&read, pointer, stored.widen_to(devices_.alignment())};
 }
 
-void DataReader::run(std::span<Transfer> transfers, bool keep_hot) {
+void DataReader::run(std::span<Transfer> transfers, bool keep_hot, uint64_t admissions) {
   ByteCount total;
   for (const Transfer& transfer : transfers) total += transfer.on_device.length();
   // Most reads are small, and are spared the allocator.
@@ -75,7 +70,8 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot) {
     read_devices(transfers);
   }
   for (const Transfer& transfer : transfers) {
-    if (!table_.is_live(transfer.pointer)) transfer.read->outcome = ReadOutcome::kReclaimed;
+    if (table_.is_live(transfer.pointer) && admissions == devices_.admissions()) continue;
+    transfer.read->outcome = ReadOutcome::kReclaimed;
   }
   lock.unlock();
 

@@ -38,8 +38,6 @@ class DataReader {
 
   // The device reads go out together. With `keep_hot`, what they bring is kept in RAM.
   void read(std::span<ExtentRead> reads, bool keep_hot);
-  // Reads one copy, never from the hot cache.
-  ReadOutcome read_copy(const Extent& extent, const Pointer& copy, Bytes out);
   void trim_memory() { hot_.shrink_to(spare_memory_()); }
 
  private:
@@ -54,7 +52,8 @@ class DataReader {
   };
 
   Transfer plan(ExtentRead& read, const Pointer& pointer) const;
-  void run(std::span<Transfer> transfers, bool keep_hot);
+  // `admissions` is the devices' count from when the pointers were fresh.
+  void run(std::span<Transfer> transfers, bool keep_hot, uint64_t admissions);
   void read_devices(std::span<Transfer> transfers);
   std::optional<size_t> first_bad_chunk(const Transfer& transfer) const;
 

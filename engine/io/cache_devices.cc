@@ -51,6 +51,7 @@ bool CacheDevices::is_redundant() const {
 void CacheDevices::admit(size_t index, Device& device) {
   const Lock lock(mutex_);
   Member& member = members_[index];
+  ++admissions_;
   member.errors = 0;
   member.bad_places.clear();
   member.complete = false;

@@ -69,6 +69,8 @@ class CacheDevices {
   // Advances the clock by which errors decay.
   void count_request() { requests_.fetch_add(1, std::memory_order_relaxed); }
   uint64_t requests() const { return requests_.load(std::memory_order_relaxed); }
+  // How many devices have joined. A new one starts its generations afresh.
+  uint64_t admissions() const { return admissions_; }
   // Of recent I/O; zero when there has been none.
   Duration read_latency() const { return read_latency_.get(runtime_.now()); }
   Duration write_latency() const { return write_latency_.get(runtime_.now()); }
@@ -113,6 +115,7 @@ class CacheDevices {
   std::array<Member, kCapacity> members_;
   std::atomic<ByteCount> alignment_ = kSectorSize;
   std::atomic<uint64_t> requests_ = 0;
+  std::atomic<uint64_t> admissions_ = 0;
   RecentLatency read_latency_;
   RecentLatency write_latency_;
 
