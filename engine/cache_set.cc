@@ -132,6 +132,7 @@ Status CacheSet::apply_durability(Durability durability) {
   if (!store.journal.enabled(Lock(store.env.metadata))) {
     TRY(store.checkpointer.resume_journal(
         [](Superblock& next) { next.distrust = Distrust::kNothing; }));
+    store.devices.note_all_flushed();
   }
   return store.map.forbid_dirty(false);
 }

@@ -93,6 +93,7 @@ Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) 
   std::array<uint64_t, kCapacity> failed_flushes{};
   std::array<Status, kCapacity> sent;
   if (failed()) return failure();
+  if (!durably) has_unflushed_ = true;
   for (size_t device = 0; device < kCapacity; ++device) {
     failed_flushes[device] = members_[device].failed_flushes;
     if (present(device)) sent[device] = send(device, writes);
@@ -148,7 +149,9 @@ Status CacheDevices::flush(size_t device, uint64_t failed_flushes_before) {
   }
   member.counters.add(DeviceCounter::kFlushes);
   Status status = member.device.load()->flush();
-  if (!status) ++member.failed_flushes;
+  if (status) return {};
+  ++member.failed_flushes;
+  if (has_unflushed_) fail(status.error().during("with durability=none").message);
   return status;
 }
 

@@ -66,6 +66,9 @@ class CacheDevices {
   bool failed() const { return failed_; }
   Error failure() const;
 
+  // Nothing repeats a plain `write`, so until this is called, a failed flush retires the cache.
+  void note_all_flushed() { has_unflushed_ = false; }
+
   // Advances the clock by which errors decay.
   void count_request() { requests_.fetch_add(1, std::memory_order_relaxed); }
   uint64_t requests() const { return requests_.load(std::memory_order_relaxed); }
@@ -116,6 +119,7 @@ class CacheDevices {
   std::atomic<ByteCount> alignment_ = kSectorSize;
   std::atomic<uint64_t> requests_ = 0;
   std::atomic<uint64_t> admissions_ = 0;
+  std::atomic<bool> has_unflushed_ = false;
   RecentLatency read_latency_;
   RecentLatency write_latency_;
 

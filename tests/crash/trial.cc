@@ -56,15 +56,10 @@ void require_no_blame(Rig& rig, const Plan& plan) {
   }
 }
 
-void check_offline(Rig& rig, const Plan& plan) {
+void check_offline(Rig& rig) {
   const uint64_t changes_before = rig.changes();
   const auto report = check_cache(rig.simulation(), rig.notes(), rig.members());
-  // With durability=none, nothing writes again the clean data that a failed flush has dropped.
-  const auto is_excused = [&](const std::string& problem) {
-    return plan.faults == Faults::kCacheErrors && problem.starts_with("clean data");
-  };
-  if (!report || !std::ranges::all_of(report->problems, is_excused) ||
-      rig.changes() != changes_before) {
+  if (!report || report->problem_count != 0 || rig.changes() != changes_before) {
     rig.simulation().fail("broken promise: a crash has damaged the cache: " +
                           (!report                    ? report.error().message
                            : report->problems.empty() ? "check wrote to it"
@@ -107,7 +102,7 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   Rig rig(simulation, std::move(remains));
   ++tally.cuts;
 
-  if (plan.faults != Faults::kCorruption && random.one_in(4)) check_offline(rig, plan);
+  if (plan.faults != Faults::kCorruption && random.one_in(4)) check_offline(rig);
   if (plan.has_sound_devices() && random.one_in(3) && is_whole_mirror(rig)) {
     rig.cache_disk(random.below(kMaxDevices)).set_medium({});
   }
