@@ -45,7 +45,7 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
 ByteCount Store::spare_memory() const {
   const ByteCount budget = env.settings.memory.get();
   // Freed, but not yet given back to the kernel.
-  const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 16;
+  const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 8;
   return budget - std::min(budget, tree.memory() + writer.memory_limit() + heat.memory() + idle);
 }
 
