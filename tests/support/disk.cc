@@ -107,10 +107,8 @@ Status Disk::flush() {
   });
 }
 
-Result<Image> Disk::status(ByteRange range) {
-  Image content;
-  TRY(perform({Op::kStatus, range}, [&](const Fault&) { content = medium_.visible(); }));
-  return content;
+Status Disk::status(ByteRange range, const std::function<void(const Image&)>& inspect) {
+  return perform({Op::kStatus, range}, [&](const Fault&) { inspect(medium_.visible()); });
 }
 
 Medium Disk::medium() const {

@@ -52,8 +52,8 @@ class Disk {
   // `op` is kZero or kTrim. A trim may leave the bytes as they are.
   Status zero(Op op, ByteRange range);
   Status flush();
-  // The content, for a block-status request about `range`.
-  Result<Image> status(ByteRange range);
+  // Shows the content to `inspect`, for a block-status request about `range`.
+  Status status(ByteRange range, const std::function<void(const Image&)>& inspect);
 
   // None of the rest takes time, meets faults or is counted.
   Medium medium() const;

@@ -40,14 +40,14 @@ Status MemoryBacking::trim(ByteRange range) {
 Result<std::vector<Allocation>> MemoryBacking::block_status(ByteRange range, Urgency /*urgency*/) {
   check(range, kLongestWithoutData);
   if (!info_.can_report_holes) return std::vector<Allocation>{{.range = range}};
-  const Result<Image> content = disk_.status(range);
-  TRY(content);
   std::vector<Allocation> runs;
-  while (!range.empty() && runs.size() < kMostRuns) {
-    const bool hole = content->is_hole(range.begin);
-    runs.push_back({{range.begin, content->end_of_run(range)}, hole, hole});
-    range.begin = runs.back().range.end;
-  }
+  TRY(disk_.status(range, [&](const Image& content) {
+    while (!range.empty() && runs.size() < kMostRuns) {
+      const bool hole = content.is_hole(range.begin);
+      runs.push_back({{range.begin, content.end_of_run(range)}, hole, hole});
+      range.begin = runs.back().range.end;
+    }
+  }));
   return runs;
 }
 
