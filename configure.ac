@@ -1,5 +1,5 @@
 AC_INIT([nbdkit-bcache-filter], [0.1.0])
-AC_CONFIG_SRCDIR([engine/cache_set.h])
+AC_CONFIG_SRCDIR([engine/set/cache_set.h])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIRS([build-aux])
 AM_INIT_AUTOMAKE([1.16 foreign subdir-objects tar-ustar -Wall -Wno-portability])

@@ -2,8 +2,12 @@ noinst_LTLIBRARIES += engine/libengine.la
 engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS) $(FMT_LIBS) \
 	$(ATOMIC_LIBS)
 engine_libengine_la_SOURCES = \
-	engine/assembly.cc \
-	engine/assembly.h \
+	engine/backing/backing_flusher.cc \
+	engine/backing/backing_flusher.h \
+	engine/backing/backing_link.cc \
+	engine/backing/backing_link.h \
+	engine/backing/labelled_backing.cc \
+	engine/backing/labelled_backing.h \
 	engine/base/bytes.cc \
 	engine/base/bytes.h \
 	engine/base/checksum.cc \
@@ -31,8 +35,6 @@ engine_libengine_la_SOURCES = \
 	engine/base/uuid.h \
 	engine/base/worker.cc \
 	engine/base/worker.h \
-	engine/binding.cc \
-	engine/binding.h \
 	engine/buckets/allocator.cc \
 	engine/buckets/allocator.h \
 	engine/buckets/bucket_table.cc \
@@ -46,13 +48,6 @@ engine_libengine_la_SOURCES = \
 	engine/buckets/hot_cache.h \
 	engine/buckets/page_index.cc \
 	engine/buckets/page_index.h \
-	engine/cache_set.cc \
-	engine/cache_set.h \
-	engine/cache_set_attach.cc \
-	engine/cache_set_report.cc \
-	engine/cache_set_volumes.cc \
-	engine/filler.cc \
-	engine/filler.h \
 	engine/format/backing_label.cc \
 	engine/format/backing_label.h \
 	engine/format/bucket_record.h \
@@ -70,8 +65,6 @@ engine_libengine_la_SOURCES = \
 	engine/format/node.h \
 	engine/format/superblock.cc \
 	engine/format/superblock.h \
-	engine/formatter.cc \
-	engine/formatter.h \
 	engine/gc/collector.cc \
 	engine/gc/collector.h \
 	engine/gc/mover.cc \
@@ -118,8 +111,6 @@ engine_libengine_la_SOURCES = \
 	engine/journal/replay.h \
 	engine/journal/superblock_store.cc \
 	engine/journal/superblock_store.h \
-	engine/labelled_backing.cc \
-	engine/labelled_backing.h \
 	engine/offline/check.cc \
 	engine/offline/check.h \
 	engine/offline/salvage.cc \
@@ -138,30 +129,39 @@ engine_libengine_la_SOURCES = \
 	engine/policy/sequential.h \
 	engine/policy/writeback_rate.cc \
 	engine/policy/writeback_rate.h \
-	engine/provision.cc \
-	engine/provision.h \
-	engine/read_path.cc \
-	engine/read_path.h \
-	engine/recovery.cc \
-	engine/recovery.h \
-	engine/report.h \
-	engine/reshape.cc \
-	engine/reshape.h \
-	engine/retirement.cc \
-	engine/retirement.h \
-	engine/store.cc \
-	engine/store.h \
-	engine/volume.cc \
-	engine/volume.h \
-	engine/volume_roster.cc \
-	engine/volume_roster.h \
-	engine/volume_upkeep.cc \
-	engine/write_path.cc \
-	engine/write_path.h \
-	engine/writeback/backing_flusher.cc \
-	engine/writeback/backing_flusher.h \
-	engine/writeback/backing_link.cc \
-	engine/writeback/backing_link.h \
+	engine/set/binding.cc \
+	engine/set/binding.h \
+	engine/set/cache_set.cc \
+	engine/set/cache_set.h \
+	engine/set/cache_set_attach.cc \
+	engine/set/cache_set_report.cc \
+	engine/set/cache_set_volumes.cc \
+	engine/set/provision.cc \
+	engine/set/provision.h \
+	engine/set/volume_roster.cc \
+	engine/set/volume_roster.h \
+	engine/store/assembly.cc \
+	engine/store/assembly.h \
+	engine/store/formatter.cc \
+	engine/store/formatter.h \
+	engine/store/recovery.cc \
+	engine/store/recovery.h \
+	engine/store/report.h \
+	engine/store/reshape.cc \
+	engine/store/reshape.h \
+	engine/store/retirement.cc \
+	engine/store/retirement.h \
+	engine/store/store.cc \
+	engine/store/store.h \
+	engine/volume/filler.cc \
+	engine/volume/filler.h \
+	engine/volume/read_path.cc \
+	engine/volume/read_path.h \
+	engine/volume/volume.cc \
+	engine/volume/volume.h \
+	engine/volume/volume_upkeep.cc \
+	engine/volume/write_path.cc \
+	engine/volume/write_path.h \
 	engine/writeback/pacer.cc \
 	engine/writeback/pacer.h \
 	engine/writeback/rescue.cc \

@@ -1,8 +1,8 @@
 // A volume of the cache, joined to the plugin for as long as it is in use.
 #pragma once
 
-#include "engine/cache_set.h"
 #include "engine/control/host.h"
+#include "engine/set/cache_set.h"
 #include "filter/identifier.h"
 #include "filter/plugin_backing.h"
 

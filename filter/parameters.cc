@@ -3,8 +3,8 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
-#include "engine/cache_set.h"
 #include "engine/io/file.h"
+#include "engine/set/cache_set.h"
 
 namespace bcache {
 namespace {

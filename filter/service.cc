@@ -5,8 +5,8 @@
 
 #include <set>
 
+#include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
-#include "engine/labelled_backing.h"
 
 namespace bcache {
 namespace {

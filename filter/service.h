@@ -3,7 +3,7 @@
 
 #include "engine/control/server.h"
 #include "engine/io/file_note_store.h"
-#include "engine/provision.h"
+#include "engine/set/provision.h"
 #include "filter/export_set.h"
 #include "filter/log.h"
 

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "engine/base/result.h"
-#include "engine/provision.h"
+#include "engine/set/provision.h"
 
 namespace bcache {
 

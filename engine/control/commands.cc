@@ -6,10 +6,10 @@
 #include <thread>
 
 #include "engine/base/text.h"
-#include "engine/cache_set.h"
 #include "engine/control/device_commands.h"
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
+#include "engine/set/cache_set.h"
 
 namespace bcache {
 namespace {

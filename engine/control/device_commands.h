@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/control/protocol.h"
-#include "engine/provision.h"
+#include "engine/set/provision.h"
 
 namespace bcache {
 

@@ -4,7 +4,7 @@
 #include <deque>
 #include <map>
 
-#include "engine/report.h"
+#include "engine/store/report.h"
 
 namespace bcache {
 

@@ -6,7 +6,7 @@
 
 #include "engine/base/text.h"
 #include "engine/control/setting_syntax.h"
-#include "engine/formatter.h"
+#include "engine/store/formatter.h"
 
 namespace bcache {
 namespace {

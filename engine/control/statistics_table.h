@@ -5,7 +5,7 @@
 #include <span>
 
 #include "engine/control/statistic.h"
-#include "engine/report.h"
+#include "engine/store/report.h"
 
 namespace bcache {
 

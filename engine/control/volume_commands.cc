@@ -1,7 +1,7 @@
 #include "engine/control/volume_commands.h"
 
-#include "engine/cache_set.h"
 #include "engine/control/values.h"
+#include "engine/set/cache_set.h"
 
 namespace bcache {
 

@@ -2,9 +2,9 @@
 
 #include <fmt/core.h>
 
+#include "engine/backing/backing_link.h"
+#include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
-#include "engine/labelled_backing.h"
-#include "engine/writeback/backing_link.h"
 
 namespace bcache {
 namespace {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/base/progress.h"
-#include "engine/recovery.h"
+#include "engine/store/recovery.h"
 
 namespace bcache {
 

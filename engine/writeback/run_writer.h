@@ -5,8 +5,8 @@
 // them or that part of the backing since.
 #pragma once
 
+#include "engine/backing/backing_flusher.h"
 #include "engine/buckets/data_reader.h"
-#include "engine/writeback/backing_flusher.h"
 #include "engine/writeback/runs.h"
 
 namespace bcache {

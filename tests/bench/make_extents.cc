@@ -9,7 +9,7 @@
 #include <cstdio>
 
 #include "engine/io/file_note_store.h"
-#include "engine/provision.h"
+#include "engine/set/provision.h"
 
 namespace bcache {
 namespace {

@@ -4,7 +4,7 @@
 
 #include <map>
 
-#include "engine/volume.h"
+#include "engine/volume/volume.h"
 #include "tests/crash/model.h"
 #include "tests/support/disk.h"
 #include "tests/support/simulation.h"

@@ -1,7 +1,7 @@
 #include "tests/crash/rig.h"
 
-#include "engine/assembly.h"
-#include "engine/formatter.h"
+#include "engine/store/assembly.h"
+#include "engine/store/formatter.h"
 
 namespace bcache::sim {
 namespace {

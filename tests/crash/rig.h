@@ -3,8 +3,8 @@
 
 #include <deque>
 
-#include "engine/cache_set.h"
 #include "engine/format/backing_label.h"
+#include "engine/set/cache_set.h"
 #include "tests/crash/checked_volume.h"
 #include "tests/support/memory_backing.h"
 #include "tests/support/memory_device.h"

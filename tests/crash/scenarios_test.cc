@@ -1,5 +1,5 @@
 // Situations that random trials would seldom reach, or could not judge.
-#include "engine/formatter.h"
+#include "engine/store/formatter.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {

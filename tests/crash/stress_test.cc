@@ -1,8 +1,8 @@
 // The engine on real threads, for ThreadSanitizer: fibers cannot show a data race.
 #include <thread>
 
-#include "engine/formatter.h"
 #include "engine/offline/check.h"
+#include "engine/store/formatter.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {

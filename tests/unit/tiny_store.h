@@ -4,8 +4,8 @@
 
 #include <gtest/gtest.h>
 
-#include "engine/formatter.h"
-#include "engine/recovery.h"
+#include "engine/store/formatter.h"
+#include "engine/store/recovery.h"
 #include "tests/support/memory_device.h"
 #include "tests/support/memory_notes.h"
 #include "tests/support/simulation.h"

@@ -1,0 +1,100 @@
+#include "engine/backing/backing_flusher.h"
+
+namespace bcache {
+
+Status BackingFlusher::flush() {
+  Lock lock(env_.metadata);
+  const uint64_t needed = begun_ + 1;
+  lock.unlock();
+  const std::lock_guard turn(gate_);
+  lock.lock();
+  if (succeeded_ >= needed) return {};
+  ++begun_;
+  unflushed_.begin_flush(lock, link_.volume());
+  lock.unlock();
+
+  if (Status status = link_.flush(); !status) {
+    recover_from(status.error());
+    return status;
+  }
+  lock.lock();
+  unflushed_.finish_flush(lock, link_.volume());
+  succeeded_ = begun_;
+  lock.unlock();
+  return {};
+}
+
+void BackingFlusher::recover_from(const Error& error) {
+  Lock lock(env_.metadata);
+  const RangeSet in_doubt = unflushed_.fail_flush(lock, link_.volume());
+  if (in_doubt.empty()) return;
+  ++losses_.count;
+  losses_.last = error;
+  lock.unlock();
+  env_.runtime.log(Severity::kError,
+                   "writes that the backing had not flushed may be lost: " + error.message);
+
+  const bool may_keep = env_.settings.durability.get() != Durability::kNone && announce_dirty_();
+  const auto keep_or_forget = [&](const Lock& held, Extent& extent) {
+    if (extent.dirty) return false;
+    extent.dirty = may_keep && map_.may_turn_dirty(held, extent);
+    if (!extent.dirty) extent = Extent::erasure(extent.range);
+    return true;
+  };
+  for (const SectorRange range : in_doubt.ranges()) {
+    if (const Status edited = map_.edit(range, keep_or_forget); !edited) {
+      map_.give_up(edited.error().during("forgetting what the backing may have lost"));
+    }
+  }
+}
+
+Status BackingFlusher::flush_if_written(Lock& lock) {
+  if (!unflushed_.has_writes(lock, link_.volume()) ||
+      !env_.runtime.upholds(Rule::kFlushBackingForClient)) {
+    return {};
+  }
+  const Unlocked unlocked(lock);
+  return flush();
+}
+
+Status BackingFlusher::flush_writes(Audience audience) {
+  Lock lock(env_.metadata);
+  const uint64_t reported_before = losses_.reported[audience];
+  Status status = flush_if_written(lock);
+  if (losses_.count == reported_before) return status;
+  losses_.reported[audience] = losses_.count;
+  return losses_.last.during("writes may have been lost");
+}
+
+Status BackingFlusher::flush_write(uint64_t failures_before) {
+  Lock lock(env_.metadata);
+  TRY(flush_if_written(lock));
+  if (unflushed_.failures(lock, link_.volume()) == failures_before) return {};
+  return Error{EIO, "a flush of the backing failed, and may have dropped the write"};
+}
+
+uint64_t BackingFlusher::failures() {
+  return unflushed_.failures(Lock(env_.metadata), link_.volume());
+}
+
+bool BackingFlusher::note_write(SectorRange range, uint64_t failures_before) {
+  const Lock lock(env_.metadata);
+  unflushed_.note_write(lock, range);
+  return unflushed_.failures(lock, link_.volume()) == failures_before;
+}
+
+Duration BackingFlusher::step() {
+  Lock lock(env_.metadata);
+  const TimePoint deadline = unflushed_.flush_deadline(lock, link_.volume());
+  if (deadline == kNever || stepping_) return kUntilWoken;
+  if (const TimePoint now = env_.runtime.now(); now < deadline) return deadline - now;
+  stepping_ = true;
+  {
+    const Unlocked unlocked(lock);
+    flush().ignore();  // The next client to flush is told.
+  }
+  stepping_ = false;
+  return kAgain;
+}
+
+}  // namespace bcache

@@ -1,0 +1,187 @@
+#include "engine/backing/backing_link.h"
+
+namespace bcache {
+namespace {
+
+constexpr ByteCount kLongestCommand = 1_GiB;
+constexpr Duration kMissLinger = std::chrono::milliseconds(200);
+
+}  // namespace
+
+BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
+                         std::shared_ptr<Backing> backing, VolumeId volume,
+                         Counters<VolumeCounter>& counters)
+    : runtime_(runtime),
+      settings_(settings),
+      backing_(std::move(backing)),
+      volume_(volume),
+      counters_(counters),
+      size_(info().size),
+      minimum_block_(info().minimum_block),
+      preferred_block_(info().preferred_block),
+      maximum_block_(info().maximum_block) {}
+
+SectorRange BackingLink::sectors_covering(ByteRange bytes) const {
+  const Sector base = volume_.span().begin;
+  return {base + to_sectors(bytes.begin), base + to_sectors(bytes.end.round_up(kSectorSize))};
+}
+
+SectorRange BackingLink::sectors_within(ByteRange bytes) const {
+  if (bytes.end == size_) bytes.end = size_.round_up(kSectorSize);
+  return sectors_covering(bytes.narrow_to(kSectorSize));
+}
+
+ByteRange BackingLink::bytes_of(SectorRange range) const {
+  const Sector base = volume_.span().begin;
+  return ByteRange{to_bytes(range.begin - base), to_bytes(range.end - base)}.intersect(
+      {0_B, size_});
+}
+
+ByteRange BackingLink::whole_blocks(ByteRange bytes) const {
+  return bytes.widen_to(minimum_block_).intersect({0_B, size_});
+}
+
+ByteRange BackingLink::blocks_within(ByteRange bytes) const {
+  if (bytes.end == size_) bytes.end = size_.round_up(minimum_block_);
+  return bytes.narrow_to(minimum_block_).intersect({0_B, size_});
+}
+
+Sector BackingLink::write_unit() const {
+  const ByteCount chosen = settings_.backing_block.get();
+  return to_sectors(std::max({chosen ? chosen : preferred_block_, minimum_block_, kSectorSize}));
+}
+
+RangeLocks::Claim BackingLink::lock(SectorRange range) {
+  // Where blocks are large, the backing itself reads and rewrites the rest of one.
+  constexpr Sector kLargeBlock = to_sectors(64_KiB);
+  const Sector unit = write_unit();
+  return locks_.lock(range.widen_to(
+      unit >= kLargeBlock ? unit : to_sectors(std::max(minimum_block_, kSectorSize))));
+}
+
+Status BackingLink::counted(Status status) {
+  if (!status && status.error().code != ENOTSUP) counters_.add(VolumeCounter::kBackingErrors);
+  return status;
+}
+
+Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency) {
+  for (ByteRange rest = bytes; !rest.empty();) {
+    const ByteRange part = rest.first(maximum_block_);
+    counters_.add(VolumeCounter::kBackingReads);
+    counters_.add(VolumeCounter::kBackingReadBytes, part.length());
+    const int is_miss = urgency == Urgency::kClient ? 1 : 0;
+    const TimePoint began = runtime_.now();
+    misses_waiting_ += is_miss;
+    const Status status = counted(backing_->read(part.begin, slice(data, bytes, part), urgency));
+    const TimePoint ended = runtime_.now();
+    if (is_miss != 0) last_miss_ = ended;
+    misses_waiting_ -= is_miss;
+    TRY(status);
+    read_model_.record(part.length(), ended - began);
+    rest.begin = part.end;
+  }
+  return {};
+}
+
+Status BackingLink::write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency) {
+  for (ByteRange rest = bytes; !rest.empty();) {
+    const ByteRange part = rest.first(maximum_block_);
+    counters_.add(VolumeCounter::kBackingWrites);
+    counters_.add(VolumeCounter::kBackingWriteBytes, part.length());
+    const TimePoint began = runtime_.now();
+    TRY(counted(backing_->write(part.begin, slice(data, bytes, part), urgency)));
+    write_model_.record(part.length(), runtime_.now() - began);
+    rest.begin = part.end;
+  }
+  return {};
+}
+
+Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency) {
+  const ByteRange bytes = bytes_of(range);
+  fill_zero(data.subspan(bytes.length().value));
+  const ByteRange blocks = whole_blocks(bytes);
+  if (blocks == bytes) return read_blocks(bytes, data, urgency);
+  ByteVector buffer(blocks.length().value);
+  TRY(read_blocks(blocks, buffer, urgency));
+  copy_bytes(data, slice(Bytes(buffer), blocks, bytes));
+  return {};
+}
+
+Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency) {
+  const ByteRange bytes = bytes_of(range);
+  return write_bytes(bytes, data.first(bytes.length().value), urgency);
+}
+
+Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency) {
+  const ByteRange blocks = whole_blocks(bytes);
+  if (bytes.empty()) return {};
+  if (blocks == bytes) return write_blocks(bytes, data, urgency);
+
+  ByteVector buffer(blocks.length().value);
+  const ByteRange head = blocks.first(minimum_block_);
+  const ByteRange tail = whole_blocks({bytes.end - 1_B, bytes.end});
+  const bool needs_head = !bytes.contains(head);
+  if (needs_head) TRY(read_blocks(head, slice(Bytes(buffer), blocks, head), urgency));
+  if (!bytes.contains(tail) && tail != head) {
+    TRY(read_blocks(tail, slice(Bytes(buffer), blocks, tail), urgency));
+  }
+  copy_bytes(slice(Bytes(buffer), blocks, bytes), data);
+  return write_blocks(blocks, buffer, urgency);
+}
+
+Status BackingLink::zero(SectorRange range, ZeroFlags flags, Urgency urgency) {
+  const ByteRange bytes = bytes_of(range);
+  ByteRange blocks = blocks_within(bytes);
+  if (blocks.empty()) blocks = {bytes.end, bytes.end};
+  // First, since a fast zero that is refused must have changed nothing.
+  for (ByteRange rest = blocks; !rest.empty(); rest.begin = rest.first(kLongestCommand).end) {
+    counters_.add(VolumeCounter::kBackingWrites);
+    TRY(counted(backing_->zero(rest.first(kLongestCommand), flags, urgency)));
+    flags.fast = false;
+  }
+  for (const ByteRange edge : {ByteRange{bytes.begin, blocks.begin}, {blocks.end, bytes.end}}) {
+    TRY(write_bytes(edge, ByteVector(edge.length().value), urgency));
+  }
+  return {};
+}
+
+SectorRange BackingLink::trimmable(SectorRange range) const {
+  const ByteRange blocks = blocks_within(bytes_of(range));
+  return blocks.empty() ? SectorRange() : sectors_within(blocks);
+}
+
+Status BackingLink::trim(SectorRange range) {
+  for (ByteRange rest = bytes_of(range); !rest.empty();
+       rest.begin = rest.first(kLongestCommand).end) {
+    TRY(counted(backing_->trim(rest.first(kLongestCommand))));
+  }
+  return {};
+}
+
+Status BackingLink::flush() {
+  counters_.add(VolumeCounter::kBackingFlushes);
+  return counted(backing_->flush());
+}
+
+Result<std::vector<Allocation>> BackingLink::block_status(ByteRange range, Urgency urgency) {
+  std::vector<Allocation> runs;
+  if (info().can_report_holes) {
+    auto answer = backing_->block_status(whole_blocks(range).first(kLongestCommand), urgency);
+    TRY(counted(answer.status()));
+    for (Allocation run : *answer) {
+      run.range = run.range.intersect(range);
+      if (!run.range.empty()) runs.push_back(run);
+    }
+  }
+  if (runs.empty()) {
+    runs.push_back(
+        {info().can_report_holes ? whole_blocks(range.first(1_B)).intersect(range) : range});
+  }
+  return runs;
+}
+
+bool BackingLink::serves_misses() const {
+  return misses_waiting_ != 0 || runtime_.now() - last_miss_.load() < kMissLinger;
+}
+
+}  // namespace bcache

@@ -1,0 +1,213 @@
+#include "engine/set/cache_set.h"
+
+#include <fmt/core.h>
+
+#include "engine/store/recovery.h"
+#include "engine/store/reshape.h"
+
+namespace bcache {
+namespace {
+
+Error needs_journal() {
+  return {EBUSY,
+          "durability=none would lose the cache's dirty data or thin volumes in a crash: drain it "
+          "first, or choose another durability"};
+}
+
+}  // namespace
+
+Status validate_settings(const Settings& settings) {
+  if (settings.durability.get() == Durability::kNone && settings.mode.get() == Mode::kWriteback) {
+    return Error{
+        EINVAL,
+        "durability=none cannot be used with mode=writeback, which would lose flushed data "
+        "in a crash: choose another mode or another durability"};
+  }
+  return {};
+}
+
+CacheSet::CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings)
+    : runtime_(runtime),
+      notes_(notes),
+      settings_(settings),
+      roster_(runtime),
+      retiring_(runtime, "bcache-retire", [this] { return retirement_->step(); }) {}
+
+CacheSet::~CacheSet() { stop_threads(); }
+
+Store& CacheSet::store() { return recovery_->store(); }
+
+Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& notes,
+                                                 const std::vector<Device*>& devices,
+                                                 const Settings& settings) {
+  TRY(validate_settings(settings));
+  std::unique_ptr<CacheSet> set(new CacheSet(runtime, notes, settings));
+  CacheSet& self = *set;
+  auto recovery = Recovery::open(runtime, notes, devices, self.settings_, {.on_change = [&self] {
+                                   self.retiring_.wake();
+                                   self.roster_.wake_writeback();
+                                 }});
+  TRY(recovery);
+  self.recovery_ = std::move(*recovery);
+  Store& store = self.store();
+  if (settings.durability.get() == Durability::kNone && !store.map.forbid_dirty(true))
+    return needs_journal();
+
+  self.retirement_ = std::make_unique<Retirement>(
+      store.env, store.devices, store.superblocks, store.journal, store.volumes, notes,
+      [&self](const VolumeRecord& record, const RangeSet& ranges) {
+        Rescued rescued;
+        const bool attached = self.roster_.visit(
+            record.name, [&](Volume& volume) { rescued = volume.rescue(ranges); });
+        return attached ? rescued : leave_behind(ranges, self.store().map);
+      });
+  self.announce_findings();
+  return set;
+}
+
+void CacheSet::announce_findings() {
+  const auto notice = [&](const std::string& message) { runtime_.log(Severity::kNotice, message); };
+  for (const std::string& damage : recovery_->healed()) notice(damage + "; nothing is lost");
+  for (const std::string& loss : recovery_->lost()) {
+    notice(loss + "; the cache held no dirty data, and starts empty");
+  }
+  const Assembly& assembly = recovery_->assembly();
+  if (recovery_->started_empty() && recovery_->lost().empty()) {
+    notice("the cache starts empty: it was retired, or used with durability=none and not stopped");
+  }
+  for (const std::string& reason : assembly.left_out) {
+    notice(
+        fmt::format("the mirror is degraded: {}. The cache drains, and stays in writethrough until "
+                    "`bcachectl mirror add` has rebuilt it",
+                    reason));
+  }
+}
+
+Status CacheSet::check_up_to_date() { return recovery_->check_up_to_date(); }
+
+void CacheSet::start() {
+  const std::lock_guard turn(administration_);
+  threads_wanted_ = true;
+  start_threads();
+}
+
+void CacheSet::start_threads() {
+  if (!threads_wanted_ || !recovery_->is_active()) return;
+  store().start_workers();
+  roster_.start();
+  retiring_.start();
+}
+
+void CacheSet::stop_threads() {
+  roster_.stop();
+  retiring_.stop();
+  if (recovery_) store().stop_workers();
+}
+
+bool CacheSet::step() {
+  if (!recovery_->is_active()) return false;
+  const std::array due = {store().step_workers(), roster_.step(), retirement_->step() == kAgain};
+  return std::find(due.begin(), due.end(), true) != due.end();
+}
+
+Status CacheSet::activate() {
+  if (stopped_) return Error{ESHUTDOWN, "the cache has been stopped"};
+  if (recovery_->is_active()) return {};
+  TRY(recovery_->activate());
+  // A failure from here on has retired the cache, which still serves.
+  if (settings_.durability.get() == Durability::kNone) apply_durability(Durability::kNone).ignore();
+  start_threads();
+  return {};
+}
+
+Status CacheSet::apply_durability(Durability durability) {
+  Store& store = this->store();
+  if (durability == Durability::kNone) {
+    if (!store.map.forbid_dirty(true)) return needs_journal();
+    if (!recovery_->is_active()) return {};
+    TRY(store.superblocks.update([](Superblock& next) { next.distrust = Distrust::kEverything; }));
+    store.journal.disable(Lock(store.env.metadata));
+    return {};
+  }
+  if (!store.journal.enabled(Lock(store.env.metadata))) {
+    TRY(store.checkpointer.resume_journal(
+        [](Superblock& next) { next.distrust = Distrust::kNothing; }));
+    store.devices.note_all_flushed();
+  }
+  return store.map.forbid_dirty(false);
+}
+
+Status CacheSet::reconfigure(const Settings& settings) {
+  TRY(validate_settings(settings));
+  const std::lock_guard turn(administration_);
+  if (!store().devices.failed()) TRY(apply_durability(settings.durability.get()));
+  settings_ = settings;
+  store().tree.trim_memory(Lock(store().env.metadata));
+  store().reader.trim_memory();
+  for (Worker* worker : store().workers()) worker->wake();
+  roster_.wake_writeback();
+  return {};
+}
+
+Status CacheSet::stop() {
+  const std::lock_guard turn(administration_);
+  if (std::exchange(stopped_, true) || !recovery_->is_active()) return {};
+  stop_threads();
+  Status outcome;
+  for (const std::shared_ptr<Volume>& volume : roster_.all()) {
+    if (Status released = let_go(*volume); !released && outcome) outcome = std::move(released);
+  }
+
+  Store& store = this->store();
+  Lock lock(store.env.metadata);
+  store.checkpointer.rewrite_table(lock);
+  const bool holds_dirty = store.volumes.holds_only_copies(lock);
+  lock.unlock();
+  const Status saved = store.checkpointer.resume_journal([&](Superblock& next) {
+    next.in_use = false;
+    next.may_hold_dirty = holds_dirty;
+    next.distrust = Distrust::kNothing;
+  });
+  // A retired cache has stopped as well as it can if no write exists only in memory.
+  for (const std::shared_ptr<Volume>& volume :
+       saved ? std::vector<std::shared_ptr<Volume>>() : roster_.all()) {
+    TRY(retirement_->check_flush(volume->id_));
+  }
+  return outcome;
+}
+
+Status CacheSet::add_mirror(Device& device, const Progress& progress) {
+  const std::lock_guard reshaping(reshaping_);
+  TRY(activate_for_long_job());
+  return bcache::add_mirror(store(), device, progress);
+}
+
+Status CacheSet::remove_mirror(size_t device) {
+  const std::lock_guard reshaping(reshaping_);
+  if (device >= kMaxDevices) return Error{EINVAL, "a mirror has two devices"};
+  TRY(activate_for_long_job());
+  return bcache::remove_mirror(store(), device);
+}
+
+Status CacheSet::resize(ByteCount size, const Progress& progress) {
+  const std::lock_guard reshaping(reshaping_);
+  TRY(store().env.geometry.validate(size / store().env.geometry.bucket_size));
+  TRY(activate_for_long_job());
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (store().devices.present(device)) TRY(resize_device(store(), device, size, progress));
+  }
+  return {};
+}
+
+// Such a job must not keep clients from attaching.
+Status CacheSet::activate_for_long_job() {
+  const std::lock_guard turn(administration_);
+  return activate();
+}
+
+Status CacheSet::collect_garbage(const Progress& progress) {
+  TRY(activate_for_long_job());
+  return store().collector.collect(Collector::Haste::kLeisurely, progress);
+}
+
+}  // namespace bcache

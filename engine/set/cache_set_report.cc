@@ -1,0 +1,104 @@
+// A cache set's statistics.
+#include "engine/set/cache_set.h"
+#include "engine/store/recovery.h"
+
+namespace bcache {
+namespace {
+
+// A bucket that has just been used has the highest priority, and loses it with age.
+std::vector<uint32_t> priority_quantiles(const Lock& lock, const Store& store) {
+  constexpr uint32_t kHighestPriority = 32768;
+  constexpr uint32_t kSampled = 1024;
+  constexpr size_t kSteps = 10;
+  const uint32_t first = store.env.geometry.first_bucket();
+  std::vector<uint32_t> priorities;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    const uint32_t size = store.devices.present(device) ? store.buckets.size(device) : 0;
+    // So that the scale spans a few times the cache's size in traffic.
+    const uint32_t ticks_per_step = size / 1024 + 1;
+    for (uint32_t index = first; index < size; index += size / kSampled + 1) {
+      const Bucket& bucket = store.buckets.at(lock, BucketId::on(device, index));
+      if (bucket.record.live == 0) continue;
+      priorities.push_back(
+          kHighestPriority -
+          std::min(store.buckets.age(lock, bucket) / ticks_per_step, kHighestPriority));
+    }
+  }
+  std::sort(priorities.begin(), priorities.end());
+  std::vector<uint32_t> quantiles;
+  for (size_t step = 0; step <= kSteps && !priorities.empty(); ++step) {
+    quantiles.push_back(priorities[(priorities.size() - 1) * step / kSteps]);
+  }
+  return quantiles;
+}
+
+std::vector<DeviceReport> report_devices(Store& store, const Superblock& superblock) {
+  std::vector<DeviceReport> reports;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    const Member& member = superblock.members[device];
+    if (member.state == MemberState::kUnused) continue;
+    const bool present = store.devices.present(device);
+    reports.push_back({.path = present ? store.devices.device(device)->name() : "",
+                       .uuid = member.uuid,
+                       .state = !present ? DeviceState::kMissing
+                                : member.state == MemberState::kRebuilding
+                                    ? DeviceState::kRebuilding
+                                    : DeviceState::kActive,
+                       .buckets = member.buckets,
+                       .counters = store.devices.counters(device).snapshot()});
+  }
+  return reports;
+}
+
+}  // namespace
+
+CacheReport CacheSet::report() {
+  Store& store = this->store();
+  const Superblock superblock = store.superblocks.get();
+  CacheReport report{.uuid = superblock.uuid,
+                     .label = superblock.label,
+                     .format_version = kFormatVersion,
+                     .geometry = superblock.geometry,
+                     .stopped_cleanly = !recovery_->assembly().superblock.in_use,
+                     .retirement = store.devices.failed() ? store.devices.failure().message : "",
+                     .counters = store.env.statistics.counters.snapshot(),
+                     .devices = report_devices(store, superblock)};
+  for (size_t i = 0; i < report.histograms.items.size(); ++i) {
+    report.histograms.items[i] = store.env.statistics.histograms.items[i].snapshot();
+  }
+
+  Lock lock(store.env.metadata);
+  const TreeShape shape = store.tree.shape(lock);
+  report.buckets = store.census(lock);
+  report.cached = to_bytes(report.buckets.live);
+  report.priority_quantiles = priority_quantiles(lock, store);
+  report.index = {shape.depth,     shape.nodes,      shape.keys,
+                  shape.key_bytes, shape.root_bytes, store.tree.memory()};
+  report.journal_entries = store.journal.enabled(lock) ? store.journal.entries(lock) : 0;
+  report.journal_used = store.journal.used(lock);
+  std::map<std::string, VolumeReport> volumes;
+  store.volumes.for_each(
+      lock, [&](const VolumeRecord& record) { volumes[record.name] = report_record(record); });
+  lock.unlock();
+
+  for (auto& [name, volume] : volumes) {
+    const VolumeMemory& memory = memory_of(name);
+    volume.mode = memory.mode.load().value_or(settings_.mode.get());
+    volume.counters = memory.counters.snapshot();
+  }
+  for (const std::shared_ptr<Volume>& volume : roster_.all())
+    volumes[volume->name_] = volume->report();
+  for (auto& [name, volume] : volumes) report.volumes.push_back(std::move(volume));
+  return report;
+}
+
+void CacheSet::clear_statistics() {
+  Store& store = this->store();
+  store.env.statistics.counters.clear();
+  for (Histogram& histogram : store.env.statistics.histograms.items) histogram.clear();
+  for (size_t device = 0; device < kMaxDevices; ++device) store.devices.counters(device).clear();
+  const Lock lock(mutex_);
+  for (auto& [name, memory] : memories_) memory.counters.clear();
+}
+
+}  // namespace bcache

@@ -1,0 +1,356 @@
+#include "engine/set/provision.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/io/signatures.h"
+
+namespace bcache {
+namespace {
+
+using Devices = std::vector<std::unique_ptr<AioDevice>>;
+
+enum class Finding {
+  kUnreachable,
+  kBlank,
+  kCache,
+  kForeign,
+  kSpoilt,  // Unknown data beside a cache: half a mirror that has failed, and is never written.
+};
+
+// One of the user's paths, opened and looked at.
+struct Candidate {
+  std::string path;
+  Finding finding = Finding::kUnreachable;
+  std::unique_ptr<AioDevice> device;  // Null if it could not be opened.
+  bool has_signature = false;
+  Error objection;  // Why it is no cache.
+};
+using Candidates = std::vector<Candidate>;
+
+Status examine(Candidate& candidate) {
+  const Result<DeviceContent> content = classify_device(*candidate.device);
+  TRY(content);
+  // A whole cache is not probed: what it has cached of a guest's disk can look like anything.
+  const Result<std::string> signatures =
+      *content == DeviceContent::kCache ? std::string() : describe_signatures(*candidate.device);
+  TRY(signatures);
+  const std::string name = printable(candidate.path);
+  if (!signatures->empty() || *content == DeviceContent::kOther) {
+    candidate.finding = Finding::kForeign;
+    candidate.has_signature = !signatures->empty();
+    candidate.objection = {
+        EEXIST,
+        fmt::format("{} is not a cache: it holds {}. If that can go, `bcachectl format "
+                    "--force {}` erases it",
+                    name, signatures->empty() ? "data of an unknown kind" : *signatures, name)};
+  } else if (*content == DeviceContent::kBlank) {
+    candidate.finding = Finding::kBlank;
+    candidate.objection = {ENODATA, name + " is blank: it holds no cache"};
+  } else {
+    candidate.finding = Finding::kCache;
+  }
+  return {};
+}
+
+Status check_paths(const std::vector<std::string>& paths) {
+  if (paths.empty() || paths.size() > kMaxDevices) {
+    return Error{EINVAL, "a cache is one device, or two for a mirror"};
+  }
+  struct stat first {};
+  struct stat second {};
+  if (paths.size() == 2 && (paths[0] == paths[1] ||
+                            (stat(paths[0].c_str(), &first) == 0 &&
+                             stat(paths[1].c_str(), &second) == 0 && same_file(first, second)))) {
+    return Error{EINVAL, fmt::format("{} and {} are the same device; a mirror needs two",
+                                     printable(paths[0]), printable(paths[1]))};
+  }
+  return {};
+}
+
+// The errors of a device that is lost, rather than forbidden or busy.
+bool means_lost(const Error& error) {
+  return error.code == ENOENT || error.code == ENXIO || error.code == ENODEV ||
+         error.code == ENOMEDIUM || error.code == EIO;
+}
+
+Result<Candidates> survey(const std::vector<std::string>& paths, Access access) {
+  TRY(check_paths(paths));
+  Candidates candidates(paths.size());
+  for (size_t i = 0; i < paths.size(); ++i) {
+    Candidate& candidate = candidates[i];
+    candidate.path = paths[i];
+    Result<std::unique_ptr<AioDevice>> device = AioDevice::open(paths[i], access);
+    if (device) candidate.device = std::move(*device);
+    const Status examined = device ? examine(candidate) : device.status();
+    if (examined) continue;
+    if (!means_lost(examined.error())) return examined.error();
+    candidate.objection = examined.error();
+  }
+  return candidates;
+}
+
+bool any_is(const Candidates& candidates, Finding finding) {
+  return std::ranges::any_of(candidates, [&](const auto& each) { return each.finding == finding; });
+}
+
+Status refuse_foreign(const Candidates& candidates) {
+  for (const Candidate& candidate : candidates) {
+    if (candidate.finding == Finding::kForeign) return candidate.objection;
+  }
+  return {};
+}
+
+// Removes the files that were made for a cache, unless it came to be.
+class NewFiles {
+ public:
+  NewFiles() = default;
+  NewFiles(const NewFiles&) = delete;
+  NewFiles& operator=(const NewFiles&) = delete;
+  ~NewFiles() {
+    for (const std::string& path : paths_) unlink(path.c_str());
+  }
+
+  Status create(const std::string& path, ByteCount size) {
+    const FileDescriptor file(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+    if (!file) return file_error("creating", path);
+    paths_.push_back(path);
+    errno = posix_fallocate(file.get(), 0, static_cast<off_t>(size.value));
+    if (errno != 0) return file_error(fmt::format("allocating {} for", human_size(size)), path);
+    if (fsync(file.get()) != 0) return file_error("syncing", path);
+    return sync_parent_directory(path);
+  }
+  void keep() { paths_.clear(); }
+
+ private:
+  std::vector<std::string> paths_;
+};
+
+Status create_missing(Candidate& candidate, ByteCount size, NewFiles& files) {
+  const std::string name = printable(candidate.path);
+  if (candidate.objection.code != ENOENT) return candidate.objection;
+  // A file there would live in RAM, and its dirty data end with the next boot.
+  if (const std::string path = absolute_path(candidate.path);
+      path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) {
+    return Error{ENOENT, "there is no device " + name};
+  }
+  if (!size) {
+    return Error{ENOENT, name +
+                             " does not exist. To create a cache file, give its size: "
+                             "bcache-size=10G, or --size to bcachectl"};
+  }
+  if (size < kMinimumCacheSize) {
+    return Error{EINVAL, fmt::format("a size of {} is too small: a cache needs at least {}",
+                                     human_size(size), human_size(kMinimumCacheSize))};
+  }
+  TRY(files.create(candidate.path, size));
+  Result<std::unique_ptr<AioDevice>> device = AioDevice::open(candidate.path, Access::kExclusive);
+  TRY(device);
+  candidate.device = std::move(*device);
+  return {};
+}
+
+Error contradiction(const Device& device, std::string_view what, ByteCount has, ByteCount wanted) {
+  return {EINVAL, fmt::format("{} has a {} of {}, not {}. The setting is for a new cache: leave it "
+                              "out, or give another path",
+                              printable(device.name()), what, human_size(has), human_size(wanted))};
+}
+
+Status check_size(const Device& device, ByteCount wanted) {
+  if (!wanted || wanted.round_down(device.alignment()) == device.size()) return {};
+  return contradiction(device, "size", device.size(), wanted);
+}
+
+Status check_geometry(const Device& device, const Geometry& has, const GeometryRequest& wanted) {
+  if (wanted.bucket_size && wanted.bucket_size != has.bucket_size) {
+    return contradiction(device, "bucket-size", has.bucket_size, wanted.bucket_size);
+  }
+  if (wanted.block_size && wanted.block_size != has.block_size) {
+    return contradiction(device, "block-size", has.block_size, wanted.block_size);
+  }
+  if (wanted.journal_size && wanted.journal_size.round_up(has.bucket_size) != has.journal_size) {
+    return contradiction(device, "journal-size", has.journal_size, wanted.journal_size);
+  }
+  return {};
+}
+
+// Makes one cache of all the candidates, whatever they hold.
+Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& wanted) {
+  if (wanted.approve) TRY(wanted.approve());
+  NewFiles files;
+  std::vector<Device*> devices;
+  for (Candidate& candidate : candidates) {
+    if (candidate.finding == Finding::kUnreachable) {
+      TRY(create_missing(candidate, wanted.size, files));
+    }
+    TRY(check_size(*candidate.device, wanted.size));
+    devices.push_back(candidate.device.get());
+  }
+  // Formatting comes first because it is what checks the options.
+  TRY(format_cache(runtime, devices, wanted.format));
+  for (Candidate& candidate : candidates) {
+    if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
+  }
+  files.keep();
+  return {};
+}
+
+Result<Devices> take_caches(Runtime& runtime, Candidates& candidates) {
+  for (Candidate& candidate : candidates) {
+    if (candidate.finding != Finding::kForeign || candidate.has_signature ||
+        !any_is(candidates, Finding::kCache))
+      continue;
+    candidate.finding = Finding::kSpoilt;
+    candidate.objection.message = printable(candidate.path) + " holds no readable cache";
+  }
+  TRY(refuse_foreign(candidates));
+  if (!any_is(candidates, Finding::kCache)) return candidates.front().objection;
+  Devices devices;
+  for (Candidate& candidate : candidates) {
+    if (candidate.finding == Finding::kCache) {
+      devices.push_back(std::move(candidate.device));
+    } else {
+      runtime.log(Severity::kNotice, candidate.objection.message);
+    }
+  }
+  return devices;
+}
+
+Result<OpenCache> open_candidates(Runtime& runtime, NoteStore& notes, Candidates& candidates,
+                                  const Settings& settings) {
+  Result<Devices> devices = take_caches(runtime, candidates);
+  TRY(devices);
+  Result<std::unique_ptr<CacheSet>> set =
+      CacheSet::open(runtime, notes, addresses_of(*devices), settings);
+  TRY(set);
+  OpenCache cache{std::move(*devices), std::move(*set)};
+  if (cache.set->report().devices.size() < candidates.size()) {
+    return Error{EINVAL, fmt::format("{} is not half of a mirror. Give it alone, or make it one "
+                                     "with `bcachectl mirror add`",
+                                     printable(cache.devices.front()->name()))};
+  }
+  return cache;
+}
+
+// Fails unless all that the cache on `device` holds is also on its backings.
+Status check_expendable(Runtime& runtime, NoteStore& notes, Device& device) {
+  const std::string name = printable(device.name());
+  const Result<std::unique_ptr<CacheSet>> set = CacheSet::open(runtime, notes, {&device}, {});
+  if (!set) {
+    return Error{EEXIST, fmt::format("{} holds a cache that may have dirty data, but cannot be "
+                                     "read ({}). --force erases it",
+                                     name, set.error().message)};
+  }
+  for (const VolumeReport& volume : (*set)->report().volumes) {
+    if (volume.thin) {
+      return Error{EEXIST, fmt::format("{} holds the thin volume \"{}\". --force erases it", name,
+                                       printable(volume.name))};
+    }
+    if (volume.dirty) {
+      return Error{EEXIST, fmt::format("{} holds {} of dirty data that its backing lacks. Drain "
+                                       "it first, or lose it with --force",
+                                       name, human_size(volume.dirty))};
+    }
+  }
+  return {};
+}
+
+}  // namespace
+
+std::vector<Device*> addresses_of(const Devices& devices) {
+  std::vector<Device*> addresses;
+  addresses.reserve(devices.size());
+  for (const auto& device : devices) addresses.push_back(device.get());
+  return addresses;
+}
+
+Result<Devices> open_cache_devices(Runtime& runtime, const std::vector<std::string>& paths,
+                                   Access access) {
+  Result<Candidates> candidates = survey(paths, access);
+  TRY(candidates);
+  return take_caches(runtime, *candidates);
+}
+
+Result<OpenCache> open_cache(Runtime& runtime, NoteStore& notes,
+                             const std::vector<std::string>& paths, Access access,
+                             const Settings& settings) {
+  Result<Candidates> candidates = survey(paths, access);
+  TRY(candidates);
+  return open_candidates(runtime, notes, *candidates, settings);
+}
+
+Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
+                                       const std::vector<std::string>& paths,
+                                       const NewCache& wanted, const Settings& settings) {
+  TRY(validate_settings(settings));
+  Result<Candidates> candidates = survey(paths, Access::kExclusive);
+  TRY(candidates);
+  if (!any_is(*candidates, Finding::kCache)) {
+    TRY(refuse_foreign(*candidates));
+    TRY(format_all(runtime, *candidates, wanted));
+    for (Candidate& candidate : *candidates) {
+      runtime.log(Severity::kNotice,
+                  fmt::format("{} {} as a new cache of {}",
+                              candidate.finding == Finding::kBlank ? "formatted" : "created",
+                              printable(candidate.path), human_size(candidate.device->size())));
+      candidate.finding = Finding::kCache;
+    }
+  }
+  Result<OpenCache> cache = open_candidates(runtime, notes, *candidates, settings);
+  TRY(cache);
+  const Geometry geometry = cache->set->report().geometry;
+  for (const auto& device : cache->devices) {
+    TRY(check_size(*device, wanted.size));
+    TRY(check_geometry(*device, geometry, wanted.format.geometry));
+    if (device->is_direct()) continue;
+    runtime.log(Severity::kNotice, fmt::format("the filesystem of {} refuses O_DIRECT; using the "
+                                               "page cache, which is as safe but slower",
+                                               printable(device->name())));
+  }
+  return cache;
+}
+
+Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::string>& paths,
+                    const NewCache& wanted, bool force) {
+  Result<Candidates> candidates = survey(paths, Access::kExclusive);
+  TRY(candidates);
+  if (!force) {
+    TRY(refuse_foreign(*candidates));
+    for (Candidate& candidate : *candidates) {
+      if (candidate.finding != Finding::kCache) continue;
+      TRY(check_expendable(runtime, notes, *candidate.device));
+    }
+  }
+  return format_all(runtime, *candidates, wanted);
+}
+
+Status require_blank(AioDevice& device) {
+  const Result<DeviceContent> content = classify_device(device);
+  TRY(content);
+  const Result<std::string> signatures =
+      *content == DeviceContent::kCache ? std::string("a cache") : describe_signatures(device);
+  TRY(signatures);
+  if (*content == DeviceContent::kBlank && signatures->empty()) return {};
+  return Error{EEXIST,
+               fmt::format("{} holds {}. If that can go, give --force", printable(device.name()),
+                           signatures->empty() ? "data of an unknown kind" : *signatures)};
+}
+
+Status overwrite_device(const std::string& path, ByteCount size, bool force,
+                        const std::function<Status(std::unique_ptr<AioDevice>)>& use) {
+  Result<Candidates> candidates = survey({path}, Access::kExclusive);
+  TRY(candidates);
+  Candidate& candidate = candidates->front();
+  NewFiles files;
+  if (candidate.finding == Finding::kUnreachable) TRY(create_missing(candidate, size, files));
+  TRY(check_size(*candidate.device, size));
+  if (!force) TRY(require_blank(*candidate.device));
+  if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
+  if (candidate.finding == Finding::kCache) TRY(wipe_superblocks(*candidate.device));
+  TRY(use(std::move(candidate.device)));
+  files.keep();
+  return {};
+}
+
+}  // namespace bcache

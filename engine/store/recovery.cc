@@ -1,0 +1,290 @@
+#include "engine/store/recovery.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+namespace {
+
+constexpr const char* kAfterLoss =
+    "`bcachectl salvage` copies out the dirty data that is left, and `bcachectl check --repair "
+    "--force` makes the cache usable without the rest";
+
+std::string disowned_note(const Member& member) { return member.uuid.to_string() + ".disowned"; }
+
+}  // namespace
+
+Recovery::Recovery(Runtime& runtime, NoteStore& notes, const Settings& settings,
+                   RecoveryOptions options, Assembly assembly)
+    : runtime_(runtime),
+      notes_(notes),
+      settings_(settings),
+      options_(std::move(options)),
+      assembly_(std::move(assembly)),
+      healed_(assembly_.damage) {}
+
+Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& notes,
+                                                 const std::vector<Device*>& devices,
+                                                 const Settings& settings,
+                                                 const RecoveryOptions& options) {
+  Result<Assembly> assembly = assemble(devices);
+  TRY(assembly);
+  std::unique_ptr<Recovery> recovery(
+      new Recovery(runtime, notes, settings, options, std::move(*assembly)));
+  TRY(recovery->read_retirement_note());
+  if (recovery->believed_dirty_.empty()) {
+    recovery->start_empty();
+    return recovery;
+  }
+
+  const Status loaded = recovery->load();
+  if (!loaded) {
+    recovery->lost_.push_back(loaded.error().message);
+    recovery->lacks_history_ = true;
+  }
+  if (recovery->assembly_.superblock.repairing)
+    recovery->lost_.emplace_back("a repair was interrupted");
+  if (recovery->lost_.empty()) return recovery;
+  if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
+    return Error{kDamaged, fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
+                                       recovery->lost_.front(), kAfterLoss)};
+  }
+  if (!loaded || !options.tolerate_loss) recovery->start_empty();
+  return recovery;
+}
+
+Result<std::optional<ByteVector>> Recovery::find_note(const std::string& name) {
+  const Superblock& superblock = assembly_.superblock;
+  if (superblock.notes_location != notes_.location()) {
+    auto theirs = notes_.get_at(superblock.notes_location, name);
+    if (!theirs) return theirs.error().during("another user ran it last; run this as that user");
+    if (*theirs) return theirs;
+  }
+  return notes_.get(name);
+}
+
+Status Recovery::check_up_to_date() {
+  if (assembly_.left_out.empty()) return {};
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (assembly_.members[device] == nullptr) continue;
+    const auto note = find_note(disowned_note(assembly_.superblock.members[device]));
+    if (!note) return note.error().during("cannot tell whether this half of the mirror is current");
+    if (!*note) continue;
+    return Error{ESTALE,
+                 fmt::format("{} is the half of a mirror that the other went on without, so it may "
+                             "be older than the backing. Start with the other half. If that is "
+                             "lost, `bcachectl format --force` erases this one, and "
+                             "bcache-force-run=true believes it all the same",
+                             printable(assembly_.members[device]->name()))};
+  }
+  return {};
+}
+
+// A note that cannot be written only takes away that guard.
+void Recovery::keep_notes_on_members() {
+  const auto disown = [this](const Member& member) {
+    notes_.put(disowned_note(member), {}).ignore();
+  };
+  store_->superblocks.on_disowned(disown);
+  for (size_t device = 0; device < kMaxDevices && assembly_.superblock.is_mirror(); ++device) {
+    const Member& member = assembly_.superblock.members[device];
+    const auto noted = notes_.get(disowned_note(member));
+    const bool is_noted = noted && *noted;
+    if (member.state == MemberState::kMissing && !is_noted) disown(member);
+    if (assembly_.members[device] != nullptr && is_noted) {
+      notes_.remove(disowned_note(member)).ignore();
+    }
+  }
+}
+
+Status Recovery::read_retirement_note() {
+  const Superblock& superblock = assembly_.superblock;
+  if (superblock.distrust >= Distrust::kClean) doubted_clean_.add(kWholeIndex);
+  if (superblock.distrust == Distrust::kEverything) return {};
+  believed_dirty_.add(kWholeIndex);
+
+  const std::string name = RetirementNote::name_for(superblock.uuid);
+  // After a clean stop, the last user has no note of this kind.
+  const auto bytes = superblock.in_use ? find_note(name) : notes_.get(name);
+  if (!bytes) return bytes.error().during("cannot tell whether the cache was retired");
+  std::optional<std::string> problem;
+  if (*bytes) {
+    const Result<RetirementNote> note = RetirementNote::decode(**bytes, superblock.checksum_seed());
+    has_note_ = true;
+    if (note && note->session >= superblock.session) {
+      doubted_clean_.add(kWholeIndex);
+      believed_dirty_ = note->kept;
+      uint64_t& committed = assembly_.superblock.checkpoint.committed;
+      committed = std::max(committed, note->committed);
+      return {};
+    }
+    if (!note) problem = fmt::format("the note of its retirement, {}, is damaged", name);
+  }
+  if (superblock.distrust == Distrust::kAsNoted && !problem) {
+    problem = fmt::format(
+        "it was retired, and the note of that, {}, is not in this host's state "
+        "directory; without it, some dirty data may be older than the backing",
+        name);
+  }
+  if (problem) {
+    doubted_clean_.add(kWholeIndex);
+    lost_.push_back(*problem);
+    lacks_history_ = true;
+  }
+  return {};
+}
+
+Status Recovery::load() {
+  Superblock superblock = assembly_.superblock;
+  superblock.in_use |= options_.tolerate_loss;  // Then all of the journal is searched.
+  store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
+                                   options_.on_change);
+  Store& store = *store_;
+  if (options_.tolerate_loss) {
+    store.tree.tolerate_loss(unreadable_nodes_);
+    store.nodes.tolerate_loss();
+  }
+  Lock lock(store.env.metadata);
+  TRY(store.checkpointer.load(lock, superblock.checkpoint.manifest, healed_,
+                              options_.tolerate_loss ? &lost_ : nullptr));
+  lock.unlock();
+
+  Result<Replay> replay =
+      replay_journal(store.env, store.devices, superblock, [&](const JournalRecord& record) {
+        Lock held(store.env.metadata);
+        return apply(held, record);
+      });
+  TRY(replay);
+  replay_ = std::move(*replay);
+  healed_.insert(healed_.end(), replay_.healed.begin(), replay_.healed.end());
+  lost_.insert(lost_.end(), replay_.lost.begin(), replay_.lost.end());
+  lacks_history_ |= !replay_.lost.empty();
+
+  lock.lock();
+  store.journal.resume(lock, replay_.state);
+  for (const UnflushedMark& mark : store.unflushed.marks(lock)) doubted_clean_.add(mark.range);
+  // Only now is it known which buckets the checkpoint's nodes were free to take.
+  TRY(store.checkpointer.claim_slots(lock));
+  if (store.nodes.overruled_table())
+    lost_.emplace_back("the bucket table has data where nodes are");
+  return {};
+}
+
+// Keys go in blind: the journal has their accounting too, so no leaf is read.
+Status Recovery::apply(Lock& lock, const JournalRecord& record) {
+  Store& store = *store_;
+  if (const auto* extent = std::get_if<Extent>(&record)) {
+    for (SectorRange rest = extent->range; !rest.empty();) {
+      const Result<Node*> leaf = store.tree.find_leaf(lock, rest.begin);
+      TRY(leaf);
+      store.tree.insert(lock, **leaf, extent->clipped((*leaf)->range));
+      rest.begin = (*leaf)->range.end;
+    }
+  } else if (const auto* update = std::get_if<BucketUpdate>(&record)) {
+    if (store.buckets.contains(update->bucket))
+      store.buckets.restore(lock, update->bucket, update->record);
+  } else if (const auto* count = std::get_if<DirtyCount>(&record)) {
+    if (VolumeRecord* volume = store.volumes.find(lock, count->volume)) {
+      volume->dirty = std::min(count->sectors, VolumeId::kLongest);
+    }
+  } else if (const auto* mark = std::get_if<UnflushedMark>(&record)) {
+    store.unflushed.restore(lock, *mark);
+  } else if (const auto* flushed = std::get_if<BackingFlushed>(&record)) {
+    store.unflushed.restore(lock, *flushed);
+  }
+  return {};
+}
+
+void Recovery::start_empty() {
+  Superblock superblock = assembly_.superblock;
+  superblock.checkpoint = {.journal_salt = runtime_.random()};
+  superblock.may_hold_dirty = false;
+  superblock.emptied = true;
+  store_.reset();
+  store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
+                                   options_.on_change);
+  replay_ = {};
+  store_->journal.resume(Lock(store_->env.metadata), {.seed = superblock.journal_seed()});
+  doubted_clean_ = {};
+  believed_dirty_ = {};
+  believed_dirty_.add(kWholeIndex);
+  started_empty_ = true;
+}
+
+bool Recovery::awaits_last_commit(const Extent& extent) const {
+  const Geometry& geometry = store_->env.geometry;
+  return extent.pointers.size() > 1 &&
+         std::ranges::any_of(replay_.tail_writes, [&](const MemberWrite& pending) {
+           return std::ranges::any_of(extent.pointers, [&](const Pointer& copy) {
+             return pending.device == copy.bucket.device() &&
+                    pending.write.offset / geometry.bucket_size == copy.bucket.index();
+           });
+         });
+}
+
+void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes) const {
+  for (const MemberWrite& pending : replay_.tail_writes) {
+    const auto written = ByteRange::at(pending.write.offset, size_of(pending.write.data));
+    if (pending.device != device || !written.overlaps(place)) continue;
+    const ByteRange part = written.intersect(place);
+    copy_bytes(slice(bytes, place, part), slice(pending.write.data, written, part));
+  }
+}
+
+Status Recovery::activate(bool repairing) {
+  if (active_) return {};
+  Store& store = *store_;
+  keep_notes_on_members();
+  if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
+  replay_ = {};
+  TRY(store.superblocks.update([&](Superblock& superblock) {
+    superblock.in_use = true;
+    superblock.repairing = repairing;
+    superblock.gave_up_dirty |= !lost_.empty();
+  }));
+  {
+    const Lock lock(store.env.metadata);
+    for (size_t device = 0; device < kMaxDevices; ++device) {
+      if (store.devices.present(device)) store.allocator.take_stock(lock, device);
+    }
+  }
+
+  if (const Status dropped = drop_untrue_keys(); !dropped) {
+    return Error{dropped.error().code, fmt::format("cannot recover the cache: {}. {}",
+                                                   dropped.error().message, kAfterLoss)};
+  }
+  const std::string location = notes_.location();
+  const auto next_session = [&](Superblock& superblock) {
+    ++superblock.session;
+    superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
+    superblock.distrust = Distrust::kNothing;
+  };
+  // A checkpoint also replaces whatever had a damaged copy.
+  const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty();
+  TRY(needs_checkpoint ? store.checkpointer.checkpoint(next_session)
+                       : store.superblocks.update(next_session));
+  // The new session has made it void already.
+  if (has_note_) notes_.remove(RetirementNote::name_for(assembly_.superblock.uuid)).ignore();
+  doubted_clean_ = {};
+  active_ = true;
+  return {};
+}
+
+Status Recovery::drop_untrue_keys() {
+  Store& store = *store_;
+  for (const SectorRange range : doubted_clean_.ranges()) TRY(store.map.erase_clean(range));
+  RangeSet void_ranges;
+  void_ranges.add(kWholeIndex);
+  for (const SectorRange range : believed_dirty_.ranges()) void_ranges.remove(range);
+  for (const SectorRange range : void_ranges.ranges()) TRY(store.map.erase_dirty(range));
+
+  Lock lock(store.env.metadata);
+  for (const UnflushedMark& mark : store.unflushed.marks(lock)) {
+    TRY(store.journal.wait_for_room(lock));
+    store.unflushed.clear_marks(lock, VolumeId::at(mark.range.begin));
+  }
+  return store.journal.commit(lock);
+}
+
+}  // namespace bcache

@@ -1,0 +1,91 @@
+// From the devices to a Store that serves requests, in two halves.
+//
+// `open` only reads: it assembles the devices, loads the checkpoint, and replays the journal in
+// memory. So a start can still be refused, and offline tools can look, with nothing changed.
+// `activate` writes: it makes the journal's end safe, drops what a crash or a retirement has made
+// untrue, and marks the cache as in use.
+#pragma once
+
+#include "engine/io/note_store.h"
+#include "engine/journal/replay.h"
+#include "engine/store/assembly.h"
+#include "engine/store/store.h"
+
+namespace bcache {
+
+struct RecoveryOptions {
+  // For check and salvage: go on past metadata that is lost, and list it.
+  bool tolerate_loss = false;
+  std::function<void()> on_change = [] {};
+};
+
+class Recovery {
+ public:
+  static Result<std::unique_ptr<Recovery>> open(Runtime& runtime, NoteStore& notes,
+                                                const std::vector<Device*>& devices,
+                                                const Settings& settings,
+                                                const RecoveryOptions& options);
+
+  Store& store() { return *store_; }
+  // As the last server left it.
+  const Assembly& assembly() const { return assembly_; }
+  // Damage that cost nothing, and metadata that is gone.
+  const std::vector<std::string>& healed() const { return healed_; }
+  const std::vector<std::string>& lost() const { return lost_; }
+  // Whether changes may be missing from the index, which cannot say where.
+  bool lacks_history() const { return lacks_history_; }
+  // Whether the buckets' generations and counts may be wrong.
+  bool doubts_buckets() const { return !lost_.empty(); }
+  // Of the nodes met so far.
+  const RangeSet& unreadable_nodes() const { return unreadable_nodes_; }
+  // Whether all that the cache held has been given up. That is done only if none was dirty.
+  bool started_empty() const { return started_empty_; }
+  // Whether the index, as replayed, can be believed: before `activate`, not all of it.
+  bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
+  // Whether a copy of it is in a bucket that `activate` has yet to complete.
+  bool awaits_last_commit(const Extent& extent) const;
+  const RangeSet& believed_dirty() const { return believed_dirty_; }
+  // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
+  // commit may have reached only one device of a mirror.
+  void complete_last_commit(size_t device, ByteRange place, Bytes bytes) const;
+
+  // Refuses half a mirror that the other half has gone on without. The device cannot know that, so
+  // it shows only in the host's notes.
+  Status check_up_to_date();
+
+  // One thread at a time. Does nothing the second time.
+  Status activate(bool repairing = false);
+  bool is_active() const { return active_; }
+
+ private:
+  Recovery(Runtime& runtime, NoteStore& notes, const Settings& settings, RecoveryOptions options,
+           Assembly assembly);
+
+  Result<std::optional<ByteVector>> find_note(const std::string& name);
+  Status read_retirement_note();
+  void keep_notes_on_members();
+  Status load();
+  Status apply(Lock& lock, const JournalRecord& record);
+  void start_empty();
+  Status drop_untrue_keys();
+
+  Runtime& runtime_;
+  NoteStore& notes_;
+  const Settings& settings_;
+  const RecoveryOptions options_;
+  Assembly assembly_;
+
+  std::unique_ptr<Store> store_;
+  Replay replay_;
+  std::vector<std::string> healed_;
+  std::vector<std::string> lost_;
+  RangeSet doubted_clean_;
+  RangeSet believed_dirty_;
+  bool started_empty_ = false;
+  RangeSet unreadable_nodes_;
+  bool lacks_history_ = false;
+  bool has_note_ = false;
+  std::atomic<bool> active_ = false;
+};
+
+}  // namespace bcache

@@ -1,0 +1,205 @@
+#include "engine/volume/filler.h"
+
+#include "engine/policy/readahead.h"
+
+namespace bcache {
+namespace {
+
+// Fetching cached data again costs less than another request, up to this much.
+constexpr Sector kLargestBridge = to_sectors(128_KiB);
+constexpr size_t kMostTasks = 64;
+constexpr Sector kHoleWindow = to_sectors(256_MiB);
+constexpr Sector kSmallestHole = to_sectors(32_KiB);
+constexpr size_t kMostHoleWindows = 64;
+constexpr size_t kExtentsPerHole = 256;
+// Speculation and prefetching share buckets with no client's misses.
+constexpr uint64_t kBackgroundClient = UINT64_MAX;
+
+}  // namespace
+
+Filler::Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
+               RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
+               std::function<void()> filled)
+    : env_(env),
+      map_(map),
+      link_(link),
+      flusher_(flusher),
+      writes_(writes),
+      counters_(counters),
+      wake_(std::move(wake)),
+      filled_(std::move(filled)) {}
+
+Filler::Fill Filler::begin(SectorRange range, uint64_t client) {
+  return {fills_.lock(range), writes_.watch(range), flusher_.failures(), client};
+}
+
+bool Filler::secure(Fill& fill) {
+  if (fill.watch.secure()) return true;
+  counters_.add(VolumeCounter::kMissCollisions);
+  return false;
+}
+
+Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Bytes out, Fill* fill,
+                     Urgency urgency) {
+  while (!gaps.empty()) {
+    size_t count = 1;
+    while (count < gaps.size() && gaps[count].begin - gaps[count - 1].end <= kLargestBridge)
+      ++count;
+    const std::span<const SectorRange> group = gaps.first(count);
+    gaps = gaps.subspan(count);
+
+    const SectorRange hull{group.front().begin, group.back().end};
+    const bool in_place = count == 1 && wanted.contains(hull);
+    const AlignedBuffer buffer =
+        in_place ? AlignedBuffer() : AlignedBuffer(to_bytes(hull.length()));
+    const Bytes data = in_place ? slice(out, wanted, hull) : buffer.bytes();
+    TRY(link_.read(hull, data, urgency));
+    for (const SectorRange gap : group) {
+      const SectorRange part = gap.intersect(wanted);
+      if (!in_place && !part.empty()) copy_bytes(slice(out, wanted, part), slice(data, hull, part));
+    }
+
+    if (fill == nullptr) continue;
+    const bool secured = secure(*fill);
+    if (!secured && env_.runtime.upholds(Rule::kDropOvertakenFill)) continue;
+    for (const SectorRange gap : group) {
+      // The client has its data, whether or not the cache takes it.
+      if (!map_.write_clean(gap, slice(data, hull, gap), fill->client, fill->flush_failures)) break;
+    }
+    if (secured) fill->watch.relax();
+    filled_();
+  }
+  return {};
+}
+
+Result<std::vector<Allocation>> Filler::block_status(ByteRange range, bool remember,
+                                                     Urgency urgency) {
+  if (!remember) return link_.block_status(range, urgency);
+  // Writeback turns dirty data over a hole into backing data at any time, so a hole is believed
+  // only where the cache had nothing before the backing was asked.
+  const SectorRange sectors = link_.sectors_covering(range);
+  RangeLocks::Claim watch = writes_.watch(sectors);
+  const uint64_t flush_failures = flusher_.failures();
+  std::vector<Extent> known;
+  const Result<Sector> reached = map_.lookup(sectors, known, {.limit = kExtentsPerHole});
+  auto runs = link_.block_status(range, urgency);
+  if (!runs || !reached || !watch.secure()) return runs;
+
+  for (const Allocation& run : *runs) {
+    const SectorRange hole = link_.sectors_within(run.range).intersect({sectors.begin, *reached});
+    if (!run.zero || hole.length() < kSmallestHole) continue;
+    for (const SectorRange gap : gaps_between(known, hole)) {
+      if (!map_.write_clean_zero(gap, run.hole ? ExtentKind::kHole : ExtentKind::kZero,
+                                 flush_failures)) {
+        return runs;
+      }
+      filled_();
+    }
+  }
+  return runs;
+}
+
+void Filler::learn_holes(SectorRange range) {
+  if (!link_.info().can_report_holes) return;
+  const SectorRange window = SectorRange{range.begin, link_.sectors().end}.first(kHoleWindow);
+  {
+    const Lock lock(mutex_);
+    const std::vector<SectorRange> asked = asked_for_holes_.within(range);
+    if (asked.size() == 1 && asked[0] == range) return;
+  }
+  const auto runs = block_status(link_.bytes_of(window), true, Urgency::kBackground);
+  if (!runs) return;
+  const Lock lock(mutex_);
+  if (asked_for_holes_.size() >= kMostHoleWindows) asked_for_holes_ = {};
+  asked_for_holes_.add({window.begin, link_.sectors_covering(runs->back().range).end});
+}
+
+ByteCount Filler::fetch_size() const {
+  const ByteCount affordable =
+      std::max(env_.settings.memory.get() / 4 / kMostBackgroundFetches, 1_MiB);
+  return choose_fetch_size(std::min(link_.read_model().balanced_request(), affordable),
+                           link_.info().preferred_block);
+}
+
+Status Filler::fetch_missing(const Task& task) {
+  std::vector<Extent> extents;
+  TRY(map_.lookup(task.range, extents));
+  if (gaps_between(extents, task.range).empty()) return {};
+  learn_holes(task.range);
+
+  Fill fill = begin(task.range, kBackgroundClient);
+  extents.clear();
+  TRY(map_.lookup(task.range, extents));
+  const std::vector<SectorRange> gaps = gaps_between(extents, task.range);
+  for (const SectorRange& gap : gaps) {
+    if (!task.speculative) break;
+    counters_.add(VolumeCounter::kReadaheads);
+    counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(gap.length()));
+  }
+  return fetch(gaps, {}, {}, &fill, Urgency::kBackground);
+}
+
+void Filler::queue(SectorRange range, bool speculative) {
+  {
+    const Lock lock(mutex_);
+    if (tasks_.size() >= kMostTasks) return;
+    // What a client has asked for goes before guesses.
+    const auto place = std::find_if(tasks_.begin(), tasks_.end(), [&](const Task& task) {
+      return !speculative && task.speculative;
+    });
+    tasks_.insert(place, {range, speculative});
+  }
+  wake_();
+}
+
+Duration Filler::step() {
+  // One way to the backing is left for clients' misses.
+  const uint32_t most = std::clamp(link_.info().parallelism, 2U, kMostBackgroundFetches + 1) - 1;
+  Lock lock(mutex_);
+  if (tasks_.empty() || running_ >= most) return kUntilWoken;
+  const Task task = tasks_.front();
+  tasks_.pop_front();
+  ++running_;
+  {
+    const Unlocked unlocked(lock);
+    fetch_missing(task).ignore();  // Whoever needs it fetches it again, and sees the error.
+  }
+  --running_;
+  return kAgain;
+}
+
+Status Filler::prefetch(SectorRange range, const Progress& progress) {
+  const Sector piece = to_sectors(std::max(fetch_size(), 1_MiB));
+  const Sector ahead = piece * (std::min(link_.info().parallelism, kMostBackgroundFetches) - 1);
+  const auto piece_at = [&](Sector at) {
+    return range.intersect({at, at.round_down(piece) + piece});
+  };
+  {
+    const Lock lock(mutex_);
+    asked_for_holes_.remove(range);
+  }
+  Sector queued = range.begin;
+  for (Sector at = range.begin; at < range.end;) {
+    if (progress && !progress(to_bytes(at - range.begin), to_bytes(range.length()))) {
+      return Error{ECANCELED, "the prefetch was cancelled"};
+    }
+    // Before the other threads set out, so that they do not all ask.
+    learn_holes(piece_at(at));
+    std::vector<Extent> first;
+    TRY(map_.lookup({at, range.end}, first, {.limit = 1}));
+    if (!first.empty() && first[0].range.contains(piece_at(at))) {
+      at = first[0].range.end;
+      continue;
+    }
+    const SectorRange own = piece_at(at);
+    for (queued = std::max(queued, own.end); queued < std::min(own.end + ahead, range.end);
+         queued = piece_at(queued).end) {
+      queue(piece_at(queued), false);
+    }
+    TRY(fetch_missing({own, false}));
+    at = own.end;
+  }
+  return {};
+}
+
+}  // namespace bcache

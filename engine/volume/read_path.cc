@@ -1,0 +1,167 @@
+#include "engine/volume/read_path.h"
+
+#include <fmt/core.h>
+
+namespace bcache {
+namespace {
+
+// Bounds the extents and buffers that one request has in hand.
+constexpr Sector kLargestPiece = to_sectors(4_MiB);
+constexpr Sector kSmallestParallelPiece = to_sectors(1_MiB);
+// Longer runs would wash the hot data out of RAM.
+constexpr ByteCount kLongestHotRun = 1_MiB;
+
+Sector total_length(const std::vector<SectorRange>& ranges) {
+  Sector total;
+  for (const SectorRange range : ranges) total += range.length();
+  return total;
+}
+
+}  // namespace
+
+ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, DataReader& reader,
+                   Mover& mover, Retirement& retirement, BackingLink& link, Filler& filler,
+                   Counters<VolumeCounter>& counters, ByteCount cache_capacity)
+    : env_(env),
+      devices_(devices),
+      map_(map),
+      reader_(reader),
+      mover_(mover),
+      retirement_(retirement),
+      link_(link),
+      filler_(filler),
+      counters_(counters),
+      cache_capacity_(cache_capacity) {}
+
+Result<Sector> ReadPath::read(SectorRange range, Bytes out, const ReadPlan& plan) {
+  // Other threads fetch the later pieces of a large miss from a slow backing.
+  const bool shares = range.length() > kSmallestParallelPiece && plan.fills &&
+                      link_.read_model().is_slow() && link_.info().parallelism > 1;
+  const Sector piece =
+      shares ? std::max(to_sectors(filler_.fetch_size()), kSmallestParallelPiece) : kLargestPiece;
+  for (SectorRange rest{range.begin + piece, range.end}; shares && !rest.empty();
+       rest.begin += piece) {
+    filler_.queue(rest.first(piece), false);
+  }
+
+  Sector fetched;
+  for (SectorRange rest = range; !rest.empty(); rest.begin += piece) {
+    const Result<Sector> missed =
+        read_piece(rest.first(piece), slice(out, range, rest.first(piece)), plan);
+    TRY(missed);
+    fetched += *missed;
+  }
+  return fetched;
+}
+
+Result<Sector> ReadPath::read_piece(SectorRange range, Bytes out, const ReadPlan& plan) {
+  const Result<std::vector<SectorRange>> gaps = read_cached(range, out, plan);
+  TRY(gaps);
+  // Before our own fetch, so that the two overlap.
+  if (plan.fills && plan.is_clients) read_ahead(range, plan.run, !gaps->empty());
+  if (gaps->empty()) return Sector(0);
+  if (plan.fills && !devices_.failed()) {
+    return fetch_and_fill({gaps->front().begin, gaps->back().end}, range, out, plan);
+  }
+  TRY(filler_.fetch(*gaps, range, out, nullptr, Urgency::kClient));
+  return total_length(*gaps);
+}
+
+Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,
+                                        const ReadPlan& plan) {
+  const ByteCount setting = env_.settings.readahead.get();
+  const Sector rounded =
+      setting == kAutoSize ? Sector(0) : std::min(to_sectors(setting), kLargestPiece * 8);
+  SectorRange extra = SectorRange{missed.end, missed.begin + rounded}.intersect(link_.sectors());
+  if (missed.end != range.end) extra = {missed.end, missed.end};
+
+  // This waits for any fill of the same range, so what was missing may be there by now.
+  Filler::Fill fill = filler_.begin({missed.begin, extra.end}, plan.client);
+  Result<std::vector<SectorRange>> gaps = read_cached(missed, slice(out, range, missed), {});
+  TRY(gaps);
+  const Sector fetched = total_length(*gaps);
+
+  std::vector<Extent> next;
+  if (!extra.empty() && !gaps->empty() && gaps->back().end == extra.begin &&
+      map_.lookup(extra, next, {.limit = 1})) {
+    std::vector<SectorRange> widened = *gaps;
+    widened.back().end = next.empty() ? extra.end : next[0].range.begin;
+    if (const Sector ahead = widened.back().end - extra.begin) {
+      counters_.add(VolumeCounter::kReadaheads);
+      counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(ahead));
+      // An error in what was not asked for is not the client's.
+      if (filler_.fetch(widened, range, out, &fill, Urgency::kClient)) return fetched;
+    }
+  }
+  TRY(filler_.fetch(*gaps, range, out, &fill, Urgency::kClient));
+  return fetched;
+}
+
+Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan& plan) {
+  std::vector<Extent> extents;
+  if (!devices_.failed()) {
+    TRY(map_.lookup(range, extents, {.counts_as_use = plan.is_clients && plan.fills}));
+    return extents;
+  }
+  while (!range.empty()) {
+    const Result<Sector> reached = find_dirty(range, extents, SIZE_MAX);
+    TRY(reached);
+    range.begin = *reached;
+  }
+  return extents;
+}
+
+Result<Sector> ReadPath::find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit) {
+  if (devices_.failed()) {
+    const std::vector<SectorRange> left = retirement_.left_behind(range);
+    if (left.empty()) return range.end;
+    range = left.front();
+  }
+  return map_.lookup(range, dirty, {.dirty_only = true, .limit = limit});
+}
+
+// Returns what is not cached, or is clean and could not be read.
+Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes out,
+                                                       const ReadPlan& plan) {
+  for (;;) {
+    Result<std::vector<Extent>> extents = look_up(range, plan);
+    TRY(extents);
+    std::vector<ExtentRead> reads;
+    reads.reserve(extents->size());
+    for (const Extent& extent : *extents)
+      reads.push_back({&extent, slice(out, range, extent.range)});
+    reader_.read(reads, plan.is_clients && plan.run.length <= kLongestHotRun);
+
+    bool raced = false;
+    for (const ExtentRead& read : reads) {
+      Extent& extent = (*extents)[static_cast<size_t>(&read - reads.data())];
+      // Neither repair matters to this request.
+      if (read.outcome == ReadOutcome::kReadFromSecondCopy)
+        mover_.rewrite(extent, read.out).ignore();
+      if (read.succeeded()) continue;
+      if (read.outcome == ReadOutcome::kReclaimed) {
+        counters_.add(VolumeCounter::kReadRaces);
+        raced = true;
+      } else if (extent.dirty) {
+        return Error{EIO, fmt::format("the dirty data at offset {} cannot be read from the cache",
+                                      link_.bytes_of(extent.range).begin.value)};
+      } else {
+        map_.erase_if_unchanged(extent).ignore();
+        extent.range = {};
+      }
+    }
+    if (!raced) return gaps_between(*extents, range);
+  }
+}
+
+void ReadPath::read_ahead(SectorRange range, const Run& run, bool missed) {
+  if (env_.settings.readahead.get() != kAutoSize || !link_.read_model().is_slow()) return;
+  const ByteCount fetch = filler_.fetch_size();
+  const ByteCount in_flight = fetch * std::min(link_.info().parallelism, kMostBackgroundFetches);
+  const ReadaheadLimits limits{fetch, std::min(cache_capacity_ / 8, in_flight * 2), link_.size()};
+  for (const ByteRange ahead : readahead_.plan(link_.bytes_of(range), run, missed, limits)) {
+    filler_.queue(link_.sectors_covering(ahead), true);
+  }
+}
+
+}  // namespace bcache

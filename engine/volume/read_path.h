@@ -1,0 +1,52 @@
+// A volume's read path: from the cache what is there, from the backing the rest.
+#pragma once
+
+#include "engine/gc/mover.h"
+#include "engine/policy/readahead.h"
+#include "engine/store/retirement.h"
+#include "engine/volume/filler.h"
+
+namespace bcache {
+
+// What has been decided about a read.
+struct ReadPlan {
+  bool fills = false;  // Else it bypasses the cache, as far as it is not there.
+  bool is_clients = false;
+  uint64_t client = 0;
+  Run run;
+};
+
+// Thread-safe.
+class ReadPath {
+ public:
+  ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, DataReader& reader,
+           Mover& mover, Retirement& retirement, BackingLink& link, Filler& filler,
+           Counters<VolumeCounter>& counters, ByteCount cache_capacity);
+
+  // Returns how much had to come from the backing.
+  Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
+  // As a lookup of dirty extents, of which a retired cache has only those it left behind.
+  Result<Sector> find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit);
+
+ private:
+  void read_ahead(SectorRange range, const Run& run, bool missed);
+  Result<Sector> read_piece(SectorRange range, Bytes out, const ReadPlan& plan);
+  Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
+  Result<std::vector<Extent>> look_up(SectorRange range, const ReadPlan& plan);
+  Result<Sector> fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,
+                                const ReadPlan& plan);
+
+  Environment& env_;
+  CacheDevices& devices_;
+  ExtentMap& map_;
+  DataReader& reader_;
+  Mover& mover_;
+  Retirement& retirement_;
+  BackingLink& link_;
+  Filler& filler_;
+  Counters<VolumeCounter>& counters_;
+  const ByteCount cache_capacity_;
+  Readahead readahead_;
+};
+
+}  // namespace bcache

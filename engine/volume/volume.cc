@@ -1,0 +1,313 @@
+#include "engine/volume/volume.h"
+
+#include "engine/policy/bypass.h"
+#include "engine/store/store.h"
+
+namespace bcache {
+namespace {
+
+constexpr size_t kExtentsPerStatus = 1024;
+// Shorter runs are not bypassed by default, so for them the cache's free space is not looked at.
+constexpr ByteCount kShortRun = 1_MiB;
+
+// Times a request, for as long as it lives.
+class Stopwatch {
+ public:
+  Stopwatch(Environment& env, Distribution distribution)
+      : env_(env), distribution_(distribution), began_(env.runtime.now()) {}
+  ~Stopwatch() { env_.statistics.histograms[distribution_].record(env_.runtime.now() - began_); }
+
+ private:
+  Environment& env_;
+  const Distribution distribution_;
+  const TimePoint began_;
+};
+
+}  // namespace
+
+Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
+               std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
+               VolumeMemory& memory, VolumeHooks hooks)
+    : store_(store),
+      retirement_(retirement),
+      id_(record.id),
+      name_(record.name),
+      thin_(record.thin),
+      link_(std::move(link)),
+      label_(std::move(label)),
+      memory_(memory),
+      counters_(memory.counters),
+      hooks_(std::move(hooks)),
+      flusher_(store.env, *link_, store.map, store.unflushed, memory.losses,
+               // A label cannot be written from within a flush.
+               [this] {
+                 return label_ ? Error{EBUSY, "the backing is labelled"} : announce_dirty();
+               }),
+      filler_(store.env, store.map, *link_, flusher_, writes_, counters_, hooks_.wake_fetching,
+              [this] { note_change(false); }),
+      read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
+                 filler_, counters_, store.capacity(Lock(store.env.metadata))),
+      write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
+                  {.announce_dirty = [this] { return announce_dirty(); },
+                   .changed = [this](bool urgent) { note_change(urgent); },
+                   .make_room =
+                       [this] {
+                         hooks_.free_dirty_space();
+                         return store_.collector.make_room();
+                       }}),
+      run_writer_(store.env, store.devices, store.map, store.reader, *link_, flusher_),
+      writeback_(
+          store.env, store.map, *link_, flusher_, run_writer_, counters_,
+          [this] { return measure(); }, hooks_.wake_writeback) {}
+
+Mode Volume::mode() const {
+  if (memory_.detached) return Mode::kNone;
+  const Mode chosen = memory_.mode.load().value_or(store_.env.settings.mode.get());
+  // New dirty data would have only one copy.
+  return chosen == Mode::kWriteback && store_.is_degraded() ? Mode::kWritethrough : chosen;
+}
+
+bool Volume::is_pinned(SectorRange range) const {
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  return record != nullptr && record->pins.overlaps(range);
+}
+
+// Why the request should not be cached, as the counter that its bytes go to.
+std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run& run,
+                                                   bool is_write) {
+  const Settings& settings = store_.env.settings;
+  if (store_.devices.failed()) return VolumeCounter::kBypassedFailed;
+  const Mode mode = this->mode();
+  if (mode == Mode::kNone) return VolumeCounter::kBypassedMode;
+
+  const bool is_slow = link_->read_model().is_slow();
+  const bool has_space = is_slow && !is_write && std::max(run.length, run.average) > kShortRun &&
+                         store_.allocator.has_unused_space(Lock(store_.env.metadata));
+  const Bypass bypass = decide_bypass(
+      settings,
+      {is_write, run, is_write ? store_.devices.write_latency() : store_.devices.read_latency(),
+       (is_write ? link_->write_model() : link_->read_model()).latency(), is_slow, has_space});
+  const bool by_mode = is_write ? mode == Mode::kWritearound : settings.write_only.get();
+  if ((!by_mode && bypass == Bypass::kNo) || is_pinned(range)) return std::nullopt;
+  if (by_mode) return VolumeCounter::kBypassedMode;
+  return bypass == Bypass::kSequential ? VolumeCounter::kBypassedSequential
+                                       : VolumeCounter::kBypassedCongested;
+}
+
+Status Volume::read(Client& client, ByteCount offset, Bytes data) {
+  Environment& env = store_.env;
+  const Stopwatch stopwatch(env, Distribution::kReadTime);
+  const ByteRange bytes = ByteRange::at(offset, size_of(data));
+  env.statistics.histograms[Distribution::kReadSize].record(data.size());
+  store_.devices.count_request();
+  counters_.add(VolumeCounter::kReads);
+  counters_.add(VolumeCounter::kReadBytes, bytes.length());
+  if (bytes.empty()) return {};
+
+  const SectorRange range = link_->sectors_covering(bytes);
+  const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
+  const auto bypass = thin_ ? std::nullopt : bypass_reason(range, run, false);
+  const ReadPlan plan{
+      .fills = !thin_ && !bypass, .is_clients = true, .client = client.id, .run = run};
+  if (plan.fills) store_.heat.record(range, run.length > bytes.length());
+
+  const ByteRange sectors = bytes.widen_to(kSectorSize);
+  ByteVector bounce(sectors == bytes ? 0 : sectors.length().value);
+  const Result<Sector> fetched =
+      read_path_.read(range, bounce.empty() ? data : Bytes(bounce), plan);
+  TRY(fetched);
+  if (!bounce.empty()) copy_bytes(data, slice(Bytes(bounce), sectors, bytes));
+
+  const ByteCount missed = thin_ ? 0_B : std::min(to_bytes(*fetched), bytes.length());
+  counters_.add(VolumeCounter::kHitBytes, bytes.length() - missed);
+  if (bypass) {
+    counters_.add(*bypass, bytes.length());
+    counters_.add(missed ? VolumeCounter::kBypassMisses : VolumeCounter::kBypassHits);
+  } else {
+    counters_.add(missed ? VolumeCounter::kMisses : VolumeCounter::kHits);
+  }
+  return {};
+}
+
+Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
+  if (thin_) return Route::kAbsorbOrFail;
+  const bool absorbs = mode() == Mode::kWriteback;
+  const std::optional<VolumeCounter> bypass = bypass_reason(range, run, true);
+  if (!bypass) {
+    store_.heat.record(range, run.length > bytes);
+    return absorbs ? Route::kAbsorb : Route::kThrough;
+  }
+  if (*bypass != VolumeCounter::kBypassedFailed) counters_.add(*bypass, bytes);
+  return absorbs ? Route::kAroundOrAbsorb : Route::kAround;
+}
+
+// Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
+template <typename Apply>
+Status Volume::change(bool fua, const Apply& apply) {
+  const bool durably = fua || store_.env.settings.durability.get() == Durability::kWrite;
+  const uint64_t flush_failures = durably ? flusher_.failures() : 0;
+  const Result<bool> absorbed = apply();
+  if (!absorbed || !durably) return absorbed.status();
+  if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
+  return commit();
+}
+
+Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua) {
+  Environment& env = store_.env;
+  const Stopwatch stopwatch(env, Distribution::kWriteTime);
+  const ByteRange bytes = ByteRange::at(offset, size_of(data));
+  env.statistics.histograms[Distribution::kWriteSize].record(data.size());
+  store_.devices.count_request();
+  counters_.add(VolumeCounter::kWrites);
+  counters_.add(VolumeCounter::kWriteBytes, bytes.length());
+
+  const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
+  return change(fua, [&] {
+    Result<bool> absorbed = write_bytes(bytes, data, run, client.id);
+    if (absorbed && *absorbed) {
+      counters_.add(VolumeCounter::kAbsorbedWrites);
+      counters_.add(VolumeCounter::kAbsorbedBytes, bytes.length());
+    }
+    return absorbed;
+  });
+}
+
+Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& run,
+                                 uint64_t client) {
+  if (bytes.empty()) return true;
+  TRY(claim_label());
+  const SectorRange range = link_->sectors_covering(bytes);
+  const RangeLocks::Claim claim = writes_.lock(range);
+
+  // The rest of a sector that is written in part is read first, under the same lock.
+  const ByteRange sectors = bytes.widen_to(kSectorSize);
+  ByteVector bounce(sectors == bytes ? 0 : sectors.length().value);
+  if (!bounce.empty()) {
+    const SectorRange head = range.first(Sector(1));
+    const SectorRange tail{range.end - Sector(1), range.end};
+    const bool needs_head = bytes.begin != sectors.begin;
+    if (needs_head) TRY(read_path_.read(head, slice(Bytes(bounce), range, head), {}));
+    if (bytes.end != sectors.end && (tail != head || !needs_head)) {
+      TRY(read_path_.read(tail, slice(Bytes(bounce), range, tail), {}));
+    }
+    copy_bytes(slice(Bytes(bounce), sectors, bytes), data);
+    data = bounce;
+  }
+  return write_path_.apply({.range = range, .data = data, .client = client},
+                           route_write(range, run, bytes.length()));
+}
+
+Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
+  store_.devices.count_request();
+  counters_.add(VolumeCounter::kZeroes);
+  return change(fua, [&] { return zero_bytes(bytes, flags); });
+}
+
+Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
+  TRY(claim_label());
+  const SectorRange range = link_->sectors_within(bytes);
+  const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
+  bool absorbed = true;
+  // A short one with ragged edges goes as one write, and so stays atomic. That is not what a fast
+  // zero asks for, unless the cache takes it.
+  const bool may_be_written = !flags.fast || mode() == Mode::kWriteback;
+  if (whole != bytes && bytes.length() <= kAtomicWrite && may_be_written) {
+    return write_bytes(bytes, ByteVector(bytes.length().value), {}, 0);
+  }
+  if (!range.empty()) {
+    const RangeLocks::Claim claim = writes_.lock(range);
+    const Mode mode = this->mode();
+    // A thin volume reads as zero wherever it has no keys.
+    const Route route = thin_                         ? Route::kAround
+                        : mode == Mode::kWriteback    ? Route::kAbsorb
+                        : mode == Mode::kWritethrough ? Route::kThrough
+                                                      : Route::kAround;
+    const Result<bool> applied = write_path_.apply({Change::Kind::kZero, range, {}, flags}, route);
+    TRY(applied);
+    absorbed = *applied;
+  }
+  for (const ByteRange edge : {ByteRange{bytes.begin, whole.begin}, {whole.end, bytes.end}}) {
+    const Result<bool> applied = write_bytes(edge, ByteVector(edge.length().value), {}, 0);
+    TRY(applied);
+    absorbed &= *applied;
+  }
+  return absorbed;
+}
+
+Status Volume::trim(ByteRange bytes, bool fua) {
+  store_.devices.count_request();
+  counters_.add(VolumeCounter::kTrims);
+  TRY(claim_label());
+  const SectorRange whole = link_->sectors_within(bytes);
+  const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
+  if (range.empty()) return {};
+  return change(fua, [&] {
+    const RangeLocks::Claim claim = writes_.lock(range);
+    return write_path_.apply({Change::Kind::kTrim, range}, Route::kAround);
+  });
+}
+
+Status Volume::flush() {
+  const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
+  counters_.add(VolumeCounter::kFlushes);
+  // The backing first, so that the commit also clears the marks of what it has flushed.
+  Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
+  TRY(commit());
+  return flushed;
+}
+
+Status Volume::commit() {
+  Lock lock(store_.env.metadata);
+  if (!store_.devices.failed() && (!store_.journal.enabled(lock) || store_.journal.commit(lock)))
+    return {};
+  lock.unlock();
+  return retirement_.check_flush(id_);
+}
+
+Result<std::vector<Allocation>> Volume::block_status(ByteRange bytes) {
+  // The index first: what is dirty now may be on the backing by the time that is asked, but not
+  // the other way round.
+  const SectorRange range = link_->sectors_covering(bytes);
+  std::vector<Extent> dirty;
+  const Result<Sector> reached = read_path_.find_dirty(range, dirty, kExtentsPerStatus);
+  TRY(reached);
+  bytes = bytes.intersect(link_->bytes_of({range.begin, *reached}));
+
+  std::vector<Allocation> below;
+  if (const auto gaps = gaps_between(dirty, {range.begin, *reached}); !gaps.empty()) {
+    const bool remembers = !thin_ && mode() != Mode::kNone &&
+                           !store_.env.settings.write_only.get() && !store_.devices.failed() &&
+                           link_->info().can_report_holes;
+    auto runs =
+        filler_.block_status(bytes.intersect(link_->bytes_of({gaps.front().begin, *reached})),
+                             remembers, Urgency::kClient);
+    TRY(runs);
+    below = std::move(*runs);
+    bytes.end = below.back().range.end;
+  }
+
+  std::vector<Allocation> runs;
+  auto run = below.begin();
+  auto extent = dirty.begin();
+  for (ByteCount at = bytes.begin; at < bytes.end; at = runs.back().range.end) {
+    while (extent != dirty.end() && link_->bytes_of(extent->range).end <= at) ++extent;
+    while (run != below.end() && run->range.end <= at) ++run;
+    const ByteRange covered =
+        extent != dirty.end() ? link_->bytes_of(extent->range) : ByteRange{bytes.end, bytes.end};
+    const Allocation next =
+        covered.begin <= at
+            ? Allocation{{at, std::min(covered.end, bytes.end)},
+                         extent->kind == ExtentKind::kHole,
+                         extent->reads_zero()}
+            : Allocation{{at, std::min(run->range.end, covered.begin)}, run->hole, run->zero};
+    if (!runs.empty() && runs.back().hole == next.hole && runs.back().zero == next.zero) {
+      runs.back().range.end = next.range.end;
+    } else {
+      runs.push_back(next);
+    }
+  }
+  return runs;
+}
+
+}  // namespace bcache

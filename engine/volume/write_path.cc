@@ -1,0 +1,159 @@
+#include "engine/volume/write_path.h"
+
+namespace bcache {
+namespace {
+
+constexpr int kAttemptsUnderFailingFlushes = 3;
+constexpr int kCollectionsPerWrite = 4;
+
+ExtentKind zero_kind(const Change& change) {
+  return change.flags.may_trim ? ExtentKind::kHole : ExtentKind::kZero;
+}
+
+}  // namespace
+
+Change Change::from(Sector position) const {
+  Change rest = *this;
+  rest.range.begin = position;
+  if (kind == Kind::kWrite) rest.data = slice(data, range, rest.range);
+  return rest;
+}
+
+WritePath::WritePath(Environment& env, CacheDevices& devices, ExtentMap& map,
+                     Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
+                     Counters<VolumeCounter>& counters, Hooks hooks)
+    : env_(env),
+      devices_(devices),
+      map_(map),
+      retirement_(retirement),
+      link_(link),
+      flusher_(flusher),
+      counters_(counters),
+      hooks_(std::move(hooks)) {}
+
+Result<bool> WritePath::apply(const Change& change, Route route) {
+  if (!devices_.failed()) {
+    Result<bool> absorbed = follow(change, route);
+    if (absorbed || !devices_.failed()) return absorbed;
+  }
+  TRY(pass_through(change));
+  return false;
+}
+
+Result<bool> WritePath::follow(const Change& change, Route route) {
+  if (route == Route::kAbsorbOrFail) {
+    TRY(absorb_or_fail(change));
+    return true;
+  }
+  if (route == Route::kThrough || route == Route::kAround) {
+    TRY(send(change, route == Route::kThrough));
+    return false;
+  }
+
+  // Going around dirty data would cost a flush of the backing.
+  Status sent;
+  if (route == Route::kAroundOrAbsorb && !overlaps_dirty(change.range)) {
+    sent = send(change, false);
+    if (sent) return false;
+  }
+  const Result<Sector> reached = absorb(change);
+  TRY(reached);
+  if (*reached == change.range.end) return true;
+  TRY(sent);
+  const Change rest = change.from(*reached);
+  if (route == Route::kAbsorb) counters_.add(VolumeCounter::kBypassedFull, size_of(rest.data));
+  hooks_.changed(true);
+  TRY(send(rest, false));
+  return false;
+}
+
+bool WritePath::overlaps_dirty(SectorRange range) {
+  std::vector<Extent> dirty;
+  return !map_.lookup(range, dirty, {.dirty_only = true, .limit = 1}) || !dirty.empty();
+}
+
+// Returns how far it got before the cache was full.
+Result<Sector> WritePath::absorb(const Change& change) {
+  TRY(hooks_.announce_dirty());
+  // An unaligned write of the longest atomic length spans one sector more.
+  const Sector atomic = to_sectors(kAtomicWrite);
+  SectorRange rest = change.range;
+  while (!rest.empty()) {
+    const bool is_write = change.kind == Change::Kind::kWrite;
+    const SectorRange part =
+        is_write && rest.length() > atomic + Sector(1) ? rest.first(atomic) : rest;
+    const Status status =
+        is_write ? map_.write_dirty(part, slice(change.data, change.range, part), change.client)
+                 : map_.write_dirty_zero(part, zero_kind(change));
+    hooks_.changed(false);
+    if (!status && status.error().code == ENOSPC) break;
+    TRY(status);
+    rest.begin = part.end;
+  }
+  return rest.begin;
+}
+
+Status WritePath::absorb_or_fail(Change change) {
+  for (int collections = 0;;) {
+    const Result<Sector> reached = absorb(change);
+    TRY(reached);
+    if (*reached == change.range.end) return {};
+    collections = *reached == change.range.begin ? collections + 1 : 0;
+    if (collections > kCollectionsPerWrite || !hooks_.make_room()) {
+      hooks_.changed(true);
+      return Error{ENOSPC, "the cache is full: trim or remove a thin volume, or grow the cache"};
+    }
+    change = change.from(*reached);
+  }
+}
+
+Status WritePath::send(const Change& change, bool cache_it) {
+  const RangeLocks::Claim against_writeback = link_.lock(change.range);
+  const Result<bool> has_dirty = map_.prepare_backing_write(change.range);
+  TRY(has_dirty);
+  uint64_t flush_failures = 0;
+  TRY(change_backing(change, flush_failures));
+
+  if (*has_dirty) {
+    if (env_.runtime.upholds(Rule::kFlushBeforeDroppingDirty)) TRY(flusher_.flush());
+    if (flusher_.failures() != flush_failures) {
+      return Error{EIO, "a flush of the backing failed, and may have dropped the write"};
+    }
+    TRY(map_.erase_dirty(change.range));
+  }
+  if (cache_it && change.kind != Change::Kind::kTrim) {
+    // The write has succeeded, whether or not the cache takes it.
+    (change.kind == Change::Kind::kWrite
+         ? map_.write_clean(change.range, change.data, change.client, flush_failures)
+         : map_.write_clean_zero(change.range, zero_kind(change), flush_failures))
+        .ignore();
+    hooks_.changed(false);
+  }
+  return {};
+}
+
+Status WritePath::change_backing(const Change& change, uint64_t& flush_failures) {
+  for (int attempt = 1;; ++attempt) {
+    flush_failures = flusher_.failures();
+    Status status = change.kind == Change::Kind::kWrite
+                        ? link_.write(change.range, change.data, Urgency::kClient)
+                    : change.kind == Change::Kind::kZero
+                        ? link_.zero(change.range, change.flags, Urgency::kClient)
+                        : link_.trim(change.range);
+    // Even a failed one may have changed something.
+    if (flusher_.note_write(change.range, flush_failures) || !status) return status;
+    if (attempt == kAttemptsUnderFailingFlushes) {
+      return Error{EIO, "flushes of the backing keep failing, and may have dropped the write"};
+    }
+  }
+}
+
+Status WritePath::pass_through(const Change& change) {
+  TRY(retirement_.check_write(change.range));
+  counters_.add(VolumeCounter::kBypassedFailed, size_of(change.data));
+  const RangeLocks::Claim against_rescue = link_.lock(change.range);
+  uint64_t flush_failures = 0;
+  return change_backing(change, flush_failures);
+}
+
+}  // namespace bcache

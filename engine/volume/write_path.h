@@ -1,0 +1,74 @@
+// A volume's write path, for writes, zeroes and trims. The caller has locked the range.
+//
+// A change is either absorbed, as dirty keys, or goes to the backing, in this order:
+//   1. The range's clean keys are erased, durably, since they are about to be untrue.
+//   2. The backing is changed.
+//   3. If the range has dirty keys, the backing is flushed, and only then are they erased.
+//   4. If the data is to be cached, it is inserted as clean.
+#pragma once
+
+#include "engine/backing/backing_flusher.h"
+#include "engine/store/retirement.h"
+
+namespace bcache {
+
+struct Change {
+  enum class Kind { kWrite, kZero, kTrim };
+
+  Kind kind = Kind::kWrite;
+  SectorRange range;
+  ConstBytes data;  // For a write.
+  ZeroFlags flags;  // For a zero.
+  uint64_t client = 0;
+
+  // What is left of it from `position` on.
+  Change from(Sector position) const;
+};
+
+enum class Route {
+  kAbsorb,          // Or around, if the cache is full.
+  kAbsorbOrFail,    // For a thin volume.
+  kAroundOrAbsorb,  // Around, but absorbed if that is cheaper, or the backing fails.
+  kThrough,
+  kAround,
+};
+
+// Thread-safe.
+class WritePath {
+ public:
+  struct Hooks {
+    // Before anything turns dirty.
+    std::function<Status()> announce_dirty;
+    // After a change that may give background work something to do, with whether that is urgent.
+    std::function<void(bool)> changed;
+    // For a thin volume. False if there is none to be had.
+    std::function<bool()> make_room;
+  };
+
+  WritePath(Environment& env, CacheDevices& devices, ExtentMap& map, Retirement& retirement,
+            BackingLink& link, BackingFlusher& flusher, Counters<VolumeCounter>& counters,
+            Hooks hooks);
+
+  // Returns whether the cache absorbed all of it.
+  Result<bool> apply(const Change& change, Route route);
+
+ private:
+  Result<bool> follow(const Change& change, Route route);
+  Result<Sector> absorb(const Change& change);
+  Status absorb_or_fail(Change change);
+  bool overlaps_dirty(SectorRange range);
+  Status send(const Change& change, bool cache_it);
+  Status change_backing(const Change& change, uint64_t& flush_failures);
+  Status pass_through(const Change& change);
+
+  Environment& env_;
+  CacheDevices& devices_;
+  ExtentMap& map_;
+  Retirement& retirement_;
+  BackingLink& link_;
+  BackingFlusher& flusher_;
+  Counters<VolumeCounter>& counters_;
+  const Hooks hooks_;
+};
+
+}  // namespace bcache
