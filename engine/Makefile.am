@@ -129,15 +129,21 @@ engine_libengine_la_SOURCES = \
 	engine/policy/sequential.h \
 	engine/policy/writeback_rate.cc \
 	engine/policy/writeback_rate.h \
+	engine/set/administration.h \
+	engine/set/attacher.cc \
+	engine/set/attacher.h \
 	engine/set/binding.cc \
 	engine/set/binding.h \
 	engine/set/cache_set.cc \
 	engine/set/cache_set.h \
-	engine/set/cache_set_attach.cc \
-	engine/set/cache_set_report.cc \
-	engine/set/cache_set_volumes.cc \
 	engine/set/provision.cc \
 	engine/set/provision.h \
+	engine/set/set_report.cc \
+	engine/set/set_report.h \
+	engine/set/thin_volumes.cc \
+	engine/set/thin_volumes.h \
+	engine/set/volume_catalog.cc \
+	engine/set/volume_catalog.h \
 	engine/set/volume_roster.cc \
 	engine/set/volume_roster.h \
 	engine/store/assembly.cc \
@@ -153,13 +159,21 @@ engine_libengine_la_SOURCES = \
 	engine/store/retirement.h \
 	engine/store/store.cc \
 	engine/store/store.h \
+	engine/volume/detachment.cc \
+	engine/volume/detachment.h \
+	engine/volume/dirty_flags.cc \
+	engine/volume/dirty_flags.h \
 	engine/volume/filler.cc \
 	engine/volume/filler.h \
 	engine/volume/read_path.cc \
 	engine/volume/read_path.h \
+	engine/volume/upkeep.cc \
+	engine/volume/upkeep.h \
 	engine/volume/volume.cc \
 	engine/volume/volume.h \
-	engine/volume/volume_upkeep.cc \
+	engine/volume/volume_session.h \
+	engine/volume/warmer.cc \
+	engine/volume/warmer.h \
 	engine/volume/write_path.cc \
 	engine/volume/write_path.h \
 	engine/writeback/pacer.cc \

@@ -17,7 +17,7 @@ Attachment::Attachment(const Site& site, std::string name)
 
 Status Attachment::attach() {
   const Configuration& configuration = site_.parameters.configuration;
-  Result<std::shared_ptr<Volume>> volume = site_.cache.attach({
+  Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach({
       .name = name_,
       .label = configuration.exports == Exports::kSingle ? configuration.label : "",
       .identify = [&identifier = site_.identifier,
@@ -33,7 +33,7 @@ Status Attachment::attach() {
 
 bool Attachment::allow_writes() {
   if (!pool().writable()) return false;
-  volume_->allow_writes();
+  volume_->upkeep().allow_writes();
   writes_allowed_ = true;
   return true;
 }
@@ -57,7 +57,7 @@ void Attachment::apply_on_exit(const Progress& progress) {
   }
   // On the thread of a connection that has closed, the delay and rate filters fail every request.
   Status drained;
-  runtime.spawn("bcache-drain", [&] { drained = volume_->drain(progress); }).reset();
+  runtime.spawn("bcache-drain", [&] { drained = volume_->upkeep().drain(progress); }).reset();
   if (!drained && drained.error().code != ECANCELED) {
     runtime.log(Severity::kError,
                 drained.error().during("could not drain to " + backing_title(name_)).message);
@@ -72,7 +72,7 @@ void Attachment::release() {
 }
 
 void release_volume(const Site& site, const std::string& name) {
-  if (const Status released = site.cache.release(name); !released) {
+  if (const Status released = site.cache.attacher().release(name); !released) {
     site.plugin.runtime().log(
         Severity::kError, released.error().during("letting go of " + backing_title(name)).message);
   }

@@ -245,7 +245,8 @@ int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t off
 
 int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
              uint32_t /*flags*/, int* error) {
-  return answer([&] { return volume_of(handle).prefetch(range_of(count, offset)); }, error);
+  return answer([&] { return volume_of(handle).warmer().prefetch(range_of(count, offset)); },
+                error);
 }
 
 // Field by field, since their order differs between versions of nbdkit.

@@ -64,8 +64,9 @@ Status Service::open_cache() {
   cache_ = std::move(*cache);
   if (!configuration.force_run) TRY(cache_.set->check_up_to_date());
   if (single) TRY(refuse_dirty_exports(cache_.set->report()));
-  if (label) return cache_.set->precheck_label("", *label, configuration.force_run);
-  return single && !labelled ? cache_.set->precheck("", identifier_.identify("")) : Status();
+  if (label) return cache_.set->attacher().precheck_label("", *label, configuration.force_run);
+  return single && !labelled ? cache_.set->attacher().precheck("", identifier_.identify(""))
+                             : Status();
 }
 
 Status Service::open() {

@@ -11,7 +11,7 @@ class ThinExports final : public ExportSet {
       : site_(site), others_(std::move(others)) {}
 
   Status connect(Connection& connection, const std::string& name, bool read_only) override {
-    if (!site_.cache.is_thin(name)) {
+    if (!site_.cache.thin_volumes().contains(name)) {
       TRY(refuse_removed(name));
       return others_->connect(connection, name, read_only);
     }
@@ -30,7 +30,7 @@ class ThinExports final : public ExportSet {
   }
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, ControlHost::Use use) override {
-    return site_.cache.is_thin(name) ? hold(name) : others_->volume(name, use);
+    return site_.cache.thin_volumes().contains(name) ? hold(name) : others_->volume(name, use);
   }
 
   void apply_on_exit() override { others_->apply_on_exit(); }
@@ -50,7 +50,7 @@ class ThinExports final : public ExportSet {
   // The volume is open while anyone holds it, and can be resized or removed in between.
   Result<std::shared_ptr<Volume>> hold(const std::string& name) {
     const Lock lock(mutex_);
-    const Result<std::shared_ptr<Volume>> volume = site_.cache.open_thin(name);
+    const Result<std::shared_ptr<Volume>> volume = site_.cache.thin_volumes().open(name);
     TRY(volume);
     ++holders_[name];
     return std::shared_ptr<Volume>(volume->get(), [this, name](Volume* /*held*/) { let_go(name); });

@@ -89,7 +89,7 @@ Status run_attach(const Invocation& invocation) {
     return change_offline(invocation, [&](OpenCache& cache) -> Status {
       const auto volume = choose_volume(cache.set->report(), invocation.volume);
       TRY(volume);
-      return cache.set->forget_identity(volume->name);
+      return cache.set->attacher().forget_identity(volume->name);
     });
   });
 }
@@ -109,7 +109,7 @@ Status run_detach(const Invocation& invocation) {
                                  human_size(volume->dirty),
                                  how_to_drain(invocation, take_readings(report, {}, {}, {})))};
       }
-      TRY(cache.set->remove_volume(volume->name, invocation.force));
+      TRY(cache.set->catalog().remove(volume->name, invocation.force));
       if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");
       return {};
     });

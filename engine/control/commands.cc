@@ -126,7 +126,7 @@ Status Commands::set_for_volume(const ControlRequest& request) {
     TRY(assign_live(wanted, assignment));
     mode = wanted.settings.mode.get();
   }
-  return cache_.set_volume_mode(*request.volume, mode);
+  return cache_.catalog().set_mode(*request.volume, mode);
 }
 
 void Commands::clear_statistics() {
@@ -166,7 +166,7 @@ Status Commands::drain_volume(const VolumeReport& state, const Progress& progres
   if (state.thin || !(incomplete || may_be_unflushed)) return {};
   const auto volume = host_.volume(state.name, ControlHost::Use::kWrite);
   TRY(volume);
-  return (*volume)->drain(progress);
+  return (*volume)->upkeep().drain(progress);
 }
 
 Result<std::string> Commands::volume_name(const ControlRequest& request) {
@@ -182,7 +182,7 @@ Result<std::string> Commands::volume_name(const ControlRequest& request) {
 
 Result<std::shared_ptr<Volume>> Commands::backed_volume(const std::string& name,
                                                         ControlHost::Use use) {
-  if (cache_.is_thin(name))
+  if (cache_.thin_volumes().contains(name))
     return Error{EINVAL, describe_export(name) + " is a thin volume, and has no backing"};
   return host_.volume(name, use);
 }
@@ -208,10 +208,10 @@ Status Commands::act_on_range(const ControlRequest& request, const Progress& pro
         describe_export(*name) +
             " is not being cached: it is detached, or in mode none, or the cache is retired"};
   }
-  if (request.command == "warm") return volume.prefetch(range, progress);
-  if (request.command == "pin") return volume.pin(range, progress);
-  if (request.command == "unpin") return volume.unpin(range);
-  return volume.invalidate(range);
+  if (request.command == "warm") return volume.warmer().prefetch(range, progress);
+  if (request.command == "pin") return volume.warmer().pin(range, progress);
+  if (request.command == "unpin") return volume.warmer().unpin(range);
+  return volume.warmer().invalidate(range);
 }
 
 Status Commands::detach(const ControlRequest& request, const Progress& progress) {
@@ -221,23 +221,23 @@ Status Commands::detach(const ControlRequest& request, const Progress& progress)
   if (state && !state->thin && !state->attached) {
     // Its backing may be out of reach, and is not needed if no dirty data is to be kept.
     const bool clean_and_idle = !state->dirty && at_start_.exports == Exports::kPerName;
-    if (request.force || clean_and_idle) return cache_.remove_volume(*name, request.force);
+    if (request.force || clean_and_idle) return cache_.catalog().remove(*name, request.force);
   }
   const auto volume = backed_volume(*name, ControlHost::Use::kWrite);
   TRY(volume);
-  return (*volume)->detach(progress);
+  return (*volume)->detachment().detach(progress);
 }
 
 Status Commands::attach(const ControlRequest& request) {
   const auto name = volume_name(request);
   TRY(name);
   const bool forgets = request.force && !cache_.find(*name);
-  if (forgets) TRY(cache_.forget_identity(*name));
+  if (forgets) TRY(cache_.attacher().forget_identity(*name));
   const auto volume = backed_volume(*name, ControlHost::Use::kRead);
   // Then it takes effect when the export's next client connects.
   if (forgets && !volume && volume.error().code == ENOTCONN) return {};
   TRY(volume);
-  return (*volume)->rejoin();
+  return (*volume)->detachment().rejoin();
 }
 
 Status Commands::change_devices(const ControlRequest& request, const Progress& progress) {

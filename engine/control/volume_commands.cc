@@ -13,11 +13,11 @@ bool is_volume_command(const ControlRequest& request) {
 Status run_volume_command(CacheSet& cache, const ControlRequest& request) {
   if (!request.volume) return Error{EINVAL, "the volume's name is missing"};
   const std::string& name = *request.volume;
-  if (request.command == "volume remove") return cache.remove_volume(name, request.force);
+  if (request.command == "volume remove") return cache.catalog().remove(name, request.force);
   const auto size = request.arguments.empty() ? std::nullopt : parse_size(request.arguments[0]);
   if (!size) return Error{EINVAL, "expected a size such as 10G"};
-  if (request.command == "volume create") return cache.create_thin(name, *size);
-  return cache.resize_thin(name, *size, request.force);
+  if (request.command == "volume create") return cache.thin_volumes().create(name, *size);
+  return cache.thin_volumes().resize(name, *size, request.force);
 }
 
 }  // namespace bcache

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "engine/store/recovery.h"
+#include "engine/set/set_report.h"
 #include "engine/store/reshape.h"
 
 namespace bcache {
@@ -16,20 +16,10 @@ Error needs_journal() {
 
 }  // namespace
 
-Status validate_settings(const Settings& settings) {
-  if (settings.durability.get() == Durability::kNone && settings.mode.get() == Mode::kWriteback) {
-    return Error{
-        EINVAL,
-        "durability=none cannot be used with mode=writeback, which would lose flushed data "
-        "in a crash: choose another mode or another durability"};
-  }
-  return {};
-}
-
-CacheSet::CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings)
+CacheSet::CacheSet(Runtime& runtime, const Settings& settings)
     : runtime_(runtime),
-      notes_(notes),
       settings_(settings),
+      administration_{.activate = [this] { return activate(); }},
       roster_(runtime),
       retiring_(runtime, "bcache-retire", [this] { return retirement_->step(); }) {}
 
@@ -41,7 +31,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
                                                  const std::vector<Device*>& devices,
                                                  const Settings& settings) {
   TRY(validate_settings(settings));
-  std::unique_ptr<CacheSet> set(new CacheSet(runtime, notes, settings));
+  std::unique_ptr<CacheSet> set(new CacheSet(runtime, settings));
   CacheSet& self = *set;
   auto recovery = Recovery::open(runtime, notes, devices, self.settings_, {.on_change = [&self] {
                                    self.retiring_.wake();
@@ -58,9 +48,13 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
       [&self](const VolumeRecord& record, const RangeSet& ranges) {
         Rescued rescued;
         const bool attached = self.roster_.visit(
-            record.name, [&](Volume& volume) { rescued = volume.rescue(ranges); });
+            record.name, [&](Volume& volume) { rescued = volume.upkeep().rescue(ranges); });
         return attached ? rescued : leave_behind(ranges, self.store().map);
       });
+  self.catalog_.emplace(*self.recovery_, *self.retirement_, self.roster_, self.administration_);
+  self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.catalog_, self.roster_,
+                         self.administration_);
+  self.thin_.emplace(store, *self.catalog_, self.roster_, self.administration_);
   self.announce_findings();
   return set;
 }
@@ -86,7 +80,7 @@ void CacheSet::announce_findings() {
 Status CacheSet::check_up_to_date() { return recovery_->check_up_to_date(); }
 
 void CacheSet::start() {
-  const std::lock_guard turn(administration_);
+  const std::lock_guard turn(administration_.gate);
   threads_wanted_ = true;
   start_threads();
 }
@@ -111,7 +105,7 @@ bool CacheSet::step() {
 }
 
 Status CacheSet::activate() {
-  if (stopped_) return Error{ESHUTDOWN, "the cache has been stopped"};
+  if (administration_.stopped) return Error{ESHUTDOWN, "the cache has been stopped"};
   if (recovery_->is_active()) return {};
   TRY(recovery_->activate());
   // A failure from here on has retired the cache, which still serves.
@@ -139,7 +133,7 @@ Status CacheSet::apply_durability(Durability durability) {
 
 Status CacheSet::reconfigure(const Settings& settings) {
   TRY(validate_settings(settings));
-  const std::lock_guard turn(administration_);
+  const std::lock_guard turn(administration_.gate);
   if (!store().devices.failed()) TRY(apply_durability(settings.durability.get()));
   settings_ = settings;
   store().tree.trim_memory(Lock(store().env.metadata));
@@ -150,12 +144,13 @@ Status CacheSet::reconfigure(const Settings& settings) {
 }
 
 Status CacheSet::stop() {
-  const std::lock_guard turn(administration_);
-  if (std::exchange(stopped_, true) || !recovery_->is_active()) return {};
+  const std::lock_guard turn(administration_.gate);
+  if (std::exchange(administration_.stopped, true) || !recovery_->is_active()) return {};
   stop_threads();
   Status outcome;
   for (const std::shared_ptr<Volume>& volume : roster_.all()) {
-    if (Status released = let_go(*volume); !released && outcome) outcome = std::move(released);
+    if (Status released = attacher_->let_go(*volume); !released && outcome)
+      outcome = std::move(released);
   }
 
   Store& store = this->store();
@@ -171,7 +166,7 @@ Status CacheSet::stop() {
   // A retired cache has stopped as well as it can if no write exists only in memory.
   for (const std::shared_ptr<Volume>& volume :
        saved ? std::vector<std::shared_ptr<Volume>>() : roster_.all()) {
-    TRY(retirement_->check_flush(volume->id_));
+    TRY(retirement_->check_flush(volume->id()));
   }
   return outcome;
 }
@@ -201,13 +196,23 @@ Status CacheSet::resize(ByteCount size, const Progress& progress) {
 
 // Such a job must not keep clients from attaching.
 Status CacheSet::activate_for_long_job() {
-  const std::lock_guard turn(administration_);
+  const std::lock_guard turn(administration_.gate);
   return activate();
 }
 
 Status CacheSet::collect_garbage(const Progress& progress) {
   TRY(activate_for_long_job());
   return store().collector.collect(Collector::Haste::kLeisurely, progress);
+}
+
+CacheReport CacheSet::report() { return report_cache(*recovery_, *catalog_, roster_); }
+
+void CacheSet::clear_statistics() {
+  Store& store = this->store();
+  store.env.statistics.counters.clear();
+  for (Histogram& histogram : store.env.statistics.histograms.items) histogram.clear();
+  for (size_t device = 0; device < kMaxDevices; ++device) store.devices.counters(device).clear();
+  catalog_->clear_statistics();
 }
 
 }  // namespace bcache

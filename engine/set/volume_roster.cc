@@ -15,7 +15,7 @@ VolumeRoster::VolumeRoster(Runtime& runtime)
 void VolumeRoster::add(const std::shared_ptr<Volume>& volume) {
   {
     const Lock lock(mutex_);
-    entries_[volume->name_].volume = volume;
+    entries_[volume->name()].volume = volume;
     size_ = entries_.size();
   }
   start_writers(*volume, false);
@@ -81,21 +81,21 @@ Duration VolumeRoster::step_each(const std::function<Duration(Volume&)>& step) {
 }
 
 // Threads are started when there is work for them. A volume's flush takes one beside its writes.
-void VolumeRoster::start_writers(const Volume& volume, bool has_work) {
-  const size_t each = has_work ? volume.writeback_.parallelism() + 1 : 1;
+void VolumeRoster::start_writers(Volume& volume, bool has_work) {
+  const size_t each = has_work ? volume.upkeep().parallelism() + 1 : 1;
   if (running_) writeback_.start(each * std::min(size_.load(), kVolumesAtOnce));
 }
 
 Duration VolumeRoster::step_writeback() {
   return step_each([this](Volume& volume) {
-    const Duration rest = volume.step_writeback();
+    const Duration rest = volume.upkeep().step();
     if (rest == kAgain) start_writers(volume, true);
     return rest;
   });
 }
 
 Duration VolumeRoster::step_fetching() {
-  return step_each([](Volume& volume) { return volume.filler_.step(); });
+  return step_each([](Volume& volume) { return volume.filler().step(); });
 }
 
 bool VolumeRoster::wake_writeback() {

@@ -42,7 +42,7 @@ class VolumeRoster {
 
   void work_on(Lock& lock, Entry& entry, const std::function<void(Volume&)>& work);
   Duration step_each(const std::function<Duration(Volume&)>& step);
-  void start_writers(const Volume& volume, bool has_work);
+  void start_writers(Volume& volume, bool has_work);
   Duration step_writeback();
   Duration step_fetching();
 

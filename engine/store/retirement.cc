@@ -12,8 +12,7 @@ constexpr Duration kRescueInterval = std::chrono::seconds(5);
 }  // namespace
 
 Retirement::Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-                       const Journal& journal, VolumeTable& volumes, NoteStore& notes,
-                       Rescuer rescuer)
+                       Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer)
     : env_(env),
       devices_(devices),
       superblocks_(superblocks),
@@ -97,6 +96,13 @@ Error Retirement::refusal() const {
 std::vector<SectorRange> Retirement::left_behind(SectorRange range) const {
   const Lock lock(mutex_);
   return left_behind_.within(range);
+}
+
+Status Retirement::commit(VolumeId volume) {
+  Lock lock(env_.metadata);
+  if (!devices_.failed() && (!journal_.enabled(lock) || journal_.commit(lock))) return {};
+  lock.unlock();
+  return check_flush(volume);
 }
 
 Status Retirement::check_write(SectorRange range) {

@@ -24,7 +24,11 @@ class Retirement {
   using Rescuer = std::function<Rescued(const VolumeRecord&, const RangeSet&)>;
 
   Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-             const Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer);
+             Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer);
+
+  // Makes a volume's writes so far durable: through the journal, or else by their rescue. This
+  // alone is for a sound cache too.
+  Status commit(VolumeId volume);
 
   // Both wait for the first attempt.
   Status check_write(SectorRange range);
@@ -44,7 +48,7 @@ class Retirement {
   Environment& env_;
   CacheDevices& devices_;
   SuperblockStore& superblocks_;
-  const Journal& journal_;
+  Journal& journal_;
   VolumeTable& volumes_;
   NoteStore& notes_;
   const Rescuer rescuer_;

@@ -1,7 +1,6 @@
 #include "engine/volume/volume.h"
 
 #include "engine/policy/bypass.h"
-#include "engine/store/store.h"
 
 namespace bcache {
 namespace {
@@ -27,51 +26,30 @@ class Stopwatch {
 
 Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
-               VolumeMemory& memory, VolumeHooks hooks)
+               VolumeSession& session, const SetServices& services)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
       link_(std::move(link)),
-      label_(std::move(label)),
-      memory_(memory),
-      counters_(memory.counters),
-      hooks_(std::move(hooks)),
-      flusher_(store.env, *link_, store.map, store.unflushed, memory.losses,
-               // A label cannot be written from within a flush.
-               [this] {
-                 return label_ ? Error{EBUSY, "the backing is labelled"} : announce_dirty();
-               }),
-      filler_(store.env, store.map, *link_, flusher_, writes_, counters_, hooks_.wake_fetching,
-              [this] { note_change(false); }),
+      session_(session),
+      counters_(session.counters),
+      flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
+               [this] { return flags_.raise_during_flush(); }),
+      flags_(store, retirement, id_, flusher_, writes_, std::move(label)),
+      upkeep_(store, retirement, record, session, *link_, flusher_, flags_,
+              services.wake_writeback),
+      filler_(store.env, store.map, *link_, flusher_, writes_, counters_, services.wake_fetching,
+              [this] { upkeep_.note_change(false); }),
       read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
                  filler_, counters_, store.capacity(Lock(store.env.metadata))),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
-                  {.announce_dirty = [this] { return announce_dirty(); },
-                   .changed = [this](bool urgent) { note_change(urgent); },
-                   .make_room =
-                       [this] {
-                         hooks_.free_dirty_space();
-                         return store_.collector.make_room();
-                       }}),
-      run_writer_(store.env, store.devices, store.map, store.reader, *link_, flusher_),
-      writeback_(
-          store.env, store.map, *link_, flusher_, run_writer_, counters_,
-          [this] { return measure(); }, hooks_.wake_writeback) {}
-
-Mode Volume::mode() const {
-  if (memory_.detached) return Mode::kNone;
-  const Mode chosen = memory_.mode.load().value_or(store_.env.settings.mode.get());
-  // New dirty data would have only one copy.
-  return chosen == Mode::kWriteback && store_.is_degraded() ? Mode::kWritethrough : chosen;
-}
-
-bool Volume::is_pinned(SectorRange range) const {
-  const Lock lock(store_.env.metadata);
-  const VolumeRecord* record = store_.volumes.find(lock, id_);
-  return record != nullptr && record->pins.overlaps(range);
-}
+                  {.announce_dirty = [this] { return flags_.raise(); },
+                   .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
+                   .make_room = services.make_room}),
+      warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
+      detachment_(store, record, session, upkeep_, flags_, writes_, administration_) {}
 
 // Why the request should not be cached, as the counter that its bytes go to.
 std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run& run,
@@ -89,7 +67,7 @@ std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run&
       {is_write, run, is_write ? store_.devices.write_latency() : store_.devices.read_latency(),
        (is_write ? link_->write_model() : link_->read_model()).latency(), is_slow, has_space});
   const bool by_mode = is_write ? mode == Mode::kWritearound : settings.write_only.get();
-  if ((!by_mode && bypass == Bypass::kNo) || is_pinned(range)) return std::nullopt;
+  if ((!by_mode && bypass == Bypass::kNo) || warmer_.is_pinned(range)) return std::nullopt;
   if (by_mode) return VolumeCounter::kBypassedMode;
   return bypass == Bypass::kSequential ? VolumeCounter::kBypassedSequential
                                        : VolumeCounter::kBypassedCongested;
@@ -150,7 +128,7 @@ Status Volume::change(bool fua, const Apply& apply) {
   const Result<bool> absorbed = apply();
   if (!absorbed || !durably) return absorbed.status();
   if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
-  return commit();
+  return retirement_.commit(id_);
 }
 
 Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua) {
@@ -176,7 +154,7 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
 Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& run,
                                  uint64_t client) {
   if (bytes.empty()) return true;
-  TRY(claim_label());
+  TRY(flags_.claim());
   const SectorRange range = link_->sectors_covering(bytes);
   const RangeLocks::Claim claim = writes_.lock(range);
 
@@ -205,7 +183,7 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
 }
 
 Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
-  TRY(claim_label());
+  TRY(flags_.claim());
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
   bool absorbed = true;
@@ -238,7 +216,7 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
 Status Volume::trim(ByteRange bytes, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kTrims);
-  TRY(claim_label());
+  TRY(flags_.claim());
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};
@@ -253,16 +231,8 @@ Status Volume::flush() {
   counters_.add(VolumeCounter::kFlushes);
   // The backing first, so that the commit also clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
-  TRY(commit());
+  TRY(retirement_.commit(id_));
   return flushed;
-}
-
-Status Volume::commit() {
-  Lock lock(store_.env.metadata);
-  if (!store_.devices.failed() && (!store_.journal.enabled(lock) || store_.journal.commit(lock)))
-    return {};
-  lock.unlock();
-  return retirement_.check_flush(id_);
 }
 
 Result<std::vector<Allocation>> Volume::block_status(ByteRange bytes) {
@@ -308,6 +278,47 @@ Result<std::vector<Allocation>> Volume::block_status(ByteRange bytes) {
     }
   }
   return runs;
+}
+
+VolumeReport report_record(const VolumeRecord& record) {
+  const VolumeState state =
+      record.dirty && !record.thin ? VolumeState::kDirty : VolumeState::kClean;
+  return {.name = record.name,
+          .label = record.label,
+          .id = record.identity.id,
+          .size = record.size,
+          .state = record.forced ? VolumeState::kInconsistent : state,
+          .thin = record.thin,
+          .labelled = !record.backing_uuid.is_null(),
+          .dirty = std::min(to_bytes(record.dirty), record.size),
+          .pinned = std::min(to_bytes(record.pins.total()), record.size)};
+}
+
+VolumeReport Volume::report() const {
+  VolumeReport report{.name = name_, .size = size(), .state = VolumeState::kNoCache};
+  {
+    const Lock lock(store_.env.metadata);
+    if (const VolumeRecord* record = store_.volumes.find(lock, id_))
+      report = report_record(*record);
+  }
+  if (store_.devices.failed() && !thin_) {
+    ByteCount left;
+    for (const SectorRange range : retirement_.left_behind(link_->sectors()))
+      left += to_bytes(range.length());
+    report.dirty = std::min(report.dirty, left);
+    report.state = report.dirty ? VolumeState::kDirty : VolumeState::kNoCache;
+  }
+  if (flags_.is_forced()) report.state = VolumeState::kInconsistent;
+  const ByteCount readahead = store_.env.settings.readahead.get();
+  report.mode = mode();
+  report.attached = true;
+  upkeep_.describe(report);
+  report.readahead = readahead != kAutoSize          ? readahead
+                     : link_->read_model().is_slow() ? filler_.fetch_size()
+                                                     : 0_B;
+  report.backing_latency = link_->read_model().latency();
+  report.counters = counters_.snapshot();
+  return report;
 }
 
 }  // namespace bcache

@@ -45,10 +45,10 @@ class UntouchedBacking final : public Backing {
 };
 
 Status write_extents(CacheSet& set, ByteCount size, uint64_t count) {
-  auto volume = set.attach({.identify = [] { return BackingIdentity{}; },
-                            .backing = std::make_shared<UntouchedBacking>(size)});
+  auto volume = set.attacher().attach({.identify = [] { return BackingIdentity{}; },
+                                       .backing = std::make_shared<UntouchedBacking>(size)});
   TRY(volume);
-  (*volume)->allow_writes();
+  (*volume)->upkeep().allow_writes();
   Client client;
   const ByteVector data(kSectorSize.value, 0xbc);
   for (uint64_t i = 0; i < count; ++i) {
@@ -72,8 +72,8 @@ Status make_extents(const std::string& path, ByteCount size, uint64_t count) {
   CacheSet& set = *cache->set;
   set.start();
   TRY(write_extents(set, size, count));
-  TRY(set.release(""));
-  TRY(set.forget_identity(""));
+  TRY(set.attacher().release(""));
+  TRY(set.attacher().forget_identity(""));
   return set.stop();
 }
 

@@ -106,7 +106,7 @@ Status CheckedVolume::block_status(ByteRange range) {
 Status CheckedVolume::drain() {
   const Model::Watch watch(model_);
   trace("drain", {});
-  Status status = volume_->drain();
+  Status status = volume_->upkeep().drain();
   trace("drain", {}, &status);
   if (!status || is_thin()) return status;
   require(model_.check_backing(watch, backing_->medium().durable(), data_offset_),

@@ -180,7 +180,7 @@ TEST_F(FailingCache, ADetachThatCannotDrainKeepsTheDirtyData) {
   start_with_clean_and_dirty_data();
   scene_.cache_disk().set_unplugged(true);
   ASSERT_SUCCEEDS(volume().write(block(3), true));
-  EXPECT_EQ(errno_of(volume().unchecked().detach()), EIO);
+  EXPECT_EQ(errno_of(volume().unchecked().detachment().detach()), EIO);
   EXPECT_EQ(errno_of(volume().read(block(18))), EIO);
   expect_all_data_after_a_power_cut();
 }
@@ -266,7 +266,7 @@ TEST_F(FailingBacking, ADrainThatHearsOfALossDoesNotKeepItFromTheClient) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
   ASSERT_SUCCEEDS(volume().write(block(0, 8)));
   fail_next(scene_.backing_disk(), Op::kFlush, 1, {EIO, Effect::kLose});
-  EXPECT_EQ(errno_of(volume().unchecked().drain()), EIO);
+  EXPECT_EQ(errno_of(volume().unchecked().upkeep().drain()), EIO);
   EXPECT_EQ(errno_of(volume().unchecked().flush()), EIO);
 }
 
@@ -276,10 +276,11 @@ TEST_F(FailingBacking, AClientThatReconnectsStillHearsOfALoss) {
       std::make_shared<MemoryBacking>(BackingInfo{.size = 1_MiB}, Medium(), "other");
   const AttachRequest request{.name = "other", .backing = backing};
   Client client;
-  ASSERT_SUCCEEDS((*scene_.cache().attach(request))->write(client, 0_B, ByteVector(512), false));
+  ASSERT_SUCCEEDS(
+      (*scene_.cache().attacher().attach(request))->write(client, 0_B, ByteVector(512), false));
   fail_next(backing->disk(), Op::kFlush, 1, {EIO, Effect::kLose});
-  EXPECT_EQ(errno_of(scene_.cache().release("other")), EIO);
-  EXPECT_EQ(errno_of((*scene_.cache().attach(request))->flush()), EIO);
+  EXPECT_EQ(errno_of(scene_.cache().attacher().release("other")), EIO);
+  EXPECT_EQ(errno_of((*scene_.cache().attacher().attach(request))->flush()), EIO);
 }
 
 TEST_F(FailingBacking, ALossDoesNotFailALaterFuaWriteButWaitsForTheFlush) {

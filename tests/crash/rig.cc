@@ -98,19 +98,21 @@ Status Rig::start(const Settings& settings) {
 
 Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
-    const auto volume = cache_->attach({.name = backing_disk(i).name(),
-                                        .identify = [this] { return BackingIdentity{backing_id}; },
-                                        .backing = backings_[i],
-                                        .labelled = hardware_.labelled});
+    const auto volume =
+        cache_->attacher().attach({.name = backing_disk(i).name(),
+                                   .identify = [this] { return BackingIdentity{backing_id}; },
+                                   .backing = backings_[i],
+                                   .labelled = hardware_.labelled});
     TRY(volume);
     volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
                           hardware_.data_offset());
-    (*volume)->allow_writes();
+    (*volume)->upkeep().allow_writes();
   }
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
-  if (!cache_->is_thin(name)) TRY(cache_->create_thin(name, hardware_.thin_size));
-  const auto volume = cache_->open_thin(name);
+  if (!cache_->thin_volumes().contains(name))
+    TRY(cache_->thin_volumes().create(name, hardware_.thin_size));
+  const auto volume = cache_->thin_volumes().open(name);
   TRY(volume);
   volumes_.emplace_back(simulation_, server_, *volume, models_.back(), nullptr, 0_B);
   return {};

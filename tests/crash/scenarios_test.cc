@@ -342,14 +342,14 @@ TEST(Volumes, TheLimitIsReachedAndKeptThroughARestart) {
   Scene scene(simulation, Hardware::with({.bucket_size = 512_KiB}, 64, {.size = 1_MiB}));
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   for (size_t i = 1; i < 1024; ++i) {
-    ASSERT_SUCCEEDS(scene.cache().create_thin(std::to_string(i), 1_MiB));
+    ASSERT_SUCCEEDS(scene.cache().thin_volumes().create(std::to_string(i), 1_MiB));
   }
   scene.crash(Crash::kPowerCut);
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   EXPECT_EQ(scene.cache().report().volumes.size(), 1024U);
-  EXPECT_EQ(errno_of(scene.cache().create_thin("one more", 1_MiB)), EMFILE);
-  ASSERT_SUCCEEDS(scene.cache().remove_volume("7", false));
-  EXPECT_SUCCEEDS(scene.cache().create_thin("one more", 1_MiB));
+  EXPECT_EQ(errno_of(scene.cache().thin_volumes().create("one more", 1_MiB)), EMFILE);
+  ASSERT_SUCCEEDS(scene.cache().catalog().remove("7", false));
+  EXPECT_SUCCEEDS(scene.cache().thin_volumes().create("one more", 1_MiB));
 }
 
 TEST(GarbageCollection, CarriesHotBlocksOutOfBucketsThatAreMostlyCold) {

@@ -20,10 +20,10 @@ class Stress : public testing::Test {
     ASSERT_SUCCEEDS(opened.status());
     cache_ = std::move(*opened);
     cache_->start();
-    const auto attached = cache_->attach({.backing = backing_});
+    const auto attached = cache_->attacher().attach({.backing = backing_});
     ASSERT_SUCCEEDS(attached.status());
     volume_ = *attached;
-    volume_->allow_writes();
+    volume_->upkeep().allow_writes();
   }
 
   // `halfway` is called while they are all busy.
@@ -55,7 +55,7 @@ class Stress : public testing::Test {
   }
 
   void expect_complete_backing() {
-    ASSERT_SUCCEEDS(volume_->drain());
+    ASSERT_SUCCEEDS(volume_->upkeep().drain());
     expect_content(cells_.all(), backing_->disk().medium().durable().read({0_B, volume_->size()}),
                    {});
   }
@@ -96,11 +96,12 @@ class Stress : public testing::Test {
     Settings settings = draw_settings(random, {});
     if (random.one_in(4)) settings.durability = Durability::kNone;
     cache_->reconfigure(settings).ignore();
-    volume_->pin(range).ignore();
+    volume_->warmer().pin(range).ignore();
     cache_->collect_garbage().ignore();
-    volume_->unpin(range).ignore();
-    (random.one_in(2) ? volume_->invalidate(range) : volume_->prefetch(range)).ignore();
-    if (random.one_in(4)) volume_->drain().ignore();
+    volume_->warmer().unpin(range).ignore();
+    (random.one_in(2) ? volume_->warmer().invalidate(range) : volume_->warmer().prefetch(range))
+        .ignore();
+    if (random.one_in(4)) volume_->upkeep().drain().ignore();
     EXPECT_EQ(cache_->report().volumes.size(), 1U);
     if (random.one_in(8)) cache_->clear_statistics();
   }

@@ -37,8 +37,8 @@ void drain_and_empty(Rig& rig, const Plan& plan) {
       rig.simulation().fail("broken promise: data is still counted as dirty after a drain");
     }
     if (rig.simulation().chance().one_in(2)) {
-      insist(rig, plan, volume.unchecked().unpin(volume.whole()), "unpinning");
-      insist(rig, plan, volume.unchecked().invalidate(volume.whole()), "invalidating");
+      insist(rig, plan, volume.unchecked().warmer().unpin(volume.whole()), "unpinning");
+      insist(rig, plan, volume.unchecked().warmer().invalidate(volume.whole()), "invalidating");
     }
   }
 }

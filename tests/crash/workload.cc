@@ -91,16 +91,17 @@ Status Workload::perform(Action action, Connection& connection) {
     case Action::kBlockStatus:
       return volume.block_status(range);
     case Action::kPrefetch:
-      return volume.unchecked().prefetch(range);
+      return volume.unchecked().warmer().prefetch(range);
     case Action::kDrain:
       return volume.drain();
     case Action::kPin:
       // A detached volume has no pins.
-      return unless(EINVAL, unless(ENOSPC, volume.unchecked().pin(range)));
+      return unless(EINVAL, unless(ENOSPC, volume.unchecked().warmer().pin(range)));
     case Action::kUnpin:
-      return unless(EINVAL, volume.unchecked().unpin(random_.one_in(2) ? volume.whole() : range));
+      return unless(EINVAL,
+                    volume.unchecked().warmer().unpin(random_.one_in(2) ? volume.whole() : range));
     case Action::kInvalidate:
-      return volume.unchecked().invalidate(range);
+      return volume.unchecked().warmer().invalidate(range);
     case Action::kDetach:
       return detach_for_a_while(volume);
     case Action::kCollectGarbage:
@@ -121,10 +122,10 @@ Status Workload::perform(Action action, Connection& connection) {
 Status Workload::detach_for_a_while(CheckedVolume& volume) {
   if (volume.is_thin()) return {};
   rig_.simulation().trace("detach");
-  TRY(volume.unchecked().detach());
+  TRY(volume.unchecked().detachment().detach());
   rig_.simulation().sleep(random_.below(Duration(20ms)));
   rig_.simulation().trace("rejoin");
-  return volume.unchecked().rejoin();
+  return volume.unchecked().detachment().rejoin();
 }
 
 Status Workload::resize() {

@@ -10,7 +10,7 @@ Remains make_sample() {
   Settings settings{.mode = Mode::kWriteback, .writeback_running = false};
   INVARIANT(rig.start(settings));
   CheckedVolume& volume = rig.volume();
-  INVARIANT(volume.unchecked().pin({128_KiB, 192_KiB}));
+  INVARIANT(volume.unchecked().warmer().pin({128_KiB, 192_KiB}));
   for (ByteCount at; at < 128_KiB; at += 1_KiB) INVARIANT(volume.write(ByteRange::at(at, 512_B)));
   INVARIANT(rig.cache().collect_garbage());
 

@@ -1,6 +1,4 @@
-// A cache set's statistics.
-#include "engine/set/cache_set.h"
-#include "engine/store/recovery.h"
+#include "engine/set/set_report.h"
 
 namespace bcache {
 namespace {
@@ -52,14 +50,14 @@ std::vector<DeviceReport> report_devices(Store& store, const Superblock& superbl
 
 }  // namespace
 
-CacheReport CacheSet::report() {
-  Store& store = this->store();
+CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const VolumeRoster& roster) {
+  Store& store = recovery.store();
   const Superblock superblock = store.superblocks.get();
   CacheReport report{.uuid = superblock.uuid,
                      .label = superblock.label,
                      .format_version = kFormatVersion,
                      .geometry = superblock.geometry,
-                     .stopped_cleanly = !recovery_->assembly().superblock.in_use,
+                     .stopped_cleanly = !recovery.assembly().superblock.in_use,
                      .retirement = store.devices.failed() ? store.devices.failure().message : "",
                      .counters = store.env.statistics.counters.snapshot(),
                      .devices = report_devices(store, superblock)};
@@ -82,23 +80,14 @@ CacheReport CacheSet::report() {
   lock.unlock();
 
   for (auto& [name, volume] : volumes) {
-    const VolumeMemory& memory = memory_of(name);
-    volume.mode = memory.mode.load().value_or(settings_.mode.get());
-    volume.counters = memory.counters.snapshot();
+    const VolumeSession& session = catalog.session_of(name);
+    volume.mode = session.chosen_mode.load().value_or(store.env.settings.mode.get());
+    volume.counters = session.counters.snapshot();
   }
-  for (const std::shared_ptr<Volume>& volume : roster_.all())
-    volumes[volume->name_] = volume->report();
+  for (const std::shared_ptr<Volume>& volume : roster.all())
+    volumes[volume->name()] = volume->report();
   for (auto& [name, volume] : volumes) report.volumes.push_back(std::move(volume));
   return report;
-}
-
-void CacheSet::clear_statistics() {
-  Store& store = this->store();
-  store.env.statistics.counters.clear();
-  for (Histogram& histogram : store.env.statistics.histograms.items) histogram.clear();
-  for (size_t device = 0; device < kMaxDevices; ++device) store.devices.counters(device).clear();
-  const Lock lock(mutex_);
-  for (auto& [name, memory] : memories_) memory.counters.clear();
 }
 
 }  // namespace bcache

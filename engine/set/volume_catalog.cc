@@ -1,0 +1,121 @@
+#include "engine/set/volume_catalog.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+
+std::string describe_volume(const std::string& name) {
+  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable(name));
+}
+
+Status validate_settings(const Settings& settings) {
+  if (settings.durability.get() == Durability::kNone && settings.mode.get() == Mode::kWriteback) {
+    return Error{
+        EINVAL,
+        "durability=none cannot be used with mode=writeback, which would lose flushed data "
+        "in a crash: choose another mode or another durability"};
+  }
+  return {};
+}
+
+Status VolumeCatalog::remove(const std::string& name, bool force) {
+  const std::lock_guard turn(administration_.gate);
+  const Result<VolumeRecord> record = idle_record(name);
+  TRY(record);
+  if (record->dirty && !force) {
+    return Error{ENOTEMPTY,
+                 fmt::format("{} has {} of data that is nowhere else: {}give it up with --force",
+                             describe_volume(name), human_size(to_bytes(record->dirty)),
+                             record->thin ? "" : "drain it first, or ")};
+  }
+  TRY(administration_.activate());
+  if (record->dirty && !record->thin) TRY(note_dirty_data_given_up());
+  TRY(erase_data(record->id));
+  store_.volumes.erase(Lock(store_.env.metadata), record->id, true);
+  return store_.checkpointer.checkpoint();
+}
+
+Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode) {
+  if (!record_of(name) && !roster_.find(name)) return idle_record(name).status();
+  Settings combined = store_.env.settings;
+  combined.mode = mode.value_or(store_.env.settings.mode.get());
+  TRY(validate_settings(combined));
+  session_of(name).chosen_mode = mode;
+  roster_.wake_writeback();
+  return {};
+}
+
+void VolumeCatalog::clear_statistics() {
+  const Lock lock(mutex_);
+  for (auto& [name, session] : sessions_) session.counters.clear();
+}
+
+std::optional<VolumeRecord> VolumeCatalog::record_of(const std::string& name) {
+  Lock lock(store_.env.metadata);
+  const VolumeRecord* stored = store_.volumes.find(lock, name);
+  if (stored == nullptr) return std::nullopt;
+  VolumeRecord record = *stored;
+  lock.unlock();
+  // What a retirement has written out is still counted, until the next start erases it.
+  const SectorRange span = record.id.span();
+  const bool is_rescued = !recovery_.is_active() ? !recovery_.believed_dirty().overlaps(span)
+                                                 : retirement_.left_behind(span).empty();
+  if (is_rescued) record.dirty = Sector();
+  return record;
+}
+
+Result<VolumeRecord> VolumeCatalog::idle_record(const std::string& name) {
+  if (roster_.find(name))
+    return Error{EBUSY, describe_volume(name) + " is in use: disconnect its clients first"};
+  if (std::optional<VolumeRecord> record = record_of(name)) return std::move(*record);
+  return Error{ENOENT, name.empty() ? "the cache has no volume yet"
+                                    : "the cache has no " + describe_volume(name)};
+}
+
+VolumeSession& VolumeCatalog::session_of(const std::string& name) {
+  const Lock lock(mutex_);
+  return sessions_[name];
+}
+
+Result<VolumeRecord> VolumeCatalog::new_record(const std::string& name, ByteCount size) {
+  if (name.size() > kLongestName)
+    return Error{EINVAL, fmt::format("a name has at most {} bytes", kLongestName)};
+  const Result<VolumeId> id = store_.volumes.unused_id(Lock(store_.env.metadata));
+  TRY(id);
+  return VolumeRecord{.id = *id, .name = name, .size = size};
+}
+
+Status VolumeCatalog::save(const VolumeRecord& record) {
+  {
+    const Lock lock(store_.env.metadata);
+    VolumeRecord next = record;
+    if (const VolumeRecord* stored = store_.volumes.find(lock, record.id))
+      next.dirty = stored->dirty;
+    store_.volumes.put(lock, std::move(next));
+  }
+  return store_.checkpointer.checkpoint();
+}
+
+Status VolumeCatalog::erase_data(VolumeId volume) {
+  TRY(store_.map.erase_clean(volume.span()));
+  return store_.map.erase_dirty(volume.span());
+}
+
+Status VolumeCatalog::note_dirty_data_given_up() {
+  return store_.superblocks.update([](Superblock& next) { next.gave_up_dirty = true; });
+}
+
+std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record,
+                                                   std::unique_ptr<BackingLink> link,
+                                                   std::shared_ptr<LabelledBacking> label,
+                                                   std::function<bool()> make_room) {
+  return std::make_shared<Volume>(
+      store_, retirement_, record, std::move(link), std::move(label), session_of(record.name),
+      SetServices{.wake_writeback = [this] { return roster_.wake_writeback(); },
+                  .wake_fetching = [this] { roster_.wake_fetching(); },
+                  .make_room = std::move(make_room)});
+}
+
+}  // namespace bcache

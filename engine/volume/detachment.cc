@@ -1,0 +1,62 @@
+#include "engine/volume/detachment.h"
+
+namespace bcache {
+
+Status Detachment::detach(const Progress& progress) {
+  if (thin_) return Error{EINVAL, "a thin volume has no backing to detach: use `volume remove`"};
+  const std::lock_guard turn(administration_);
+  if (detached_record_) return {};
+  const bool was_detached = session_.detached.exchange(true);
+  Status status = forget(progress);
+  if (!status && !detached_record_) session_.detached = was_detached;
+  return status;
+}
+
+Status Detachment::forget(const Progress& progress) {
+  // Once this has been held, no request is left that was routed before.
+  (void)writes_.lock(id_.span());
+  do {
+    TRY(upkeep_.drain(progress));
+    // It passes requests through already, and its record is what a retirement goes by.
+    if (store_.devices.failed()) return {};
+  } while (upkeep_.measure().dirty);
+  {
+    const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
+    const Lock lock(store_.env.metadata);
+    if (store_.volumes.find(lock, id_)->dirty) {
+      return Error{EAGAIN, "data became dirty again: try once more"};
+    }
+    // From here on the index takes no new key of this volume.
+    store_.volumes.withdraw(lock, id_);
+  }
+  const Status erased = store_.map.erase_clean(id_.span());
+  {
+    const Lock lock(store_.env.metadata);
+    if (!erased) store_.volumes.readmit(lock, id_);
+    TRY(erased);
+    detached_record_ = *store_.volumes.find(lock, id_);
+    store_.volumes.erase(lock, id_, false);
+  }
+  TRY(store_.checkpointer.checkpoint());
+  // Left saying "clean", it is just as true.
+  flags_.mark_detached().ignore();
+  return {};
+}
+
+Status Detachment::rejoin() {
+  const std::lock_guard turn(administration_);
+  if (detached_record_) {
+    TRY(flags_.mark_rejoined());
+    detached_record_->pins = {};
+    store_.volumes.put(Lock(store_.env.metadata), *std::exchange(detached_record_, std::nullopt));
+    TRY(store_.checkpointer.checkpoint());
+  }
+  session_.detached = false;
+  return {};
+}
+
+void Detachment::give_up_number() {
+  if (detached_record_) store_.volumes.erase(Lock(store_.env.metadata), id_, true);
+}
+
+}  // namespace bcache

@@ -1,0 +1,44 @@
+// Taking a volume out of the cache while its clients go on, and putting it back.
+#pragma once
+
+#include "engine/volume/upkeep.h"
+
+namespace bcache {
+
+// Thread-safe.
+class Detachment {
+ public:
+  // `writes` is what clients' writes hold. `administration` keeps pins from changing meanwhile.
+  Detachment(Store& store, const VolumeRecord& record, VolumeSession& session, Upkeep& upkeep,
+             DirtyFlags& flags, RangeLocks& writes, Gate& administration)
+      : store_(store),
+        id_(record.id),
+        thin_(record.thin),
+        session_(session),
+        upkeep_(upkeep),
+        flags_(flags),
+        writes_(writes),
+        administration_(administration) {}
+
+  // Drains, forgets the volume's data, and passes requests through from then on.
+  Status detach(const Progress& progress = {});
+  // Undoes `detach`, with nothing cached.
+  Status rejoin();
+  // When the volume is let go: frees its number, if it is detached.
+  void give_up_number();
+
+ private:
+  Status forget(const Progress& progress);
+
+  Store& store_;
+  const VolumeId id_;
+  const bool thin_;
+  VolumeSession& session_;
+  Upkeep& upkeep_;
+  DirtyFlags& flags_;
+  RangeLocks& writes_;
+  Gate& administration_;
+  std::optional<VolumeRecord> detached_record_;  // Under that; taken out of the table.
+};
+
+}  // namespace bcache

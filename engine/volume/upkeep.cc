@@ -1,0 +1,128 @@
+#include "engine/volume/upkeep.h"
+
+namespace bcache {
+namespace {
+
+// Past this, dirty data would run into the limit before the controller saw an excess.
+constexpr uint32_t kHighestTargetPercent = 50;
+constexpr Duration kLongestRest = std::chrono::milliseconds(250);
+
+}  // namespace
+
+Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
+               VolumeSession& session, BackingLink& link, BackingFlusher& flusher,
+               DirtyFlags& flags, std::function<bool()> wake)
+    : store_(store),
+      retirement_(retirement),
+      id_(record.id),
+      thin_(record.thin),
+      session_(session),
+      flusher_(flusher),
+      flags_(flags),
+      wake_(std::move(wake)),
+      run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
+      writeback_(
+          store.env, store.map, link, flusher, run_writer_, session.counters,
+          [this] { return measure(); }, wake_) {}
+
+void Upkeep::allow_writes() {
+  if (writable_.exchange(true)) return;
+  flags_.claim().ignore();  // The first write tries again, and reports it.
+  note_change(true);
+}
+
+void Upkeep::note_change(bool urgent) {
+  if (!urgent) {
+    if (!background_idle_) return;
+    const Lock lock(store_.env.metadata);
+    const VolumeRecord* record = store_.volumes.find(lock, id_);
+    const bool is_dirty = record != nullptr && record->dirty && !thin_;
+    if (!is_dirty && store_.unflushed.flush_deadline(lock, id_) == kNever) return;
+  }
+  background_idle_ = false;
+  wake_();
+}
+
+Duration Upkeep::step() {
+  // Before looking, so that a change which comes too late for this step asks for another.
+  background_idle_ = true;
+  const Duration flush = store_.devices.failed() ? kUntilWoken : flusher_.step();
+  const Duration rest = std::min(flush, writable_ && !thin_ ? writeback_.step() : kUntilWoken);
+  if (rest == kUntilWoken && settle_flags()) return rest;
+  background_idle_ = false;
+  return std::min(rest, kLongestRest);
+}
+
+Status Upkeep::drain(const Progress& progress) {
+  if (thin_) return retirement_.commit(id_);
+  allow_writes();
+  // First, since a failure makes data dirty.
+  const Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
+  const Status drained = store_.devices.failed() ? Status() : writeback_.drain(progress);
+  if (store_.devices.failed()) {
+    TRY(retirement_.drain(id_));
+  } else {
+    TRY(drained);
+  }
+  TRY(flushed);
+  // A write that went around the cache meanwhile may have taken the place of an earlier one.
+  TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
+  TRY(retirement_.commit(id_));
+  return settle_flags();
+}
+
+void Upkeep::write_back_while(const std::function<bool()>& wanted) {
+  if (thin_ || !writable_ || !wanted()) return;
+  // It ends by being cancelled, and the caller sees what it has achieved.
+  writeback_.drain([&](ByteCount, ByteCount) { return wanted(); }).ignore();
+}
+
+Status Upkeep::finish() {
+  TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
+  return settle_flags();
+}
+
+Rescued Upkeep::rescue(const RangeSet& ranges) {
+  if (thin_ || !writable_) return leave_behind(ranges, store_.map);
+  return rescue_dirty_data(ranges, store_.map, run_writer_, flusher_);
+}
+
+DirtyState Upkeep::measure() const {
+  DirtyState state{.client_requests = session_.counters.get(VolumeCounter::kReads) +
+                                      session_.counters.get(VolumeCounter::kWrites) +
+                                      session_.counters.get(VolumeCounter::kZeroes),
+                   .must_drain = store_.is_degraded(),
+                   .cache_failed = store_.devices.failed()};
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  const Sector dirty = record != nullptr && !thin_ ? record->dirty : Sector();
+  const uint32_t percent =
+      std::min(store_.env.settings.writeback_percent.get(), kHighestTargetPercent);
+  if (session_.mode(store_) == Mode::kWriteback) {
+    state.target =
+        store_.capacity(lock) / 100 * percent / (dirty ? store_.volumes.count_dirty(lock) : 1);
+  }
+  if (!dirty) return state;
+
+  // Buckets that are mostly overwritten take space too. Up to half may be, and GC sees to that.
+  const BucketCensus census = store_.census(lock);
+  const double share = static_cast<double>(dirty.value) /
+                       static_cast<double>(std::max(census.held_sectors, dirty).value);
+  const double in_buckets =
+      static_cast<double>((store_.env.geometry.bucket_size * census.dirty).value) * share;
+  state.dirty = to_bytes(dirty);
+  state.level = std::max(state.dirty, ByteCount(static_cast<uint64_t>(in_buckets / 2)));
+  state.pressure = store_.allocator.hold_pressure(lock);
+  return state;
+}
+
+void Upkeep::describe(VolumeReport& report) const {
+  const Writeback::Figures figures = writeback_.figures();
+  report.writable = writable_;
+  report.dirty_target = measure().target;
+  report.writeback_rate = figures.rate;
+  report.writeback_throughput = figures.throughput;
+  report.writeback_error = figures.error;
+}
+
+}  // namespace bcache

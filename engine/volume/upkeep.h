@@ -1,0 +1,60 @@
+// A volume's background work: writing its dirty data back, and flushing its backing.
+#pragma once
+
+#include "engine/store/report.h"
+#include "engine/volume/dirty_flags.h"
+#include "engine/volume/volume_session.h"
+#include "engine/writeback/writeback.h"
+
+namespace bcache {
+
+// Thread-safe.
+class Upkeep {
+ public:
+  // `wake` asks for threads to call `step`, and returns whether there are any.
+  Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
+         BackingLink& link, BackingFlusher& flusher, DirtyFlags& flags, std::function<bool()> wake);
+
+  // Until this is called nothing is written to the backing, not even dirty data.
+  void allow_writes();
+  bool writes_allowed() const { return writable_; }
+
+  // After a change that may give `step` something to do.
+  void note_change(bool urgent);
+  Duration step();
+  // How many threads `step` can use for writing.
+  uint32_t parallelism() const { return writeback_.parallelism(); }
+
+  // Returns when all earlier writes are on the backing and flushed, or when that cannot be done.
+  // Implies `allow_writes`.
+  Status drain(const Progress& progress = {});
+  // Writes dirty data back for as long as `wanted` says so, to free its space.
+  void write_back_while(const std::function<bool()>& wanted);
+  // Writes out what a failed cache has dirty in `ranges`.
+  Rescued rescue(const RangeSet& ranges);
+  // Before the backing is let go: flushes it, and has it marked complete if it is.
+  Status finish();
+
+  DirtyState measure() const;
+  // Fills in what `report` says of writeback.
+  void describe(VolumeReport& report) const;
+
+ private:
+  Status settle_flags() { return writable_ ? flags_.settle() : Status(); }
+
+  Store& store_;
+  Retirement& retirement_;
+  const VolumeId id_;
+  const bool thin_;
+  const VolumeSession& session_;
+  BackingFlusher& flusher_;
+  DirtyFlags& flags_;
+  const std::function<bool()> wake_;
+
+  RunWriter run_writer_;
+  mutable Writeback writeback_;
+  std::atomic<bool> writable_ = false;
+  std::atomic<bool> background_idle_ = true;
+};
+
+}  // namespace bcache

@@ -1,0 +1,126 @@
+#include "engine/volume/warmer.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+namespace {
+
+constexpr uint64_t kPinnedPercent = 50;
+constexpr size_t kMostPins = 1024;
+constexpr int kPinAttempts = 4;
+constexpr size_t kExtentsPerMove = 256;
+
+}  // namespace
+
+Status Warmer::prefetch(ByteRange bytes, const Progress& progress) {
+  if (thin_ || bytes.empty() || session_.mode(store_) == Mode::kNone || store_.devices.failed())
+    return {};
+  return filler_.prefetch(link_.sectors_covering(bytes), progress);
+}
+
+Status Warmer::change_pins(const std::function<Status(const Lock&, RangeSet&)>& change) {
+  {
+    const Lock lock(store_.env.metadata);
+    VolumeRecord* record = store_.volumes.find(lock, id_);
+    if (record == nullptr) return Error{EINVAL, "the volume is detached from the cache"};
+    RangeSet pins = record->pins;
+    TRY(change(lock, pins));
+    if (pins == record->pins) return {};
+    record->pins = std::move(pins);
+  }
+  return store_.checkpointer.checkpoint();
+}
+
+Status Warmer::pin(ByteRange bytes, const Progress& progress) {
+  if (thin_ || bytes.empty()) return {};
+  const std::lock_guard turn(administration_);
+  const SectorRange range =
+      link_.sectors_covering(bytes).widen_to(kPinUnit).intersect(link_.sectors());
+  RangeSet added;
+  TRY(change_pins([&](const Lock& lock, RangeSet& pins) -> Status {
+    added.add(range);
+    for (const SectorRange pinned : pins.within(range)) added.remove(pinned);
+    pins.add(range);
+    ByteCount in_use;
+    for (const VolumeRecord& volume : store_.volumes.all(lock))
+      in_use += to_bytes(volume.pins.total());
+    const ByteCount limit = store_.capacity(lock) * kPinnedPercent / 100;
+    if (in_use + to_bytes(added.total()) > limit) {
+      return Error{
+          ENOSPC,
+          fmt::format("cannot pin {}: {} is pinned already, and the limit is {}, half the cache",
+                      human_size(to_bytes(added.total())), human_size(in_use), human_size(limit))};
+    }
+    if (pins.size() <= kMostPins) return {};
+    return Error{ENOSPC, fmt::format("a volume can have {} pinned ranges: unpin some", kMostPins)};
+  }));
+
+  Status fetched = fetch_pinned(range, progress);
+  if (!fetched) {
+    for (const SectorRange part : added.ranges())
+      remove_pin(part).ignore();  // The first error says more.
+  }
+  return fetched;
+}
+
+Status Warmer::fetch_pinned(SectorRange range, const Progress& progress) {
+  TRY(store_.map.edit(
+      range,
+      [](const Lock& /*lock*/, Extent& extent) { return extent.has_data() && !extent.pinned; },
+      true));
+  // Clients' writes can get in the way of a fill, so it may take more than one round.
+  for (int attempt = 0; attempt < kPinAttempts; ++attempt) {
+    bool complete = true;
+    for (SectorRange rest = range; !rest.empty();) {
+      std::vector<Extent> extents;
+      const Result<Sector> reached = store_.map.lookup(rest, extents, {.limit = kExtentsPerMove});
+      TRY(reached);
+      complete &= gaps_between(extents, {rest.begin, *reached}).empty();
+      // Moved to buckets of their own, they keep nothing else from being evicted.
+      std::erase_if(extents,
+                    [](const Extent& extent) { return !extent.has_data() || extent.pinned; });
+      complete &= extents.empty();
+      TRY(store_.mover.move(extents));
+      rest.begin = *reached;
+    }
+    if (complete) return retirement_.commit(id_);
+    TRY(filler_.prefetch(range, progress));
+  }
+  return Error{ENOSPC, "cannot pin that while the cache is so full of dirty data: drain it first"};
+}
+
+Status Warmer::unpin(ByteRange bytes) {
+  if (thin_ || bytes.empty()) return {};
+  const std::lock_guard turn(administration_);
+  return remove_pin(link_.sectors_covering(bytes).widen_to(kPinUnit));
+}
+
+Status Warmer::remove_pin(SectorRange range) {
+  TRY(change_pins([&](const Lock& /*lock*/, RangeSet& pins) {
+    pins.remove(range);
+    return Status();
+  }));
+  // Inserting a key again puts its pin right.
+  TRY(store_.map.edit(range, [](const Lock& /*lock*/, Extent& extent) { return extent.pinned; }));
+  return retirement_.commit(id_);
+}
+
+Status Warmer::invalidate(ByteRange bytes) {
+  if (bytes.empty() || store_.devices.failed()) return {};
+  const SectorRange range = link_.sectors_covering(bytes);
+  {
+    const RangeLocks::Claim stops_fills = writes_.lock(range);
+    TRY(store_.map.erase_clean(range));
+  }
+  return retirement_.commit(id_);
+}
+
+bool Warmer::is_pinned(SectorRange range) const {
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  return record != nullptr && record->pins.overlaps(range);
+}
+
+}  // namespace bcache

@@ -1,0 +1,53 @@
+// Choosing by hand what a volume has cached: warming, pinning and invalidating.
+#pragma once
+
+#include "engine/store/retirement.h"
+#include "engine/volume/filler.h"
+#include "engine/volume/volume_session.h"
+
+namespace bcache {
+
+// Thread-safe. Ranges are any bytes within the volume.
+class Warmer {
+ public:
+  // `writes` is what clients' writes hold. `administration` keeps a detach from running meanwhile.
+  Warmer(Store& store, Retirement& retirement, const VolumeRecord& record,
+         const VolumeSession& session, BackingLink& link, Filler& filler, RangeLocks& writes,
+         Gate& administration)
+      : store_(store),
+        retirement_(retirement),
+        id_(record.id),
+        thin_(record.thin),
+        session_(session),
+        link_(link),
+        filler_(filler),
+        writes_(writes),
+        administration_(administration) {}
+
+  // Brings `bytes` into the cache, whatever the sequential cutoff.
+  Status prefetch(ByteRange bytes, const Progress& progress = {});
+  // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
+  Status pin(ByteRange bytes, const Progress& progress = {});
+  Status unpin(ByteRange bytes);
+  // Forgets clean data.
+  Status invalidate(ByteRange bytes);
+
+  bool is_pinned(SectorRange range) const;
+
+ private:
+  Status fetch_pinned(SectorRange range, const Progress& progress);
+  Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
+  Status remove_pin(SectorRange range);
+
+  Store& store_;
+  Retirement& retirement_;
+  const VolumeId id_;
+  const bool thin_;
+  const VolumeSession& session_;
+  BackingLink& link_;
+  Filler& filler_;
+  RangeLocks& writes_;
+  Gate& administration_;
+};
+
+}  // namespace bcache
