@@ -105,6 +105,8 @@ engine_libengine_la_SOURCES = \
 	engine/io/note_store.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
+	engine/io/storage.cc \
+	engine/io/storage.h \
 	engine/journal/journal.cc \
 	engine/journal/journal.h \
 	engine/journal/replay.cc \

@@ -29,8 +29,6 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/service.cc \
 	filter/service.h \
 	filter/single_export.cc \
-	filter/storage.cc \
-	filter/storage.h \
 	filter/thin_exports.cc \
 	filter/url.cc \
 	filter/url.h \

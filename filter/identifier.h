@@ -2,8 +2,8 @@
 #pragma once
 
 #include "engine/format/identity.h"
+#include "engine/io/storage.h"
 #include "filter/parameters.h"
-#include "filter/storage.h"
 
 namespace bcache {
 

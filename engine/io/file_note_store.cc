@@ -38,7 +38,7 @@ ByteVector from_hex(std::string_view hex) {
   return content;
 }
 
-using Notes = std::map<std::string, ByteVector>;
+using Notes = NoteStore::Notes;
 
 Result<Notes> read_notes(const FileDescriptor& file, const std::string& path) {
   Notes notes;
@@ -164,11 +164,18 @@ Status FileNoteStore::hold_open() {
   return {};
 }
 
-Result<std::optional<ByteVector>> FileNoteStore::get(const std::string& name) {
+Result<Notes> FileNoteStore::list(const std::string& prefix) {
   const Lock lock(mutex_);
   const Result<FileDescriptor> file = open_file(Intent::kRead);
   TRY(file);
-  const Result<Notes> notes = read_notes(*file, path_);
+  Result<Notes> notes = read_notes(*file, path_);
+  if (notes)
+    std::erase_if(*notes, [&](const auto& note) { return !note.first.starts_with(prefix); });
+  return notes;
+}
+
+Result<std::optional<ByteVector>> FileNoteStore::get(const std::string& name) {
+  const Result<Notes> notes = list(name);
   TRY(notes);
   const auto note = notes->find(name);
   return note == notes->end() ? std::nullopt : std::optional(note->second);

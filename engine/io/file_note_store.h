@@ -24,6 +24,7 @@ class FileNoteStore final : public NoteStore {
 
   std::string location() const override { return directory_; }
   Result<std::optional<ByteVector>> get(const std::string& name) override;
+  Result<Notes> list(const std::string& prefix) override;
   Result<std::optional<ByteVector>> get_at(const std::string& location,
                                            const std::string& name) override {
     return FileNoteStore(location).get(name);

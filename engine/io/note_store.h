@@ -2,6 +2,7 @@
 // written: above all, that it was retired.
 #pragma once
 
+#include <map>
 #include <optional>
 #include <string>
 
@@ -13,12 +14,16 @@ namespace bcache {
 // Thread-safe. Names are made of letters, digits, dots and hyphens.
 class NoteStore {
  public:
+  using Notes = std::map<std::string, ByteVector>;
+
   virtual ~NoteStore() = default;
 
   // Tells this store from another user's. May be empty.
   virtual std::string location() const = 0;
 
   virtual Result<std::optional<ByteVector>> get(const std::string& name) = 0;
+  // Those whose names begin with `prefix`.
+  virtual Result<Notes> list(const std::string& prefix) = 0;
   // From the store that had that location.
   virtual Result<std::optional<ByteVector>> get_at(const std::string& location,
                                                    const std::string& name) = 0;

@@ -10,7 +10,7 @@ namespace bcache::sim {
 // Notes in memory. They are durable at once, so a copy of `content` is what any crash leaves.
 class MemoryNotes final : public NoteStore {
  public:
-  using Content = std::map<std::string, ByteVector>;
+  using Content = Notes;
 
   explicit MemoryNotes(Content content = {}) : content_(std::move(content)) {}
 
@@ -28,6 +28,11 @@ class MemoryNotes final : public NoteStore {
     const std::lock_guard lock(mutex_);
     const auto note = content_.find(name);
     return note == content_.end() ? std::nullopt : std::optional(note->second);
+  }
+  Result<Notes> list(const std::string& prefix) override {
+    Notes notes = content();
+    std::erase_if(notes, [&](const auto& note) { return !note.first.starts_with(prefix); });
+    return notes;
   }
   std::string location() const override { return {}; }
   Result<std::optional<ByteVector>> get_at(const std::string& /*location*/,

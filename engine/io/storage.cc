@@ -1,4 +1,4 @@
-#include "filter/storage.h"
+#include "engine/io/storage.h"
 
 #include <fmt/core.h>
 #include <sys/sysmacros.h>
