@@ -8,6 +8,7 @@
 #include <charconv>
 #include <cstdlib>
 #include <map>
+#include <set>
 
 #include "engine/base/checksum.h"
 #include "engine/base/text.h"
@@ -16,6 +17,11 @@ namespace bcache {
 namespace {
 
 constexpr off_t kLargestLog = 256 << 20;
+// The log is compacted when it exceeds twice the size of its notes by this much.
+constexpr size_t kLogSlack = 16 << 10;
+// A note in the usual directory that cannot be removed is cancelled by a copy in the fallback,
+// which has this in front of its name. No other name has it.
+constexpr char kCancelled = '~';
 
 // A line is "<name> =<content in hex> <checksum>" for a put, "<name> - <checksum>" for a removal.
 // Each has a newline at both ends, so that a torn one cannot spoil the next.
@@ -40,24 +46,39 @@ ByteVector from_hex(std::string_view hex) {
 
 using Notes = NoteStore::Notes;
 
-Result<Notes> read_notes(const FileDescriptor& file, const std::string& path) {
+std::string put_line(const std::string& name, ConstBytes content) {
+  return make_line(name + " =" + to_hex(content));
+}
+
+std::string removal_line(const std::string& name) { return make_line(name + " -"); }
+
+struct Log {
   Notes notes;
-  if (!file) return notes;
-  const Result<std::string> log = read_whole_file(file, path);
-  TRY(log);
-  for (size_t begin = 0, end = 0; begin < log->size(); begin = end + 1) {
-    end = std::min(log->find('\n', begin), log->size());
-    const std::string line = log->substr(begin, end - begin);
+  std::set<std::string> removed;  // Names that have lines, but no note.
+  size_t size = 0;
+};
+
+Result<Log> read_log(const FileDescriptor& file, const std::string& path) {
+  const Result<std::string> text = read_whole_file(file, path);
+  TRY(text);
+  Log log;
+  log.size = text->size();
+  for (size_t begin = 0, end = 0; begin < log.size; begin = end + 1) {
+    end = std::min(text->find('\n', begin), log.size);
+    const std::string line = text->substr(begin, end - begin);
     const std::string change = line.substr(0, line.rfind(' '));
     const size_t space = change.find(' ');
     if (space == std::string::npos || make_line(change) != "\n" + line + "\n") continue;
+    const std::string name = change.substr(0, space);
     if (change[space + 1] == '=') {
-      notes[change.substr(0, space)] = from_hex(std::string_view(change).substr(space + 2));
+      log.notes[name] = from_hex(std::string_view(change).substr(space + 2));
+      log.removed.erase(name);
     } else {
-      notes.erase(change.substr(0, space));
+      log.notes.erase(name);
+      log.removed.insert(name);
     }
   }
-  return notes;
+  return log;
 }
 
 Status sync(const FileDescriptor& file, const std::string& path) {
@@ -65,13 +86,45 @@ Status sync(const FileDescriptor& file, const std::string& path) {
   return {};
 }
 
-Status append(const FileDescriptor& file, const std::string& path, const std::string& change) {
-  const std::string line = make_line(change);
+Status append(const FileDescriptor& file, const std::string& path, const std::string& lines) {
   errno = ENOSPC;  // What a short write means.
-  if (write(file.get(), line.data(), line.size()) != std::ssize(line)) {
+  if (write(file.get(), lines.data(), lines.size()) != std::ssize(lines)) {
     return file_error("writing", path);
   }
   return sync(file, path);
+}
+
+Status overwrite_head(const FileDescriptor& file, const std::string& path,
+                      const std::string& lines) {
+  // Under O_APPEND even pwrite appends.
+  const int flags = fcntl(file.get(), F_GETFL);
+  if (flags < 0 || fcntl(file.get(), F_SETFL, flags & ~O_APPEND) != 0) {
+    return file_error("rewriting", path);
+  }
+  errno = ENOSPC;
+  const bool written = pwrite(file.get(), lines.data(), lines.size(), 0) == std::ssize(lines);
+  const Status status = written ? sync(file, path) : file_error("rewriting", path);
+  return fcntl(file.get(), F_SETFL, flags) == 0 ? status : file_error("rewriting", path);
+}
+
+Status cut(const FileDescriptor& file, const std::string& path, size_t size) {
+  if (ftruncate(file.get(), static_cast<off_t>(size)) != 0) return file_error("truncating", path);
+  return sync(file, path);
+}
+
+// The log reads the same wherever this is interrupted. Every name is first restated at the end,
+// which overrules whatever a torn overwrite leaves at the head. Needs the exclusive lock.
+Status compact_if_long(const FileDescriptor& file, const std::string& path) {
+  const Result<Log> log = read_log(file, path);
+  TRY(log);
+  std::string live;
+  for (const auto& [name, content] : log->notes) live += put_line(name, content);
+  if (log->size <= 2 * live.size() + kLogSlack) return {};
+  std::string restated = live;
+  for (const std::string& name : log->removed) restated += removal_line(name);
+  TRY(append(file, path, restated));
+  TRY(overwrite_head(file, path, live));
+  return cut(file, path, live.size());
 }
 
 Status make_directories(const std::string& path) {
@@ -87,20 +140,33 @@ Status make_directories(const std::string& path) {
   return {};
 }
 
-// Keeps other processes' changes out of a scope. Where there are no locks, appends are still safe.
+// Keeps other processes' changes out of a scope. False where the filesystem has no locks.
 class FileLock {
  public:
-  explicit FileLock(const FileDescriptor& file) : fd_(file.get()) {
-    while (flock(fd_, LOCK_EX) != 0 && errno == EINTR) {
-    }
+  FileLock(const FileDescriptor& file, int kind) : fd_(file.get()) {
+    do {
+      held_ = flock(fd_, kind) == 0;
+    } while (!held_ && errno == EINTR);
   }
   FileLock(const FileLock&) = delete;
   FileLock& operator=(const FileLock&) = delete;
   ~FileLock() { flock(fd_, LOCK_UN); }
 
+  explicit operator bool() const { return held_; }
+
  private:
   const int fd_;
+  bool held_ = false;
 };
+
+Status record_change(const FileDescriptor& file, const std::string& path, const FileLock& lock,
+                     const std::string& line) {
+  TRY(append(file, path, line));
+  // Only appends are safe without a lock. A compaction that fails is tried again at the next
+  // change.
+  if (lock) compact_if_long(file, path).ignore();
+  return {};
+}
 
 std::string environment(const char* name) {
   const char* value = secure_getenv(name);
@@ -113,12 +179,7 @@ std::string home_directory() {
   return user != nullptr ? user->pw_dir : "";
 }
 
-}  // namespace
-
-std::string default_state_directory() {
-  if (const std::string chosen = environment("BCACHE_STATE_DIR"); !chosen.empty()) {
-    return absolute_path(chosen);
-  }
+std::string usual_state_directory() {
   if (geteuid() == 0) return "/var/lib/nbdkit-bcache";
   if (const std::string state = environment("XDG_STATE_HOME"); state.starts_with('/')) {
     return state + "/nbdkit-bcache";
@@ -127,14 +188,110 @@ std::string default_state_directory() {
   return home.empty() ? "" : home + "/.local/state/nbdkit-bcache";
 }
 
-FileNoteStore::FileNoteStore(const std::string& directory)
-    : directory_(directory), path_(directory + "/notes") {}
+std::string notes_path(const std::string& directory) { return directory + "/notes"; }
+
+bool may_access(const std::string& path, int how) {
+  return faccessat(AT_FDCWD, path.c_str(), how, AT_EACCESS) == 0;
+}
+
+// Whether notes could be written in this directory, once it has been created.
+bool can_hold_notes(std::string directory) {
+  if (!directory.starts_with('/')) return false;
+  if (!may_access(notes_path(directory), R_OK | W_OK) && errno != ENOENT) return false;
+  for (struct stat facts{}; !directory.empty() && lstat(directory.c_str(), &facts) != 0;) {
+    directory.erase(directory.rfind('/'));
+  }
+  return may_access(directory + "/", R_OK | W_OK | X_OK);
+}
+
+enum class Privacy { kMissing, kPrivate, kExposed };
+
+// Anyone can take a name in /var/tmp first, and could then forge or remove the notes under it.
+Privacy privacy_of(const std::string& directory, uid_t user) {
+  struct stat facts {};
+  if (lstat(directory.c_str(), &facts) != 0) return Privacy::kMissing;
+  const bool is_private =
+      S_ISDIR(facts.st_mode) && facts.st_uid == user && (facts.st_mode & (S_IWGRP | S_IWOTH)) == 0;
+  return is_private ? Privacy::kPrivate : Privacy::kExposed;
+}
+
+std::string not_private(const std::string& directory) {
+  return printable(directory) + " is not a directory that only this user can write";
+}
+
+}  // namespace
+
+std::string default_state_directory() { return FileNoteStore().location(); }
+
+FileNoteStore::Place FileNoteStore::default_place() {
+  if (const std::string chosen = environment("BCACHE_STATE_DIR"); !chosen.empty()) {
+    return {absolute_path(chosen)};
+  }
+  return choose_place(usual_state_directory(), fmt::format("/var/tmp/nbdkit-bcache-{}", geteuid()));
+}
+
+FileNoteStore::Place FileNoteStore::choose_place(const std::string& usual,
+                                                 const std::string& fallback) {
+  const std::string advice = "; set BCACHE_STATE_DIR to a directory that this user can write";
+  if (privacy_of(fallback, geteuid()) == Privacy::kExposed) {
+    return {.directory = usual, .advice = ", and " + not_private(fallback) + advice};
+  }
+  struct stat notes {};
+  const bool has_notes = stat(notes_path(fallback).c_str(), &notes) == 0 && notes.st_size > 0;
+  if (has_notes || (!can_hold_notes(usual) && can_hold_notes(fallback))) {
+    return {.directory = fallback, .instead_of = usual, .advice = advice};
+  }
+  return {.directory = usual, .advice = advice};
+}
+
+FileNoteStore::FileNoteStore() : FileNoteStore(default_place()) {}
+
+FileNoteStore::FileNoteStore(const std::string& directory) : FileNoteStore(Place{directory}) {}
+
+FileNoteStore::FileNoteStore(const std::string& usual, const std::string& fallback)
+    : FileNoteStore(choose_place(usual, fallback)) {}
+
+FileNoteStore::FileNoteStore(Place place)
+    : place_(std::move(place)),
+      path_(notes_path(place_.directory)),
+      usual_(place_.instead_of ? std::make_unique<FileNoteStore>(*place_.instead_of) : nullptr) {}
+
+std::string FileNoteStore::fallback_notice() const {
+  if (!usual_) return {};
+  const std::string usual = usual_->location();
+  const std::string reason =
+      usual.empty()           ? "this user has no home directory for ~/.local/state/nbdkit-bcache"
+      : can_hold_notes(usual) ? "some remain from when " + printable(usual) + " was not writable"
+                              : printable(usual) + " cannot be written";
+  return fmt::format(
+      "keeping notes in {}, because {}; set BCACHE_STATE_DIR to choose a directory that the system "
+      "never cleans",
+      printable(place_.directory), reason);
+}
 
 Result<FileDescriptor> FileNoteStore::open_file(Intent intent) const {
+  Result<FileDescriptor> file = try_open_file(intent);
+  if (file) return file;
+  return Error{file.error().code, file.error().message + place_.advice};
+}
+
+Result<FileDescriptor> FileNoteStore::try_open_file(Intent intent) const {
   const bool create = intent == Intent::kCreate;
-  if (directory_.empty()) {
+  const std::string& directory = place_.directory;
+  if (directory.empty()) {
     if (!create) return FileDescriptor();
-    return Error{ENOENT, "this user has no home directory for notes; set BCACHE_STATE_DIR"};
+    return Error{ENOENT, "this user has no home directory for notes"};
+  }
+  if (usual_) {
+    if (create && privacy_of(directory, user_) == Privacy::kMissing) {
+      if (mkdir(directory.c_str(), 0700) != 0 && errno != EEXIST) {
+        return file_error("creating", directory);
+      }
+      TRY(sync_parent_directory(directory));
+    }
+    const Privacy privacy = privacy_of(directory, user_);
+    if (privacy == Privacy::kMissing && !create) return FileDescriptor();
+    if (privacy != Privacy::kPrivate) return Error{EACCES, not_private(directory)};
   }
   const int flags =
       (intent == Intent::kRead ? O_RDONLY : O_RDWR | O_APPEND) | O_CLOEXEC | O_NONBLOCK;
@@ -149,28 +306,76 @@ Result<FileDescriptor> FileNoteStore::open_file(Intent intent) const {
   if (errno != ENOENT && errno != ENOTDIR) return file_error("opening", path_);
   if (!create) return file;
 
-  TRY(make_directories(directory_));
+  TRY(make_directories(directory));
   file = FileDescriptor(open(path_.c_str(), flags | O_CREAT, 0600));
   if (!file) return file_error("creating", path_);
   TRY(sync_parent_directory(path_));
   return file;
 }
 
-Status FileNoteStore::hold_open() {
+Status FileNoteStore::hold(Intent intent) {
   const Lock lock(mutex_);
-  Result<FileDescriptor> file = open_file(Intent::kCreate);
+  Result<FileDescriptor> file = open_file(intent);
   TRY(file);
   held_ = std::move(*file);
   return {};
 }
 
-Result<Notes> FileNoteStore::list(const std::string& prefix) {
+Status FileNoteStore::hold_open() {
+  TRY(hold(Intent::kCreate));
+  if (!usual_) return {};
+  // The usual directory may well be out of reach, and then there is nothing to hold.
+  if (!usual_->hold(Intent::kChange)) usual_->hold(Intent::kRead).ignore();
+  finish_removals().ignore();  // The notes stay cancelled.
+  return {};
+}
+
+// Removes cancelled notes from the usual directory, so that the fallback can become empty.
+Status FileNoteStore::finish_removals() {
+  const Result<Notes> own = own_notes();
+  TRY(own);
+  const Result<Notes> usual = usual_notes();
+  TRY(usual);
+  for (const auto& [name, content] : *usual) {
+    const auto copy = own->find(kCancelled + name);
+    if (copy == own->end()) continue;
+    if (copy->second == content) TRY(usual_->remove(name));
+    TRY(remove_own(copy->first));
+  }
+  return {};
+}
+
+Result<Notes> FileNoteStore::own_notes() {
   const Lock lock(mutex_);
   const Result<FileDescriptor> file = open_file(Intent::kRead);
   TRY(file);
-  Result<Notes> notes = read_notes(*file, path_);
-  if (notes)
-    std::erase_if(*notes, [&](const auto& note) { return !note.first.starts_with(prefix); });
+  if (!*file) return Notes();
+  const FileLock against_compaction(*file, LOCK_SH);
+  Result<Log> log = read_log(*file, path_);
+  TRY(log);
+  return std::move(log->notes);
+}
+
+Result<Notes> FileNoteStore::usual_notes() {
+  if (!usual_) return Notes();
+  Result<Notes> notes = usual_->own_notes();
+  if (notes) return notes;
+  const int code = notes.error().code;
+  return code == EACCES || code == EPERM || code == ELOOP ? Notes() : notes;
+}
+
+Result<Notes> FileNoteStore::list(const std::string& prefix) {
+  Result<Notes> notes = own_notes();
+  TRY(notes);
+  const Result<Notes> usual = usual_notes();
+  TRY(usual);
+  for (const auto& [name, content] : *usual) {
+    const auto copy = notes->find(kCancelled + name);
+    if (copy == notes->end() || copy->second != content) notes->try_emplace(name, content);
+  }
+  std::erase_if(*notes, [&](const auto& note) {
+    return note.first.starts_with(kCancelled) || !note.first.starts_with(prefix);
+  });
   return notes;
 }
 
@@ -181,24 +386,41 @@ Result<std::optional<ByteVector>> FileNoteStore::get(const std::string& name) {
   return note == notes->end() ? std::nullopt : std::optional(note->second);
 }
 
+Result<std::optional<ByteVector>> FileNoteStore::get_at(const std::string& location,
+                                                        const std::string& name) {
+  if (!usual_ || location != usual_->location()) return FileNoteStore(location).get(name);
+  // The caller knows that notes were kept there, so being unable to read them is an error.
+  TRY(usual_->own_notes());
+  return get(name);
+}
+
 Status FileNoteStore::put(const std::string& name, ConstBytes content) {
   const Lock lock(mutex_);
   const Result<FileDescriptor> file = open_file(Intent::kCreate);
   TRY(file);
-  const FileLock exclusive(*file);
-  return append(*file, path_, name + " =" + to_hex(content));
+  const FileLock exclusive(*file, LOCK_EX);
+  return record_change(*file, path_, exclusive, put_line(name, content));
 }
 
 Status FileNoteStore::remove(const std::string& name) {
+  // The usual directory's note goes first, or a crash could bring its older content back.
+  const Result<Notes> usual = usual_notes();
+  TRY(usual);
+  if (const auto note = usual->find(name); note != usual->end() && !usual_->remove(name)) {
+    TRY(put(kCancelled + name, note->second));
+  }
+  return remove_own(name);
+}
+
+Status FileNoteStore::remove_own(const std::string& name) {
   const Lock lock(mutex_);
   const Result<FileDescriptor> file = open_file(Intent::kChange);
   if (!file || !*file) return file.status();
-  const FileLock exclusive(*file);
-  const Result<Notes> notes = read_notes(*file, path_);
-  if (!notes || !notes->contains(name)) return notes.status();
-  if (notes->size() > 1) return append(*file, path_, name + " -");
-  if (ftruncate(file->get(), 0) != 0) return file_error("emptying", path_);
-  return sync(*file, path_);
+  const FileLock exclusive(*file, LOCK_EX);
+  const Result<Log> log = read_log(*file, path_);
+  if (!log || !log->notes.contains(name)) return log.status();
+  if (log->notes.size() == 1) return cut(*file, path_, 0);
+  return record_change(*file, path_, exclusive, removal_line(name));
 }
 
 }  // namespace bcache
