@@ -5,22 +5,25 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include <cstdlib>
 #include <set>
 
 #include "engine/control/protocol.h"
 #include "engine/io/holder.h"
+#include "engine/io/storage.h"
 
 namespace bcache {
 namespace {
 
 constexpr size_t kNonceDigits = 16;
+constexpr std::string_view kDeviceSocket = "nbdkit-bcache/device-";
 
 FileDescriptor new_socket() {
   return FileDescriptor(socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
 }
 
 std::string socket_name_prefix(const struct stat& cache) {
-  if (S_ISBLK(cache.st_mode)) return fmt::format("nbdkit-bcache/device-{:x}/", cache.st_rdev);
+  if (S_ISBLK(cache.st_mode)) return fmt::format("{}{:x}/", kDeviceSocket, cache.st_rdev);
   return fmt::format("nbdkit-bcache/file-{:x}-{:x}/", cache.st_dev, cache.st_ino);
 }
 
@@ -33,12 +36,33 @@ bool use_address(decltype(connect) call, const FileDescriptor& socket, const std
               static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + length)) == 0;
 }
 
-std::set<std::string> socket_names(const std::string& prefix) {
-  const std::string table = read_kernel_file("/proc/net/unix");
-  const std::string mark = "@" + prefix;
-  std::set<std::string> names;
+// The prefixes that a server of this cache may have, whichever of its names that server was given.
+std::set<std::string> socket_prefixes(const std::string& table, const std::string& path,
+                                      const struct stat& cache) {
+  std::set<std::string> prefixes = {socket_name_prefix(cache)};
+  const std::optional<Storage> storage = Storage::of(path);
+  if (!storage) return prefixes;
+  if (!storage->range.begin) prefixes.insert(socket_name_prefix(storage->base));
+  const std::string mark = fmt::format("@{}", kDeviceSocket);
   for (size_t at = table.find(mark); at != std::string::npos; at = table.find(mark, at + 1)) {
-    names.insert(table.substr(at + 1, prefix.size() + kNonceDigits));
+    struct stat device {};
+    device.st_mode = S_IFBLK;
+    device.st_rdev = std::strtoull(&table[at + mark.size()], nullptr, 16);
+    if (storage->has_same_start(Storage::of_block_device(device.st_rdev))) {
+      prefixes.insert(socket_name_prefix(device));
+    }
+  }
+  return prefixes;
+}
+
+std::set<std::string> socket_names(const std::string& path, const struct stat& cache) {
+  const std::string table = read_kernel_file("/proc/net/unix");
+  std::set<std::string> names;
+  for (const std::string& prefix : socket_prefixes(table, path, cache)) {
+    const std::string mark = "@" + prefix;
+    for (size_t at = table.find(mark); at != std::string::npos; at = table.find(mark, at + 1)) {
+      names.insert(table.substr(at + 1, prefix.size() + kNonceDigits));
+    }
   }
   return names;
 }
@@ -82,7 +106,7 @@ Result<ServerSearch> connect_to_server(const std::string& path) {
   struct stat cache {};
   if (stat(path.c_str(), &cache) != 0) return file_error("looking for the cache", path);
   ServerSearch search;
-  for (const std::string& name : socket_names(socket_name_prefix(cache))) {
+  for (const std::string& name : socket_names(path, cache)) {
     FileDescriptor connection = new_socket();
     if (!connection) return file_error("looking for the server of", path);
     const std::optional<uid_t> user =

@@ -28,6 +28,7 @@ struct ServerSearch {
   bool saw_stranger = false;
 };
 
+// Also finds a server that has the cache under another name: a file's loop device, or the reverse.
 Result<ServerSearch> connect_to_server(const std::string& path);
 
 // Whether any of poll's `events`, or a hang-up, came within `patience`. A signal ends the wait.

@@ -13,14 +13,58 @@
 
 #include "engine/base/text.h"
 #include "engine/io/holder.h"
+#include "engine/io/storage.h"
 
 namespace bcache {
 namespace {
 
 using namespace std::chrono_literals;
 
-// EBUSY if the lock is taken.
-Result<FileDescriptor> try_open(const std::string& path, Access access, bool block_device) {
+// Locks belong to an inode, but storage can have many: a file and the loop devices over it, or a
+// disk and its partitions. So besides the flock on what was named, a block device takes two locks
+// on the base that Storage::of finds under it:
+//
+// - one on its range of bytes, which keeps out other block devices that overlap it;
+// - if the base is a file, a shared flock, which keeps out whoever names that file itself.
+struct LockedFile {
+  FileDescriptor file;
+  FileDescriptor base;
+};
+
+// False if another holds any of the range. A write lock would need the base open for writing, and
+// closing that makes udev rescan a disk. So this takes a read lock, and then looks for others.
+bool lock_range(const FileDescriptor& base, ByteRange range) {
+  if (range.empty()) return true;
+  struct flock lock {};
+  lock.l_type = F_RDLCK;
+  lock.l_whence = SEEK_SET;
+  lock.l_start = static_cast<off_t>(range.begin.value);
+  lock.l_len = range.end.value > INT64_MAX ? 0 : static_cast<off_t>(range.length().value);
+  if (fcntl(base.get(), F_OFD_SETLK, &lock) != 0) return errno != EAGAIN && errno != EACCES;
+  lock.l_type = F_WRLCK;
+  return fcntl(base.get(), F_OFD_GETLK, &lock) != 0 || lock.l_type == F_UNLCK;
+}
+
+// Holds no descriptor if the base is out of reach: a user may be given a partition and not its
+// disk.
+Result<FileDescriptor> lock_base(const std::string& path) {
+  const std::optional<Storage> storage = Storage::of(path);
+  if (!storage) return FileDescriptor();
+  FileDescriptor base(open(storage->base_path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  struct stat facts {};
+  if (!base || fstat(base.get(), &facts) != 0 || !same_file(facts, storage->base)) {
+    return FileDescriptor();
+  }
+  const bool is_held_whole =
+      S_ISREG(facts.st_mode) && flock(base.get(), LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+  if (is_held_whole || !lock_range(base, storage->range)) {
+    return Error::from_errno(EBUSY, "locking " + printable(storage->base_path));
+  }
+  return base;
+}
+
+// EBUSY if a lock is taken.
+Result<LockedFile> try_open(const std::string& path, Access access, bool block_device) {
   const bool locked = access != Access::kUnlockedReadOnly;
   // O_EXCL keeps out mounts, md and LVM, which take no flock.
   const int flags = (access == Access::kExclusive ? O_RDWR : O_RDONLY) | O_CLOEXEC |
@@ -31,21 +75,32 @@ Result<FileDescriptor> try_open(const std::string& path, Access access, bool blo
     if (errno == EWOULDBLOCK) errno = EBUSY;
     return file_error("locking", path);
   }
-  return file;
+  Result<FileDescriptor> base = locked && block_device ? lock_base(path) : FileDescriptor();
+  TRY(base);
+  return LockedFile{std::move(file), std::move(*base)};
+}
+
+Status refuse_if_held(const std::string& path) {
+  const std::optional<Holder> holder = find_holder(path);
+  if (!holder) return {};
+  return Error{EBUSY, fmt::format("{} is in use by process {} ({}); stop it, or wait until it "
+                                  "has finished",
+                                  printable(path), holder->pid, printable(holder->command))};
 }
 
 // A lock that no process is seen to hold is often about to go: it is udev's, probing the device,
 // or that of a killed server whose last writes are still in flight.
-Result<FileDescriptor> open_patiently(const std::string& path, Access access, bool block_device) {
+Result<LockedFile> open_patiently(const std::string& path, Access access, bool block_device) {
+  if (access != Access::kUnlockedReadOnly) {
+    // A server has not locked the base if that was out of its reach, or if it is an older version.
+    const std::optional<Storage> storage = Storage::of(path);
+    if (storage && storage->is_looped()) TRY(refuse_if_held(path));
+  }
   const auto deadline = std::chrono::steady_clock::now() + 1s;
   for (;;) {
-    Result<FileDescriptor> file = try_open(path, access, block_device);
+    Result<LockedFile> file = try_open(path, access, block_device);
     if (file || file.error().code != EBUSY) return file;
-    if (const std::optional<Holder> holder = find_holder(path)) {
-      return Error{EBUSY, fmt::format("{} is in use by process {} ({}); stop it, or wait until it "
-                                      "has finished",
-                                      printable(path), holder->pid, printable(holder->command))};
-    }
+    TRY(refuse_if_held(path));
     if (std::chrono::steady_clock::now() >= deadline) {
       return Error{
           EBUSY,
@@ -113,19 +168,22 @@ Result<std::unique_ptr<AioDevice>> AioDevice::open(const std::string& path, Acce
   if (!block_device && !S_ISREG(facts.st_mode)) {
     return Error{EINVAL, printable(path) + " is neither a block device nor a regular file"};
   }
-  Result<FileDescriptor> file = open_patiently(path, access, block_device);
-  TRY(file);
-  const int fd = file->get();
+  Result<LockedFile> opened = open_patiently(path, access, block_device);
+  TRY(opened);
+  const int fd = opened->file.get();
   const bool direct = (block_device || direct_alignment(fd)) && fcntl(fd, F_SETFL, O_DIRECT) == 0;
   const Result<Shape> shape =
       block_device ? shape_of_block_device(fd, path) : shape_of_file(fd, path, direct);
   TRY(shape);
-  return std::unique_ptr<AioDevice>(new AioDevice(path, std::move(*file), *shape, direct));
+  return std::unique_ptr<AioDevice>(
+      new AioDevice(path, std::move(opened->file), std::move(opened->base), *shape, direct));
 }
 
-AioDevice::AioDevice(std::string path, FileDescriptor file, Shape shape, bool direct)
+AioDevice::AioDevice(std::string path, FileDescriptor file, FileDescriptor base, Shape shape,
+                     bool direct)
     : path_(std::move(path)),
       file_(std::move(file)),
+      base_(std::move(base)),
       shape_(shape),
       size_(shape.size),
       direct_(direct) {}
@@ -200,6 +258,12 @@ Status AioDevice::extend(ByteCount wanted) {
   const off_t end = lseek(file_.get(), 0, SEEK_END);
   if (end < 0) return file_error("measuring", path_);
   ByteCount length(end);
+  if (struct stat facts{}; base_ && length > size() && fstat(file_.get(), &facts) == 0 &&
+                           !lock_range(base_, Storage::of_block_device(facts.st_rdev).range)) {
+    return Error{EBUSY, printable(path_) +
+                            " has grown into storage that another process is using; stop that "
+                            "process, or shrink the device again"};
+  }
   if (!shape_.block_device && wanted > length) {
     const auto more = static_cast<off_t>((wanted - length).value);
     const bool extended = fallocate(file_.get(), 0, end, more) == 0 ||

@@ -11,7 +11,7 @@
 namespace bcache {
 
 enum class Access {
-  kExclusive,          // Locked against every other user.
+  kExclusive,          // Locked against every other user, by any name of the same storage.
   kExclusiveReadOnly,  // The same lock; works on a device that has gone read-only.
   kUnlockedReadOnly,   // A server may be writing meanwhile.
 };
@@ -50,7 +50,7 @@ class AioDevice final : public Device {
   };
 
  private:
-  AioDevice(std::string path, FileDescriptor file, Shape shape, bool direct);
+  AioDevice(std::string path, FileDescriptor file, FileDescriptor base, Shape shape, bool direct);
 
   template <typename Request>
   Status transfer(std::span<const Request> requests, Direction direction);
@@ -59,7 +59,8 @@ class AioDevice final : public Device {
 
   const std::string path_;
   const FileDescriptor file_;
-  const Shape shape_;  // As it was opened.
+  const FileDescriptor base_;  // Holds the lock on the file or disk under a block device.
+  const Shape shape_;          // As it was opened.
   std::atomic<ByteCount> size_;
   const bool direct_;
   std::atomic<bool> truncated_ = false;

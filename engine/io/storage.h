@@ -14,10 +14,16 @@ namespace bcache {
 struct Storage {
   // Looks through links, partitions and loop devices. Nothing if the path is missing.
   static std::optional<Storage> of(const std::string& path);
+  static Storage of_block_device(dev_t device);
 
   bool overlaps(const Storage& other) const;
+  // Whether a cache on one is also the cache on the other.
+  bool has_same_start(const Storage& other) const;
+  // Whether any loop device shows a part of it.
+  bool is_looped() const;
 
   struct stat base;
+  std::string base_path;
   ByteRange range;
 };
 

@@ -5,6 +5,7 @@
 
 #include "engine/base/text.h"
 #include "engine/io/signatures.h"
+#include "engine/io/storage.h"
 
 namespace bcache {
 namespace {
@@ -58,13 +59,13 @@ Status check_paths(const std::vector<std::string>& paths) {
   if (paths.empty() || paths.size() > kMaxDevices) {
     return Error{EINVAL, "a cache is one device, or two for a mirror"};
   }
-  struct stat first {};
-  struct stat second {};
-  if (paths.size() == 2 && (paths[0] == paths[1] ||
-                            (stat(paths[0].c_str(), &first) == 0 &&
-                             stat(paths[1].c_str(), &second) == 0 && same_file(first, second)))) {
-    return Error{EINVAL, fmt::format("{} and {} are the same device; a mirror needs two",
-                                     printable(paths[0]), printable(paths[1]))};
+  if (paths.size() == 1) return {};
+  const std::optional<Storage> first = Storage::of(paths[0]);
+  const std::optional<Storage> second = Storage::of(paths[1]);
+  if (paths[0] == paths[1] || (first && second && first->overlaps(*second))) {
+    return Error{EINVAL,
+                 fmt::format("{} and {} are the same device, or overlap; a mirror needs two",
+                             printable(paths[0]), printable(paths[1]))};
   }
   return {};
 }
