@@ -1,4 +1,4 @@
-AC_INIT([nbdkit-bcache-filter], [0.1.0])
+AC_INIT([nbdkit-bcache-filter], [0.2.0])
 AC_CONFIG_SRCDIR([engine/set/cache_set.h])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIRS([build-aux])
@@ -58,6 +58,7 @@ AC_ARG_WITH([filterdir],
 AS_IF([test -z "$filterdir"],
   [AC_MSG_ERROR([nbdkit.pc names no filter directory: give --with-filterdir])])
 AC_SUBST([filterdir])
+AC_SUBST([NBDKIT_FILTERDIR], [$($PKG_CONFIG --variable=filterdir nbdkit)])
 AC_SUBST([NBDKIT_VERSION], [$($PKG_CONFIG --modversion nbdkit)])
 
 AC_ARG_WITH([systemdunitdir],

@@ -6,6 +6,7 @@ engine_libengine_la_SOURCES = \
 	engine/backing/backing_flusher.h \
 	engine/backing/backing_link.cc \
 	engine/backing/backing_link.h \
+	engine/backing/backing_observer.h \
 	engine/backing/labelled_backing.cc \
 	engine/backing/labelled_backing.h \
 	engine/base/bytes.cc \
@@ -56,6 +57,7 @@ engine_libengine_la_SOURCES = \
 	engine/format/extent.h \
 	engine/format/geometry.cc \
 	engine/format/geometry.h \
+	engine/format/identity.cc \
 	engine/format/identity.h \
 	engine/format/journal_entry.cc \
 	engine/format/journal_entry.h \
@@ -63,12 +65,34 @@ engine_libengine_la_SOURCES = \
 	engine/format/manifest.h \
 	engine/format/node.cc \
 	engine/format/node.h \
+	engine/format/notes.cc \
+	engine/format/notes.h \
 	engine/format/superblock.cc \
 	engine/format/superblock.h \
 	engine/gc/collector.cc \
 	engine/gc/collector.h \
 	engine/gc/mover.cc \
 	engine/gc/mover.h \
+	engine/identity/claims.cc \
+	engine/identity/claims.h \
+	engine/identity/clean_samples.cc \
+	engine/identity/clean_samples.h \
+	engine/identity/evidence_keeper.cc \
+	engine/identity/evidence_keeper.h \
+	engine/identity/examiner.cc \
+	engine/identity/examiner.h \
+	engine/identity/host_claim.cc \
+	engine/identity/host_claim.h \
+	engine/identity/place.h \
+	engine/identity/probes.cc \
+	engine/identity/probes.h \
+	engine/identity/sentry.cc \
+	engine/identity/sentry.h \
+	engine/identity/stamp_source.h \
+	engine/identity/verdict.cc \
+	engine/identity/verdict.h \
+	engine/identity/witnesses.cc \
+	engine/identity/witnesses.h \
 	engine/index/btree.cc \
 	engine/index/btree.h \
 	engine/index/checkpointer.cc \
@@ -103,6 +127,8 @@ engine_libengine_la_SOURCES = \
 	engine/io/holder.cc \
 	engine/io/holder.h \
 	engine/io/note_store.h \
+	engine/io/readable_file.cc \
+	engine/io/readable_file.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
 	engine/io/storage.cc \
@@ -134,8 +160,6 @@ engine_libengine_la_SOURCES = \
 	engine/set/administration.h \
 	engine/set/attacher.cc \
 	engine/set/attacher.h \
-	engine/set/binding.cc \
-	engine/set/binding.h \
 	engine/set/cache_set.cc \
 	engine/set/cache_set.h \
 	engine/set/provision.cc \
@@ -150,6 +174,8 @@ engine_libengine_la_SOURCES = \
 	engine/set/volume_roster.h \
 	engine/store/assembly.cc \
 	engine/store/assembly.h \
+	engine/store/disowned_notes.cc \
+	engine/store/disowned_notes.h \
 	engine/store/formatter.cc \
 	engine/store/formatter.h \
 	engine/store/recovery.cc \

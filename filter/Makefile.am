@@ -11,8 +11,25 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/context_pool.h \
 	filter/export_set.h \
 	filter/filter.cc \
-	filter/identifier.cc \
-	filter/identifier.h \
+	filter/identity/command_text.cc \
+	filter/identity/command_text.h \
+	filter/identity/digest.h \
+	filter/identity/format1_identity.cc \
+	filter/identity/format1_identity.h \
+	filter/identity/http_stamp.cc \
+	filter/identity/http_stamp.h \
+	filter/identity/identifier.cc \
+	filter/identity/identifier.h \
+	filter/identity/local_disk.cc \
+	filter/identity/local_disk.h \
+	filter/identity/names.cc \
+	filter/identity/names.h \
+	filter/identity/occupancy.cc \
+	filter/identity/occupancy.h \
+	filter/identity/parameter_roles.cc \
+	filter/identity/parameter_roles.h \
+	filter/identity/url.cc \
+	filter/identity/url.h \
 	filter/log.cc \
 	filter/log.h \
 	filter/named_exports.cc \
@@ -30,6 +47,4 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/service.h \
 	filter/single_export.cc \
 	filter/thin_exports.cc \
-	filter/url.cc \
-	filter/url.h \
 	filter/waiting_line.h

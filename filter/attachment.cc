@@ -16,16 +16,12 @@ Attachment::Attachment(const Site& site, std::string name)
       backing_(std::make_shared<PluginBacking>(site.plugin, site.cache.settings())) {}
 
 Status Attachment::attach() {
-  const Configuration& configuration = site_.parameters.configuration;
-  Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach({
-      .name = name_,
-      .label = configuration.exports == Exports::kSingle ? configuration.label : "",
-      .identify = [&identifier = site_.identifier,
-                   name = name_] { return identifier.identify(name); },
-      .backing = backing_,
-      .labelled = configuration.backing == BackingKind::kLabelled,
-      .force_run = configuration.force_run,
-  });
+  AttachRequest request = site_.identifier.identify(name_);
+  seat_.emplace(site_.occupancy, request.places);
+  request.backing = backing_;
+  request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
+  Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach(request);
+  if (!volume) seat_.reset();
   TRY(volume);
   volume_ = std::move(*volume);
   return {};
@@ -33,6 +29,18 @@ Status Attachment::attach() {
 
 bool Attachment::allow_writes() {
   if (!pool().writable()) return false;
+  // Many clients open for writing only to read, so outside writeback mode the place is not taken
+  // before the first write.
+  const Mode mode = volume_->mode();
+  const Status alone = mode == Mode::kWriteback ? seat_->take(Tenure::kSole)
+                       : mode == Mode::kNone    ? Status()
+                                                : seat_->check(Tenure::kWriter);
+  if (!alone) {
+    site_.plugin.runtime().log(
+        Severity::kError,
+        alone.error().during(backing_title(name_) + " is read-only for now").message);
+    return false;
+  }
   volume_->upkeep().allow_writes();
   writes_allowed_ = true;
   return true;
@@ -69,6 +77,7 @@ void Attachment::release() {
   volume_.reset();
   writes_allowed_ = false;
   release_volume(site_, name_);
+  seat_.reset();
 }
 
 void release_volume(const Site& site, const std::string& name) {

@@ -3,7 +3,8 @@
 
 #include "engine/control/host.h"
 #include "engine/set/cache_set.h"
-#include "filter/identifier.h"
+#include "filter/identity/identifier.h"
+#include "filter/identity/occupancy.h"
 #include "filter/plugin_backing.h"
 
 namespace bcache {
@@ -13,6 +14,7 @@ struct Site {
   CacheSet& cache;
   Plugin& plugin;
   const Identifier& identifier;
+  Occupancy& occupancy;
   const Parameters& parameters;
 };
 
@@ -27,7 +29,8 @@ class Attachment {
 
   // The pool must have a context.
   Status attach();
-  // Lets writeback run, if the pool's contexts take writes. Returns whether they do.
+  // Lets writeback run, unless the pool's contexts take no writes or another server is in the way.
+  // Returns whether it has.
   bool allow_writes();
   // Whether a control command may have something to write to the backing: dirty data, or a label.
   bool wants_writes(ControlHost::Use use) const;
@@ -43,6 +46,7 @@ class Attachment {
   const Site site_;
   const std::string name_;
   const std::shared_ptr<PluginBacking> backing_;
+  std::optional<Occupancy::Seat> seat_;
   std::shared_ptr<Volume> volume_;
   bool writes_allowed_ = false;
 };

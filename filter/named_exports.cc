@@ -21,7 +21,7 @@ struct NamedExport {
   // Held while a client joins or leaves, which may take a drain. Taken before the set's mutex.
   Mutex transition;
   std::unique_ptr<Attachment> attachment;
-  std::optional<FileIdentity> file;
+  uint64_t medium = 0;  // As in BackingIdentity.
   unsigned clients = 0;
 };
 
@@ -110,11 +110,11 @@ class NamedExports final : public ExportSet {
     connection.description = (*context)->facts().description;
     const bool writable = (*context)->facts().writable;
 
-    const std::optional<FileIdentity> file = site_.identifier.identify(name).file;
+    const uint64_t medium = site_.identifier.identify(name).identity.medium;
     if (entry.clients == 0) {
       TRY(open(entry, name, std::move(*context)));
-      entry.file = file;
-    } else if (entry.file && (!file || file->inode != entry.file->inode)) {
+      entry.medium = medium;
+    } else if (entry.medium != 0 && medium != entry.medium) {
       return Error{ESTALE, fmt::format("the file of {} was replaced while clients use the old one",
                                        backing_title(name))};
     } else {

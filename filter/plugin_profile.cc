@@ -1,16 +1,19 @@
 #include "filter/plugin_profile.h"
 
+#include <dlfcn.h>
 #include <link.h>
 #include <nbdkit-filter.h>
 
 #include <bit>
 
+#include "engine/base/result.h"
+
 namespace bcache {
 
 namespace {
 
-// The NAME of each nbdkit-NAME<suffix> in this process.
-std::vector<std::string> loaded_modules(std::string_view suffix) {
+// Those in this process that have the function `entry`, the latest first.
+std::vector<Module> loaded_modules(const char* entry, std::string_view suffix) {
   std::vector<std::string> paths;
   const auto collect = [](dl_phdr_info* object, size_t /*size*/, void* list) {
     static_cast<std::vector<std::string>*>(list)->emplace_back(object->dlpi_name);
@@ -18,15 +21,20 @@ std::vector<std::string> loaded_modules(std::string_view suffix) {
   };
   dl_iterate_phdr(collect, &paths);
 
-  constexpr std::string_view kPrefix = "nbdkit-";
-  std::vector<std::string> names;
-  for (std::string_view file : paths) {
-    file.remove_prefix(file.rfind('/') + 1);
-    if (!file.starts_with(kPrefix)) continue;
-    file.remove_prefix(kPrefix.size());
-    if (file.ends_with(suffix)) names.emplace_back(file.substr(0, file.size() - suffix.size()));
+  std::vector<Module> modules;
+  for (const std::string& path : paths) {
+    void* const handle = path.empty() ? nullptr : dlopen(path.c_str(), RTLD_LAZY | RTLD_NOLOAD);
+    if (handle == nullptr) continue;
+    const bool is_module = dlsym(handle, entry) != nullptr;
+    dlclose(handle);
+    if (!is_module) continue;
+    constexpr std::string_view kPrefix = "nbdkit-";
+    std::string name = path.substr(path.rfind('/') + 1);
+    if (name.starts_with(kPrefix) && name.ends_with(suffix))
+      name = name.substr(0, name.size() - suffix.size()).erase(0, kPrefix.size());
+    modules.insert(modules.begin(), {name, path});
   }
-  return names;
+  return modules;
 }
 
 bool is_one_of(std::string_view name, std::initializer_list<std::string_view> names) {
@@ -35,20 +43,29 @@ bool is_one_of(std::string_view name, std::initializer_list<std::string_view> na
 
 }  // namespace
 
-PluginProfile::PluginProfile() {
-  const std::vector<std::string> plugins = loaded_modules("-plugin.so");
-  if (!plugins.empty()) name_ = plugins.front();
+PluginProfile::PluginProfile() : filters_below_(loaded_modules("filter_init", "-filter.so")) {
+  INVARIANT(!filters_below_.empty());
+  own_module_ = filters_below_.front();
+  filters_below_.erase(filters_below_.begin());
+  if (const auto plugins = loaded_modules("plugin_init", "-plugin.so"); !plugins.empty())
+    module_ = plugins.back();
+  if (!module_.path.ends_with(module_.name)) name_ = module_.name;
 }
 
 void PluginProfile::add(std::string key, std::string value) {
-  std::ranges::replace(key, '_', '-');
-  parameters_.emplace_back(key == "directory" ? "dir" : key, std::move(value));
+  std::string normal = key == "directory" ? "dir" : key;
+  std::ranges::replace(normal, '_', '-');
+  parameters_.push_back({std::move(normal), std::move(key), std::move(value)});
+}
+
+bool PluginProfile::has_below(std::string_view filter) const {
+  return std::ranges::find(filters_below_, filter, &Module::name) != filters_below_.end();
 }
 
 std::vector<std::string> PluginProfile::values(std::string_view key) const {
   std::vector<std::string> found;
-  for (const auto& [given, value] : parameters_) {
-    if (given == key) found.push_back(value);
+  for (const Parameter& parameter : parameters_) {
+    if (parameter.key == key) found.push_back(parameter.value);
   }
   return found;
 }
@@ -59,13 +76,22 @@ std::optional<std::string> PluginProfile::last_value(std::string_view key) const
 }
 
 std::optional<std::string> PluginProfile::unaltered_file() const {
-  const auto is_transparent = [](const std::string& filter) {
-    return is_one_of(filter, {"bcache", "blocksize", "blocksize-policy", "delay", "error",
-                              "exitlast", "exitwhen", "ip", "limit", "log", "rate", "stats"});
+  const auto is_transparent = [](const Module& filter) {
+    return is_one_of(filter.name, {"blocksize", "blocksize-policy", "delay", "error", "exitlast",
+                                   "exitwhen", "ip", "limit", "log", "rate", "stats"});
   };
-  const bool as_it_is =
-      name_ == "file" && std::ranges::all_of(loaded_modules("-filter.so"), is_transparent);
+  const bool as_it_is = name_ == "file" && std::ranges::all_of(filters_below_, is_transparent);
   return as_it_is ? last_value("file") : std::nullopt;
+}
+
+bool PluginProfile::serves_its_files() const {
+  return is_one_of(name_, {"file", "ondemand", "partitioning", "split"});
+}
+
+bool PluginProfile::hides_its_disk() const {
+  return last_value("fd") || last_value("socket-fd") || last_value("script") == "-" ||
+         is_one_of(name_, {"data", "floppy", "full", "info", "iso", "linuxdisk", "memory", "null",
+                           "ones", "pattern", "random", "sparse-random", "tmpdisk", "zero"});
 }
 
 bool PluginProfile::needs_export_name() const {

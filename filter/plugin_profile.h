@@ -10,9 +10,22 @@
 
 namespace bcache {
 
+// A plugin or a filter that nbdkit has loaded.
+struct Module {
+  std::string name;
+  std::string path;
+};
+
+struct Parameter {
+  std::string key;       // With hyphens for underscores, and `dir` for `directory`.
+  std::string spelling;  // Of the key, as it was given.
+  std::string value;
+};
+
 class PluginProfile {
  public:
-  // Looks at the modules that nbdkit has loaded.
+  // Must be made while nbdkit loads this filter. It loads from the plugin upwards, so the modules
+  // that are there by then are those below.
   PluginProfile();
 
   // Takes note of a parameter that is passed on, to the plugin or to a filter in between.
@@ -20,12 +33,23 @@ class PluginProfile {
 
   // "file", "curl", and "python" for S3. Empty if that does not show.
   const std::string& name() const { return name_; }
-  // In the order given. Underscores in a key count as hyphens, and `directory` as `dir`.
+  const Module& module() const { return module_; }
+  const Module& own_module() const { return own_module_; }
+  // From the top down.
+  const std::vector<Module>& filters_below() const { return filters_below_; }
+  bool has_below(std::string_view filter) const;
+
+  // In the order given.
+  const std::vector<Parameter>& parameters() const { return parameters_; }
   std::vector<std::string> values(std::string_view key) const;
   std::optional<std::string> last_value(std::string_view key) const;
 
   // The one file or device that reaches us as it is, through no filter that might change it.
   std::optional<std::string> unaltered_file() const;
+  // It does nothing but read and write the files that its parameters name.
+  bool serves_its_files() const;
+  // Its disk is its own process's, or no parameter says which it is.
+  bool hides_its_disk() const;
   // It cannot open a context without an export name; some versions crash.
   bool needs_export_name() const;
   // It is known to serve the same disk under every name.
@@ -42,7 +66,10 @@ class PluginProfile {
 
  private:
   std::string name_;
-  std::vector<std::pair<std::string, std::string>> parameters_;
+  Module module_;
+  Module own_module_;
+  std::vector<Module> filters_below_;
+  std::vector<Parameter> parameters_;
 };
 
 }  // namespace bcache

@@ -1,25 +1,14 @@
 #include "filter/service.h"
 
-#include <fcntl.h>
 #include <fmt/core.h>
 
 #include <set>
 
-#include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
+#include "engine/io/readable_file.h"
 
 namespace bcache {
 namespace {
-
-Result<BackingLabel> read_label(const std::string& path) {
-  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-  if (!file) return file_error("opening", path);
-  ByteVector bytes(BackingLabel::kPlace.length().value);
-  const ssize_t count = pread(file.get(), bytes.data(), bytes.size(),
-                              static_cast<off_t>(BackingLabel::kPlace.begin.value));
-  if (count < 0) return file_error("reading the label of", path);
-  return BackingLabel::decode(ConstBytes(bytes).first(count));
-}
 
 // The single export may be one of those disks, and would be served without its dirty data.
 Status refuse_dirty_exports(const CacheReport& report) {
@@ -32,6 +21,18 @@ Status refuse_dirty_exports(const CacheReport& report) {
   return {};
 }
 
+// The claim, if there is one, tells which server is in the way.
+Status check_unoccupied(const Occupancy::Seat& seat, Tenure tenure, NoteStore& notes,
+                        const std::vector<Place>& places) {
+  if (Status unoccupied = seat.check(Tenure::kReader); !unoccupied) {
+    const Result<ClaimNotes> claims = find_claims(notes, places);
+    if (!claims || claims->empty()) return unoccupied;
+    return Error{EBUSY, fmt::format("{}. Its cache is {}", unoccupied.error().message,
+                                    describe_claimant(claims->begin()->second))};
+  }
+  return seat.check(tenure);
+}
+
 }  // namespace
 
 Service::Service(const Parameters& parameters, int thread_model)
@@ -39,21 +40,59 @@ Service::Service(const Parameters& parameters, int thread_model)
       identifier_(parameters),
       plugin_(runtime_, parameters.plugin, thread_model) {}
 
+// A filter is not told of -u, so what it will need there is opened now.
+void Service::open_state_directory() {
+  if (const std::string notice = notes_.fallback_notice(); !notice.empty())
+    runtime_.log(Severity::kNotice, notice);
+  Status opened = notes_.hold_open();
+  if (opened) opened = occupancy_.open(notes_.location());
+  if (opened) return;
+  runtime_.log(Severity::kError,
+               fmt::format("the state directory cannot be written ({}). Without its notes this "
+                           "cache takes no dirty data, other servers of the backing go unnoticed, "
+                           "and a half that a mirror goes on without could later pass for current. "
+                           "Set BCACHE_STATE_DIR to a directory that this user can write",
+                           opened.error().message));
+}
+
+void Service::warn_of_filter_order() {
+  const auto warn = [&](const char* filter, const char* danger) {
+    if (!parameters_.plugin.has_below(filter)) return;
+    runtime_.log(Severity::kNotice,
+                 fmt::format("warning: the {0} filter is below the cache, so {1}. Drain the cache, "
+                             "and give --filter={0} before --filter=bcache",
+                             filter, danger));
+  };
+  warn("luks", "the cache holds the disk's content unencrypted");
+  warn("cow", "what is written back goes to an overlay that vanishes at exit");
+}
+
+// Of a single export. What only the plugin can tell is judged when the first client connects.
+Result<AttachRequest> Service::look_at_backing() {
+  AttachRequest request = identifier_.identify("");
+  if (request.stamps.is_remote) request.stamps = {};
+  if (const std::optional<std::string> file = parameters_.plugin.unaltered_file()) {
+    // A plain file that cannot be opened is the plugin's to complain of.
+    const Result<std::shared_ptr<Backing>> opened = ReadableFile::open(*file);
+    if (opened) request.backing = *opened;
+    if (request.labelled) TRY(opened);
+  }
+  return request;
+}
+
 Status Service::open_cache() {
   const Configuration& configuration = parameters_.configuration;
   const bool single = configuration.exports == Exports::kSingle;
-  const bool labelled = configuration.backing == BackingKind::kLabelled;
   TRY(identifier_.check_apart_from_cache(""));
-
-  // Any other label is judged when the first client connects.
-  std::optional<BackingLabel> label;
-  if (const auto file = parameters_.plugin.unaltered_file(); file && single && labelled) {
-    Result<BackingLabel> found = read_label(*file);
-    TRY(found);
-    label = std::move(*found);
-  }
-  const auto suits_a_new_cache = [&] {
-    return label ? judge_label(*label, {.force_run = configuration.force_run}).status() : Status();
+  Result<AttachRequest> request = single ? look_at_backing() : AttachRequest();
+  TRY(request);
+  const Occupancy::Seat seat(occupancy_, request->places);
+  request->occupy = [&](Tenure tenure) {
+    return check_unoccupied(seat, tenure, notes_, request->places);
+  };
+  const auto suits_a_new_cache = [&]() -> Status {
+    TRY(request->occupy(Tenure::kReader));
+    return precheck_for_new_cache(notes_, *request);
   };
 
   Result<OpenCache> cache = open_or_create_cache(
@@ -62,17 +101,21 @@ Status Service::open_cache() {
       configuration.settings);
   TRY(cache);
   cache_ = std::move(*cache);
-  if (!configuration.force_run) TRY(cache_.set->check_up_to_date());
-  if (single) TRY(refuse_dirty_exports(cache_.set->report()));
-  if (label) return cache_.set->attacher().precheck_label("", *label, configuration.force_run);
-  return single && !labelled ? cache_.set->attacher().precheck("", identifier_.identify(""))
-                             : Status();
+  TRY(cache_.set->check_up_to_date(configuration.force_run));
+  if (!single) return {};
+  TRY(refuse_dirty_exports(cache_.set->report()));
+  // Only dirty data can refuse a plain backing for its content.
+  const std::optional<VolumeRecord> known = cache_.set->catalog().record_of("");
+  if (!request->labelled && !(known && known->dirty)) request->backing = nullptr;
+  return cache_.set->attacher().precheck(*request);
 }
 
 Status Service::open() {
+  open_state_directory();
+  warn_of_filter_order();
   TRY(open_cache());
   const Configuration& configuration = parameters_.configuration;
-  const Site site{*cache_.set, plugin_, identifier_, parameters_};
+  const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_};
   const bool single = configuration.exports == Exports::kSingle;
   exports_ = ExportSet::with_thin_volumes(
       site, single ? ExportSet::single(site) : ExportSet::per_name(site));
@@ -83,11 +126,6 @@ Status Service::open() {
       ControlServer::bind(runtime_, *cache_.set, *this, configuration, paths);
   TRY(control);
   control_ = std::move(*control);
-
-  // A filter is not told of -u, so root must expect it. Most servers never write a note.
-  if (const Status held = geteuid() == 0 ? notes_.hold_open() : Status(); !held) {
-    runtime_.log(Severity::kDebug, held.error().message);
-  }
   return {};
 }
 

@@ -38,6 +38,9 @@ class Service final : public ControlHost {
   void shut_down() override { nbdkit_shutdown(); }
 
  private:
+  void open_state_directory();
+  void warn_of_filter_order();
+  Result<AttachRequest> look_at_backing();
   Status open_cache();
   void report_dirty_data();
 
@@ -45,6 +48,7 @@ class Service final : public ControlHost {
   const Identifier identifier_;
   SystemRuntime runtime_{log_message};
   FileNoteStore notes_;
+  Occupancy occupancy_;
   Plugin plugin_;
   OpenCache cache_;
   std::unique_ptr<ExportSet> exports_;

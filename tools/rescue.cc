@@ -2,6 +2,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/io/storage.h"
 #include "engine/offline/check.h"
 #include "engine/offline/salvage.h"
 #include "tools/console.h"
@@ -44,10 +45,9 @@ Result<std::shared_ptr<Backing>> open_other_than_cache(const Invocation& invocat
                                                        ByteCount size) {
   const std::string& name = invocation.arguments.front();
   for (const std::string& path : invocation.paths()) {
-    struct stat cache {};
-    struct stat target {};
-    if (stat(path.c_str(), &cache) == 0 && stat(name.c_str(), &target) == 0 &&
-        same_file(cache, target)) {
+    const std::optional<Storage> cache = Storage::of(path);
+    const std::optional<Storage> target = Storage::of(name);
+    if (cache && target && cache->overlaps(*target)) {
       return Error{EINVAL, "the target is the cache itself"};
     }
   }

@@ -4,6 +4,7 @@
 
 #include <thread>
 
+#include "engine/base/text.h"
 #include "engine/control/client.h"
 #include "engine/control/socket.h"
 #include "engine/io/holder.h"
@@ -16,17 +17,6 @@ namespace {
 // A server locks its cache a little before it listens, and holds it a little longer.
 constexpr Duration kSearchInterval = std::chrono::milliseconds(50);
 constexpr int kSearches = 60;
-
-std::string shell_word(const std::string& text) {
-  const auto plain = [](unsigned char letter) {
-    return std::isalnum(letter) != 0 ||
-           std::string_view("/._-+:,@").find(letter) != std::string::npos;
-  };
-  if (std::all_of(text.begin(), text.end(), plain)) return text;
-  std::string quoted = "'";
-  for (const char letter : text) quoted += letter == '\'' ? "'\\''" : std::string(1, letter);
-  return quoted + "'";
-}
 
 }  // namespace
 
@@ -134,10 +124,12 @@ std::string how_to_drain(const Invocation& invocation, const CacheReadings& read
   std::string parameters;
   for (const std::string& path : invocation.paths()) parameters += " cache=" + shell_word(path);
   if (readings.cache.flag("degraded") && !invocation.mirror) parameters += " cache=OTHER-HALF";
+  std::string stack = "--filter=bcache PLUGIN...";
   std::string command = "bcachectl drain " + shell_word(invocation.cache);
   const auto dirty = std::ranges::find_if(
       readings.volumes, [](const VolumeReadings& volume) { return volume.now.flag("dirty_data"); });
   if (dirty != readings.volumes.end()) {
+    if (const std::string known = dirty->now.text("served_as"); !known.empty()) stack = known;
     if (dirty->now.flag("labelled")) parameters += " bcache-backing=labelled";
     if (const std::string name = dirty->now.text("name"); !name.empty()) {
       // Such an export is within reach only of a client, and is drained when that leaves.
@@ -145,8 +137,7 @@ std::string how_to_drain(const Invocation& invocation, const CacheReadings& read
       command = "qemu-io -f raw -c flush \"$uri\"";
     }
   }
-  return fmt::format("nbdkit -U - --filter=bcache PLUGIN...{} --run {}", parameters,
-                     shell_word(command));
+  return fmt::format("nbdkit -U - {}{} --run {}", stack, parameters, shell_word(command));
 }
 
 }  // namespace bcache

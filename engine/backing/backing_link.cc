@@ -64,7 +64,16 @@ Status BackingLink::counted(Status status) {
   return status;
 }
 
-Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency) {
+template <typename Send>
+Status BackingLink::change(const BackingChange& change, const Send& send) {
+  if (observer_ == nullptr) return send();
+  TRY(observer_->before_change(change));
+  Status status = send();
+  observer_->after_change(change, static_cast<bool>(status));
+  return status;
+}
+
+Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model) {
   for (ByteRange rest = bytes; !rest.empty();) {
     const ByteRange part = rest.first(maximum_block_);
     counters_.add(VolumeCounter::kBackingReads);
@@ -77,7 +86,7 @@ Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency) {
     if (is_miss != 0) last_miss_ = ended;
     misses_waiting_ -= is_miss;
     TRY(status);
-    read_model_.record(part.length(), ended - began);
+    if (model != nullptr) model->record(part.length(), ended - began);
     rest.begin = part.end;
   }
   return {};
@@ -97,19 +106,29 @@ Status BackingLink::write_blocks(ByteRange bytes, ConstBytes data, Urgency urgen
 }
 
 Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency) {
+  return read(range, data, urgency, &read_model_);
+}
+
+Status BackingLink::inspect(SectorRange range, Bytes data) {
+  counters_.add(VolumeCounter::kIdentityReads);
+  return read(range, data, Urgency::kBackground, nullptr);
+}
+
+Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model) {
   const ByteRange bytes = bytes_of(range);
   fill_zero(data.subspan(bytes.length().value));
   const ByteRange blocks = whole_blocks(bytes);
-  if (blocks == bytes) return read_blocks(bytes, data, urgency);
+  if (blocks == bytes) return read_blocks(bytes, data, urgency, model);
   ByteVector buffer(blocks.length().value);
-  TRY(read_blocks(blocks, buffer, urgency));
+  TRY(read_blocks(blocks, buffer, urgency, model));
   copy_bytes(data, slice(Bytes(buffer), blocks, bytes));
   return {};
 }
 
-Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency) {
+Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency, SectorRange fresh) {
   const ByteRange bytes = bytes_of(range);
-  return write_bytes(bytes, data.first(bytes.length().value), urgency);
+  return change({BackingChange::Kind::kWrite, range, data, range.intersect(fresh)},
+                [&] { return write_bytes(bytes, data.first(bytes.length().value), urgency); });
 }
 
 Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency) {
@@ -121,16 +140,20 @@ Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgenc
   const ByteRange head = blocks.first(minimum_block_);
   const ByteRange tail = whole_blocks({bytes.end - 1_B, bytes.end});
   const bool needs_head = !bytes.contains(head);
-  if (needs_head) TRY(read_blocks(head, slice(Bytes(buffer), blocks, head), urgency));
+  if (needs_head) TRY(read_blocks(head, slice(Bytes(buffer), blocks, head), urgency, &read_model_));
   if (!bytes.contains(tail) && tail != head) {
-    TRY(read_blocks(tail, slice(Bytes(buffer), blocks, tail), urgency));
+    TRY(read_blocks(tail, slice(Bytes(buffer), blocks, tail), urgency, &read_model_));
   }
   copy_bytes(slice(Bytes(buffer), blocks, bytes), data);
   return write_blocks(blocks, buffer, urgency);
 }
 
 Status BackingLink::zero(SectorRange range, ZeroFlags flags, Urgency urgency) {
-  const ByteRange bytes = bytes_of(range);
+  return change({BackingChange::Kind::kZero, range},
+                [&] { return zero_bytes(bytes_of(range), flags, urgency); });
+}
+
+Status BackingLink::zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency) {
   ByteRange blocks = blocks_within(bytes);
   if (blocks.empty()) blocks = {bytes.end, bytes.end};
   // First, since a fast zero that is refused must have changed nothing.
@@ -151,16 +174,21 @@ SectorRange BackingLink::trimmable(SectorRange range) const {
 }
 
 Status BackingLink::trim(SectorRange range) {
-  for (ByteRange rest = bytes_of(range); !rest.empty();
-       rest.begin = rest.first(kLongestCommand).end) {
-    TRY(counted(backing_->trim(rest.first(kLongestCommand))));
-  }
-  return {};
+  return change({BackingChange::Kind::kTrim, range}, [&]() -> Status {
+    for (ByteRange rest = bytes_of(range); !rest.empty();
+         rest.begin = rest.first(kLongestCommand).end) {
+      TRY(counted(backing_->trim(rest.first(kLongestCommand))));
+    }
+    return {};
+  });
 }
 
 Status BackingLink::flush() {
   counters_.add(VolumeCounter::kBackingFlushes);
-  return counted(backing_->flush());
+  if (observer_ != nullptr) observer_->before_flush();
+  Status status = counted(backing_->flush());
+  if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
+  return status;
 }
 
 Result<std::vector<Allocation>> BackingLink::block_status(ByteRange range, Urgency urgency) {

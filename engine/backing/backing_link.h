@@ -6,6 +6,7 @@
 
 #include <memory>
 
+#include "engine/backing/backing_observer.h"
 #include "engine/base/counters.h"
 #include "engine/base/range_locks.h"
 #include "engine/base/runtime.h"
@@ -22,6 +23,9 @@ class BackingLink {
   BackingLink(Runtime& runtime, const Settings& settings, std::shared_ptr<Backing> backing,
               VolumeId volume, Counters<VolumeCounter>& counters);
 
+  // Set-up. `observer` must outlive the last change.
+  void observe(BackingObserver& observer) { observer_ = &observer; }
+
   VolumeId volume() const { return volume_; }
   BackingInfo info() const { return backing_->info(); }
   ByteCount size() const { return size_; }
@@ -37,7 +41,11 @@ class BackingLink {
   [[nodiscard]] RangeLocks::Claim lock(SectorRange range);
 
   Status read(SectorRange range, Bytes data, Urgency urgency);
-  Status write(SectorRange range, ConstBytes data, Urgency urgency);
+  // A read that only checks the backing's identity. It says nothing of how fast clients' are.
+  Status inspect(SectorRange range, Bytes data);
+  // `fresh` is as in BackingChange; by default, all of it.
+  Status write(SectorRange range, ConstBytes data, Urgency urgency,
+               SectorRange fresh = kWholeIndex);
   Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
@@ -54,7 +62,11 @@ class BackingLink {
  private:
   ByteRange whole_blocks(ByteRange bytes) const;
   ByteRange blocks_within(ByteRange bytes) const;
-  Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency);
+  template <typename Send>
+  Status change(const BackingChange& change, const Send& send);
+  Status read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model);
+  Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model);
+  Status zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency);
   Status write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status counted(Status status);
@@ -69,6 +81,7 @@ class BackingLink {
   const ByteCount preferred_block_;
   const ByteCount maximum_block_;
 
+  BackingObserver* observer_ = nullptr;
   RangeLocks locks_;
   BackingModel read_model_;
   BackingModel write_model_;

@@ -109,6 +109,7 @@ enum class VolumeCounter {
   kBackingWriteBytes,
   kBackingFlushes,
   kBackingErrors,
+  kIdentityReads,  // Those of the reads that only checked the backing's identity.
   kWritebackBytes,
   kWritebackErrors,
   kCount,

@@ -32,6 +32,11 @@ enum class Rule {
   kFlushBeforeClean,       // The backing is flushed before an extent is marked clean.
   kCleanOnlyUnchanged,     // An extent overwritten meanwhile stays dirty.
   kExcludeWriteback,       // Writeback and a write around the cache never overlap.
+  // Knowing a backing again.
+  kCommitEvidenceBeforeWrite,  // A witness durably allows a new value before the backing has it.
+  kFlushBeforeWitness,         // A written sector is flushed before it is a sure witness.
+  kWitnessWrites,              // What was written back has witnesses before it is marked clean.
+  kClaimBeforeDirty,           // The host's note of an incomplete backing precedes dirty data.
   kCount,
 };
 

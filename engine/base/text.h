@@ -15,4 +15,7 @@ std::string human_size(ByteCount size);
 // UTF-8 become \xNN.
 std::string printable(std::string_view text);
 
+// `text` as one word of a shell command, quoted if it has to be.
+std::string shell_word(const std::string& text);
+
 }  // namespace bcache

@@ -237,6 +237,7 @@ Status Commands::attach(const ControlRequest& request) {
   // Then it takes effect when the export's next client connects.
   if (forgets && !volume && volume.error().code == ENOTCONN) return {};
   TRY(volume);
+  if (request.force) TRY((*volume)->sentry().accept_backing());
   return (*volume)->detachment().rejoin();
 }
 

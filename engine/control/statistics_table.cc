@@ -140,6 +140,8 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"name", kText, "The export name."}, [](R r) { return r.name; }},
       {{"label", kText, "The volume's name for people."}, [](R r) { return r.label; }},
       {{"id", kText, "The name given to the backing's content."}, [](R r) { return r.id; }},
+      {{"served_as", kText, "The filters, plugin and parameters of its backing, without secrets."},
+       [](R r) { return r.served_as; }},
       {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
       {{"labelled", kFlag, "Whether its backing carries a label."}, [](R r) { return r.labelled; }},
@@ -183,6 +185,8 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
       {{"writeback_failing", kFlag, "Whether the backing is refusing writeback."},
        [](R r) { return !r.writeback_error.empty(); }},
       {{"writeback_error", kText, "Its error."}, [](R r) { return r.writeback_error; }},
+      {{"writeback_warning", kText, "Why dirty data may not be taken, or not be written back."},
+       [](R r) { return r.warning; }},
       {{"writeback_errors", kEventCount, "Writeback requests that failed."},
        sum_of(kWritebackErrors)},
       {{"written_back", kByteCount, "Dirty data written to the backing."}, sum_of(kWritebackBytes)},
@@ -231,6 +235,8 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
       {{"backing_flushes", kEventCount, "Flushes sent to the backing."}, sum_of(kBackingFlushes)},
       {{"backing_errors", kEventCount, "Requests that the backing failed."},
        sum_of(kBackingErrors)},
+      {{"identity_reads", kEventCount, "Those of the backing's reads that checked its identity."},
+       sum_of(kIdentityReads)},
       {{"saved_requests", kNumber, "Clients' reads and writes, less the backing's."},
        [](R r) {
          return excess(sum_of(kReads, kWrites)(r), sum_of(kBackingReads, kBackingWrites)(r));

@@ -162,6 +162,7 @@ std::string status_summary(const CacheReadings& readings) {
     out += headed("Saved", fmt::format("{} and {} requests at the backing",
                                        total.human("saved_bytes"), total.human("saved_requests")));
   }
+  out += headed("WARNING", total.human("writeback_warning"));
   out += headed("RETIRED", total.human("retired_because"));
   if (total.flag("degraded")) {
     out +=

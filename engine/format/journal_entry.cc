@@ -59,6 +59,17 @@ void encode_fields(Encoder& out, const BackingFlushed& flushed) {
   out.u64(flushed.epoch);
 }
 
+void encode_fields(Encoder& out, const WitnessUpdate& update) {
+  out.u16(update.volume.value);
+  out.u8(update.slot);
+  update.witness.encode(out);
+}
+
+void encode_fields(Encoder& out, const StampUpdate& update) {
+  out.u16(update.volume.value);
+  update.stamp.encode(out);
+}
+
 VolumeId decode_volume(Decoder& in) {
   const VolumeId volume{in.u16()};
   return in.require(volume.value < kMaxVolumes) ? volume : VolumeId();
@@ -79,6 +90,11 @@ DataRun decode_run(Decoder& in, const Geometry& geometry) {
     run.pointers.push_back(pointer);
   }
   return run;
+}
+
+WitnessUpdate decode_witness_update(Decoder& in) {
+  const WitnessUpdate update{decode_volume(in), in.u8(), Witness::decode(in)};
+  return in.require(update.slot < kWitnessSlots) ? update : WitnessUpdate();
 }
 
 UnflushedMark decode_mark(Decoder& in) {
@@ -108,6 +124,10 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
       return decode_mark(in);
     case 5:
       return BackingFlushed{decode_volume(in), in.u64()};
+    case 6:
+      return decode_witness_update(in);
+    case 7:
+      return StampUpdate{decode_volume(in), Stamp::decode(in)};
     default:
       in.require(false);
       return {};

@@ -10,6 +10,7 @@
 
 #include "engine/format/bucket_record.h"
 #include "engine/format/extent.h"
+#include "engine/format/identity.h"
 
 namespace bcache {
 
@@ -50,12 +51,23 @@ struct BackingFlushed {
   uint64_t epoch = 0;
 };
 
+struct WitnessUpdate {
+  VolumeId volume;
+  uint8_t slot = 0;
+  Witness witness;
+};
+
+struct StampUpdate {
+  VolumeId volume;
+  Stamp stamp;
+};
+
 // The position in the list is the record's type on disk.
-using JournalRecord =
-    std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark, BackingFlushed>;
+using JournalRecord = std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark,
+                                   BackingFlushed, WitnessUpdate, StampUpdate>;
 
 inline constexpr ByteCount kBucketRecordCost{1 + 4 + BucketRecord::kEncodedSize};
-inline constexpr ByteCount kSmallRecordCost = 25_B;  // Any other but an extent, at most.
+inline constexpr ByteCount kSmallRecordCost = 25_B;  // Of a mark; a count or a run is shorter.
 // A transaction's records, less those of buckets, take no more.
 inline constexpr ByteCount kTransactionKeyBytes = 8_KiB;
 

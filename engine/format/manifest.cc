@@ -2,8 +2,6 @@
 
 #include <set>
 
-#include "engine/base/checksum.h"
-
 namespace bcache {
 namespace {
 
@@ -11,8 +9,101 @@ constexpr uint8_t kThinFlag = 1;
 constexpr uint8_t kAcceptsAnyFlag = 2;
 constexpr uint8_t kFileFlag = 4;
 constexpr uint8_t kForcedFlag = 8;
+constexpr uint8_t kDisputedFlag = 16;
 constexpr size_t kRangeSize = 16;
 constexpr size_t kSmallestVolume = 95;
+
+// The fields that format 2 has added. A record without them still has format 1's identity.
+ByteVector encode_additions(const VolumeRecord& volume) {
+  ByteVector bytes;
+  const BackingIdentity& identity = volume.identity;
+  if (identity.format1) return bytes;
+  Encoder out(bytes);
+  for (const uint64_t digest :
+       {identity.filters, identity.address, identity.unknown, identity.medium}) {
+    out.u64(digest);
+  }
+  out.u8(static_cast<uint8_t>(identity.naming));
+  out.text(identity.command);
+  volume.evidence.stamp.encode(out);
+  out.u32(volume.evidence.witnesses.size());
+  for (const Witness& witness : volume.evidence.witnesses) witness.encode(out);
+  out.u32(volume.runs.size());
+  for (const RunId run : volume.runs) out.u32(run);
+  return bytes;
+}
+
+bool decode_additions(ConstBytes bytes, VolumeRecord& volume) {
+  Decoder in(bytes);
+  BackingIdentity& identity = volume.identity;
+  for (uint64_t* digest :
+       {&identity.filters, &identity.address, &identity.unknown, &identity.medium}) {
+    *digest = in.u64();
+  }
+  identity.naming = in.enumerator(Naming::kByMedium);
+  identity.command = in.text();
+  volume.evidence.stamp = Stamp::decode(in);
+  volume.evidence.witnesses.resize(in.count(1));
+  for (Witness& witness : volume.evidence.witnesses) witness = Witness::decode(in);
+  volume.runs.resize(in.count(sizeof(RunId)));
+  for (RunId& run : volume.runs) run = in.u32();
+  return in.require(identity.command.size() <= kLongestCommandText &&
+                    volume.evidence.witnesses.size() <= kWitnessSlots &&
+                    volume.runs.size() <= kRunsRemembered);
+}
+
+void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
+  const Format1Identity format1 = volume.identity.format1.value_or(Format1Identity());
+  out.u16(volume.id.value);
+  out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
+         (format1.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0) |
+         (volume.disputed ? kDisputedFlag : 0));
+  out.u64(volume.size.value);
+  out.u64(volume.dirty.value);
+  out.bytes(volume.backing_uuid.bytes);
+  out.u64(format1.name_digest);
+  const Format1File file = format1.file.value_or(Format1File());
+  for (const uint64_t field :
+       {file.inode, file.birth_ns, file.size.value, file.modified_ns, file.head_digest}) {
+    out.u64(field);
+  }
+  out.text(volume.name);
+  out.text(volume.label);
+  out.text(volume.identity.id);
+  encode_ranges(out, volume.pins);
+  const ByteVector additions = encode_additions(volume);
+  out.u16(additions.size());
+  out.bytes(additions);
+}
+
+VolumeRecord decode_volume_record(Decoder& in) {
+  VolumeRecord volume{.id = {in.u16()}};
+  const uint8_t flags = in.u8();
+  volume.thin = (flags & kThinFlag) != 0;
+  volume.accepts_any_backing = (flags & kAcceptsAnyFlag) != 0;
+  volume.forced = (flags & kForcedFlag) != 0;
+  volume.disputed = (flags & kDisputedFlag) != 0;
+  volume.size = ByteCount(in.u64());
+  volume.dirty = Sector(in.u64());
+  copy_bytes(volume.backing_uuid.bytes, in.bytes(volume.backing_uuid.bytes.size()));
+  Format1Identity format1{in.u64()};
+  const Format1File file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64(), in.u64()};
+  if ((flags & kFileFlag) != 0) format1.file = file;
+  volume.name = in.text();
+  volume.label = in.text();
+  volume.identity.id = in.text();
+  in.require(volume.id.value < kMaxVolumes && volume.size <= to_bytes(VolumeId::kLongest) &&
+             volume.dirty <= VolumeId::kLongest);
+  volume.pins = decode_ranges(in, volume.id.span());
+  if (const ConstBytes additions = in.bytes(in.u16()); additions.empty()) {
+    volume.identity.format1 = format1;
+  } else {
+    in.require(decode_additions(additions, volume));
+  }
+  return volume;
+}
+
+}  // namespace
 
 void encode_ranges(Encoder& out, const RangeSet& set) {
   out.u32(set.size());
@@ -30,50 +121,6 @@ RangeSet decode_ranges(Decoder& in, SectorRange bounds) {
   }
   return set;
 }
-
-void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
-  out.u16(volume.id.value);
-  out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
-         (volume.identity.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0));
-  out.u64(volume.size.value);
-  out.u64(volume.dirty.value);
-  out.bytes(volume.backing_uuid.bytes);
-  out.u64(volume.identity.name_digest);
-  const FileIdentity file = volume.identity.file.value_or(FileIdentity());
-  for (const uint64_t field :
-       {file.inode, file.birth_ns, file.size.value, file.modified_ns, file.head_digest}) {
-    out.u64(field);
-  }
-  out.text(volume.name);
-  out.text(volume.label);
-  out.text(volume.identity.id);
-  encode_ranges(out, volume.pins);
-  out.text("");  // Fields of compatible features go here.
-}
-
-VolumeRecord decode_volume_record(Decoder& in) {
-  VolumeRecord volume{.id = {in.u16()}};
-  const uint8_t flags = in.u8();
-  volume.thin = (flags & kThinFlag) != 0;
-  volume.accepts_any_backing = (flags & kAcceptsAnyFlag) != 0;
-  volume.forced = (flags & kForcedFlag) != 0;
-  volume.size = ByteCount(in.u64());
-  volume.dirty = Sector(in.u64());
-  copy_bytes(volume.backing_uuid.bytes, in.bytes(volume.backing_uuid.bytes.size()));
-  volume.identity.name_digest = in.u64();
-  const FileIdentity file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64(), in.u64()};
-  if ((flags & kFileFlag) != 0) volume.identity.file = file;
-  volume.name = in.text();
-  volume.label = in.text();
-  volume.identity.id = in.text();
-  in.require(volume.id.value < kMaxVolumes && volume.size <= to_bytes(VolumeId::kLongest) &&
-             volume.dirty <= VolumeId::kLongest);
-  volume.pins = decode_ranges(in, volume.id.span());
-  in.text();
-  return volume;
-}
-
-}  // namespace
 
 ByteVector Manifest::encode() const {
   ByteVector bytes;
@@ -115,24 +162,6 @@ Result<Manifest> Manifest::decode(ConstBytes bytes, const Geometry& geometry) {
   }
   if (!in.ok()) return Error{kDamaged, "the manifest is invalid"};
   return manifest;
-}
-
-ByteVector RetirementNote::encode(uint64_t seed) const {
-  ByteVector bytes;
-  Encoder out(bytes);
-  out.u64(session);
-  out.u64(committed);
-  encode_ranges(out, kept);
-  out.u64(crc64(seed, bytes));
-  return bytes;
-}
-
-Result<RetirementNote> RetirementNote::decode(ConstBytes bytes, uint64_t seed) {
-  Decoder in(bytes);
-  RetirementNote note{in.u64(), in.u64(), decode_ranges(in, kWholeIndex)};
-  const uint64_t checksum = crc64(seed, bytes.first(bytes.size() - in.rest().size()));
-  if (!in.require(in.u64() == checksum)) return Error{kDamaged, "it fails its checksum"};
-  return note;
 }
 
 }  // namespace bcache

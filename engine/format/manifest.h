@@ -22,12 +22,15 @@ struct VolumeRecord {
   std::string label;
   bool thin = false;
   bool accepts_any_backing = false;  // For the next attach only.
-  bool forced = false;  // Its labelled backing was served without the cache that had the rest.
+  bool forced = false;               // Its backing was served without the cache that had the rest.
+  bool disputed = false;             // Its backing changed while it was served, under dirty data.
   ByteCount size;
   BackingIdentity identity;
   Uuid backing_uuid;  // Null unless the backing is labelled.
   Sector dirty;
   RangeSet pins;
+  Evidence evidence;
+  std::vector<RunId> runs;  // The last in which it was attached, oldest first.
 
   bool operator==(const VolumeRecord&) const = default;
   // Where its sectors are in the index. The last may be partly beyond `size`.
@@ -46,16 +49,8 @@ struct Manifest {
   static Result<Manifest> decode(ConstBytes bytes, const Geometry& geometry);
 };
 
-// Kept on the host for a retired cache, which may not have been able to record it.
-struct RetirementNote {
-  uint64_t session = 0;  // It no longer applies once the superblock's is greater.
-  // No later entry will vouch for this one, and damage to it must not pass for a torn commit.
-  uint64_t committed = 0;
-  RangeSet kept;  // Only the dirty data in these ranges is still true.
-
-  static std::string name_for(const Uuid& cache) { return cache.to_string() + ".retired"; }
-  ByteVector encode(uint64_t seed) const;
-  static Result<RetirementNote> decode(ConstBytes bytes, uint64_t seed);
-};
+void encode_ranges(Encoder& out, const RangeSet& set);
+// Fails the decoder on a range outside `bounds`.
+RangeSet decode_ranges(Decoder& in, SectorRange bounds);
 
 }  // namespace bcache

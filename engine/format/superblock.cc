@@ -77,6 +77,8 @@ AlignedBuffer Superblock::encode() const {
   out.u64(checkpoint.committed);
   out.text(label);
   out.text(notes_location);
+  out.u32(run);
+  out.u32(next_run);
   INVARIANT(size_of(sector) <= kSectorSize);
 
   AlignedBuffer area = AlignedBuffer::padded(sector, kSuperblockArea);
@@ -101,7 +103,7 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
                              "release reads (version {}): upgrade nbdkit-bcache-filter",
                              version, incompatible, kFormatVersion)};
   }
-  in.require(version == kFormatVersion);
+  in.require(version != 0);
 
   Superblock superblock{.compatible_features = in.u64(),
                         .uuid = decode_uuid(in),
@@ -128,6 +130,11 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
                            in.u64()};
   superblock.label = in.text();
   superblock.notes_location = in.text();
+  superblock.version = version;
+  if (version >= 2) {
+    superblock.run = in.u32();
+    superblock.next_run = in.u32();
+  }
 
   constexpr uint64_t kFarFromOverflow = uint64_t{1} << 62;
   const JournalCursor& start = superblock.checkpoint.replay_from;

@@ -12,7 +12,7 @@
 
 namespace bcache {
 
-inline constexpr uint32_t kFormatVersion = 1;
+inline constexpr uint32_t kFormatVersion = 2;
 inline constexpr std::array kSuperblockOffsets = {4_KiB, 260_KiB};
 inline constexpr ByteCount kSuperblockArea = 4_KiB;
 inline constexpr size_t kLongestLabel = 128;
@@ -70,6 +70,11 @@ struct Superblock {
   Checkpoint checkpoint;
   std::string label;
   std::string notes_location;  // Of the last server, which may have been another user's.
+  RunId run = 0;  // Of this session. 0 until a release that writes format 2 has had the cache.
+  // Drawn one write before it counts, so that a crash cannot leave a mirror's halves with no run
+  // in common. Otherwise 0.
+  RunId next_run = 0;
+  uint32_t version = kFormatVersion;  // As it was read. Only the present one is written.
 
   bool is_mirror() const {
     return members[0].state != MemberState::kUnused && members[1].state != MemberState::kUnused;

@@ -44,6 +44,11 @@ bool UnflushedWrites::has_writes(const Lock& /*lock*/, VolumeId volume) {
   return !volumes_[volume].written.empty() || !volumes_[volume].flushing.empty();
 }
 
+bool UnflushedWrites::is_unflushed(const Lock& /*lock*/, SectorRange range) {
+  const State& state = volumes_[VolumeId::at(range.begin)];
+  return state.suspect || state.written.overlaps(range) || state.flushing.overlaps(range);
+}
+
 // Writes that nothing is cached over are left to the client's own flush.
 TimePoint UnflushedWrites::flush_deadline(const Lock& /*lock*/, VolumeId volume) {
   const State& state = volumes_[volume];

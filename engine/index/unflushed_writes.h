@@ -26,6 +26,8 @@ class UnflushedWrites {
 
   // Whether a client's write waits for a flush.
   bool has_writes(const Lock& lock, VolumeId volume);
+  // Whether the backing may yet lose what it has in `range`.
+  bool is_unflushed(const Lock& lock, SectorRange range);
   // When the backing should be flushed, if no client asks first.
   TimePoint flush_deadline(const Lock& lock, VolumeId volume);
   // Changes with every failed flush: what was read or written before may be gone.

@@ -59,6 +59,28 @@ void VolumeTable::erase(const Lock& /*lock*/, VolumeId id, bool reusable) {
   }
 }
 
+// Every slot is logged, since a replay may begin before records that the old evidence left.
+void VolumeTable::replace_evidence(const Lock& lock, VolumeId id, const Evidence& evidence) {
+  for (size_t slot = 0; slot < kWitnessSlots; ++slot) {
+    const Witness witness = slot < evidence.witnesses.size() ? evidence.witnesses[slot] : Witness();
+    update(lock, WitnessUpdate{id, static_cast<uint8_t>(slot), witness});
+  }
+  update(lock, StampUpdate{id, evidence.stamp});
+}
+
+void VolumeTable::restore(const Lock& lock, const WitnessUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume))
+    record->evidence.set(change.slot, change.witness);
+}
+
+void VolumeTable::restore(const Lock& lock, const StampUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume)) record->evidence.stamp = change.stamp;
+}
+
+void VolumeTable::lapse_evidence(const Lock& /*lock*/) {
+  for (auto& [id, record] : records_) record.evidence.lapse();
+}
+
 void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
   VolumeRecord* record = extent.dirty ? find(lock, VolumeId::at(extent.range.begin)) : nullptr;
   if (record == nullptr) return;

@@ -1,5 +1,5 @@
-// The volumes' records. Their dirty counts are journaled; any other change becomes durable with
-// the next checkpoint.
+// The volumes' records. Their dirty counts and their evidence are journaled; any other change
+// becomes durable with the next checkpoint.
 #pragma once
 
 #include <map>
@@ -36,6 +36,18 @@ class VolumeTable final : public CommitParticipant {
   }
   // With `reusable`, nothing in memory refers to the id any longer.
   void erase(const Lock& lock, VolumeId id, bool reusable);
+
+  // Each changes a volume's evidence and logs that, for which the journal must have room.
+  template <typename Update>
+  void update(const Lock& lock, const Update& change) {
+    restore(lock, change);
+    journal_.append(lock, change);
+  }
+  void replace_evidence(const Lock& lock, VolumeId id, const Evidence& evidence);
+  // For recovery; these log nothing.
+  void restore(const Lock& lock, const WitnessUpdate& change);
+  void restore(const Lock& lock, const StampUpdate& change);
+  void lapse_evidence(const Lock& lock);
 
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }

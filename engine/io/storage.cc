@@ -17,10 +17,6 @@ uint64_t kernel_number(const std::string& path) {
 
 constexpr ByteRange kWholeStorage{0_B, ByteCount(UINT64_MAX)};
 
-std::string sysfs_directory(dev_t device) {
-  return fmt::format("/sys/dev/block/{}:{}/", major(device), minor(device));
-}
-
 // From a file of sysfs that holds "major:minor".
 std::optional<dev_t> kernel_device(const std::string& path) {
   const std::string text = read_kernel_file(path);
@@ -73,6 +69,10 @@ Storage look_through_all(Storage storage) {
 }
 
 }  // namespace
+
+std::string sysfs_directory(dev_t device) {
+  return fmt::format("/sys/dev/block/{}:{}/", major(device), minor(device));
+}
 
 std::optional<Storage> Storage::of(const std::string& path) {
   struct stat facts {};

@@ -10,6 +10,9 @@
 
 namespace bcache {
 
+// Where the kernel describes a block device. Ends in a slash.
+std::string sysfs_directory(dev_t device);
+
 // A part of a regular file or of a whole block device.
 struct Storage {
   // Looks through links, partitions and loop devices. Nothing if the path is missing.

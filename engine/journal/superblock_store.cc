@@ -76,6 +76,9 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
     if (member.is_in_service() && !devices_.present(device)) member.state = MemberState::kMissing;
   }
 
+  next.version = kFormatVersion;
+  if (observer_) observer_(before, next);
+
   std::array<AlignedBuffer, kMaxDevices> areas;
   for (const ByteCount offset : kSuperblockOffsets) {
     std::vector<MemberWrite> writes;
@@ -93,10 +96,6 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
     }
   }
   attempts_ = 0;
-  for (size_t device = 0; device < kMaxDevices && disowned_; ++device) {
-    const Member& was = before.members[device];
-    if (was.state == MemberState::kActive && !next.members[device].is_in_service()) disowned_(was);
-  }
   const Lock lock(mutex_);
   current_ = std::move(next);
   return {};

@@ -16,12 +16,13 @@ Result<Superblock> read_superblock(Device& device, std::vector<std::string>& dam
 class SuperblockStore {
  public:
   using Change = std::function<void(Superblock&)>;
+  using Observer = std::function<void(const Superblock& before, const Superblock& next)>;
 
   SuperblockStore(Runtime& runtime, CacheDevices& devices, Superblock current)
       : runtime_(runtime), devices_(devices), current_(std::move(current)) {}
 
-  // `observer` hears of each device that the cache goes on without, once that is durable. Set-up.
-  void on_disowned(std::function<void(const Member&)> observer) { disowned_ = std::move(observer); }
+  // Set-up. `observer` hears of each change before it is written, one at a time.
+  void observe(Observer observer) { observer_ = std::move(observer); }
 
   // As last made durable.
   Superblock get() const;
@@ -42,7 +43,7 @@ class SuperblockStore {
 
   Runtime& runtime_;
   CacheDevices& devices_;
-  std::function<void(const Member&)> disowned_;
+  Observer observer_;
   Gate writing_;
   uint64_t attempts_ = 0;  // Since the last success; under writing_.
   mutable Mutex mutex_;

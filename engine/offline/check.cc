@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/identity/claims.h"
 
 namespace bcache {
 namespace {
@@ -227,7 +228,10 @@ Result<CheckReport> check_cache(Runtime& runtime, NoteStore& notes,
   CheckReport& report = checker.report;
   report.repaired =
       options.repair && report.problem_count != 0 && (options.force || !report.loses_dirty_data);
-  if (report.repaired) TRY(checker.save());
+  if (report.repaired) {
+    TRY(checker.save());
+    Claims((*survey)->recovery(), notes).withdraw_spent();
+  }
   return std::move(report);
 }
 

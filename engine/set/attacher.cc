@@ -3,7 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
-#include "engine/set/binding.h"
+#include "engine/identity/witnesses.h"
 
 namespace bcache {
 namespace {
@@ -16,23 +16,49 @@ Status check_same_kind(const std::optional<VolumeRecord>& record, bool labelled)
                                    labelled ? "plain" : "labelled")};
 }
 
-bool is_same_file(const BackingIdentity& one, const BackingIdentity& other) {
-  if (!one.file || !other.file || one.file->inode != other.file->inode ||
-      one.file->birth_ns != other.file->birth_ns) {
+bool is_same_medium(const BackingIdentity& stored, const BackingIdentity& now) {
+  if (!stored.format1) return stored.medium != 0 && stored.medium == now.medium;
+  const std::optional<Format1File>& one = stored.format1->file;
+  const std::optional<Format1File> other = now.format1 ? now.format1->file : std::nullopt;
+  if (!one || !other || one->inode != other->inode || one->birth_ns != other->birth_ns)
     return false;
-  }
   // An inode's number alone recurs in other filesystems.
-  return one.file->birth_ns != 0 || one.name_digest == other.name_digest;
+  return one->birth_ns != 0 || stored.format1->name_digest == now.format1->name_digest;
+}
+
+// The label knows better than a labelled backing's names, and moves with it.
+BackingIdentity identity_to_store(const AttachRequest& request) {
+  if (request.labelled) return {.id = request.identity.id, .command = request.identity.command};
+  BackingIdentity identity = request.identity;
+  identity.format1.reset();
+  return identity;
+}
+
+void remember_run(std::vector<RunId>& runs, RunId run) {
+  if (runs.empty() || runs.back() != run) runs.push_back(run);
+  if (runs.size() > kRunsRemembered) runs.erase(runs.begin());
 }
 
 }  // namespace
 
+Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request) {
+  if (request.labelled && request.backing) {
+    const auto labelled = LabelledBacking::open(request.backing, {});
+    TRY(labelled);
+    return judge_label((*labelled)->as_found(), {.force_run = request.force_run}).status();
+  }
+  if (request.labelled || request.force_run) return {};
+  const Result<ClaimNotes> claims = find_claims(notes, request.places);
+  TRY(claims);
+  return refuse_claimed(*claims);
+}
+
 // The clean volume that cached this file before it was renamed, if any. A dirty one refuses.
-Result<std::optional<VolumeId>> Attacher::former_name(const std::string& name,
-                                                      const BackingIdentity& identity) {
+Result<std::optional<VolumeId>> Attacher::former_name(const AttachRequest& request) {
   std::optional<std::string> other;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.name != name && is_same_file(volume.identity, identity)) other = volume.name;
+    if (volume.name != request.name && is_same_medium(volume.identity, request.identity))
+      other = volume.name;
   });
   const std::optional<VolumeRecord> record = other ? catalog_.record_of(*other) : std::nullopt;
   if (!record) return std::optional<VolumeId>();
@@ -44,141 +70,249 @@ Result<std::optional<VolumeId>> Attacher::former_name(const std::string& name,
                                           : fmt::format("as export \"{}\"", printable(*other)))};
 }
 
-Status Attacher::precheck(const std::string& name, const BackingIdentity& identity) {
-  const std::lock_guard turn(administration_.gate);
-  const std::optional<VolumeRecord> record = catalog_.record_of(name);
-  TRY(former_name(name, identity));
-  if (!record || record->thin) return {};
-  TRY(check_same_kind(record, false));
-  const bool was_labelled = !record->backing_uuid.is_null();
-  return Binding(recovery_, notes_).judge(*record, identity, nullptr, was_labelled).status();
+Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
+                              Decision& decision) {
+  Bond& bond = decision.bond;
+  if (request.labelled) {
+    auto opened = LabelledBacking::open(request.backing, recovery_.assembly().superblock.uuid);
+    TRY(opened);
+    bond.label = std::move(*opened);
+  }
+  const std::shared_ptr<Backing> backing = bond.label ? bond.label : request.backing;
+  if (backing->info().size > to_bytes(VolumeId::kLongest))
+    return Error{EFBIG, "the backing is too large to cache"};
+  if (!decision.known) {
+    Result<VolumeRecord> record = catalog_.new_record(request.name, backing->info().size);
+    TRY(record);
+    decision.record = std::move(*record);
+  }
+  bond.link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings, backing,
+                                            decision.record.id, counters);
+  return {};
 }
 
-Status Attacher::precheck_label(const std::string& name, const BackingLabel& label,
-                                bool force_run) {
-  const std::lock_guard turn(administration_.gate);
-  TRY(check_same_kind(catalog_.record_of(name), true));
-  return judge(name, label, force_run).status();
-}
-
-Result<LabelVerdict> Attacher::judge(const std::string& name, const BackingLabel& label,
-                                     bool force_run) {
+Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Decision& decision) {
+  const BackingLabel& label = decision.bond.label->as_found();
   std::optional<std::string> other_name;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.backing_uuid == label.uuid() && volume.name != name) other_name = volume.name;
+    if (volume.backing_uuid == label.uuid() && volume.name != request.name)
+      other_name = volume.name;
   });
   if (other_name) {
     return Error{EEXIST, fmt::format("by its label, this disk is cached already, as export \"{}\": "
                                      "use that name, or detach it",
                                      printable(*other_name))};
   }
-  const std::optional<VolumeRecord> record = catalog_.record_of(name);
   const Superblock superblock = store_.superblocks.get();
   const bool was_drained =
       superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
-  return judge_label(label, {superblock.uuid, record ? &*record : nullptr, was_drained, force_run});
+  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
+  const Result<LabelVerdict> verdict =
+      judge_label(label, {superblock.uuid, known, was_drained, request.force_run});
+  TRY(verdict);
+  decision.forced = *verdict == LabelVerdict::kForced;
+  decision.voids_cache = known != nullptr && known->backing_uuid == label.uuid() &&
+                         (decision.forced || *verdict == LabelVerdict::kMovedOn);
+  return *verdict == LabelVerdict::kOurs ? Sighting::Label::kOurs : Sighting::Label::kOther;
+}
+
+// For a plain backing, the host's claims say what a label would.
+Status Attacher::weigh_claims(const AttachRequest& request, Decision& decision) {
+  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
+  Result<ClaimNotes> rivals = claims_.rivals(request.places, known);
+  TRY(rivals);
+  if (!request.force_run) TRY(refuse_claimed(*rivals));
+  decision.rivals = std::move(*rivals);
+  decision.forced = !decision.rivals.empty();
+  const Result<bool> overruled = known != nullptr ? claims_.is_overruled(*known) : false;
+  TRY(overruled);
+  decision.voids_cache = *overruled;
+  return {};
+}
+
+Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
+                                            Counters<VolumeCounter>& counters) {
+  Decision decision{.known = catalog_.record_of(request.name)};
+  const std::optional<VolumeRecord>& known = decision.known;
+  if (known && known->thin)
+    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
+  if (known) decision.record = *known;
+  TRY(check_same_kind(known, request.labelled));
+  TRY(request.occupy(decision.record.dirty ? Tenure::kSole : Tenure::kReader));
+  const Result<std::optional<VolumeId>> former = former_name(request);
+  TRY(former);
+  decision.former = *former;
+  if (request.backing) TRY(open_backing(request, counters, decision));
+
+  Sighting now{.identity = request.identity};
+  if (decision.bond.label) {
+    const Result<Sighting::Label> label = weigh_label(request, decision);
+    TRY(label);
+    now.label = *label;
+  } else if (request.labelled) {
+    return decision;  // All else waits for the label.
+  } else {
+    TRY(weigh_claims(request, decision));
+    if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
+    decision.bond.acquaintance.stamps = request.stamps;
+    now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    now.stamp_is_remote = request.stamps.is_remote;
+  }
+  if (!known || decision.voids_cache) return decision;
+
+  Result<Examination> examination = examiner_.examine(*known, now, decision.bond.link.get());
+  TRY(examination);
+  decision.examination = std::move(*examination);
+  Judgement& judgement = decision.examination.judgement;
+  if (decision.forced && !judgement.drops_clean()) judgement.reason = "another cache has served it";
+  return decision;
+}
+
+Status Attacher::precheck(const AttachRequest& request) {
+  const std::lock_guard turn(administration_.gate);
+  Counters<VolumeCounter> uncounted;
+  return decide(request, uncounted).status();
 }
 
 Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   if (roster_.find(request.name))
     return Error{EBUSY, describe_volume(request.name) + " is attached already"};
-  const std::optional<VolumeRecord> known = catalog_.record_of(request.name);
-  if (known && known->thin)
-    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
-  BackingIdentity identity = request.identify ? request.identify() : BackingIdentity();
-  TRY(check_same_kind(known, request.labelled));
-  const Result<std::optional<VolumeId>> former = former_name(request.name, identity);
-  TRY(former);
-
-  std::shared_ptr<LabelledBacking> label;
-  LabelVerdict verdict =
-      known && !known->backing_uuid.is_null() ? LabelVerdict::kAnotherBacking : LabelVerdict::kOurs;
-  if (request.labelled) {
-    auto opened = LabelledBacking::open(request.backing, recovery_.assembly().superblock.uuid);
-    TRY(opened);
-    label = std::move(*opened);
-    const Result<LabelVerdict> judged = judge(request.name, label->as_found(), request.force_run);
-    TRY(judged);
-    verdict = *judged;
-    identity = {.id = identity.id};  // The label knows better, and moves with the backing.
-  }
-  const std::shared_ptr<Backing> backing = label ? label : request.backing;
-  if (backing->info().size > to_bytes(VolumeId::kLongest))
-    return Error{EFBIG, "the backing is too large to cache"};
-
-  Result<VolumeRecord> record =
-      known ? *known : catalog_.new_record(request.name, backing->info().size);
-  TRY(record);
-  record->backing_uuid = label ? label->as_found().uuid() : Uuid();
-  if (!request.label.empty()) record->label = request.label.substr(0, kLongestName);
-  auto link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings, backing,
-                                            record->id, catalog_.session_of(request.name).counters);
-
-  const bool is_void = known && known->backing_uuid == record->backing_uuid &&
-                       (verdict == LabelVerdict::kMovedOn || verdict == LabelVerdict::kForced);
-  Binding binding(recovery_, notes_);
-  const Result<std::optional<std::string>> change =
-      known && !is_void
-          ? binding.judge(*known, identity, link.get(), verdict != LabelVerdict::kOurs)
-          : std::optional<std::string>();
-  TRY(change);
-
+  Result<Decision> decision = decide(request, catalog_.session_of(request.name).counters);
+  TRY(decision);
   TRY(administration_.activate());
-  if (known && known->dirty && known->backing_uuid != record->backing_uuid)
-    TRY(catalog_.note_dirty_data_given_up());
-  if (*former) {
-    // What it has cached is about to become untrue.
-    TRY(catalog_.erase_data(**former));
-    store_.volumes.erase(Lock(store_.env.metadata), **former, true);
-  }
-  if (*change)
-    store_.env.runtime.log(Severity::kNotice,
-                           **change + ": dropping the clean data cached from it");
-  if (is_void) {
-    store_.env.runtime.log(
-        Severity::kNotice,
-        fmt::format("the backing has been used without this cache: invalidating all "
-                    "that is cached of it, with {} of dirty data",
-                    human_size(to_bytes(known->dirty))));
-  }
-  record->forced =
-      verdict == LabelVerdict::kForced || (record->forced && verdict == LabelVerdict::kOurs);
-  if (label && record->forced) label->force();
-  if (label && record->dirty && !is_void) label->expect_dirty();
-  if (verdict == LabelVerdict::kForced) {
-    store_.env.runtime.log(Severity::kNotice,
-                           "serving a dirty backing without its cache: it is inconsistent");
-  }
-  Status bound = is_void ? catalog_.erase_data(record->id) : Status();
-  if (bound) bound = binding.bind(*record, identity, *link, is_void || change->has_value());
-  // A retired cache binds nothing, and passes requests through.
-  if (!bound && (!store_.devices.failed() || is_void)) return bound.error();
+
+  VolumeRecord& record = decision->record;
+  Bond& bond = decision->bond;
+  record.identity = identity_to_store(request);
+  if (record.identity.id.empty() && decision->keeps_clean())
+    record.identity.id = decision->known->identity.id;
+  record.backing_uuid = bond.label ? bond.label->as_found().uuid() : Uuid();
+  record.forced = decision->forced || (record.forced && decision->is_same());
+  if (!request.label.empty()) record.label = request.label.substr(0, kLongestName);
+  if (bond.label && record.forced) bond.label->force();
+  if (bond.label && record.dirty && !decision->voids_cache) bond.label->expect_dirty();
+  TRY(make_way(*decision));
 
   // A server that was killed may have left writes in the backing's volatile cache. What we read
   // from there is only as safe as they are.
-  if (store_.env.runtime.upholds(Rule::kFlushBackingAtAttach) && !link->flush()) {
-    store_.unflushed.suspect(Lock(store_.env.metadata), record->id);
-  }
-  std::shared_ptr<Volume> volume = catalog_.make_volume(*record, std::move(link), std::move(label));
-  identifiers_[request.name] = request.identify;
+  bond.acquaintance.flushed =
+      !store_.env.runtime.upholds(Rule::kFlushBackingAtAttach) || bond.link->flush();
+  if (!bond.acquaintance.flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
+  bond.acquaintance.vouched =
+      !decision->keeps_clean() || stamp_vouches(record.evidence.stamp, decision->stamp);
+  record.evidence = gather_evidence(*decision);
+  // A retired cache binds nothing, and passes requests through.
+  if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
+
+  bond.claim = std::make_unique<HostClaim>(store_.env.runtime, claims_, record, request.places,
+                                           request.occupy);
+  // A failure has been logged, and the dirty data must still get out.
+  if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
+  std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));
   roster_.add(volume);
   return volume;
 }
 
-Status Attacher::let_go(Volume& volume) {
-  Status flushed = volume.upkeep().finish();
-  const std::function<BackingIdentity()>& identify = identifiers_[volume.name()];
-  const BackingIdentity now = identify ? identify() : BackingIdentity();
-  const Lock lock(store_.env.metadata);
-  VolumeRecord* record = store_.volumes.find(lock, volume.id());
-  // If another file has taken its name meanwhile, the next attach is to notice.
-  if (record != nullptr && record->identity.file && now.file &&
-      now.file->inode == record->identity.file->inode) {
-    record->identity.file->modified_ns = now.file->modified_ns;
-    record->identity.file->head_digest = now.file->head_digest;
+// Gets rid of whatever else lays claim to the backing, and says what that costs.
+Status Attacher::make_way(const Decision& decision) {
+  const VolumeRecord& record = decision.record;
+  const auto notice = [&](const std::string& message) {
+    store_.env.runtime.log(Severity::kNotice, message);
+  };
+  const std::optional<VolumeRecord>& known = decision.known;
+  TRY(claims_.overrule(decision.rivals));
+  if (decision.forced) notice("serving a dirty backing without its cache: it is inconsistent");
+  if (known && known->dirty && known->backing_uuid != record.backing_uuid)
+    TRY(catalog_.note_dirty_data_given_up());
+  if (decision.former) {
+    // What it has cached is about to become untrue.
+    TRY(catalog_.erase_data(*decision.former));
+    store_.volumes.erase(Lock(store_.env.metadata), *decision.former, true);
   }
-  return flushed;
+  if (const Judgement& judgement = decision.examination.judgement; judgement.drops_clean()) {
+    notice(fmt::format(
+        "{} {} changed ({}): dropping the clean data cached from it", describe_backing(record),
+        judgement.verdict == Verdict::kCannotTell ? "may have" : "has", judgement.reason));
+  }
+  if (!decision.voids_cache) return {};
+  notice(
+      fmt::format("the backing has been used without this cache: invalidating all that is "
+                  "cached of it, with {} of dirty data",
+                  human_size(to_bytes(known->dirty))));
+  return catalog_.erase_data(record.id);
+}
+
+Evidence Attacher::gather_evidence(const Decision& decision) {
+  const Acquaintance& acquaintance = decision.bond.acquaintance;
+  const std::vector<Witness>& heard = decision.examination.witnesses;
+  const Evidence& old = decision.record.evidence;
+  const bool has_witnesses = std::ranges::any_of(heard, &Witness::is_used);
+  Evidence evidence{.witnesses = has_witnesses
+                                     ? heard
+                                     : survey_witnesses(store_.env.runtime, *decision.bond.link)};
+  const Stamp& seen = decision.stamp;
+  if (!acquaintance.flushed) {
+    // What has just been read may yet be lost, but what the old witnesses allow still holds.
+    evidence.lapse();
+    if (has_witnesses) evidence.witnesses = old.witnesses;
+  } else if (seen && acquaintance.stamps.can_be_watched()) {
+    const bool is_durable = acquaintance.stamps.is_remote || seen == old.stamp;
+    evidence.stamp = is_durable ? seen : acquaintance.stamps.read(StampSource::Reading::kDurable);
+    if (evidence.stamp.version != seen.version) evidence.stamp = {};
+  }
+  // Then the sentry keeps the dirty data from a backing that has been published anew.
+  if (acquaintance.stamps.is_remote && decision.is_same() && decision.record.dirty &&
+      !decision.record.accepts_any_backing && stamp_contradicts(old.stamp, seen)) {
+    evidence.stamp = old.stamp;
+  }
+  return evidence;
+}
+
+// Makes the volume this backing's, durably.
+Status Attacher::bind(Decision& decision) {
+  VolumeRecord& record = decision.record;
+  BackingLink& link = *decision.bond.link;
+  const bool drops_clean = decision.known && !decision.keeps_clean();
+  if (drops_clean) TRY(store_.map.erase_clean(record.id.span()));
+  TRY(mend_last_sector(record, link));
+  record.size = link.size();
+  record.accepts_any_backing = record.disputed = false;
+  record.pins.remove({record.sectors().end, kWholeIndex.end});
+  remember_run(record.runs, store_.superblocks.get().run);
+  {
+    Lock lock(store_.env.metadata);
+    TRY(store_.journal.wait_for_room(lock));
+    const VolumeRecord* stored = store_.volumes.find(lock, record.id);
+    record.dirty = stored != nullptr ? stored->dirty : Sector();
+    if (stored != nullptr && *stored == record && !drops_clean) return {};
+    store_.volumes.put(lock, record);
+    store_.volumes.replace_evidence(lock, record.id, record.evidence);
+  }
+  TRY(store_.checkpointer.checkpoint());
+  if (decision.known) examiner_.close_case(*decision.known);
+  if (decision.voids_cache) claims_.forget_overruling(*decision.known);
+  return {};
+}
+
+// A dirty last sector was padded with zeroes, where a backing that has grown has data.
+Status Attacher::mend_last_sector(const VolumeRecord& record, BackingLink& link) {
+  const ByteCount used = record.size % kSectorSize;
+  if (!used || link.size() <= record.size) return {};
+  const SectorRange last{record.sectors().end - Sector(1), record.sectors().end};
+  std::vector<Extent> dirty;
+  TRY(store_.map.lookup(last, dirty, {.dirty_only = true}));
+  if (dirty.empty()) return {};
+
+  ByteVector cached(kSectorSize.value);
+  ByteVector sector(kSectorSize.value);
+  ExtentRead read{dirty.data(), cached};
+  store_.reader.read({&read, 1}, false);
+  if (!read.succeeded())
+    return Error{EIO, "the dirty data at the backing's old end cannot be read"};
+  TRY(link.read(last, sector, Urgency::kClient));
+  copy_bytes(sector, ConstBytes(cached).first(used.value));
+  return store_.map.write_dirty(last, sector, 0);
 }
 
 Status Attacher::release(const std::string& name) {
@@ -188,10 +322,9 @@ Status Attacher::release(const std::string& name) {
   // While it is on the roster, a failing cache can still rescue its data.
   Status outcome = retirement_.commit(volume->id());
   roster_.remove(name);
-  if (Status released = let_go(*volume); outcome) outcome = std::move(released);
-  identifiers_.erase(name);
+  if (Status released = volume->upkeep().finish(); outcome) outcome = std::move(released);
   volume->detachment().give_up_number();
-  store_.checkpointer.checkpoint().ignore();  // Only the file's time is at stake.
+  store_.checkpointer.checkpoint().ignore();  // Only new evidence is at stake.
   return outcome;
 }
 

@@ -2,61 +2,92 @@
 // write.
 #pragma once
 
+#include "engine/identity/examiner.h"
 #include "engine/set/volume_catalog.h"
 
 namespace bcache {
 
+// A backing that is offered to a volume.
 struct AttachRequest {
-  std::string name;
-  std::string label;  // Empty keeps the stored one.
-  // Asked now, and again when the backing is let go.
-  std::function<BackingIdentity()> identify;
-  std::shared_ptr<Backing> backing;
+  std::string name;   // Of the volume.
+  std::string label;  // The volume's name for people. Empty keeps the stored one.
+  BackingIdentity identity;
+  std::vector<Place> places;  // None for a disk that no other server can reach.
+  StampSource stamps;
+  std::shared_ptr<Backing> backing;  // May be null for a precheck.
   bool labelled = false;
-  bool force_run = false;  // Serve a labelled backing that is dirty without its cache.
+  bool force_run = false;  // Serve it even if it is incomplete, and another cache has the rest.
+  Occupy occupy = [](Tenure) { return Status(); };
 };
+
+// Refuses a backing that is incomplete, before a new cache is made for it.
+Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request);
 
 // Thread-safe.
 class Attacher {
  public:
-  Attacher(Recovery& recovery, Retirement& retirement, NoteStore& notes, VolumeCatalog& catalog,
-           VolumeRoster& roster, Administration& administration)
+  Attacher(Recovery& recovery, Retirement& retirement, NoteStore& notes, Claims& claims,
+           VolumeCatalog& catalog, VolumeRoster& roster, Administration& administration)
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
-        notes_(notes),
+        claims_(claims),
         catalog_(catalog),
         roster_(roster),
-        administration_(administration) {}
+        administration_(administration),
+        examiner_(recovery, notes) {}
 
-  // Refuses what `attach` would refuse, as far as that shows without opening the backing.
-  Status precheck(const std::string& name, const BackingIdentity& identity);
-  Status precheck_label(const std::string& name, const BackingLabel& label, bool force_run);
-  // Binds a backing to the volume of that name, which is made if new. A backing that changed
-  // costs a clean volume its cached data, and is refused by a dirty one with ESTALE.
+  // Refuses what `attach` would refuse, as far as `request` lets that show.
+  Status precheck(const AttachRequest& request);
+  // Binds a backing to the volume of that name, which is made if new. ESTALE refuses it: see
+  // identity/verdict.h and identity/claims.h.
   Result<std::shared_ptr<Volume>> attach(const AttachRequest& request);
   // Lets the backing go, keeping the volume's data. No request may be under way on it.
   Status release(const std::string& name);
   // Has the next `attach` accept whatever backing it is given, keeping the dirty data.
   Status forget_identity(const std::string& name);
 
-  // The part of `release` that a stop needs too. Call it under the administration's gate, and
-  // follow it with a checkpoint.
-  Status let_go(Volume& volume);
-
  private:
-  Result<std::optional<VolumeId>> former_name(const std::string& name,
-                                              const BackingIdentity& identity);
-  Result<LabelVerdict> judge(const std::string& name, const BackingLabel& label, bool force_run);
+  // What has been found of a backing, and what accepting it will take.
+  struct Decision {
+    std::optional<VolumeRecord> known;
+    VolumeRecord record;             // That, or a new one.
+    Bond bond;                       // Without a backing, it has no link.
+    Stamp stamp;                     // From before the content was judged.
+    std::optional<VolumeId> former;  // A clean volume that cached it under another name.
+    ClaimNotes rivals;               // To be overruled.
+    bool forced = false;             // It is incomplete, and another cache has the rest.
+    bool voids_cache = false;        // It has been used without this one.
+    Examination examination;
+
+    bool is_same() const {
+      return known && !voids_cache && examination.judgement.verdict == Verdict::kSame;
+    }
+    bool keeps_clean() const { return is_same() && !examination.judgement.drops_clean(); }
+  };
+
+  // Deciding, which writes to no device.
+  Result<Decision> decide(const AttachRequest& request, Counters<VolumeCounter>& counters);
+  Result<std::optional<VolumeId>> former_name(const AttachRequest& request);
+  Status open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
+                      Decision& decision);
+  Result<Sighting::Label> weigh_label(const AttachRequest& request, Decision& decision);
+  Status weigh_claims(const AttachRequest& request, Decision& decision);
+
+  // Carrying the decision out.
+  Status make_way(const Decision& decision);
+  Evidence gather_evidence(const Decision& decision);
+  Status bind(Decision& decision);
+  Status mend_last_sector(const VolumeRecord& record, BackingLink& link);
 
   Recovery& recovery_;
   Store& store_;
   Retirement& retirement_;
-  NoteStore& notes_;
+  Claims& claims_;
   VolumeCatalog& catalog_;
   VolumeRoster& roster_;
   Administration& administration_;
-  std::map<std::string, std::function<BackingIdentity()>> identifiers_;  // Under its gate.
+  Examiner examiner_;  // Under its gate.
 };
 
 }  // namespace bcache

@@ -51,9 +51,11 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
             record.name, [&](Volume& volume) { rescued = volume.upkeep().rescue(ranges); });
         return attached ? rescued : leave_behind(ranges, self.store().map);
       });
-  self.catalog_.emplace(*self.recovery_, *self.retirement_, self.roster_, self.administration_);
-  self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.catalog_, self.roster_,
-                         self.administration_);
+  self.claims_.emplace(*self.recovery_, notes);
+  self.catalog_.emplace(*self.recovery_, *self.retirement_, *self.claims_, self.roster_,
+                        self.administration_);
+  self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.claims_, *self.catalog_,
+                         self.roster_, self.administration_);
   self.thin_.emplace(store, *self.catalog_, self.roster_, self.administration_);
   self.announce_findings();
   return set;
@@ -77,7 +79,12 @@ void CacheSet::announce_findings() {
   }
 }
 
-Status CacheSet::check_up_to_date() { return recovery_->check_up_to_date(); }
+Status CacheSet::check_up_to_date(bool force) {
+  Status current = recovery_->check_up_to_date();
+  if (current || !force) return current;
+  recovery_->doubt_evidence();
+  return {};
+}
 
 void CacheSet::start() {
   const std::lock_guard turn(administration_.gate);
@@ -108,6 +115,7 @@ Status CacheSet::activate() {
   if (administration_.stopped) return Error{ESHUTDOWN, "the cache has been stopped"};
   if (recovery_->is_active()) return {};
   TRY(recovery_->activate());
+  claims_->withdraw_spent();
   // A failure from here on has retired the cache, which still serves.
   if (settings_.durability.get() == Durability::kNone) apply_durability(Durability::kNone).ignore();
   start_threads();
@@ -149,7 +157,7 @@ Status CacheSet::stop() {
   stop_threads();
   Status outcome;
   for (const std::shared_ptr<Volume>& volume : roster_.all()) {
-    if (Status released = attacher_->let_go(*volume); !released && outcome)
+    if (Status released = volume->upkeep().finish(); !released && outcome)
       outcome = std::move(released);
   }
 

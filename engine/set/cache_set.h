@@ -25,8 +25,9 @@ class CacheSet {
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
 
-  // Refuses half a mirror that this host knows the other half to have gone on without.
-  Status check_up_to_date();
+  // Refuses half a mirror that this host knows the other half to have gone on without. With `force`
+  // it is believed instead.
+  Status check_up_to_date(bool force = false);
 
   VolumeCatalog& catalog() { return *catalog_; }
   Attacher& attacher() { return *attacher_; }
@@ -69,7 +70,8 @@ class CacheSet {
   Administration administration_;
   bool threads_wanted_ = false;  // Under its gate.
 
-  // These three need the recovery, so `open` makes them.
+  // These need the recovery, so `open` makes them.
+  std::optional<Claims> claims_;
   std::optional<VolumeCatalog> catalog_;
   std::optional<Attacher> attacher_;
   std::optional<ThinVolumes> thin_;

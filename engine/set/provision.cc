@@ -257,6 +257,25 @@ Status check_expendable(Runtime& runtime, NoteStore& notes, Device& device) {
   return {};
 }
 
+// Tells the claims whose dirty data goes if all of `candidates` are formatted. A missing file gives
+// up nothing: the cache may only be on a filesystem that is not mounted.
+std::function<bool(const ClaimNote&)> claims_held_by(const Candidates& candidates) {
+  std::set<std::string> paths;
+  std::optional<Superblock> old;
+  for (const Candidate& candidate : candidates) {
+    if (!candidate.device) continue;
+    paths.insert(canonical_path(candidate.path));
+    std::vector<std::string> damage;
+    if (Result<Superblock> found = read_superblock(*candidate.device, damage)) old = *found;
+  }
+  return [paths, old](const ClaimNote& claim) {
+    if (old && old->uuid != claim.cache) return false;
+    const auto goes = [&](const std::string& path) { return paths.contains(canonical_path(path)); };
+    const bool has_moved = old && old->run == claim.run && paths.size() >= claim.paths.size();
+    return has_moved || (!claim.paths.empty() && std::ranges::all_of(claim.paths, goes));
+  };
+}
+
 }  // namespace
 
 std::vector<Device*> addresses_of(const Devices& devices) {
@@ -323,7 +342,12 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
       TRY(check_expendable(runtime, notes, *candidate.device));
     }
   }
-  return format_all(runtime, *candidates, wanted);
+  const bool gives_up = force || any_is(*candidates, Finding::kCache);
+  const auto is_given_up = claims_held_by(*candidates);
+  TRY(format_all(runtime, *candidates, wanted));
+  const Status withdrawn = gives_up ? withdraw_claims(notes, is_given_up) : Status();
+  if (withdrawn) return {};
+  return withdrawn.error().during("formatted, but its old backing is still noted as incomplete");
 }
 
 Status require_blank(AioDevice& device) {

@@ -55,7 +55,7 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const Volum
   const Superblock superblock = store.superblocks.get();
   CacheReport report{.uuid = superblock.uuid,
                      .label = superblock.label,
-                     .format_version = kFormatVersion,
+                     .format_version = superblock.version,
                      .geometry = superblock.geometry,
                      .stopped_cleanly = !recovery.assembly().superblock.in_use,
                      .retirement = store.devices.failed() ? store.devices.failure().message : "",

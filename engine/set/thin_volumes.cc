@@ -69,12 +69,11 @@ Result<std::shared_ptr<Volume>> ThinVolumes::open(const std::string& name) {
     return Error{ENOENT, "the cache has no thin " + describe_volume(name)};
   if (std::shared_ptr<Volume> open = roster_.find(name)) return open;
   TRY(administration_.activate());
-  std::shared_ptr<Volume> volume = catalog_.make_volume(
-      *record,
-      std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings,
-                                    std::make_shared<EmptyBacking>(record->size), record->id,
-                                    catalog_.session_of(name).counters),
-      nullptr, [this] { return make_room(); });
+  auto link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings,
+                                            std::make_shared<EmptyBacking>(record->size),
+                                            record->id, catalog_.session_of(name).counters);
+  std::shared_ptr<Volume> volume =
+      catalog_.make_volume(*record, {std::move(link)}, [this] { return make_room(); });
   roster_.add(volume);
   return volume;
 }

@@ -34,7 +34,12 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
   if (record->dirty && !record->thin) TRY(note_dirty_data_given_up());
   TRY(erase_data(record->id));
   store_.volumes.erase(Lock(store_.env.metadata), record->id, true);
-  return store_.checkpointer.checkpoint();
+  TRY(store_.checkpointer.checkpoint());
+  claims_.forget_overruling(*record);
+  const Status withdrawn = record->dirty ? claims_.withdraw(*record) : Status();
+  if (withdrawn) return {};
+  return withdrawn.error().during(
+      "the volume is gone, but its backing is still noted as incomplete");
 }
 
 Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode) {
@@ -107,12 +112,10 @@ Status VolumeCatalog::note_dirty_data_given_up() {
   return store_.superblocks.update([](Superblock& next) { next.gave_up_dirty = true; });
 }
 
-std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record,
-                                                   std::unique_ptr<BackingLink> link,
-                                                   std::shared_ptr<LabelledBacking> label,
+std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, Bond bond,
                                                    std::function<bool()> make_room) {
   return std::make_shared<Volume>(
-      store_, retirement_, record, std::move(link), std::move(label), session_of(record.name),
+      store_, retirement_, record, std::move(bond), session_of(record.name),
       SetServices{.wake_writeback = [this] { return roster_.wake_writeback(); },
                   .wake_fetching = [this] { roster_.wake_fetching(); },
                   .make_room = std::move(make_room)});

@@ -10,11 +10,12 @@ namespace bcache {
 // Thread-safe.
 class VolumeCatalog {
  public:
-  VolumeCatalog(Recovery& recovery, Retirement& retirement, VolumeRoster& roster,
+  VolumeCatalog(Recovery& recovery, Retirement& retirement, Claims& claims, VolumeRoster& roster,
                 Administration& administration)
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
+        claims_(claims),
         roster_(roster),
         administration_(administration) {}
 
@@ -36,14 +37,14 @@ class VolumeCatalog {
   Status erase_data(VolumeId volume);
   Status note_dirty_data_given_up();
   // `make_room` is as in SetServices.
-  std::shared_ptr<Volume> make_volume(const VolumeRecord& record, std::unique_ptr<BackingLink> link,
-                                      std::shared_ptr<LabelledBacking> label,
+  std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Bond bond,
                                       std::function<bool()> make_room = {});
 
  private:
   Recovery& recovery_;
   Store& store_;
   Retirement& retirement_;
+  Claims& claims_;
   VolumeRoster& roster_;
   Administration& administration_;
 

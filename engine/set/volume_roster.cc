@@ -10,7 +10,8 @@ constexpr size_t kVolumesAtOnce = 4;
 
 VolumeRoster::VolumeRoster(Runtime& runtime)
     : writeback_(runtime, "bcache-wb", [this] { return step_writeback(); }),
-      fetching_(runtime, "bcache-fetch", [this] { return step_fetching(); }) {}
+      fetching_(runtime, "bcache-fetch", [this] { return step_fetching(); }),
+      sentries_(runtime, "bcache-sentry", [this] { return step_sentries(); }) {}
 
 void VolumeRoster::add(const std::shared_ptr<Volume>& volume) {
   {
@@ -19,6 +20,7 @@ void VolumeRoster::add(const std::shared_ptr<Volume>& volume) {
     size_ = entries_.size();
   }
   start_writers(*volume, false);
+  sentries_.wake();
 }
 
 void VolumeRoster::remove(const std::string& name) {
@@ -98,6 +100,11 @@ Duration VolumeRoster::step_fetching() {
   return step_each([](Volume& volume) { return volume.filler().step(); });
 }
 
+Duration VolumeRoster::step_sentries() {
+  return step_each(
+      [](Volume& volume) { return volume.is_thin() ? kUntilWoken : volume.sentry().step(); });
+}
+
 bool VolumeRoster::wake_writeback() {
   writeback_.wake();
   return running_;
@@ -111,14 +118,18 @@ void VolumeRoster::wake_fetching() {
 void VolumeRoster::start() {
   running_ = true;
   writeback_.start();
+  sentries_.start();
 }
 
 void VolumeRoster::stop() {
   running_ = false;
+  sentries_.stop();
   fetching_.stop();
   writeback_.stop();
 }
 
-bool VolumeRoster::step() { return std::min(step_writeback(), step_fetching()) == kAgain; }
+bool VolumeRoster::step() {
+  return std::min({step_writeback(), step_fetching(), step_sentries()}) == kAgain;
+}
 
 }  // namespace bcache

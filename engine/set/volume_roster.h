@@ -45,6 +45,7 @@ class VolumeRoster {
   void start_writers(Volume& volume, bool has_work);
   Duration step_writeback();
   Duration step_fetching();
+  Duration step_sentries();
 
   mutable Mutex mutex_;
   Condition visit_ended_;
@@ -53,6 +54,7 @@ class VolumeRoster {
   std::atomic<bool> running_ = false;
   Worker writeback_;
   Worker fetching_;
+  Worker sentries_;
 };
 
 }  // namespace bcache

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/format/notes.h"
 
 namespace bcache {
 namespace {
@@ -11,7 +12,9 @@ constexpr const char* kAfterLoss =
     "`bcachectl salvage` copies out the dirty data that is left, and `bcachectl check --repair "
     "--force` makes the cache usable without the rest";
 
-std::string disowned_note(const Member& member) { return member.uuid.to_string() + ".disowned"; }
+RunId draw_run(Runtime& runtime) {
+  return std::max<RunId>(1, static_cast<RunId>(runtime.random()));
+}
 
 }  // namespace
 
@@ -22,6 +25,7 @@ Recovery::Recovery(Runtime& runtime, NoteStore& notes, const Settings& settings,
       settings_(settings),
       options_(std::move(options)),
       assembly_(std::move(assembly)),
+      disowned_notes_(runtime, notes),
       healed_(assembly_.damage) {}
 
 Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& notes,
@@ -45,6 +49,11 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   }
   if (recovery->assembly_.superblock.repairing)
     recovery->lost_.emplace_back("a repair was interrupted");
+  // A retired cache has written to its backings without a record of it.
+  if (recovery->has_note_ || recovery->assembly_.superblock.distrust != Distrust::kNothing ||
+      !recovery->lost_.empty()) {
+    recovery->doubt_evidence();
+  }
   if (recovery->lost_.empty()) return recovery;
   if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
     return Error{kDamaged, fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
@@ -66,36 +75,30 @@ Result<std::optional<ByteVector>> Recovery::find_note(const std::string& name) {
 
 Status Recovery::check_up_to_date() {
   if (assembly_.left_out.empty()) return {};
+  const Superblock& superblock = assembly_.superblock;
   for (size_t device = 0; device < kMaxDevices; ++device) {
     if (assembly_.members[device] == nullptr) continue;
-    const auto note = find_note(disowned_note(assembly_.superblock.members[device]));
-    if (!note) return note.error().during("cannot tell whether this half of the mirror is current");
-    if (!*note) continue;
-    return Error{ESTALE,
-                 fmt::format("{} is the half of a mirror that the other went on without, so it may "
-                             "be older than the backing. Start with the other half. If that is "
-                             "lost, `bcachectl format --force` erases this one, and "
-                             "bcache-force-run=true believes it all the same",
-                             printable(assembly_.members[device]->name()))};
+    for (const std::string& name :
+         DisownedNotes::names_for(superblock.members[device], superblock)) {
+      const auto note = find_note(name);
+      if (!note)
+        return note.error().during("cannot tell whether this half of the mirror is current");
+      if (!*note) continue;
+      return Error{
+          ESTALE,
+          fmt::format("{} is the half of a mirror that the other went on without, so it may "
+                      "be older than the backing. Start with the other half. If that is "
+                      "lost, `bcachectl format --force` erases this one, and "
+                      "bcache-force-run=true believes it all the same",
+                      printable(assembly_.members[device]->name()))};
+    }
   }
   return {};
 }
 
-// A note that cannot be written only takes away that guard.
-void Recovery::keep_notes_on_members() {
-  const auto disown = [this](const Member& member) {
-    notes_.put(disowned_note(member), {}).ignore();
-  };
-  store_->superblocks.on_disowned(disown);
-  for (size_t device = 0; device < kMaxDevices && assembly_.superblock.is_mirror(); ++device) {
-    const Member& member = assembly_.superblock.members[device];
-    const auto noted = notes_.get(disowned_note(member));
-    const bool is_noted = noted && *noted;
-    if (member.state == MemberState::kMissing && !is_noted) disown(member);
-    if (assembly_.members[device] != nullptr && is_noted) {
-      notes_.remove(disowned_note(member)).ignore();
-    }
-  }
+void Recovery::doubt_evidence() {
+  store_->volumes.lapse_evidence(Lock(store_->env.metadata));
+  doubts_evidence_ = true;
 }
 
 Status Recovery::read_retirement_note() {
@@ -104,12 +107,15 @@ Status Recovery::read_retirement_note() {
   if (superblock.distrust == Distrust::kEverything) return {};
   believed_dirty_.add(kWholeIndex);
 
-  const std::string name = RetirementNote::name_for(superblock.uuid);
-  // After a clean stop, the last user has no note of this kind.
-  const auto bytes = superblock.in_use ? find_note(name) : notes_.get(name);
-  if (!bytes) return bytes.error().during("cannot tell whether the cache was retired");
+  // Format 1 has no runs, so after a clean stop a note of this name is that of a copy.
+  if (!superblock.in_use && superblock.run == 0) return {};
+  const std::string name = RetirementNote::name_for(superblock.uuid, superblock.run);
+  // After a clean stop there is a note only if that stop seemed to fail.
+  const auto bytes = find_note(name);
+  if (!bytes && superblock.in_use)
+    return bytes.error().during("cannot tell whether the cache was retired");
   std::optional<std::string> problem;
-  if (*bytes) {
+  if (bytes && *bytes) {
     const Result<RetirementNote> note = RetirementNote::decode(**bytes, superblock.checksum_seed());
     has_note_ = true;
     if (note && note->session >= superblock.session) {
@@ -192,6 +198,10 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
     store.unflushed.restore(lock, *mark);
   } else if (const auto* flushed = std::get_if<BackingFlushed>(&record)) {
     store.unflushed.restore(lock, *flushed);
+  } else if (const auto* witness = std::get_if<WitnessUpdate>(&record)) {
+    store.volumes.restore(lock, *witness);
+  } else if (const auto* stamp = std::get_if<StampUpdate>(&record)) {
+    store.volumes.restore(lock, *stamp);
   }
   return {};
 }
@@ -235,11 +245,14 @@ void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes)
 Status Recovery::activate(bool repairing) {
   if (active_) return {};
   Store& store = *store_;
-  keep_notes_on_members();
+  disowned_notes_.review(assembly_.superblock,
+                         {assembly_.members[0] != nullptr, assembly_.members[1] != nullptr});
+  store.superblocks.observe(std::bind_front(&DisownedNotes::follow, &disowned_notes_));
   if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
   replay_ = {};
   TRY(store.superblocks.update([&](Superblock& superblock) {
     superblock.in_use = true;
+    if (superblock.next_run == 0) superblock.next_run = draw_run(runtime_);
     superblock.repairing = repairing;
     superblock.gave_up_dirty |= !lost_.empty();
   }));
@@ -257,15 +270,17 @@ Status Recovery::activate(bool repairing) {
   const std::string location = notes_.location();
   const auto next_session = [&](Superblock& superblock) {
     ++superblock.session;
+    superblock.run = std::exchange(superblock.next_run, 0);
     superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
     superblock.distrust = Distrust::kNothing;
   };
   // A checkpoint also replaces whatever had a damaged copy.
-  const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty();
+  const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty() || doubts_evidence_;
   TRY(needs_checkpoint ? store.checkpointer.checkpoint(next_session)
                        : store.superblocks.update(next_session));
   // The new session has made it void already.
-  if (has_note_) notes_.remove(RetirementNote::name_for(assembly_.superblock.uuid)).ignore();
+  const Superblock& last = assembly_.superblock;
+  if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   doubted_clean_ = {};
   active_ = true;
   return {};

@@ -9,6 +9,7 @@
 #include "engine/io/note_store.h"
 #include "engine/journal/replay.h"
 #include "engine/store/assembly.h"
+#include "engine/store/disowned_notes.h"
 #include "engine/store/store.h"
 
 namespace bcache {
@@ -52,6 +53,9 @@ class Recovery {
   // Refuses half a mirror that the other half has gone on without. The device cannot know that, so
   // it shows only in the host's notes.
   Status check_up_to_date();
+  // Before `activate`: takes it that the backings may have been written since the evidence of them
+  // was last brought up to date.
+  void doubt_evidence();
 
   // One thread at a time. Does nothing the second time.
   Status activate(bool repairing = false);
@@ -63,7 +67,6 @@ class Recovery {
 
   Result<std::optional<ByteVector>> find_note(const std::string& name);
   Status read_retirement_note();
-  void keep_notes_on_members();
   Status load();
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();
@@ -74,6 +77,7 @@ class Recovery {
   const Settings& settings_;
   const RecoveryOptions options_;
   Assembly assembly_;
+  DisownedNotes disowned_notes_;
 
   std::unique_ptr<Store> store_;
   Replay replay_;
@@ -85,6 +89,7 @@ class Recovery {
   RangeSet unreadable_nodes_;
   bool lacks_history_ = false;
   bool has_note_ = false;
+  bool doubts_evidence_ = false;
   std::atomic<bool> active_ = false;
 };
 

@@ -19,6 +19,8 @@ struct VolumeReport {
   std::string name;  // The export name; empty for a single export.
   std::string label;
   std::string id;
+  std::string served_as;  // As BackingIdentity::command; empty if that is not known.
+  std::string warning;    // What keeps writeback mode from working as usual, if anything.
   ByteCount size;
   VolumeState state = VolumeState::kClean;
   Mode mode = Mode::kWritethrough;

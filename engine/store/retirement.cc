@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/format/notes.h"
 
 namespace bcache {
 namespace {
@@ -27,7 +28,7 @@ bool Retirement::record(Distrust distrust, const RangeSet& kept) {
   const Superblock superblock = superblocks_.get();
   const uint64_t committed = journal_.durable_sequence(Lock(env_.metadata));
   const Status noted =
-      notes_.put(RetirementNote::name_for(superblock.uuid),
+      notes_.put(RetirementNote::name_for(superblock.uuid, superblock.run),
                  RetirementNote{superblock.session, committed, kept}.encode(env_.checksum_seed));
   // Without the note, that level would only make the next start refuse.
   const bool written = (noted || distrust != Distrust::kAsNoted) &&
@@ -54,6 +55,7 @@ void Retirement::attempt(bool again) {
     before = left_behind_;
   }
   if (!clean_disowned_) clean_disowned_ = record(Distrust::kClean, before);
+  volumes_.lapse_evidence(Lock(env_.metadata));
 
   RangeSet after;
   std::set<VolumeId> saved;

@@ -35,6 +35,8 @@ class Retirement {
   Status check_flush(VolumeId volume);
   // Tries again, and fails if the volume still has something left behind.
   Status drain(VolumeId volume);
+  // Whether the next start will know, so that the backings may be written.
+  bool is_recorded() const { return clean_disowned_; }
   // Where the index still counts. Does not wait.
   std::vector<SectorRange> left_behind(SectorRange range) const;
 
@@ -54,7 +56,7 @@ class Retirement {
   const Rescuer rescuer_;
 
   Gate gate_;  // For attempts, and what follows.
-  bool clean_disowned_ = false;
+  std::atomic<bool> clean_disowned_ = false;
   TimePoint next_attempt_;
   std::atomic<bool> attempted_ = false;
 

@@ -48,6 +48,8 @@ Status Detachment::rejoin() {
   if (detached_record_) {
     TRY(flags_.mark_rejoined());
     detached_record_->pins = {};
+    detached_record_->evidence.lapse();
+    sentry_.expect_changes();
     store_.volumes.put(Lock(store_.env.metadata), *std::exchange(detached_record_, std::nullopt));
     TRY(store_.checkpointer.checkpoint());
   }

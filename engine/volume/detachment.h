@@ -10,12 +10,13 @@ class Detachment {
  public:
   // `writes` is what clients' writes hold. `administration` keeps pins from changing meanwhile.
   Detachment(Store& store, const VolumeRecord& record, VolumeSession& session, Upkeep& upkeep,
-             DirtyFlags& flags, RangeLocks& writes, Gate& administration)
+             Sentry& sentry, DirtyFlags& flags, RangeLocks& writes, Gate& administration)
       : store_(store),
         id_(record.id),
         thin_(record.thin),
         session_(session),
         upkeep_(upkeep),
+        sentry_(sentry),
         flags_(flags),
         writes_(writes),
         administration_(administration) {}
@@ -35,6 +36,7 @@ class Detachment {
   const bool thin_;
   VolumeSession& session_;
   Upkeep& upkeep_;
+  Sentry& sentry_;
   DirtyFlags& flags_;
   RangeLocks& writes_;
   Gate& administration_;

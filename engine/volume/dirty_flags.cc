@@ -2,25 +2,33 @@
 
 namespace bcache {
 
-Status DirtyFlags::claim() { return label_ ? label_->claim(label_flusher()) : Status(); }
+Status DirtyFlags::claim_label() { return label_ ? label_->claim(label_flusher()) : Status(); }
 
-Status DirtyFlags::raise() {
+Result<bool> DirtyFlags::raise() {
+  if (claim_ && !claim_->stake()) return false;
   TRY(store_.superblocks.announce_dirty());
-  return label_ ? label_->mark_dirty(label_flusher()) : Status();
+  if (label_) TRY(label_->mark_dirty(label_flusher()));
+  return true;
 }
 
 Status DirtyFlags::raise_during_flush() {
-  return label_ ? Error{EBUSY, "the backing is labelled"} : raise();
+  if (label_) return Error{EBUSY, "the backing is labelled"};
+  if (claim_) TRY(claim_->stake());
+  return store_.superblocks.announce_dirty();
 }
 
-Status DirtyFlags::settle() {
-  if (!label_) return {};
-  TRY(claim());
-  if (!label_->says_dirty() || !is_complete()) return {};
+Status DirtyFlags::settle(bool writable) {
+  if (writable) TRY(claim_label());
+  const bool label_is_raised = label_ && label_->says_dirty();
+  if (!(label_is_raised || (claim_ && claim_->may_stand())) || !is_complete()) return {};
   const RangeLocks::Claim no_writes = writes_.lock(id_.span());
   if (!is_complete()) return {};
   TRY(retirement_.commit(id_));
-  return is_complete() ? label_->mark_complete(label_flusher()) : Status();
+  if (!is_complete()) return {};
+  if (label_is_raised) TRY(label_->mark_complete(label_flusher()));
+  claim_->withdraw();
+  // A flush that has failed meanwhile turns data dirty without the lock.
+  return is_complete() ? Status() : claim_->stake();
 }
 
 Status DirtyFlags::mark_detached() {

@@ -1,9 +1,10 @@
-// The flags outside the index which say that a backing is incomplete: the superblock's, and that in
-// the backing's label. Each is raised before any data turns dirty. The label's is lowered again
-// once the cache durably has none.
+// The flags outside the index which say that a backing is incomplete: the superblock's, the host's
+// claim, and that in the backing's label. Each is raised before any data turns dirty. The last two
+// are lowered again once the cache durably has none.
 #pragma once
 
 #include "engine/backing/labelled_backing.h"
+#include "engine/identity/host_claim.h"
 #include "engine/store/retirement.h"
 #include "engine/store/store.h"
 
@@ -12,29 +13,35 @@ namespace bcache {
 // Thread-safe.
 class DirtyFlags {
  public:
-  // `label` is null for a plain backing. `writes` is what clients' writes hold.
+  // `label` and `claim` may be null. `writes` is what clients' writes hold.
   DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
-             RangeLocks& writes, std::shared_ptr<LabelledBacking> label)
+             RangeLocks& writes, std::shared_ptr<LabelledBacking> label,
+             std::unique_ptr<HostClaim> claim)
       : store_(store),
         retirement_(retirement),
         id_(id),
         flusher_(flusher),
         writes_(writes),
-        label_(std::move(label)) {}
+        label_(std::move(label)),
+        claim_(std::move(claim)) {}
 
+  // Before a client's write: fails if another server on this host writes to the backing.
+  Status become_writer() { return claim_ ? claim_->become_writer() : Status(); }
   // Before anything is written: has the label name this cache.
-  Status claim();
-  // Before anything turns dirty. Cheap if they are raised already.
-  Status raise();
+  Status claim_label();
+  // Before anything turns dirty. Cheap if they are raised already. False if the host's claim cannot
+  // be staked, and then nothing may.
+  Result<bool> raise();
   // The same from within a flush of the backing, where a label cannot be written.
   Status raise_during_flush();
-  // Lowers them if the backing is complete. Only for a backing that may be written.
-  Status settle();
+  // Lowers them if the backing is complete. The label needs `writable`.
+  Status settle(bool writable);
 
   // When the volume leaves the cache, and when it comes back.
   Status mark_detached();
   Status mark_rejoined();
 
+  std::string problem() const { return claim_ ? claim_->problem() : ""; }
   bool is_forced() const { return label_ && label_->is_forced(); }
 
  private:
@@ -47,6 +54,7 @@ class DirtyFlags {
   BackingFlusher& flusher_;
   RangeLocks& writes_;
   const std::shared_ptr<LabelledBacking> label_;
+  const std::unique_ptr<HostClaim> claim_;
 };
 
 }  // namespace bcache

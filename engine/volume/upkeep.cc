@@ -10,7 +10,7 @@ constexpr Duration kLongestRest = std::chrono::milliseconds(250);
 }  // namespace
 
 Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
-               VolumeSession& session, BackingLink& link, BackingFlusher& flusher,
+               VolumeSession& session, BackingLink& link, BackingFlusher& flusher, Sentry& sentry,
                DirtyFlags& flags, std::function<bool()> wake)
     : store_(store),
       retirement_(retirement),
@@ -18,6 +18,7 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       thin_(record.thin),
       session_(session),
       flusher_(flusher),
+      sentry_(sentry),
       flags_(flags),
       wake_(std::move(wake)),
       run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
@@ -27,7 +28,7 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
 
 void Upkeep::allow_writes() {
   if (writable_.exchange(true)) return;
-  flags_.claim().ignore();  // The first write tries again, and reports it.
+  flags_.claim_label().ignore();  // The first write tries again, and reports it.
   note_change(true);
 }
 
@@ -48,7 +49,7 @@ Duration Upkeep::step() {
   background_idle_ = true;
   const Duration flush = store_.devices.failed() ? kUntilWoken : flusher_.step();
   const Duration rest = std::min(flush, writable_ && !thin_ ? writeback_.step() : kUntilWoken);
-  if (rest == kUntilWoken && settle_flags()) return rest;
+  if (rest == kUntilWoken && flags_.settle(writable_)) return rest;
   background_idle_ = false;
   return std::min(rest, kLongestRest);
 }
@@ -67,8 +68,9 @@ Status Upkeep::drain(const Progress& progress) {
   TRY(flushed);
   // A write that went around the cache meanwhile may have taken the place of an earlier one.
   TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
+  sentry_.rest();
   TRY(retirement_.commit(id_));
-  return settle_flags();
+  return flags_.settle(writable_);
 }
 
 void Upkeep::write_back_while(const std::function<bool()>& wanted) {
@@ -78,8 +80,9 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 }
 
 Status Upkeep::finish() {
-  TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
-  return settle_flags();
+  Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
+  sentry_.finish();
+  return flushed ? flags_.settle(writable_) : flushed;
 }
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {

@@ -1,6 +1,7 @@
 // A volume's background work: writing its dirty data back, and flushing its backing.
 #pragma once
 
+#include "engine/identity/sentry.h"
 #include "engine/store/report.h"
 #include "engine/volume/dirty_flags.h"
 #include "engine/volume/volume_session.h"
@@ -13,7 +14,8 @@ class Upkeep {
  public:
   // `wake` asks for threads to call `step`, and returns whether there are any.
   Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
-         BackingLink& link, BackingFlusher& flusher, DirtyFlags& flags, std::function<bool()> wake);
+         BackingLink& link, BackingFlusher& flusher, Sentry& sentry, DirtyFlags& flags,
+         std::function<bool()> wake);
 
   // Until this is called nothing is written to the backing, not even dirty data.
   void allow_writes();
@@ -32,7 +34,8 @@ class Upkeep {
   void write_back_while(const std::function<bool()>& wanted);
   // Writes out what a failed cache has dirty in `ranges`.
   Rescued rescue(const RangeSet& ranges);
-  // Before the backing is let go: flushes it, and has it marked complete if it is.
+  // Before the backing is let go: flushes it, notes how it is left, and has it marked complete if
+  // it is. A checkpoint must follow.
   Status finish();
 
   DirtyState measure() const;
@@ -40,14 +43,13 @@ class Upkeep {
   void describe(VolumeReport& report) const;
 
  private:
-  Status settle_flags() { return writable_ ? flags_.settle() : Status(); }
-
   Store& store_;
   Retirement& retirement_;
   const VolumeId id_;
   const bool thin_;
   const VolumeSession& session_;
   BackingFlusher& flusher_;
+  Sentry& sentry_;
   DirtyFlags& flags_;
   const std::function<bool()> wake_;
 

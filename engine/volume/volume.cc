@@ -24,21 +24,22 @@ class Stopwatch {
 
 }  // namespace
 
-Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
-               std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
+Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
                VolumeSession& session, const SetServices& services)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
-      link_(std::move(link)),
+      link_(std::move(bond.link)),
       session_(session),
       counters_(session.counters),
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
                [this] { return flags_.raise_during_flush(); }),
-      flags_(store, retirement, id_, flusher_, writes_, std::move(label)),
-      upkeep_(store, retirement, record, session, *link_, flusher_, flags_,
+      sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance)),
+      flags_(store, retirement, id_, flusher_, writes_, std::move(bond.label),
+             std::move(bond.claim)),
+      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
               services.wake_writeback),
       filler_(store.env, store.map, *link_, flusher_, writes_, counters_, services.wake_fetching,
               [this] { upkeep_.note_change(false); }),
@@ -49,7 +50,9 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = services.make_room}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
-      detachment_(store, record, session, upkeep_, flags_, writes_, administration_) {}
+      detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_) {
+  if (!thin_) link_->observe(sentry_);
+}
 
 // Why the request should not be cached, as the counter that its bytes go to.
 std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run& run,
@@ -120,6 +123,12 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
   return absorbs ? Route::kAroundOrAbsorb : Route::kAround;
 }
 
+Status Volume::before_write() {
+  // A server that caches nothing cannot be misled by another's writes.
+  if (mode() != Mode::kNone) TRY(flags_.become_writer());
+  return flags_.claim_label();
+}
+
 // Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
 template <typename Apply>
 Status Volume::change(bool fua, const Apply& apply) {
@@ -154,7 +163,7 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
 Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& run,
                                  uint64_t client) {
   if (bytes.empty()) return true;
-  TRY(flags_.claim());
+  TRY(before_write());
   const SectorRange range = link_->sectors_covering(bytes);
   const RangeLocks::Claim claim = writes_.lock(range);
 
@@ -183,7 +192,7 @@ Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
 }
 
 Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
-  TRY(flags_.claim());
+  TRY(before_write());
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
   bool absorbed = true;
@@ -216,7 +225,7 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
 Status Volume::trim(ByteRange bytes, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kTrims);
-  TRY(flags_.claim());
+  TRY(before_write());
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};
@@ -286,6 +295,9 @@ VolumeReport report_record(const VolumeRecord& record) {
   return {.name = record.name,
           .label = record.label,
           .id = record.identity.id,
+          .served_as = record.identity.command,
+          .warning =
+              record.disputed ? "something else changed the backing while it was being served" : "",
           .size = record.size,
           .state = record.forced ? VolumeState::kInconsistent : state,
           .thin = record.thin,
@@ -312,6 +324,8 @@ VolumeReport Volume::report() const {
   const ByteCount readahead = store_.env.settings.readahead.get();
   report.mode = mode();
   report.attached = true;
+  if (const std::string dispute = sentry_.dispute(); !dispute.empty()) report.warning = dispute;
+  if (report.warning.empty()) report.warning = flags_.problem();
   upkeep_.describe(report);
   report.readahead = readahead != kAutoSize          ? readahead
                      : link_->read_model().is_slow() ? filler_.fetch_size()

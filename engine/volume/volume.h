@@ -21,17 +21,25 @@ struct SetServices {
   std::function<bool()> make_room;
 };
 
+// A backing as attaching hands it to its volume.
+struct Bond {
+  std::unique_ptr<BackingLink> link;
+  std::shared_ptr<LabelledBacking> label;  // Null for a plain backing; else what `link` leads to.
+  std::unique_ptr<HostClaim> claim;        // Null for a thin volume.
+  Acquaintance acquaintance;
+};
+
 // Thread-safe. Requests take any byte offset and length within `size`.
 class Volume {
  public:
-  // `label` is null for a plain backing, and otherwise what `link` leads to.
-  Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
-         std::unique_ptr<BackingLink> link, std::shared_ptr<LabelledBacking> label,
+  Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
          VolumeSession& session, const SetServices& services);
 
   VolumeId id() const { return id_; }
   const std::string& name() const { return name_; }
+  bool is_thin() const { return thin_; }
   ByteCount size() const { return link_->size(); }
+  Mode mode() const { return session_.mode(store_); }
   bool can_trim() const { return link_->info().can_trim; }
 
   // `client` is the connection's own, shared by its threads.
@@ -44,6 +52,7 @@ class Volume {
   Result<std::vector<Allocation>> block_status(ByteRange bytes);
 
   Upkeep& upkeep() { return upkeep_; }
+  Sentry& sentry() { return sentry_; }
   Filler& filler() { return filler_; }
   Warmer& warmer() { return warmer_; }
   Detachment& detachment() { return detachment_; }
@@ -51,7 +60,7 @@ class Volume {
   VolumeReport report() const;
 
  private:
-  Mode mode() const { return session_.mode(store_); }
+  Status before_write();
   std::optional<VolumeCounter> bypass_reason(SectorRange range, const Run& run, bool is_write);
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
@@ -72,6 +81,7 @@ class Volume {
   RangeLocks writes_;  // Clients' writes hold it, and fills watch it.
   SequentialDetector detector_;
   BackingFlusher flusher_;
+  Sentry sentry_;
   DirtyFlags flags_;
   Upkeep upkeep_;
   Filler filler_;

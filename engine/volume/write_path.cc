@@ -72,9 +72,11 @@ bool WritePath::overlaps_dirty(SectorRange range) {
   return !map_.lookup(range, dirty, {.dirty_only = true, .limit = 1}) || !dirty.empty();
 }
 
-// Returns how far it got before the cache was full.
+// Returns how far it got before the cache would take no more.
 Result<Sector> WritePath::absorb(const Change& change) {
-  TRY(hooks_.announce_dirty());
+  const Result<bool> announced = hooks_.announce_dirty();
+  TRY(announced);
+  if (!*announced) return change.range.begin;
   // An unaligned write of the longest atomic length spans one sector more.
   const Sector atomic = to_sectors(kAtomicWrite);
   SectorRange rest = change.range;

@@ -37,8 +37,8 @@ enum class Route {
 class WritePath {
  public:
   struct Hooks {
-    // Before anything turns dirty.
-    std::function<Status()> announce_dirty;
+    // Before anything turns dirty. False if nothing may.
+    std::function<Result<bool>()> announce_dirty;
     // After a change that may give background work something to do, with whether that is urgent.
     std::function<void(bool)> changed;
     // For a thin volume. False if there is none to be had.

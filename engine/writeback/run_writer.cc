@@ -74,9 +74,8 @@ bool RunWriter::gather(std::vector<Extent>& extents, SectorRange range, Bytes da
 
 // What the cache does not know of the run is read from the backing, in one request.
 Status RunWriter::write_data(SectorRange range, Bytes data, const std::vector<Extent>& known) {
-  if (std::none_of(known.begin(), known.end(), [](const Extent& extent) { return extent.dirty; })) {
-    return {};
-  }
+  const auto dirty = std::ranges::find_if(known, &Extent::dirty);
+  if (dirty == known.end()) return {};
   if (const std::vector<SectorRange> gaps = gaps_between(known, range); !gaps.empty()) {
     const SectorRange hull{gaps.front().begin, gaps.back().end};
     const AlignedBuffer present(to_bytes(hull.length()));
@@ -85,7 +84,7 @@ Status RunWriter::write_data(SectorRange range, Bytes data, const std::vector<Ex
       copy_bytes(slice(data, range, gap), slice(present.bytes(), hull, gap));
     }
   }
-  return link_.write(range, data, Urgency::kBackground);
+  return link_.write(range, data, Urgency::kBackground, dirty->range);
 }
 
 Status RunWriter::mark_clean(WrittenRun& run) {

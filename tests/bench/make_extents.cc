@@ -45,8 +45,7 @@ class UntouchedBacking final : public Backing {
 };
 
 Status write_extents(CacheSet& set, ByteCount size, uint64_t count) {
-  auto volume = set.attacher().attach({.identify = [] { return BackingIdentity{}; },
-                                       .backing = std::make_shared<UntouchedBacking>(size)});
+  auto volume = set.attacher().attach({.backing = std::make_shared<UntouchedBacking>(size)});
   TRY(volume);
   (*volume)->upkeep().allow_writes();
   Client client;

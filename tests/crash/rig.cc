@@ -98,11 +98,10 @@ Status Rig::start(const Settings& settings) {
 
 Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
-    const auto volume =
-        cache_->attacher().attach({.name = backing_disk(i).name(),
-                                   .identify = [this] { return BackingIdentity{backing_id}; },
-                                   .backing = backings_[i],
-                                   .labelled = hardware_.labelled});
+    const auto volume = cache_->attacher().attach({.name = backing_disk(i).name(),
+                                                   .identity = {backing_id},
+                                                   .backing = backings_[i],
+                                                   .labelled = hardware_.labelled});
     TRY(volume);
     volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
                           hardware_.data_offset());

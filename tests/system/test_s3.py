@@ -17,6 +17,7 @@ def test_shuffled_small_writes_go_out_as_one_put_an_object(lab, s3):
     shape = ("disk", 8 * MiB, MiB)
     _, disk = lab.serve_model(bytearray(8 * MiB), plugin=s3.plugin(*shape), mode="writeback")
     assert disk.handle.get_block_size(nbd.SIZE_MINIMUM) == 1
+    s3.mark()  # The first connection has looked at the disk, in order to know it again.
     for offset in disk.random.sample(range(0, 8 * MiB, 4 * KiB), 2048):
         disk.write(4 * KiB, offset)
     lab.ctl("drain")

@@ -1,6 +1,7 @@
 """Where the host's notes go for a user who cannot write the usual state directory."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -95,13 +96,11 @@ def test_a_note_in_the_fallback_directory_keeps_an_outdated_half_from_starting(l
 
 def test_a_fallback_directory_of_another_user_is_not_used(user):
     user.fallback.mkdir()
-    with pytest.raises(AssertionError, match=f"{user.fallback}.*BCACHE_STATE_DIR"):
-        user.serve()
+    assert re.search(f"{user.fallback}.*BCACHE_STATE_DIR", user.serve()[0].stderr)
     assert not any(user.fallback.iterdir())
 
 
 def test_a_chosen_state_directory_has_no_fallback(user):
     user.environment["BCACHE_STATE_DIR"] = str(user.home / "state")
-    with pytest.raises(AssertionError, match="Permission denied"):
-        user.serve()
+    assert "state directory cannot be written" in user.serve()[0].stderr
     assert not user.fallback.exists()

@@ -1,8 +1,9 @@
 // Telling which disk the plugin serves, from its parameters and from this host's files.
 #pragma once
 
-#include "engine/format/identity.h"
-#include "engine/io/storage.h"
+#include "engine/set/attacher.h"
+#include "filter/identity/local_disk.h"
+#include "filter/identity/names.h"
 #include "filter/parameters.h"
 
 namespace bcache {
@@ -13,7 +14,8 @@ class Identifier {
   // Resolves relative paths, so it must be made before a daemon leaves its directory.
   explicit Identifier(const Parameters& parameters);
 
-  BackingIdentity identify(const std::string& name) const;
+  // All that is known without the plugin.
+  AttachRequest identify(const std::string& name) const;
   // Refuses a backing that is the cache, or overlaps it.
   Status check_apart_from_cache(const std::string& name) const;
   // Refuses a device for the cache that any export is, or could come to be, made of.
@@ -24,9 +26,15 @@ class Identifier {
  private:
   // The files and devices on this host that the backing is made of.
   std::vector<std::string> paths_of(const std::string& name) const;
+  bool name_chooses_part() const;
+  StampSource stamps(const std::vector<std::string>& paths, uint64_t medium) const;
+  std::vector<Place> places_of(const std::string& name, const std::vector<LocalDisk>& disks) const;
 
   const Parameters& parameters_;
-  const uint64_t name_digest_;
+  const Names names_;
+  const uint64_t format1_digest_;
+  const std::string command_;
+  const std::optional<StampSource> http_stamps_;
   std::vector<std::string> files_;
   std::string directory_;  // Where each export is a file of its name; empty if not.
 };

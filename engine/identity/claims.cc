@@ -1,0 +1,166 @@
+#include "engine/identity/claims.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+namespace {
+
+constexpr const char* kClaimPrefix = "incomplete.";
+
+std::string claims_on_disk(Place place) {
+  return fmt::format("{}{:016x}.", kClaimPrefix, place.disk);
+}
+
+std::string claim_name(Place place) {
+  return fmt::format("{}{:016x}", claims_on_disk(place), place.part);
+}
+
+std::string void_note(const Uuid& cache, RunId run, VolumeId volume) {
+  return note_name(cache, run, fmt::format("{}.void", volume.value));
+}
+
+// Notes that this user may not read are not this user's. The server says so when it starts.
+bool is_out_of_bounds(const Error& error) { return error.code == EACCES || error.code == EPERM; }
+
+Result<ClaimNotes> list_claims(NoteStore& notes, const std::string& prefix) {
+  const Result<NoteStore::Notes> listed = notes.list(prefix);
+  if (!listed && is_out_of_bounds(listed.error())) return ClaimNotes();
+  if (!listed) return listed.error().during("cannot tell whether the backing is complete");
+  ClaimNotes claims;
+  for (const auto& [name, content] : *listed) {
+    // One that makes no sense still claims its place, for a cache that nobody has.
+    const Result<ClaimNote> claim = ClaimNote::decode(content);
+    claims[name] = claim ? *claim : ClaimNote();
+  }
+  return claims;
+}
+
+}  // namespace
+
+Result<ClaimNotes> find_claims(NoteStore& notes, const std::vector<Place>& places) {
+  ClaimNotes found;
+  for (const Place place : places) {
+    const Result<ClaimNotes> claims = list_claims(notes, claims_on_disk(place));
+    TRY(claims);
+    for (const auto& [name, claim] : *claims) {
+      if (place.part == 0 || name == claim_name(place) || name == claim_name({place.disk, 0}))
+        found[name] = claim;
+    }
+  }
+  return found;
+}
+
+std::string describe_claimant(const ClaimNote& claim) {
+  std::string paths;
+  for (const std::string& path : claim.paths)
+    paths += (paths.empty() ? "" : " and ") + printable(path);
+  return fmt::format("{} (UUID {})", paths, claim.cache.to_string());
+}
+
+Status refuse_claimed(const ClaimNotes& claims) {
+  if (claims.empty()) return {};
+  return Error{
+      ESTALE,
+      fmt::format("the backing is incomplete: this host left its newest data in the cache {}, "
+                  "and that data is not in the cache that was given. Start with that cache (is its "
+                  "filesystem mounted?) and drain it. If it is gone for good, "
+                  "bcache-force-run=true serves the backing as it is, and voids the dirty data",
+                  describe_claimant(claims.begin()->second))};
+}
+
+Status withdraw_claims(NoteStore& notes, const std::function<bool(const ClaimNote&)>& which) {
+  const Result<ClaimNotes> claims = list_claims(notes, kClaimPrefix);
+  TRY(claims);
+  for (const auto& [name, claim] : *claims) {
+    if (which(claim)) TRY(notes.remove(name));
+  }
+  return {};
+}
+
+std::optional<VolumeRecord> Claims::record_of(VolumeId volume) {
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, volume);
+  return record != nullptr ? std::optional(*record) : std::nullopt;
+}
+
+bool Claims::is_own(const ClaimNote& claim, const VolumeRecord& volume) const {
+  return claim.cache == recovery_.assembly().superblock.uuid && claim.volume == volume.id &&
+         std::ranges::find(volume.runs, claim.run) != volume.runs.end();
+}
+
+bool Claims::is_spent(const ClaimNote& claim) {
+  const Superblock& last = recovery_.assembly().superblock;
+  const std::optional<VolumeRecord> volume = record_of(claim.volume);
+  // A cache that starts empty has written its dirty data out, but forgotten its volumes.
+  if (!volume) return claim.cache == last.uuid && claim.run == last.run;
+  const bool was_rescued =
+      !recovery_.is_active() && !recovery_.believed_dirty().overlaps(volume->id.span());
+  return is_own(claim, *volume) && (!volume->dirty || was_rescued);
+}
+
+Result<ClaimNotes> Claims::rivals(const std::vector<Place>& places, const VolumeRecord* volume) {
+  Result<ClaimNotes> claims = find_claims(notes_, places);
+  TRY(claims);
+  std::erase_if(*claims, [&](const auto& named) {
+    return (volume != nullptr && is_own(named.second, *volume)) || is_spent(named.second);
+  });
+  return claims;
+}
+
+Status Claims::overrule(const ClaimNotes& rivals) {
+  for (const auto& [name, claim] : rivals) {
+    Status noted = notes_.put(void_note(claim.cache, claim.run, claim.volume), {});
+    if (noted) noted = notes_.remove(name);
+    if (!noted) return noted.error().during("cannot void the old cache's dirty data");
+  }
+  return {};
+}
+
+std::string Claims::overruling_note(const VolumeRecord& volume) const {
+  return void_note(recovery_.assembly().superblock.uuid,
+                   volume.runs.empty() ? 0 : volume.runs.back(), volume.id);
+}
+
+Result<bool> Claims::is_overruled(const VolumeRecord& volume) {
+  const auto note = notes_.get(overruling_note(volume));
+  if (note) return note->has_value();
+  if (is_out_of_bounds(note.error())) return false;
+  return note.error().during("cannot tell whether the backing was served without this cache");
+}
+
+void Claims::forget_overruling(const VolumeRecord& volume) {
+  // One that stays names a run that is no longer the volume's last.
+  notes_.remove(overruling_note(volume)).ignore();
+}
+
+Status Claims::stake(VolumeId volume, const std::vector<Place>& places) {
+  const Superblock superblock = store_.superblocks.get();
+  ClaimNote claim{superblock.uuid, superblock.run, volume};
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (store_.devices.present(device))
+      claim.paths.push_back(store_.devices.device(device)->name());
+  }
+  for (const Place place : places) TRY(notes_.put(claim_name(place), claim.encode()));
+  const std::optional<VolumeRecord> record = record_of(volume);
+  if (!record) return {};
+  return withdraw_claims(notes_, [&](const ClaimNote& other) {
+    return is_own(other, *record) && other.run != superblock.run;
+  });
+}
+
+Status Claims::withdraw(const VolumeRecord& volume) {
+  return withdraw_claims(notes_, [&](const ClaimNote& claim) { return is_own(claim, volume); });
+}
+
+void Claims::withdraw_spent() {
+  const Status withdrawn =
+      withdraw_claims(notes_, [this](const ClaimNote& claim) { return is_spent(claim); });
+  if (withdrawn) return;
+  store_.env.runtime.log(
+      Severity::kError,
+      withdrawn.error().during("cannot note that a backing is complete again").message);
+}
+
+}  // namespace bcache

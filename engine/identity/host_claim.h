@@ -1,0 +1,53 @@
+// An attached volume's standing on its host: its claim, and its tenure among other servers.
+#pragma once
+
+#include "engine/identity/claims.h"
+
+namespace bcache {
+
+// Fails, naming the cause, if another server is in the way. A tenure lasts until the backing is
+// let go.
+using Occupy = std::function<Status(Tenure)>;
+
+// Thread-safe. Each call is cheap once it has succeeded.
+class HostClaim {
+ public:
+  // `record` is as it was bound.
+  HostClaim(Runtime& runtime, Claims& claims, const VolumeRecord& record, std::vector<Place> places,
+            Occupy occupy)
+      : runtime_(runtime),
+        claims_(claims),
+        volume_{.id = record.id, .runs = record.runs},
+        places_(std::move(places)),
+        occupy_(std::move(occupy)),
+        may_stand_(static_cast<bool>(record.dirty)) {}
+
+  // Before a client's write.
+  Status become_writer();
+  // Before data turns dirty. If it fails, none may. That is logged, and tried again now and then.
+  Status stake();
+  // When the backing is complete.
+  void withdraw();
+
+  bool may_stand() const { return may_stand_; }
+  // Why `stake` fails; empty if it does not.
+  std::string problem() const;
+
+ private:
+  Runtime& runtime_;
+  Claims& claims_;
+  const VolumeRecord volume_;
+  const std::vector<Place> places_;
+  const Occupy occupy_;
+
+  Gate gate_;
+  std::atomic<bool> is_writer_ = false;
+  std::atomic<bool> stands_ = false;
+  std::atomic<bool> may_stand_;
+  TimePoint next_attempt_;  // Under the gate.
+
+  mutable Mutex mutex_;
+  std::string problem_;
+};
+
+}  // namespace bcache

@@ -1,0 +1,81 @@
+// Watching an attached backing for changes that are not ours.
+//
+// The stamp is read now and then, and before the first write after a pause. A trickle of clean data
+// is compared with the backing too. What follows from a change is as at a start: the clean data is
+// dropped, and with dirty data the backing is *disputed*, and takes no more writes.
+#pragma once
+
+#include "engine/backing/backing_flusher.h"
+#include "engine/identity/evidence_keeper.h"
+#include "engine/identity/stamp_source.h"
+#include "engine/identity/verdict.h"
+
+namespace bcache {
+
+// What attaching has learnt of a backing.
+struct Acquaintance {
+  StampSource stamps;
+  bool flushed = true;  // What earlier servers wrote is durable.
+  bool vouched = true;  // More than a sample speaks for the clean data, or there is none.
+};
+
+// Thread-safe. It stands between `link` and the backing's changes.
+class Sentry final : public BackingObserver {
+ public:
+  // `writes` is what clients' writes hold.
+  Sentry(Store& store, const Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
+         RangeLocks& writes, Acquaintance acquaintance);
+
+  // One thread at a time.
+  Duration step();
+  // When writing has ended for now: brings the evidence up to date.
+  void rest();
+  // The same before the backing is let go.
+  void finish();
+  // Ends a dispute, if there is one, by taking the backing as it is now for the volume's own.
+  Status accept_backing();
+  // The backing has been written without the evidence being kept up: takes it anew soon.
+  void expect_changes() { needs_survey_ = true; }
+  // Why the backing takes no writes; empty if it does.
+  std::string dispute() const;
+
+  Status before_change(const BackingChange& change) override;
+  void after_change(const BackingChange& change, bool succeeded) override {
+    keeper_.after_change(change, succeeded);
+  }
+  void before_flush() override { keeper_.before_flush(); }
+  void after_flush(bool succeeded) override { keeper_.after_flush(succeeded); }
+
+ private:
+  void take_stamp();
+  void check_stamp();
+  void check_clean_data(TimePoint now);
+  std::optional<ByteCount> find_contradiction(SectorRange window);
+  void note_foreign_change(const std::string& sign);
+  Status survey();
+
+  Store& store_;
+  BackingLink& link_;
+  BackingFlusher& flusher_;
+  RangeLocks& writes_;
+  const StampSource stamps_;
+  const SectorRange whole_sectors_;
+  EvidenceKeeper keeper_;
+
+  std::atomic<bool> needs_survey_ = false;
+  std::atomic<bool> disputed_ = false;
+  mutable Mutex mutex_;
+  std::string dispute_;
+
+  // For `step` alone.
+  bool vouched_;
+  uint64_t changes_at_last_step_ = 0;
+  TimePoint next_step_;
+  TimePoint next_stamp_check_;
+  TimePoint next_data_check_;
+  Duration data_check_interval_;
+  uint64_t requests_at_last_check_ = 0;
+  Sector cursor_;
+};
+
+}  // namespace bcache

@@ -1,0 +1,83 @@
+#include "filter/identity/command_text.h"
+
+#include <fmt/core.h>
+
+#include <map>
+
+#include "engine/base/text.h"
+#include "engine/format/identity.h"
+#include "engine/io/file.h"
+#include "filter/identity/parameter_roles.h"
+#include "filter/identity/url.h"
+
+namespace bcache {
+namespace {
+
+constexpr size_t kLongestValue = 1024;
+
+// nbdkit finds a module by its name only in its own directories.
+std::string module_word(const Module& module) {
+  const bool is_installed =
+      canonical_path(module.path).starts_with(canonical_path(NBDKIT_FILTERDIR "/.."));
+  return shell_word(is_installed ? module.name : canonical_path(module.path));
+}
+
+bool may_hold_a_secret(const Url& url) {
+  const auto is_plain = [](const std::string& item) {
+    return name_in(item) == "socket" || item.starts_with("tls-");
+  };
+  return url.user.find(':') != std::string::npos || (url.is_http() && !url.user.empty()) ||
+         !std::ranges::all_of(url.query, is_plain);
+}
+
+// Nothing if it must not be stored.
+std::optional<std::string> value_to_show(Role role, const std::string& value) {
+  switch (role) {
+    case Role::kPassword:
+      return value.starts_with('+') ? "+" + absolute_path(value.substr(1)) : "-";
+    case Role::kHeader:
+    case Role::kCookie:
+    case Role::kSecret:
+      return std::nullopt;
+    case Role::kScript:
+      return value == "-" ? std::nullopt : std::optional(canonical_path(value));
+    case Role::kOffset:
+      return value;
+    default:
+      if (value.find("://") != std::string::npos && may_hold_a_secret(Url::parse(value)))
+        return std::nullopt;
+      return canonical_value(role, value);
+  }
+}
+
+std::string variable_for(const std::string& key, unsigned occurrence) {
+  std::string name;
+  for (const unsigned char letter : key) {
+    name += std::isalnum(letter) != 0 ? static_cast<char>(std::toupper(letter)) : '_';
+  }
+  return fmt::format("\"${{NBDKIT_{}{}:?}}\"", name,
+                     occurrence > 1 ? std::to_string(occurrence) : "");
+}
+
+}  // namespace
+
+std::string command_text(const PluginProfile& plugin) {
+  std::string text = "--filter=" + module_word(plugin.own_module());
+  for (const Module& filter : plugin.filters_below()) {
+    if (!only_observes(filter.name)) text += " --filter=" + module_word(filter);
+  }
+  text += " " + module_word(plugin.module());
+  std::map<std::string, unsigned> hidden;
+  for (const Parameter& parameter : plugin.parameters()) {
+    const Role role = role_of(plugin, parameter.key).role;
+    if (role == Role::kObserving) continue;
+    const std::optional<std::string> value = value_to_show(role, parameter.value);
+    const bool is_shown = value && value->size() <= kLongestValue && printable(*value) == *value;
+    text += fmt::format(
+        " {}={}", shell_word(parameter.spelling),
+        is_shown ? shell_word(*value) : variable_for(parameter.key, ++hidden[parameter.key]));
+  }
+  return text.size() <= kLongestCommandText ? text : "";
+}
+
+}  // namespace bcache

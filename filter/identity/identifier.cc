@@ -1,0 +1,188 @@
+#include "filter/identity/identifier.h"
+
+#include <fmt/core.h>
+
+#include <filesystem>
+
+#include "engine/base/text.h"
+#include "engine/io/file.h"
+#include "filter/identity/command_text.h"
+#include "filter/identity/digest.h"
+#include "filter/identity/format1_identity.h"
+#include "filter/identity/http_stamp.h"
+
+namespace bcache {
+namespace {
+
+constexpr Duration kFileStampInterval = std::chrono::seconds(1);
+
+bool share_storage(const std::string& path, const std::string& other) {
+  const std::optional<Storage> first = Storage::of(path);
+  const std::optional<Storage> second = Storage::of(other);
+  return first && second && first->overlaps(*second);
+}
+
+// None unless every path leads to one.
+std::vector<LocalDisk> local_disks(const std::vector<std::string>& paths) {
+  std::vector<LocalDisk> disks;
+  for (const std::string& path : paths) {
+    std::optional<LocalDisk> disk = LocalDisk::at(path);
+    if (!disk) return {};
+    disks.push_back(std::move(*disk));
+  }
+  return disks;
+}
+
+uint64_t joint_medium(const std::vector<LocalDisk>& disks) {
+  Digest digest;
+  for (const LocalDisk& disk : disks) {
+    if (disk.medium() == 0) return 0;
+    digest.add(disk.medium());
+  }
+  return digest.value();
+}
+
+Stamp joint_stamp(const std::vector<LocalDisk>& disks, StampSource::Reading reading) {
+  Digest version;
+  Digest seal;
+  bool is_sealed = true;
+  ByteCount size;
+  for (const LocalDisk& disk : disks) {
+    const Stamp stamp = disk.stamp(reading);
+    if (!stamp) return {};
+    version.add(stamp.version);
+    seal.add(stamp.seal);
+    is_sealed &= stamp.seal != 0;
+    size += stamp.size;
+  }
+  return {version.value(), is_sealed ? seal.value() : 0, size};
+}
+
+}  // namespace
+
+Identifier::Identifier(const Parameters& parameters)
+    : parameters_(parameters),
+      names_(Names::of(parameters.plugin)),
+      format1_digest_(format1_name_digest(parameters.plugin)),
+      command_(command_text(parameters.plugin)),
+      http_stamps_(http_stamps(parameters.plugin)) {
+  const PluginProfile& plugin = parameters.plugin;
+  for (const std::string& file : plugin.values("file")) files_.push_back(canonical_path(file));
+  if (const auto directory = plugin.last_value("dir"); directory && plugin.needs_export_name()) {
+    directory_ = canonical_path(*directory);
+  }
+  if (const auto descriptor = plugin.last_value("dirfd");
+      descriptor && plugin.needs_export_name()) {
+    directory_ = canonical_path("/proc/self/fd/" + *descriptor);
+  }
+}
+
+std::vector<std::string> Identifier::paths_of(const std::string& name) const {
+  if (directory_.empty()) return files_;
+  if (name.empty() || name.find('/') != std::string::npos) return {};
+  return {directory_ + "/" + name};
+}
+
+// Each export may be another part of what the parameters name.
+bool Identifier::name_chooses_part() const {
+  return parameters_.configuration.exports == Exports::kPerName && directory_.empty() &&
+         !parameters_.plugin.ignores_export_name();
+}
+
+AttachRequest Identifier::identify(const std::string& name) const {
+  const Configuration& configuration = parameters_.configuration;
+  const std::vector<std::string> paths = paths_of(name);
+  const std::vector<LocalDisk> disks = local_disks(paths);
+  BackingIdentity identity{.id = configuration.id,
+                           .filters = names_.filters,
+                           .address = names_.address,
+                           .unknown = names_.unknown,
+                           .medium = name_chooses_part() ? 0 : joint_medium(disks),
+                           .command = command_,
+                           .format1 = Format1Identity{format1_digest_}};
+  if (paths.size() == 1 && !name_chooses_part()) identity.format1->file = format1_file(paths[0]);
+  if (!disks.empty() && std::ranges::all_of(disks, &LocalDisk::is_device)) {
+    const bool is_all_there_is = identity.medium != 0 && parameters_.plugin.serves_its_files();
+    identity.naming = is_all_there_is ? Naming::kByMedium : Naming::kPassing;
+  }
+  return {.name = name,
+          .label = configuration.exports == Exports::kSingle ? configuration.label : "",
+          .identity = std::move(identity),
+          .places = places_of(name, disks),
+          .stamps = stamps(paths, joint_medium(disks)),
+          .labelled = configuration.backing == BackingKind::kLabelled,
+          .force_run = configuration.force_run};
+}
+
+std::vector<Place> Identifier::places_of(const std::string& name,
+                                         const std::vector<LocalDisk>& disks) const {
+  const PluginProfile& plugin = parameters_.plugin;
+  Digest choice;
+  if (names_.part != 0) choice.add(names_.part);
+  if (name_chooses_part()) choice.add(name);
+  // The disk under an overlay is never written, so several caches can each have one of their own.
+  if (plugin.has_below("cow")) choice.add(parameters_.cache_paths.front());
+
+  std::vector<Place> places;
+  for (const LocalDisk& disk : disks) {
+    Place place = disk.place();
+    if (choice.value() != 0) place.part = Digest(choice).add(place.part).value();
+    places.push_back(place);
+  }
+  if (disks.empty() && names_.disk != 0 && directory_.empty())
+    places.push_back({names_.disk, choice.value()});
+  return places;
+}
+
+StampSource Identifier::stamps(const std::vector<std::string>& paths, uint64_t medium) const {
+  // Asking takes a connection, beside those that the user has allowed.
+  const bool may_connect = parameters_.configuration.settings.backing_connections.get() == 0;
+  if (http_stamps_ && may_connect) return *http_stamps_;
+  if (paths.empty() || name_chooses_part()) return {};
+  const auto read = [paths, medium](StampSource::Reading how) {
+    // The plugin goes on with the old file if another takes its name.
+    const std::vector<LocalDisk> disks = local_disks(paths);
+    return joint_medium(disks) == medium ? joint_stamp(disks, how) : Stamp();
+  };
+  // Other servers may write to the file's other parts, and other layers of their own accord.
+  const PluginProfile& plugin = parameters_.plugin;
+  const bool writes_alone = plugin.serves_its_files() && names_.part == 0 && names_.unknown == 0;
+  return {read, writes_alone ? kFileStampInterval : Duration()};
+}
+
+Status Identifier::check_apart_from_cache(const std::string& name) const {
+  for (const std::string& backing : paths_of(name)) {
+    for (const std::string& cache : parameters_.cache_paths) {
+      if (!share_storage(backing, cache)) continue;
+      return Error{EINVAL, fmt::format("the cache {} is the backing {} itself, or overlaps it. "
+                                       "Give cache= a device or file of its own",
+                                       printable(cache), printable(backing))};
+    }
+  }
+  return {};
+}
+
+Status Identifier::check_apart_from_backings(const std::string& device) const {
+  const Error refusal{EINVAL,
+                      printable(device) + " is among what the plugin serves, or overlaps it"};
+  std::vector<std::string> backings = files_;
+  if (!directory_.empty()) {
+    if (canonical_path(std::filesystem::path(device).parent_path()) == directory_) return refusal;
+    std::error_code unreadable;  // Then the plugin cannot list it either.
+    for (const auto& entry : std::filesystem::directory_iterator(directory_, unreadable)) {
+      backings.push_back(entry.path());
+    }
+  }
+  const auto overlaps = [&](const std::string& backing) { return share_storage(backing, device); };
+  return std::ranges::any_of(backings, overlaps) ? refusal : Status();
+}
+
+bool Identifier::same_disk(const std::string& name, const std::string& other) const {
+  if (parameters_.plugin.ignores_export_name()) return true;
+  if (directory_.empty()) return false;
+  const std::vector<std::string> first = paths_of(name);
+  const std::vector<std::string> second = paths_of(other);
+  return !first.empty() && !second.empty() && share_storage(first[0], second[0]);
+}
+
+}  // namespace bcache

@@ -1,0 +1,130 @@
+#include "filter/identity/local_disk.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <linux/magic.h>
+#include <sys/statfs.h>
+#include <sys/sysmacros.h>
+
+#include <array>
+
+#include "engine/io/file.h"
+#include "filter/identity/digest.h"
+
+namespace bcache {
+namespace {
+
+enum class Filesystem {
+  kExact,
+  kLoose,     // Inodes are numbered anew at each mount, and times may be rounded.
+  kTimeless,  // Even the times are made up.
+};
+
+// nbdfuse and qemu's FUSE exports, which mount with no subtype, give the time of day.
+bool is_nameless_fuse(dev_t device) {
+  const std::string mounts = read_kernel_file("/proc/self/mountinfo");
+  const size_t line = mounts.find(fmt::format(" {}:{} ", major(device), minor(device)));
+  const size_t type = mounts.find(" - ", line);
+  return type == std::string::npos || mounts.compare(type, 8, " - fuse ") == 0 ||
+         mounts.compare(type, 16, " - fuse.nbdfuse ") == 0;
+}
+
+Filesystem filesystem_of(const Storage& file) {
+  struct statfs facts {};
+  if (statfs(file.base_path.c_str(), &facts) != 0) return Filesystem::kTimeless;
+  const auto type = static_cast<uint32_t>(facts.f_type);
+  if (type == FUSE_SUPER_MAGIC)
+    return is_nameless_fuse(file.base.st_dev) ? Filesystem::kTimeless : Filesystem::kLoose;
+  constexpr std::array<uint32_t, 5> kLoose = {MSDOS_SUPER_MAGIC, EXFAT_SUPER_MAGIC,
+                                              CIFS_SUPER_MAGIC, SMB2_SUPER_MAGIC, V9FS_MAGIC};
+  return std::ranges::find(kLoose, type) != kLoose.end() ? Filesystem::kLoose : Filesystem::kExact;
+}
+
+// A network filesystem is made to ask its server.
+std::optional<struct statx> examine_file(const std::string& path) {
+  struct statx facts {};
+  const int failed =
+      statx(AT_FDCWD, path.c_str(), AT_STATX_FORCE_SYNC, STATX_BASIC_STATS | STATX_BTIME, &facts);
+  return failed == 0 && S_ISREG(facts.stx_mode) ? std::optional(facts) : std::nullopt;
+}
+
+uint64_t identify_file(const Storage& file) {
+  const std::optional<struct statx> facts = examine_file(file.base_path);
+  if (!facts || filesystem_of(file) != Filesystem::kExact) return 0;
+  Digest digest;
+  digest.add(facts->stx_ino);
+  if ((facts->stx_mask & STATX_BTIME) != 0)
+    return digest.add(facts->stx_btime.tv_sec).add(facts->stx_btime.tv_nsec).value();
+  // An inode's number alone recurs in other filesystems.
+  const std::string path = canonical_path(file.base_path);
+  return digest.add(path.substr(0, path.rfind('/'))).value();
+}
+
+uint64_t identify_device(dev_t device) {
+  for (const char* name : {"dm/uuid", "md/uuid", "wwid", "device/wwid", "serial"}) {
+    const std::string id = read_kernel_file(sysfs_directory(device) + name);
+    if (id.find_first_not_of(" 0-") != std::string::npos) return Digest().add(id).value();
+  }
+  return 0;
+}
+
+bool sync_to_disk(const std::string& path) {
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  // The last two are how a read-only filesystem says that it has nothing to sync.
+  return file && (fsync(file.get()) == 0 || errno == EINVAL || errno == EROFS);
+}
+
+}  // namespace
+
+LocalDisk::LocalDisk(std::string path, Storage storage, bool is_device)
+    : path_(std::move(path)), storage_(std::move(storage)), is_device_(is_device) {
+  const bool is_file = S_ISREG(storage_.base.st_mode);
+  base_id_ = is_file ? identify_file(storage_) : identify_device(storage_.base.st_rdev);
+}
+
+std::optional<LocalDisk> LocalDisk::at(const std::string& path) {
+  struct stat facts {};
+  std::optional<Storage> storage = Storage::of(path);
+  if (!storage || stat(path.c_str(), &facts) != 0) return std::nullopt;
+  if (!S_ISREG(facts.st_mode) && !S_ISBLK(facts.st_mode)) return std::nullopt;
+  return LocalDisk(path, std::move(*storage), S_ISBLK(facts.st_mode));
+}
+
+uint64_t LocalDisk::medium() const {
+  // A loop file's path says more than the loop device's name.
+  const bool is_looped = is_device_ && S_ISREG(storage_.base.st_mode);
+  if (base_id_ == 0 && !is_looped) return 0;
+  return Digest().add(place().disk).add(storage_.range.begin.value).value();
+}
+
+Place LocalDisk::place() const {
+  const uint64_t disk =
+      base_id_ != 0 ? base_id_ : Digest().add(canonical_path(storage_.base_path)).value();
+  const ByteRange range = storage_.range;
+  const bool is_whole =
+      !range.begin && range.end >= ByteCount(storage_.base.st_size).round_down(4_KiB);
+  return {disk, is_whole ? 0 : Digest().add(range.begin.value).value()};
+}
+
+Stamp LocalDisk::stamp(StampSource::Reading reading) const {
+  const std::string& file = storage_.base_path;
+  // Whatever uses the file's other parts moves its time too.
+  if (!S_ISREG(storage_.base.st_mode) || place().part != 0) return {};
+  const Filesystem filesystem = filesystem_of(storage_);
+  if (filesystem == Filesystem::kTimeless) return {};
+  // A loop device passes its writes on only when it is synced.
+  if (reading == StampSource::Reading::kDurable &&
+      !((!is_device_ || sync_to_disk(path_)) && sync_to_disk(file))) {
+    return {};
+  }
+  const std::optional<struct statx> facts = examine_file(file);
+  if (!facts) return {};
+  const ByteCount size(facts->stx_size);
+  // FAT keeps only even seconds.
+  if (filesystem == Filesystem::kLoose)
+    return {Digest().add(facts->stx_mtime.tv_sec / 2).value(), 0, size};
+  return {Digest().add(facts->stx_mtime.tv_sec).add(facts->stx_mtime.tv_nsec).value(),
+          Digest().add(facts->stx_ctime.tv_sec).add(facts->stx_ctime.tv_nsec).value(), size};
+}
+
+}  // namespace bcache

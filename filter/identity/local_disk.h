@@ -1,0 +1,35 @@
+// A file or block device of this host that a backing is made of, and what identifies it.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "engine/identity/place.h"
+#include "engine/identity/stamp_source.h"
+#include "engine/io/storage.h"
+
+namespace bcache {
+
+class LocalDisk {
+ public:
+  // Nothing unless `path` leads to a regular file or a block device.
+  static std::optional<LocalDisk> at(const std::string& path);
+
+  bool is_device() const { return is_device_; }
+  // A digest of what it is under any name: a file's inode and birth time, or a device's WWID, UUID
+  // or serial number, or its loop file. 0 if it has none that lasts.
+  uint64_t medium() const;
+  Place place() const;
+  // Of its file, even through a loop device. None if there is no file, or its times are made up.
+  Stamp stamp(StampSource::Reading reading) const;
+
+ private:
+  LocalDisk(std::string path, Storage storage, bool is_device);
+
+  std::string path_;
+  Storage storage_;
+  bool is_device_;
+  uint64_t base_id_ = 0;  // Of the whole file or device under it.
+};
+
+}  // namespace bcache
