@@ -170,10 +170,10 @@ void CacheDevices::count_read_error(size_t device, ByteCount offset, const Error
     if (places.size() == kMostBadPlaces) places.clear();
     if (!places.insert(offset).second) return;
   }
-  count_error(device, error);
+  count_error(device, error, !forgives_reads_);
 }
 
-void CacheDevices::count_error(size_t device, const Error& error) {
+void CacheDevices::count_error(size_t device, const Error& error, bool may_give_up) {
   Member& member = members_[device];
   member.counters.add(DeviceCounter::kIoErrors);
   if (failed()) return;
@@ -187,7 +187,7 @@ void CacheDevices::count_error(size_t device, const Error& error) {
                                  static_cast<double>(halflife));
     }
     member.errors_as_of = now;
-    if (++member.errors < limit) return;
+    if (++member.errors < limit || !may_give_up) return;
   }
   give_up_on(device,
              fmt::format("error-limit ({}) was reached, last by: {}", limit, error.message));

@@ -66,6 +66,10 @@ class CacheDevices {
   bool failed() const { return failed_; }
   Error failure() const;
 
+  // While on, failed reads are counted but cost no device. For a start, which reads around old
+  // damage, and could not retire the cache yet.
+  void forgive_reads(bool forgive) { forgives_reads_ = forgive; }
+
   // Nothing repeats a plain `write`, so until this is called, a failed flush retires the cache.
   void note_all_flushed() { has_unflushed_ = false; }
 
@@ -109,7 +113,7 @@ class CacheDevices {
   Status send(size_t device, std::span<const MemberWrite> writes);
   Status flush(size_t device, uint64_t failed_flushes_before);
   void count_read_error(size_t device, ByteCount offset, const Error& error);
-  void count_error(size_t device, const Error& error);
+  void count_error(size_t device, const Error& error, bool may_give_up = true);
   void give_up_on(size_t device, const std::string& reason);
 
   Runtime& runtime_;
@@ -120,6 +124,7 @@ class CacheDevices {
   std::atomic<uint64_t> requests_ = 0;
   std::atomic<uint64_t> admissions_ = 0;
   std::atomic<bool> has_unflushed_ = false;
+  std::atomic<bool> forgives_reads_ = false;
   RecentLatency read_latency_;
   RecentLatency write_latency_;
 

@@ -147,6 +147,7 @@ Status Recovery::load() {
   store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
                                    options_.on_change);
   Store& store = *store_;
+  store.devices.forgive_reads(true);
   if (options_.tolerate_loss) {
     store.tree.tolerate_loss(unreadable_nodes_);
     store.nodes.tolerate_loss();
@@ -282,6 +283,7 @@ Status Recovery::activate(bool repairing) {
   const Superblock& last = assembly_.superblock;
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   doubted_clean_ = {};
+  store.devices.forgive_reads(false);
   active_ = true;
   return {};
 }

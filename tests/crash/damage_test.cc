@@ -94,6 +94,17 @@ TEST_F(Damage, EitherCopyOfWhatIsStoredTwiceCostsNothingAndHeals) {
   }
 }
 
+TEST_F(Damage, WhatAStartReadsAroundDoesNotStopItAtTheErrorLimit) {
+  fill(Mode::kWriteback);
+  damage({find(Kind::kManifest).at(0).copies.at(0), data_});
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_limit = 1;
+  ASSERT_SUCCEEDS(scene_.start(settings));
+  EXPECT_FALSE(scene_.retired());
+  EXPECT_EQ(count_unreadable_sectors(), 1U);
+  EXPECT_TRUE(scene_.retired());
+}
+
 TEST_F(Damage, AnyOneJournalEntryCostsNothing) {
   fill(Mode::kWriteback);
   std::vector<Structure> entries = find(Kind::kJournalEntry);
