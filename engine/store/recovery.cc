@@ -264,12 +264,22 @@ Status Recovery::activate(bool repairing) {
     }
   }
 
+  // An unreadable leaf with dirty data may keep keys from being dropped or saved. A retired cache
+  // believes none of those, and still has the rest of the dirty data to give.
+  const auto retire = [&](const Error& error) {
+    store.devices.fail(error.during("recovering the cache").message);
+    active_ = true;
+    return Status();
+  };
   if (const Status dropped = drop_untrue_keys(); !dropped) {
+    if (!repairing) return retire(dropped.error());
     return Error{dropped.error().code, fmt::format("cannot recover the cache: {}. {}",
                                                    dropped.error().message, kAfterLoss)};
   }
   const std::string location = notes_.location();
+  bool may_be_in_next_session = false;  // Then a retirement's note would be void.
   const auto next_session = [&](Superblock& superblock) {
+    may_be_in_next_session = true;
     ++superblock.session;
     superblock.run = std::exchange(superblock.next_run, 0);
     superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
@@ -277,12 +287,14 @@ Status Recovery::activate(bool repairing) {
   };
   // A checkpoint also replaces whatever had a damaged copy.
   const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty() || doubts_evidence_;
-  TRY(needs_checkpoint ? store.checkpointer.checkpoint(next_session)
-                       : store.superblocks.update(next_session));
+  const Status begun = needs_checkpoint ? store.checkpointer.checkpoint(next_session)
+                                        : store.superblocks.update(next_session);
+  if (!begun) return repairing || may_be_in_next_session ? begun : retire(begun.error());
   // The new session has made it void already.
   const Superblock& last = assembly_.superblock;
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   doubted_clean_ = {};
+  believed_dirty_.add(kWholeIndex);
   store.devices.forgive_reads(false);
   active_ = true;
   return {};

@@ -57,7 +57,8 @@ class Recovery {
   // was last brought up to date.
   void doubt_evidence();
 
-  // One thread at a time. Does nothing the second time.
+  // One thread at a time. Does nothing the second time. A cache whose index cannot be put
+  // right comes up failed, with only `believed_dirty` to be believed.
   Status activate(bool repairing = false);
   bool is_active() const { return active_; }
 

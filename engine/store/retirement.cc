@@ -24,6 +24,11 @@ Retirement::Retirement(Environment& env, CacheDevices& devices, SuperblockStore&
   left_behind_.add(kWholeIndex);
 }
 
+void Retirement::believe_only(const RangeSet& ranges) {
+  const Lock lock(mutex_);
+  left_behind_ = ranges;
+}
+
 bool Retirement::record(Distrust distrust, const RangeSet& kept) {
   const Superblock superblock = superblocks_.get();
   const uint64_t committed = journal_.durable_sequence(Lock(env_.metadata));

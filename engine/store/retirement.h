@@ -30,6 +30,9 @@ class Retirement {
   // alone is for a sound cache too.
   Status commit(VolumeId volume);
 
+  // No key outside `ranges` is true. Call it before the first attempt.
+  void believe_only(const RangeSet& ranges);
+
   // Both wait for the first attempt.
   Status check_write(SectorRange range);
   Status check_flush(VolumeId volume);

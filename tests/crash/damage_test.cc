@@ -171,6 +171,29 @@ TEST_F(Damage, ADirtyLeafGivesErrorsInItsOwnRangeAloneWhichCheckLists) {
   }
 }
 
+TEST_F(Damage, ADirtyLeafDoesNotStopAStartThatHasKeysToDropFromIt) {
+  fill(Mode::kWriteback);
+  // Clean data over a write that the backing has not flushed.
+  ASSERT_SUCCEEDS(scene_.reconfigure(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(scene_.volume().write(sector(13)));
+  simulation_.sleep(500ms);
+  sound_ = scene_.remains(Crash::kPowerCut, simulation_.chance());
+  damage(find(Kind::kLeaf).at(0).copies);
+
+  for (int start = 0; start < 2; ++start) {
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    EXPECT_TRUE(scene_.retired());
+    EXPECT_EQ(errno_of(scene_.volume().drain()), EIO);
+    EXPECT_EQ(errno_of(scene_.volume().read(sector(12))), EIO);
+    EXPECT_LT(count_unreadable_sectors(), kSectors / 2);
+    // The next start must not bring back what the cache has there.
+    if (start == 0) {
+      ASSERT_SUCCEEDS(scene_.volume().write(sector(kSectors - 2), true));
+    }
+    scene_.crash(Crash::kPowerCut);
+  }
+}
+
 TEST_F(Damage, CleanDataIsReadFromTheBackingAgain) {
   fill(Mode::kWritethrough);
   damage({data_});
