@@ -21,6 +21,7 @@ tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
 	tests/crash/damage_test.cc \
 	tests/crash/failing_devices_test.cc \
+	tests/crash/mirror_test.cc \
 	tests/crash/rules_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \

@@ -1,3 +1,4 @@
+#include "engine/offline/check.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {
@@ -83,6 +84,25 @@ TEST_F(FailingCache, ACommitWhoseFlushDroppedItIsWrittenAgain) {
   ASSERT_SUCCEEDS(volume().flush());
   EXPECT_FALSE(scene_.retired());
   expect_all_data_after_a_power_cut();
+}
+
+TEST_F(FailingCache, AFlushThatFailsWithoutAJournalRetiresItSinceNothingWouldBeWrittenAgain) {
+  Settings settings = passive(Mode::kWritethrough);
+  settings.durability = Durability::kNone;
+  ASSERT_SUCCEEDS(scene_.start(settings));
+  for (uint64_t i = 0; i < 16; ++i) {
+    ASSERT_SUCCEEDS(volume().write(block(i * 2)));
+    simulation_.sleep(1s);
+  }
+  ASSERT_TRUE(scene_.cache_disk().medium().has_unflushed());
+  scene_.cache_disk().cut_power(Survival::kNothing);
+  fail_next(scene_.cache_disk(), Op::kFlush, 1);
+  ASSERT_SUCCEEDS(scene_.stop());
+  EXPECT_TRUE(simulation_.logged("retiring the cache: with durability=none"));
+
+  const auto report = check_cache(simulation_, scene_.notes(), scene_.devices());
+  ASSERT_SUCCEEDS(report.status());
+  EXPECT_EQ(report->problems, std::vector<std::string>());
 }
 
 TEST_F(FailingCache, WritesGoToTheBackingOnceTheDirtyDataIsOut) {

@@ -1,0 +1,87 @@
+// A mirror's devices coming and going at awkward moments.
+#include "engine/offline/check.h"
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+class ChangingMirror : public testing::Test {
+ protected:
+  static Hardware mirrored() {
+    Hardware hardware = tiny_hardware();
+    hardware.caches.push_back(DeviceShape(hardware.caches.front()));
+    return hardware;
+  }
+
+  // Blocks 0 to 7 dirty, on both devices and not in memory.
+  void start_with_dirty_data(uint32_t error_limit) {
+    Settings settings = passive(Mode::kWriteback);
+    settings.memory = 64_KiB;  // Too little to keep hot data.
+    settings.error_limit = error_limit;
+    ASSERT_SUCCEEDS(scene_.start(settings));
+    ASSERT_SUCCEEDS(scene_.volume().write(block(0, 8)));
+    ASSERT_SUCCEEDS(scene_.stop());
+    ASSERT_SUCCEEDS(scene_.start(settings));
+  }
+
+  DeviceReport second() { return scene_.cache().report().devices.at(1); }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, mirrored()};
+};
+
+// The new device's generations start afresh, so the read's pointer looks live again.
+TEST_F(ChangingMirror, AReadThatOutlastsTheReplacementOfItsDeviceIsRepeatedAndBlamesNobody) {
+  start_with_dirty_data(1);
+  ASSERT_SUCCEEDS(scene_.volume().read(block(7)));  // Loads the leaf.
+  bool is_stalled = false;
+  scene_.cache_disk(1).inject([&](const Operation& operation) {
+    const bool stalls = operation.op == Op::kRead && !std::exchange(is_stalled, true);
+    return Fault{.delay = stalls ? 1min : 0min};
+  });
+  bool is_answered = false;
+  auto reader = simulation_.spawn("client", [&] {
+    // Reads take turns between the devices.
+    for (int turn = 0; turn < 2 && !is_stalled; ++turn)
+      EXPECT_SUCCEEDS(scene_.volume().read(block(0)));
+    is_answered = true;
+  });
+  ASSERT_TRUE(simulation_.eventually([&] { return is_stalled; }, 1s));
+
+  ASSERT_SUCCEEDS(scene_.cache().remove_mirror(1));
+  scene_.cache_disk(1).set_medium({});
+  ASSERT_SUCCEEDS(scene_.volume().write(block(0)));
+  ASSERT_SUCCEEDS(scene_.cache().add_mirror(*scene_.devices()[1]));
+  ASSERT_FALSE(is_answered);
+  reader.reset();
+
+  EXPECT_EQ(second().state, DeviceState::kActive);
+  EXPECT_EQ(second().counters[DeviceCounter::kChecksumErrors], 0U);
+  EXPECT_GT(scene_.count(VolumeCounter::kReadRaces), 0U);
+}
+
+// A failed read drops the device and writes nothing, so the next commit is the first to know.
+TEST_F(ChangingMirror, NoCrashReplaysAnEntryWithADeviceThatItLeavesOut) {
+  start_with_dirty_data(1);
+  std::vector<Remains> crashes;
+  scene_.on_change = [&] { crashes.push_back(scene_.remains(Crash::kKill, simulation_.chance())); };
+  scene_.cache_disk(1).fail(Op::kRead);
+  for (uint64_t i = 0; i < 2; ++i) ASSERT_SUCCEEDS(scene_.volume().read(block(i)));
+  ASSERT_EQ(second().state, DeviceState::kMissing);
+  ASSERT_SUCCEEDS(scene_.volume().write(block(0, 8), true));
+  scene_.on_change = nullptr;
+  scene_.pull_plug();
+
+  ASSERT_FALSE(crashes.empty());
+  for (Remains& remains : crashes) {
+    scene_.restore(std::move(remains));
+    const auto report = check_cache(simulation_, scene_.notes(), scene_.devices());
+    ASSERT_SUCCEEDS(report.status());
+    EXPECT_EQ(report->problems, std::vector<std::string>());
+  }
+}
+
+}  // namespace
+}  // namespace bcache::sim
