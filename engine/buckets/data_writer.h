@@ -62,6 +62,7 @@ class DataWriter final : public CommitParticipant {
   // the last, and returns how many come before them.
   Sector copy_buffered(const Lock& lock, const Pointer& pointer, Bytes out) const;
   void close_all(const Lock& lock);
+  Sector segment_size() const { return segment_size_; }
   // The most memory that segments take.
   ByteCount memory_limit() const;
 

@@ -3,12 +3,17 @@ check_LTLIBRARIES += tests/crash/libsimulator.la
 tests_crash_libsimulator_la_LIBADD = tests/support/libsupport.la engine/libengine.la
 tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/anatomy.cc tests/crash/anatomy.h \
+	tests/crash/audit.cc tests/crash/audit.h \
 	tests/crash/cells.cc tests/crash/cells.h \
 	tests/crash/checked_volume.cc tests/crash/checked_volume.h \
 	tests/crash/faults.cc tests/crash/faults.h \
+	tests/crash/harm.cc tests/crash/harm.h \
+	tests/crash/inspection.cc tests/crash/inspection.h \
 	tests/crash/model.cc tests/crash/model.h \
 	tests/crash/plan.cc tests/crash/plan.h \
+	tests/crash/reach.cc tests/crash/reach.h \
 	tests/crash/rig.cc tests/crash/rig.h \
+	tests/crash/tally.h \
 	tests/crash/trial.cc tests/crash/trial.h \
 	tests/crash/workload.cc tests/crash/workload.h
 
@@ -22,6 +27,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/damage_test.cc \
 	tests/crash/failing_devices_test.cc \
 	tests/crash/mirror_test.cc \
+	tests/crash/model_test.cc \
 	tests/crash/rules_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \

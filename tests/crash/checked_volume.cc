@@ -50,9 +50,50 @@ Status CheckedVolume::change(ChangeKind kind, CellRange range, bool fua,
   return status;
 }
 
-void CheckedVolume::note_backing_write() {
+CellRange CheckedVolume::cells_at(ByteRange on_backing) const {
+  const ByteRange data = on_backing.intersect(ByteRange::at(data_offset_, whole().end));
+  return data.empty() ? CellRange()
+                      : cells().covering({data.begin - data_offset_, data.end - data_offset_});
+}
+
+void CheckedVolume::note_sent(ByteRange on_backing) {
   const auto change = changing_.find(&Fiber::current());
-  if (change != changing_.end()) model_.waive_atomicity(change->second);
+  const CellRange range = cells_at(on_backing);
+  if (change != changing_.end() && !range.empty()) model_.note_sent(change->second, range);
+}
+
+void CheckedVolume::note_rescued(ByteRange on_backing) {
+  model_.note_rescued(cells_at(on_backing), backing_->medium().visible(), data_offset_);
+}
+
+void CheckedVolume::note_dropped_flush(const Image& before, const Image& after) {
+  if (!model_.unsettle(before, after, data_offset_)) return;
+  ++losses_;
+  for (Audience* audience : {&clients_, &operator_}) {
+    if (!audience->owed) audience->owed = model_.tick();
+  }
+}
+
+void CheckedVolume::note_stop(const Model::Watch& watch) {
+  model_.flushed(watch);
+  model_.deny_losses(watch, std::max(clients_.told, operator_.told));
+}
+
+Status CheckedVolume::ask(Audience& audience, const Model::Watch& watch,
+                          const std::function<Status()>& request) {
+  trace(audience.request, {});
+  ++audience.asking;
+  Status status = request();
+  --audience.asking;
+  trace(audience.request, {}, &status);
+  if (!status) {
+    audience.hear(model_.tick());
+  } else if (audience.owed && *audience.owed < watch.began() && audience.asking == 0) {
+    // Only then: another that is still under way may be carrying the news.
+    require(Error{EIO, std::string("the next ") + audience.request + " succeeded"},
+            "a lost write was not reported");
+  }
+  return status;
 }
 
 Status CheckedVolume::write(Client& client, ByteRange range, bool fua) {
@@ -77,11 +118,11 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
 
 Status CheckedVolume::flush() {
   const Model::Watch watch(model_);
-  trace("flush", {});
-  Status status = volume_->flush();
-  trace("flush", {}, &status);
-  if (status) model_.flushed(watch);
-  return status;
+  TRY(ask(clients_, watch, [&] { return volume_->flush(); }));
+  model_.flushed(watch);
+  model_.settle(std::min(clients_.told, watch.began()));
+  if (clients_.asking == 0) model_.deny_losses(watch, clients_.told);
+  return {};
 }
 
 Status CheckedVolume::block_status(ByteRange range) {
@@ -105,13 +146,22 @@ Status CheckedVolume::block_status(ByteRange range) {
 
 Status CheckedVolume::drain() {
   const Model::Watch watch(model_);
-  trace("drain", {});
-  Status status = volume_->upkeep().drain();
-  trace("drain", {}, &status);
-  if (!status || is_thin()) return status;
+  TRY(ask(operator_, watch, [&] { return volume_->upkeep().drain(); }));
+  if (is_thin()) return {};
   require(model_.check_backing(watch, backing_->medium().durable(), data_offset_),
           "the backing is incomplete after a drain");
+  // What was moved or written around meanwhile may stay dirty, although the backing has it.
+  if (!volume_->report().dirty) model_.drained(watch);
   return {};
+}
+
+Status CheckedVolume::detach() {
+  // One that finds the volume detached does nothing, so only a failure says anything.
+  ++operator_.asking;
+  Status status = volume_->detachment().detach();
+  --operator_.asking;
+  if (!status) operator_.hear(model_.tick());
+  return status;
 }
 
 Status CheckedVolume::read_everything() {

@@ -45,13 +45,38 @@ class CheckedVolume {
   Status block_status(ByteRange range);
   // Then the backing's flushed content must be the volume's.
   Status drain();
+  // It drains too.
+  Status detach();
   // Carries on past errors, and returns the last. No write may be under way.
   Status read_everything();
 
-  // The running thread has written to the backing.
-  void note_backing_write();
+  // The server has stopped cleanly, within `watch`.
+  void note_stop(const Model::Watch& watch);
+  // The running thread has changed the backing for a client.
+  void note_sent(ByteRange on_backing);
+  // A retired cache has written dirty data there.
+  void note_rescued(ByteRange on_backing);
+  void note_dropped_flush(const Image& before, const Image& after);
+  // How many flushes of the backing have dropped a write that had been answered.
+  uint64_t losses() const { return losses_; }
 
  private:
+  // Who must hear of writes that the backing has lost: the clients from a failed flush, and the
+  // operator from a failed drain.
+  struct Audience {
+    const char* request;
+    size_t asking = 0;                // Such requests under way.
+    Model::Tick told = 0;             // When one last failed.
+    std::optional<Model::Tick> owed;  // The first loss since then.
+
+    void hear(Model::Tick now) {
+      told = now;
+      owed.reset();
+    }
+  };
+
+  Status ask(Audience& audience, const Model::Watch& watch, const std::function<Status()>& request);
+  CellRange cells_at(ByteRange on_backing) const;
   Status change(ChangeKind kind, CellRange range, bool fua,
                 const std::function<Status(Value)>& request);
   void trace(const char* request, ByteRange range, const Status* outcome = nullptr) const;
@@ -65,6 +90,9 @@ class CheckedVolume {
   ByteCount data_offset_;
   Client own_client_;
   std::map<const Fiber*, Value> changing_;
+  Audience clients_{"flush"};
+  Audience operator_{"drain"};
+  uint64_t losses_ = 0;
 };
 
 }  // namespace bcache::sim

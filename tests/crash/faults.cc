@@ -26,18 +26,17 @@ Fault draw_corruption(const Operation& operation, ByteCount device_size, Random&
 }
 
 // Errors that come singly, and now and then for a while on end, as when a cable is loose.
-Disk::Injector errors(Simulation& simulation, uint64_t odds, std::function<void()> on_drop) {
+Disk::Injector errors(Simulation& simulation, uint64_t odds) {
   constexpr uint64_t kOutageOdds = 12;
-  return [&simulation, odds, on_drop = std::move(on_drop),
-          outage_end = TimePoint()](const Operation& operation) mutable -> Fault {
-    Random& random = simulation.chance();
-    if (simulation.now() < outage_end) return {ENODEV};
-    if (!random.one_in(odds)) return {};
-    if (random.one_in(kOutageOdds)) outage_end = simulation.now() + random.below(Duration(50ms));
-    const Fault fault = draw_error(operation.op, random);
-    if (fault.effect == Effect::kLose) on_drop();
-    return fault;
-  };
+  return
+      [&simulation, odds, outage_end = TimePoint()](const Operation& operation) mutable -> Fault {
+        Random& random = simulation.chance();
+        if (simulation.now() < outage_end) return {ENODEV};
+        if (!random.one_in(odds)) return {};
+        if (random.one_in(kOutageOdds))
+          outage_end = simulation.now() + random.below(Duration(50ms));
+        return draw_error(operation.op, random);
+      };
 }
 
 Disk::Injector delays(Random& random, uint64_t odds) {
@@ -46,9 +45,24 @@ Disk::Injector delays(Random& random, uint64_t odds) {
   };
 }
 
+// A corrupted write often takes the next one along, which may be the same thing's second copy.
 Disk::Injector corruption(Random& random, uint64_t odds, ByteCount device_size) {
-  return [&random, odds, device_size](const Operation& operation) {
-    return random.one_in(odds) ? draw_corruption(operation, device_size, random) : Fault();
+  return [&random, odds, device_size, goes_on = false](const Operation& operation) mutable {
+    const bool is_write = operation.op == Op::kWrite;
+    if (!(is_write && goes_on) && !random.one_in(odds)) return Fault();
+    if (is_write) goes_on = random.one_in(3);
+    return draw_corruption(operation, device_size, random);
+  };
+}
+
+// The first of `injectors` that has a fault for an operation decides.
+Disk::Injector any_of(std::vector<Disk::Injector> injectors) {
+  return [injectors = std::move(injectors)](const Operation& operation) {
+    for (const Disk::Injector& injector : injectors) {
+      const Fault fault = injector(operation);
+      if (fault.error != 0 || fault.effect != Effect::kNone || fault.delay != 0s) return fault;
+    }
+    return Fault();
   };
 }
 
@@ -59,23 +73,19 @@ void inject_faults(Rig& rig, const Plan& plan) {
   Random& random = simulation.chance();
   const uint64_t odds = plan.fault_odds;
   for (size_t i = 0; i < rig.devices().size(); ++i) {
-    Disk& disk = rig.cache_disk(i);
-    if (plan.faults == Faults::kDelays) disk.inject(delays(random, odds));
-    if (plan.faults == Faults::kCacheErrors) disk.inject(errors(simulation, odds, [] {}));
-    if (plan.faults == Faults::kCorruption)
-      disk.inject(corruption(random, odds, rig.devices()[i]->size()));
+    std::vector<Disk::Injector> kinds;
+    if (plan.has(Faults::kCacheErrors)) kinds.push_back(errors(simulation, odds));
+    if (plan.has(Faults::kCorruption))
+      kinds.push_back(corruption(random, odds, rig.devices()[i]->size()));
+    if (plan.has(Faults::kDelays)) kinds.push_back(delays(random, odds));
+    rig.cache_disk(i).inject(any_of(std::move(kinds)));
   }
   for (size_t i = 0; i < plan.hardware.backings.size(); ++i) {
-    Disk& disk = rig.backing_disk(i);
-    if (plan.faults == Faults::kDelays) disk.inject(delays(random, odds));
-    if (plan.faults == Faults::kBackingErrors) {
-      disk.inject(errors(simulation, odds, [&rig, i] { rig.model(i).unsettle(); }));
-    }
+    std::vector<Disk::Injector> kinds;
+    if (plan.has(Faults::kBackingErrors)) kinds.push_back(errors(simulation, odds));
+    if (plan.has(Faults::kDelays)) kinds.push_back(delays(random, odds));
+    rig.backing_disk(i).inject(any_of(std::move(kinds)));
   }
-}
-
-void mend_caches(Rig& rig) {
-  for (size_t i = 0; i < rig.devices().size(); ++i) rig.cache_disk(i).inject({});
 }
 
 }  // namespace bcache::sim

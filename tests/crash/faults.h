@@ -4,8 +4,7 @@
 
 namespace bcache::sim {
 
-// Has the rig's present devices misbehave as `plan` says, until `mend_caches` or a crash.
+// Has the rig's present devices misbehave as `plan` says, until a crash.
 void inject_faults(Rig& rig, const Plan& plan);
-void mend_caches(Rig& rig);
 
 }  // namespace bcache::sim

@@ -3,19 +3,21 @@
 namespace bcache::sim {
 
 Model::Model(std::shared_ptr<const Cells> cells)
-    : cells_(std::move(cells)), histories_(cells_->all().end, History(1)), changes_(1) {}
+    : cells_(std::move(cells)),
+      histories_(cells_->all().end, History{{.sent = true}}),
+      changes_(1) {}
 
 void Model::prune(History& history) const {
   const Tick oldest_watch = watches_.empty() ? now_ : *watches_.begin();
   std::erase_if(history, [&](const Version& version) {
-    return version.replaced < oldest_watch && !survives_crash(version);
+    return version.last_seen() < oldest_watch && !survives_crash(version);
   });
 }
 
 Value Model::begin_change(ChangeKind kind, CellRange range) {
   const auto change = static_cast<Value>(changes_.size());
-  changes_.push_back({range, ++now_, kind == ChangeKind::kWrite});
   const bool trim = kind == ChangeKind::kTrim;
+  changes_.push_back({range, ++now_, kind == ChangeKind::kWrite, false, trim});
   const Value written = kind == ChangeKind::kWrite ? change : kZeroes;
   for (size_t cell = range.begin; cell < range.end; ++cell) {
     prune(histories_[cell]);
@@ -25,10 +27,30 @@ Value Model::begin_change(ChangeKind kind, CellRange range) {
   return change;
 }
 
+void Model::note_sent(Value change, CellRange range) {
+  waive_atomicity(change);
+  changes_[change].sent = true;
+  range = range.intersect(changes_[change].range);
+  for (size_t cell = range.begin; cell < range.end; ++cell) {
+    for (Version& version : histories_[cell]) version.sent |= version.change == change;
+  }
+}
+
+void Model::note_rescued(CellRange range, const Image& backing, ByteCount data_offset) {
+  for (size_t cell = range.begin; cell < range.end; ++cell) {
+    const std::optional<Value> write = value_on(backing, data_offset, cell);
+    if (!write || *write >= changes_.size()) continue;
+    if (!changes_[*write].durable && changes_[*write].ended >= durable_before_)
+      waive_atomicity(*write);
+  }
+}
+
 void Model::end_change(Value change, Answer answer) {
   const CellRange range = changes_[change].range;
   const Tick began = changes_[change].began;
-  ++now_;
+  const bool durable = changes_[change].durable = answer == Answer::kDurable;
+  const bool is_cached = !changes_[change].sent && !changes_[change].trim;
+  changes_[change].ended = ++now_;
   if (answer == Answer::kFailed) waive_atomicity(change);
   for (size_t cell = range.begin; cell < range.end; ++cell) {
     if (answer == Answer::kRefused) {
@@ -39,7 +61,11 @@ void Model::end_change(Value change, Answer answer) {
       if (version.change == change) version.ended = now_;
       if (version.ended > began || answer == Answer::kFailed) continue;
       version.replaced = std::min(version.replaced, now_);
-      version.durably_replaced |= answer == Answer::kDurable;
+      version.durably_replaced |= durable;
+      if (is_cached) version.shadowed = std::min(version.shadowed, now_);
+      // A change that was under way at the drop may have been dropped too.
+      if (began > version.revived || durable || is_cached)
+        version.revived_until = std::min(version.revived_until, now_);
     }
   }
 }
@@ -53,7 +79,8 @@ std::string Model::describe(size_t cell, std::optional<Value> found, Tick since)
                      (found ? name(*found) : "bytes never written there") + ", not";
   const char* separator = " ";
   for (const Version& version : histories_[cell]) {
-    if (version.replaced >= since) text += std::exchange(separator, " or ") + name(version.value);
+    if (version.last_seen() >= since)
+      text += std::exchange(separator, " or ") + name(version.value);
   }
   return text;
 }
@@ -67,10 +94,13 @@ Status Model::check_cell(size_t cell, std::optional<Value> found, Tick since) co
   return Error{kDamaged, describe(cell, found, since)};
 }
 
-// A change still under way may be seen and then not seen, so it teaches nothing.
+// A change still under way may be seen and then not seen, so it teaches nothing. Nor does a
+// cell with a revived version.
 void Model::learn(History& history, Value found, Tick since) {
+  if (since < settled_at_) return;
   Tick newest = 0;
   for (const Version& version : history) {
+    if (version.revived_until >= since) return;
     if (version.explains(found, since)) newest = std::max(newest, version.ended);
   }
   if (newest >= since) return;
@@ -111,13 +141,18 @@ Status Model::check_zeroes(const Watch& watch, CellRange range) const {
   return {};
 }
 
+std::optional<Value> Model::value_on(const Image& backing, ByteCount data_offset,
+                                     size_t cell) const {
+  std::array<uint8_t, kSectorSize.value> sector;  // NOLINT(*-member-init)
+  const ByteRange place = cells_->bytes(cell);
+  const Bytes content = Bytes(sector).first(place.length().value);
+  backing.read(data_offset + place.begin, content);
+  return cells_->decode(cell, content);
+}
+
 Status Model::check_backing(const Watch& watch, const Image& backing, ByteCount data_offset) const {
-  std::array<uint8_t, kSectorSize.value> sector{};
   for (size_t cell = 0; cell < histories_.size(); ++cell) {
-    const ByteRange place = cells_->bytes(cell);
-    const Bytes content = Bytes(sector).first(place.length().value);
-    backing.read(data_offset + place.begin, content);
-    TRY(check_cell(cell, cells_->decode(cell, content), watch.began()));
+    TRY(check_cell(cell, value_on(backing, data_offset, cell), watch.began()));
   }
   return {};
 }
@@ -137,10 +172,10 @@ Status Model::check_atomicity() const {
     if (possible == 1) present[change] = true;
   }
   for (Value change = 0; change < changes_.size(); ++change) {
-    const auto& [range, began, atomic] = changes_[change];
-    if (!present[change] || !atomic) continue;
+    if (!present[change] || !changes_[change].atomic) continue;
+    const CellRange range = changes_[change].range;
     for (size_t cell = range.begin; cell < range.end; ++cell) {
-      if (newest[cell] > began) continue;
+      if (newest[cell] > changes_[change].began) continue;
       return Error{kDamaged, "write " + std::to_string(change) + " is there, but not at byte " +
                                  std::to_string(cells_->bytes(cell).begin.value)};
     }
@@ -148,28 +183,62 @@ Status Model::check_atomicity() const {
   return {};
 }
 
-void Model::unsettle() {
-  for (History& history : histories_) {
-    const auto at_risk = [&](const Version& version) { return survives_crash(version); };
-    const bool several = std::ranges::count_if(history, at_risk) > 1;
-    for (Version& version : history) {
-      if (!at_risk(version)) continue;
-      if (version.trim && version.ended >= durable_before_) version.value = kAnything;
-      if (several || version.value == kAnything) version.ended = version.replaced = kNotYet;
+bool Model::may_be_dirty(const Watch& watch, CellRange range) const {
+  for (size_t cell = range.begin; cell < range.end; ++cell) {
+    for (const Version& version : histories_[cell]) {
+      if (!version.sent && version.ended >= watch.drained_before_) return true;
     }
   }
+  return false;
 }
 
-void Model::settle() {
+bool Model::unsettle(const Image& before, const Image& after, ByteCount data_offset) {
   ++now_;
-  for (History& history : histories_) {
-    for (Version& version : history) version.ended = std::min(version.ended, now_);
+  bool has_lost = false;
+  for (size_t cell = 0; cell < histories_.size(); ++cell) {
+    const std::optional<Value> was = value_on(before, data_offset, cell);
+    const std::optional<Value> is = value_on(after, data_offset, cell);
+    if (was == is) continue;
+    for (Version& version : histories_[cell]) {
+      if (version.value == was && std::exchange(version.sent, false))
+        has_lost |= version.value != kZeroes && version.ended != kNotYet && !version.trim;
+      if (!survives_crash(version) || (version.value != is && version.value != kAnything)) continue;
+      version.revived = now_;
+      version.revived_until = version.shadowed;
+      unsettled_.insert(cell);
+    }
+  }
+  return has_lost;
+}
+
+void Model::settle(Tick reported) {
+  for (const size_t cell : unsettled_) {
+    for (Version& version : histories_[cell]) {
+      if (version.revived == 0 || version.revived > reported) continue;
+      version.replaced = version.last_seen();
+      version.ended = std::max(version.ended, version.revived);
+      version.end_revival();
+      settled_at_ = ++now_;
+    }
+  }
+  std::erase_if(unsettled_, [&](size_t cell) {
+    return std::ranges::none_of(histories_[cell], &Version::revived);
+  });
+}
+
+void Model::deny_losses(const Watch& watch, Tick reported) {
+  for (const size_t cell : unsettled_) {
+    for (Version& version : histories_[cell]) {
+      if (version.revived > reported && version.replaced < watch.began()) version.end_revival();
+    }
   }
 }
 
 Model Model::crashed() const {
   Model after = *this;
   after.watches_.clear();
+  after.unsettled_.clear();
+  after.drained_before_ = 0;  // That data was clean may not have been committed.
   after.crashed_at_ = ++after.now_;
   for (History& history : after.histories_) {
     std::erase_if(history, [&](const Version& version) { return !survives_crash(version); });
@@ -177,7 +246,8 @@ Model Model::crashed() const {
       if (version.trim && version.ended >= durable_before_) version.value = kAnything;
       version.trim = false;
       version.ended = std::min(version.ended, after.now_);
-      version.replaced = kNotYet;
+      version.replaced = version.shadowed = kNotYet;
+      version.end_revival();
     }
   }
   return after;

@@ -3,6 +3,10 @@
 // Requests overlap, fail and are cut short, so a cell has a set of possible versions. A version
 // is replaced when a later change is answered, or when a read shows that it lost to another. It
 // can come back in a crash until a flush or a FUA has made its replacement durable.
+//
+// A flush that the backing drops revives the versions that it uncovers there. They may come and go
+// until the client has been told and has flushed again. If the client is not told, they must not
+// have come back at all.
 #pragma once
 
 #include <memory>
@@ -35,8 +39,11 @@ class Model {
     Tick began() const { return began_; }
 
    private:
+    friend class Model;
+
     Model& model_;
     const Tick began_;
+    const Tick drained_before_ = model_.drained_before_;
   };
 
   // All zeroes.
@@ -48,12 +55,17 @@ class Model {
   Value begin_change(ChangeKind kind, CellRange range);
   // Promise 3 does not cover this write.
   void waive_atomicity(Value change) { changes_[change].atomic = false; }
-  void waive_all_atomicity() {
-    for (auto& change : changes_) change.atomic = false;
-  }
+  // The change itself has written `range` of the backing, and did not leave that to writeback.
+  void note_sent(Value change, CellRange range);
+  // A retirement has written `range` of the backing, and so may tear unflushed writes there.
+  void note_rescued(CellRange range, const Image& backing, ByteCount data_offset);
   void end_change(Value change, Answer answer);
   // The flush that `watch` spans has succeeded.
   void flushed(const Watch& watch) { durable_before_ = std::max(durable_before_, watch.began()); }
+  // Nothing was dirty at some moment of `watch`.
+  void drained(const Watch& watch) { drained_before_ = std::max(drained_before_, watch.began()); }
+  // Later than all that has happened so far.
+  Tick tick() { return ++now_; }
 
   // Also learns from `data`: what has been read must go on being read.
   Status check_read(const Watch& watch, CellRange range, ConstBytes data);
@@ -62,10 +74,17 @@ class Model {
   // That no write is there in part. Call it after reading everything.
   Status check_atomicity() const;
 
-  // The backing has dropped unflushed writes: they may come and go until `settle`.
-  void unsettle();
-  // No request is under way.
-  void settle();
+  // Whether the cache may have held the only copy of something in `range` during `watch`.
+  bool may_be_dirty(const Watch& watch, CellRange range) const;
+
+  // The backing has dropped unflushed writes. True if an answered one has surely vanished there.
+  bool unsettle(const Image& before, const Image& after, ByteCount data_offset);
+  // The losses before `reported` have been reported, and a flush has succeeded since. So each
+  // write is lost or not for good.
+  void settle(Tick reported);
+  // The flush that `watch` spans has succeeded without a word of the drops since `reported`. So
+  // they have cost none of the writes that it covers.
+  void deny_losses(const Watch& watch, Tick reported);
   // After a kill or a power cut at this moment.
   Model crashed() const;
 
@@ -78,26 +97,37 @@ class Model {
     CellRange range;
     Tick began = 0;
     bool atomic = false;
+    bool sent = false;  // Some of it went straight to the backing.
+    bool trim = false;
+    Tick ended = kNotYet;
+    bool durable = false;  // By its own answer.
   };
   struct Version {
     Value change = 0;
     Value value = kZeroes;
     Tick ended = 0;
     Tick replaced = kNotYet;
-    Tick open_until = 0;  // What a trim leaves is anybody's guess for requests begun by then.
+    Tick open_until = 0;      // What a trim leaves is anybody's guess for requests begun by then.
+    Tick shadowed = kNotYet;  // When a change that the cache took replaced it.
+    Tick revived = 0;         // When a dropped flush brought it back; 0 if none has.
+    Tick revived_until = 0;
     bool durably_replaced = false;
     bool trim = false;
+    bool sent = false;  // Its change put it on the backing, and no flush has dropped it.
 
+    Tick last_seen() const { return std::max(replaced, revived_until); }
+    void end_revival() { revived = revived_until = 0; }
     // Whether a request that began at `since` may find `found` because of this version.
     bool explains(Value found, Tick since) const {
-      return replaced >= since && (value == found || value == kAnything || open_until >= since);
+      return last_seen() >= since && (value == found || value == kAnything || open_until >= since);
     }
   };
   using History = std::vector<Version>;
 
   bool survives_crash(const Version& version) const {
-    return !version.durably_replaced && version.replaced >= durable_before_;
+    return !version.durably_replaced && version.last_seen() >= durable_before_;
   }
+  std::optional<Value> value_on(const Image& backing, ByteCount data_offset, size_t cell) const;
   void prune(History& history) const;
   Status check_cell(size_t cell, std::optional<Value> found, Tick since) const;
   void learn(History& history, Value found, Tick since);
@@ -109,7 +139,10 @@ class Model {
   std::set<Tick> watches_;
   Tick now_ = 1;
   Tick durable_before_ = 0;
+  Tick drained_before_ = 0;
   Tick crashed_at_ = 0;
+  Tick settled_at_ = 0;
+  std::set<size_t> unsettled_;  // The cells that may have revived versions.
 };
 
 }  // namespace bcache::sim

@@ -1,5 +1,7 @@
 #include "tests/crash/plan.h"
 
+#include <bit>
+
 namespace bcache::sim {
 namespace {
 
@@ -17,11 +19,22 @@ BackingInfo draw_backing(Random& random, ByteCount about) {
   return backing;
 }
 
-Hardware draw_hardware(Random& random, ByteCount volume_size, uint64_t buckets) {
-  const GeometryRequest geometry{.bucket_size = random.pick({16_KiB, 16_KiB, 16_KiB, 32_KiB}),
-                                 .block_size = random.pick({512_B, 512_B, 4_KiB}),
-                                 .node_size = random.pick({4_KiB, 4_KiB, 4_KiB, 8_KiB}),
-                                 .generation_bits = random.pick<uint8_t>({2, 3, 3, 16})};
+GeometryRequest draw_geometry(Random& random, Shape shape) {
+  GeometryRequest geometry{.bucket_size = random.pick({16_KiB, 16_KiB, 16_KiB, 32_KiB}),
+                           .block_size = random.pick({512_B, 512_B, 4_KiB}),
+                           .node_size = random.pick({4_KiB, 4_KiB, 4_KiB, 8_KiB}),
+                           .generation_bits = random.pick<uint8_t>({2, 3, 3, 16})};
+  if (shape == Shape::kSmallNodes) geometry.block_size = geometry.node_size = 512_B;
+  if (shape == Shape::kManyBuckets) geometry.bucket_size = 16_KiB;
+  if (shape == Shape::kLargeBuckets) {
+    geometry.bucket_size = random.pick({512_KiB, 512_KiB, 1_MiB});
+    geometry.node_size = 16_KiB;
+  }
+  return geometry;
+}
+
+Hardware draw_hardware(Random& random, Shape shape, ByteCount volume_size, uint64_t buckets) {
+  const GeometryRequest geometry = draw_geometry(random, shape);
   const bool two_volumes = random.one_in(6);
   if (two_volumes) volume_size = volume_size / 2;
   Hardware hardware = Hardware::with(geometry, buckets, draw_backing(random, volume_size));
@@ -58,17 +71,26 @@ EnumArray<Action, uint64_t> draw_weights(Random& random) {
   return weights;
 }
 
-Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets) {
+Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
+               Shape shape = Shape::kTiny) {
   Random random(~seed);
-  Plan plan{.seed = seed};
+  Plan plan{.seed = seed, .shape = shape};
   plan.hardware =
-      draw_hardware(random, volume_size, random.between(fewest_buckets, fewest_buckets * 2));
+      draw_hardware(random, shape, volume_size, random.between(fewest_buckets, fewest_buckets * 2));
   plan.clients = random.pick<uint64_t>({1, 2, 4, 8});
   plan.weights = draw_weights(random);
   plan.usual_length = random.pick({1_KiB, 4_KiB, 16_KiB});
   plan.hot_odds = random.pick<uint64_t>({2, 2, 8});
   plan.fua_odds = random.pick<uint64_t>({0, 4, 32});
   return plan;
+}
+
+Faults draw_several_faults(Random& random) {
+  constexpr uint64_t kAllKinds = 15;
+  for (;;) {
+    const uint64_t kinds = random.between(1, kAllKinds);
+    if (!std::has_single_bit(kinds)) return static_cast<Faults>(kinds);
+  }
 }
 
 }  // namespace
@@ -91,15 +113,38 @@ Plan Plan::lengthy(uint64_t seed) {
 Plan Plan::faulty(uint64_t seed, Faults faults) {
   Plan plan = draw_plan(seed, 512_KiB, 20);
   plan.requests = 300;
-  // A cut could take away the evidence of corruption: see docs/safety.md.
-  plan.cut_odds = faults == Faults::kCorruption ? 0 : 50;
+  plan.cut_odds = 50;
   plan.faults = faults;
   plan.fault_odds = Random(seed).pick<uint64_t>({15, 60, 250});
   return plan;
 }
 
+Plan Plan::mixed(uint64_t seed) {
+  Random random(seed + 2);
+  Plan plan = faulty(seed, draw_several_faults(random));
+  // Or the cache would seldom stay in service for long.
+  plan.fault_odds *= 2;
+  return plan;
+}
+
+Plan Plan::shaped(uint64_t seed, Shape shape) {
+  Random random(seed + 2);
+  const uint64_t fewest_buckets = shape == Shape::kManyBuckets  ? 256
+                                  : shape == Shape::kSmallNodes ? 48
+                                                                : 20;
+  Plan plan = draw_plan(seed, shape == Shape::kSmallNodes ? 512_KiB : 1_MiB, fewest_buckets, shape);
+  plan.requests = 600;
+  plan.cut_odds = 150;
+  if (shape == Shape::kSmallNodes) plan.usual_length = 1_KiB;  // For many keys.
+  if (shape == Shape::kManyBuckets) plan.clients = 8;          // Each has a bucket of its own.
+  if (shape == Shape::kLargeBuckets) plan.usual_length = random.pick({16_KiB, 64_KiB});
+  if (random.one_in(3)) plan.faults = draw_several_faults(random);
+  plan.fault_odds = 500;
+  return plan;
+}
+
 Plan Plan::any(uint64_t seed) {
-  switch (seed % 10) {
+  switch (seed % 16) {
     case 0:
     case 1:
       return brief(seed);
@@ -113,8 +158,17 @@ Plan Plan::any(uint64_t seed) {
     case 6:
     case 7:
       return faulty(seed, Faults::kBackingErrors);
-    default:
+    case 8:
+    case 9:
       return faulty(seed, Faults::kCorruption);
+    case 10:
+      return shaped(seed, Shape::kSmallNodes);
+    case 11:
+      return shaped(seed, Shape::kManyBuckets);
+    case 12:
+      return shaped(seed, Shape::kLargeBuckets);
+    default:
+      return mixed(seed);
   }
 }
 

@@ -26,16 +26,30 @@ enum class Action {
   kCount,
 };
 
-enum class Faults {
-  kNone,
-  kDelays,         // Some requests to each device take very long.
-  kCacheErrors,    // Errors, ENOSPC, torn writes, flushes that drop data, a device that vanishes.
-  kBackingErrors,  // Likewise.
-  kCorruption,     // Flipped bits, and lost and misdirected writes, on the cache.
+// A set of kinds of fault.
+enum class Faults : uint8_t {
+  kNone = 0,
+  kDelays = 1,         // Some requests to each device take very long.
+  kCacheErrors = 2,    // Errors, ENOSPC, torn writes, flushes that drop data, a vanishing device.
+  kBackingErrors = 4,  // Likewise.
+  kCorruption = 8,     // Flipped bits, and lost and misdirected writes, on the cache.
+};
+
+constexpr Faults operator|(Faults a, Faults b) {
+  return static_cast<Faults>(static_cast<uint8_t>(a) | static_cast<uint8_t>(b));
+}
+
+// What a cache's geometry is chosen for.
+enum class Shape {
+  kTiny,          // Evictions and wrap-arounds come soon.
+  kSmallNodes,    // Interior nodes split, and the bucket table has several pages.
+  kManyBuckets,   // Several buckets are open for each kind of data.
+  kLargeBuckets,  // A bucket is written in several segments.
 };
 
 struct Plan {
   uint64_t seed = 0;
+  Shape shape = Shape::kTiny;
   Hardware hardware;
   std::optional<Mode> mode;  // Otherwise each change of settings draws one.
 
@@ -53,14 +67,19 @@ struct Plan {
   uint64_t fault_odds = 0;
   std::optional<Rule> broken_rule;
 
-  bool has_sound_devices() const { return faults <= Faults::kDelays; }
+  bool has(Faults kind) const { return (faults | kind) == faults; }
+  bool has_sound_devices() const { return (faults | Faults::kDelays) == Faults::kDelays; }
 
   // Few requests, and a cut at every change to a device.
   static Plan brief(uint64_t seed);
   // Enough to go round the cache many times, with cuts at random.
   static Plan lengthy(uint64_t seed);
   static Plan faulty(uint64_t seed, Faults faults);
-  // One of the above, by the seed's last digit.
+  // At least two kinds of fault at once.
+  static Plan mixed(uint64_t seed);
+  // For a geometry that is not tiny. Some have faults.
+  static Plan shaped(uint64_t seed, Shape shape);
+  // One of the above, by the seed.
   static Plan any(uint64_t seed);
 };
 

@@ -16,6 +16,7 @@ Image fill_partly(Model& model, ByteCount data_offset, Random& random) {
     if (random.one_in(4)) continue;
     const Value value = model.begin_change(ChangeKind::kWrite, cells.covering(run));
     image.write(data_offset + run.begin, cells.encode(value, cells.covering(run)));
+    model.note_sent(value, cells.covering(run));
     model.end_change(value, Answer::kDurable);
   }
   return image;
@@ -87,6 +88,7 @@ Status Rig::start(const Settings& settings) {
   auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
   TRY(opened);
+  TRY((*opened)->check_up_to_date());
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
@@ -131,7 +133,7 @@ Status Rig::stop() {
   std::deque<Model::Watch> watches;
   for (Model& model : models_) watches.emplace_back(model);
   Status status = cache_->stop();
-  for (size_t i = 0; status && i < models_.size(); ++i) models_[i].flushed(watches[i]);
+  for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
   // What a failed stop could not save is lost as in a kill.
@@ -145,15 +147,9 @@ void Rig::halt() {
 }
 
 std::vector<Model> Rig::crashed_models() const {
-  // A retirement sends unflushed writes from memory to the backing: see docs/safety.md.
-  const bool is_retired = std::ranges::any_of(
-      std::span(simulation_.messages()).subspan(messages_before_start_),
-      [](const std::string& message) { return message.starts_with("retiring the cache"); });
   std::vector<Model> models;
-  for (const Model& model : models_) {
-    models.push_back(model.crashed());
-    if (is_retired) models.back().waive_all_atomicity();
-  }
+  models.reserve(models_.size());
+  for (const Model& model : models_) models.push_back(model.crashed());
   return models;
 }
 
@@ -181,11 +177,13 @@ void Rig::restore(Remains remains) {
   hardware_ = std::move(remains.hardware);
   notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
   models_ = std::move(remains.models);
+  bad_reads_.clear();
   caches_.clear();
   for (size_t i = 0; i < remains.caches.size(); ++i) {
     caches_.emplace_back(hardware_.caches[i], std::move(remains.caches[i]),
                          "cache" + std::to_string(i));
     cache_disk(i).observe([this](const Operation&) { note_change(); });
+    cache_disk(i).set_witness({.bad_read = [this] { ++bad_reads_[&Fiber::current()].of_caches; }});
   }
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
@@ -193,12 +191,36 @@ void Rig::restore(Remains remains) {
     whole.size += hardware_.data_offset();
     backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
                                                         "backing" + std::to_string(i)));
-    backing_disk(i).observe([this, i](const Operation& operation) {
-      const bool is_data = operation.range.end > hardware_.data_offset();
-      if (is_data && i < volumes_.size()) volumes_[i].note_backing_write();
-      note_change();
-    });
+    watch_backing(i);
   }
+}
+
+void Rig::watch_backing(size_t index) {
+  backing_disk(index).observe([this, index](const Operation& operation) {
+    if (index < volumes_.size() && !operation.background)
+      volumes_[index].note_sent(operation.range);
+    if (index < volumes_.size() && operation.background && is_retiring())
+      volumes_[index].note_rescued(operation.range);
+    note_change();
+  });
+  backing_disk(index).set_witness(
+      {.bad_read = [this] { ++bad_reads_[&Fiber::current()].of_backings; },
+       .dropped_flush =
+           [this, index](const Image& before, const Image& after) {
+             if (index < volumes_.size()) volumes_[index].note_dropped_flush(before, after);
+           }});
+}
+
+// Asking the engine would take its locks, which lets other threads run.
+bool Rig::is_retiring() const {
+  return std::ranges::any_of(
+      std::span(simulation_.messages()).subspan(messages_before_start_),
+      [](const std::string& message) { return message.starts_with("retiring the cache"); });
+}
+
+bool Rig::has_read_badly() const {
+  return std::ranges::any_of(bad_reads_,
+                             [](const auto& thread) { return thread.second.of_caches; });
 }
 
 void Rig::crash(Crash crash, Survival survival) {

@@ -75,8 +75,16 @@ class Rig {
   MemoryNotes& notes() { return *notes_; }
   // Writes, trims and flushes so far, on all devices.
   uint64_t changes() const { return changes_; }
+  // How many reads by the running thread have failed or given wrong bytes.
+  struct BadReads {
+    uint64_t of_caches = 0;
+    uint64_t of_backings = 0;
+  };
+  BadReads bad_reads() { return bad_reads_[&Fiber::current()]; }
+  // Whether any thread's read of a cache device has, since the last crash.
+  bool has_read_badly() const;
 
-  // Called after each of those, at the very moment that it takes effect.
+  // Called after each change, at the very moment that it takes effect.
   std::function<void()> on_change;
   // The `id` that every backing claims.
   std::string backing_id = "original";
@@ -85,6 +93,8 @@ class Rig {
   Status open_volumes();
   void halt();
   std::vector<Model> crashed_models() const;
+  void watch_backing(size_t index);
+  bool is_retiring() const;
   void note_change();
 
   Simulation& simulation_;
@@ -95,6 +105,7 @@ class Rig {
   std::vector<Model> models_;
   uint64_t changes_ = 0;
   size_t messages_before_start_ = 0;
+  std::map<const Fiber*, BadReads> bad_reads_;
 
   ServerState server_;
   std::unique_ptr<CacheSet> cache_;

@@ -91,6 +91,25 @@ TEST(Medium, ACutLeavesEachSectorAnyVersionSinceTheFlush) {
   EXPECT_EQ(medium.visible().read({0_B, 1_KiB}), ByteVector(1024, 4));
 }
 
+TEST(Medium, ACutLeavesWhatWasIntendedAsItLeavesWhatWasStored) {
+  Random random(1);
+  Medium medium;
+  const ByteVector right = random.bytes(4_KiB);
+  medium.miswrite(0_B, random.bytes(4_KiB), right);
+  medium.write(4_KiB, random.bytes(4_KiB));
+  std::set<bool> seen;
+  for (int cut = 0; cut < 50; ++cut) {
+    const Medium left = medium.after_cut(random);
+    const bool arrived = left.visible().read({0_B, 512_B}) != ByteVector(512);
+    EXPECT_EQ(left.is_corrupt({0_B, 512_B}), arrived);
+    EXPECT_FALSE(left.is_corrupt({4_KiB, 8_KiB}));
+    seen.insert(arrived);
+  }
+  EXPECT_EQ(seen.size(), 2U);
+  medium.write(0_B, right);
+  EXPECT_FALSE(medium.is_corrupt({0_B, 8_KiB}));
+}
+
 TEST(Disk, AFlushDoesNotCoverAWriteThatEndsAfterItBegan) {
   Simulation simulation(1);
   Disk disk("disk", {}, 0s);

@@ -10,6 +10,23 @@ Tally run_until_cuts(uint64_t first_seed, const std::function<Plan(uint64_t)>& p
                     [&](const Tally& tally) { return tally.cuts >= scaled(cuts); });
 }
 
+// Goes on past `cuts` until `has_reached` holds, and fails if that takes too long.
+void run_until_reached(uint64_t first_seed, const std::function<Plan(uint64_t)>& plan,
+                       uint64_t cuts, const std::function<bool(const Tally&)>& has_reached) {
+  constexpr uint64_t kMostTrials = 300;
+  EXPECT_TRUE(has_reached(run_trials(first_seed, plan, [&](const Tally& tally) {
+    return tally.cuts >= scaled(cuts) && (has_reached(tally) || tally.trials >= kMostTrials);
+  })));
+}
+
+std::function<Plan(uint64_t)> plans_with(Faults faults) {
+  return [faults](uint64_t seed) { return Plan::faulty(seed, faults); };
+}
+
+std::function<Plan(uint64_t)> plans_with(Shape shape) {
+  return [shape](uint64_t seed) { return Plan::shaped(seed, shape); };
+}
+
 // Each has seeds of its own. There are several so that they can run side by side.
 class Trials : public testing::TestWithParam<uint64_t> {
  protected:
@@ -45,29 +62,46 @@ TEST_P(Trials, ThePromisesHoldThroughGcSplitsJoinsEvictionAndWrapAround) {
 }
 
 TEST_P(Trials, ThePromisesHoldWhileDevicesStall) {
-  const Tally tally = run_until_cuts(
-      first_seed(), [](uint64_t seed) { return Plan::faulty(seed, Faults::kDelays); }, 500);
+  const Tally tally = run_until_cuts(first_seed(), plans_with(Faults::kDelays), 500);
   EXPECT_EQ(tally.retirements, 0U);
 }
 
 TEST_P(Trials, ThePromisesHoldWhileTheCacheGivesErrors) {
-  const Tally tally = run_trials(
-      first_seed(), [](uint64_t seed) { return Plan::faulty(seed, Faults::kCacheErrors); },
-      [](const Tally& so_far) { return so_far.cuts >= scaled(800) && so_far.trials >= 4; });
-  EXPECT_GT(tally.retirements, 0U);
+  run_until_reached(first_seed(), plans_with(Faults::kCacheErrors), 800,
+                    [](const Tally& tally) { return tally.retirements > 0; });
 }
 
-TEST_P(Trials, ThePromisesHoldWhileTheBackingGivesErrors) {
-  const Tally tally = run_until_cuts(
-      first_seed(), [](uint64_t seed) { return Plan::faulty(seed, Faults::kBackingErrors); }, 800);
-  EXPECT_GT(tally.volumes[VolumeCounter::kBackingErrors], 0U);
+TEST_P(Trials, ThePromisesHoldWhileTheBackingGivesErrorsAndEachLossIsReported) {
+  run_until_reached(first_seed(), plans_with(Faults::kBackingErrors), 800,
+                    [](const Tally& tally) { return tally.losses > 0; });
 }
 
-TEST_P(Trials, ACacheThatCorruptsDataNeverHasItReturned) {
-  const Tally tally = run_trials(
-      first_seed(), [](uint64_t seed) { return Plan::faulty(seed, Faults::kCorruption); },
-      [](const Tally& so_far) { return so_far.trials >= scaled(30) + 2; });
-  EXPECT_GT(tally.checksum_errors, 0U);
+TEST_P(Trials, CorruptionCostsOnlyTheDirtyDataThatItHits) {
+  run_until_reached(first_seed(), plans_with(Faults::kCorruption), 600, [](const Tally& tally) {
+    return tally.checksum_errors > 0 && tally.reads_of_lost_data > 0 && tally.refusals > 0 &&
+           tally.cuts_after_corruption > tally.cuts_excused;
+  });
+}
+
+TEST_P(Trials, ThePromisesHoldUnderSeveralKindsOfFaultAtOnce) {
+  run_until_reached(first_seed(), Plan::mixed, 400,
+                    [](const Tally& tally) { return tally.reach.mixed_faults > 0; });
+}
+
+TEST_P(Trials, ThePromisesHoldThroughSplitsOfInteriorNodes) {
+  run_until_reached(first_seed(), plans_with(Shape::kSmallNodes), 150,
+                    [](const Tally& tally) { return tally.reach.interior_splits > 0; });
+}
+
+TEST_P(Trials, ThePromisesHoldWithSeveralOpenBucketsAndSeveralPagesOfThem) {
+  run_until_reached(first_seed(), plans_with(Shape::kManyBuckets), 80, [](const Tally& tally) {
+    return tally.reach.several_open_buckets > 0 && tally.reach.later_pages > 0;
+  });
+}
+
+TEST_P(Trials, ThePromisesHoldWithBucketsOfSeveralSegments) {
+  run_until_reached(first_seed(), plans_with(Shape::kLargeBuckets), 60,
+                    [](const Tally& tally) { return tally.reach.later_segments > 0; });
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Trials, testing::Range<uint64_t>(1, 1 + scaled(3)));

@@ -37,12 +37,43 @@ void Workload::serve(Connection& connection) {
     Status status = perform(draw_action(), connection);
     if (rig_.volume(connection.volume).is_thin()) status = unless(ENOSPC, status);
     simulation.note_progress();
-    if (!status && !rig_.dead() && plan_.has_sound_devices()) {
+    if (!status && !rig_.dead() && !may_fail()) {
       simulation.fail("broken promise: a request failed on sound devices: " +
                       status.error().message);
     }
     if (random_.one_in(4)) simulation.sleep(random_.below(Duration(1ms)));
   }
+}
+
+// Corruption can fail nothing until some of it has been read.
+bool Workload::may_fail() const {
+  return plan_.has(Faults::kCacheErrors) || plan_.has(Faults::kBackingErrors) ||
+         rig_.has_read_badly();
+}
+
+// Holds a failure to promise 4, as far as that can be done without the index. Audits have it.
+Status Workload::read(Connection& connection, ByteRange range) {
+  CheckedVolume& volume = rig_.volume(connection.volume);
+  Model& model = rig_.model(connection.volume);
+  const Model::Watch watch(model);
+  const Rig::BadReads before = rig_.bad_reads();
+  Status status = volume.read(connection.client, range);
+  const Rig::BadReads after = rig_.bad_reads();
+  if (status || rig_.dead() || after.of_backings != before.of_backings) return status;
+
+  // A failed flush of the backing turns clean data dirty.
+  const bool may_be_dirty =
+      volume.is_thin() || plan_.has(Faults::kBackingErrors) ||
+      model.may_be_dirty(
+          watch, volume.cells().covering(range.widen_to(kSectorSize).intersect(volume.whole())));
+  const bool blames_index = status.error().message.starts_with("cannot read an index node");
+  const char* wrong = after.of_caches == before.of_caches ? "that met no fault"
+                      : !may_be_dirty && !blames_index    ? "of clean data"
+                      : status.error().code != EIO        ? "with another error than EIO"
+                                                          : nullptr;
+  if (wrong == nullptr) return status;
+  rig_.simulation().fail(std::string("broken promise: a read ") + wrong +
+                         " failed: " + status.error().message);
 }
 
 Action Workload::draw_action() {
@@ -77,7 +108,7 @@ Status Workload::perform(Action action, Connection& connection) {
   const bool fua = random_.one_in(plan_.fua_odds);
   switch (action) {
     case Action::kRead:
-      return volume.read(connection.client, range);
+      return read(connection, range);
     case Action::kWrite:
       return volume.write(connection.client, range, fua);
     case Action::kZero: {
@@ -122,7 +153,7 @@ Status Workload::perform(Action action, Connection& connection) {
 Status Workload::detach_for_a_while(CheckedVolume& volume) {
   if (volume.is_thin()) return {};
   rig_.simulation().trace("detach");
-  TRY(volume.unchecked().detachment().detach());
+  TRY(volume.detach());
   rig_.simulation().sleep(random_.below(Duration(20ms)));
   rig_.simulation().trace("rejoin");
   return volume.unchecked().detachment().rejoin();

@@ -4,8 +4,8 @@
 
 namespace bcache::sim {
 
-// Clients that make a Plan's requests of a running server, all at once. Unless the plan has
-// faults, a request that fails for no good reason stops the process.
+// Clients that make a Plan's requests of a running server, all at once. A request that fails with
+// no fault to account for it stops the process.
 class Workload {
  public:
   Workload(Rig& rig, const Plan& plan)
@@ -25,6 +25,8 @@ class Workload {
   Action draw_action();
   ByteRange draw_range(Connection& connection);
   Status perform(Action action, Connection& connection);
+  Status read(Connection& connection, ByteRange range);
+  bool may_fail() const;
   Status reconfigure();
   Status detach_for_a_while(CheckedVolume& volume);
   Status resize();

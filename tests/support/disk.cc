@@ -44,6 +44,10 @@ Status Disk::perform(const Operation& operation, const Action& action) {
   if (unplugged_) fault = {.error = ENODEV};
   const bool acts = fault.error == 0 || fault.effect != Effect::kNone;
   if (acts) action(fault);
+  if (operation.op == Op::kRead && witness_.bad_read &&
+      (fault.error != 0 || fault.effect != Effect::kNone || medium_.is_corrupt(operation.range))) {
+    witness_.bad_read();
+  }
   const auto observer = observer_;
   lock.unlock();
 
@@ -68,29 +72,34 @@ Status Disk::read(ByteCount offset, Bytes data) {
   });
 }
 
-Status Disk::write(ByteCount offset, ConstBytes data) {
-  return perform({Op::kWrite, ByteRange::at(offset, size_of(data))}, [&](const Fault& fault) {
-    Random& random = chance_or(random_);
-    switch (fault.effect) {
-      case Effect::kNone:
-        return medium_.write(offset, data);
-      case Effect::kLose:
-        return;
-      case Effect::kMisdirect:
-        return medium_.write(fault.target, data);
-      case Effect::kTear:
-        return medium_.write(offset,
-                             data.first(random.below(size_of(data)).round_down(kSectorSize).value));
-      case Effect::kFlipBit:
-        ByteVector damaged(data.begin(), data.end());
-        flip_any_bit(damaged, random);
-        return medium_.write(offset, damaged);
-    }
+Status Disk::write(ByteCount offset, ConstBytes data, bool background) {
+  const Operation operation{Op::kWrite, ByteRange::at(offset, size_of(data)), background};
+  return perform(operation, [&](const Fault& fault) {
+    fault.effect == Effect::kNone ? medium_.write(offset, data)
+                                  : write_wrongly(offset, data, fault);
   });
 }
 
-Status Disk::zero(Op op, ByteRange range) {
-  return perform({op, range}, [&](const Fault& fault) {
+void Disk::write_wrongly(ByteCount offset, ConstBytes data, const Fault& fault) {
+  Random& random = chance_or(random_);
+  ByteVector stored = medium_.visible().read(ByteRange::at(offset, size_of(data)));
+  if (fault.effect == Effect::kFlipBit) {
+    copy_bytes(stored, data);
+    flip_any_bit(stored, random);
+  } else if (fault.effect == Effect::kTear) {
+    const ConstBytes part = data.first(random.below(size_of(data)).round_down(kSectorSize).value);
+    // A tear that is reported is no corruption.
+    if (fault.error != 0) return medium_.write(offset, part);
+    std::ranges::copy(part, stored.begin());
+  }
+  medium_.miswrite(offset, stored, data);
+  if (fault.effect != Effect::kMisdirect) return;
+  const ByteRange target = ByteRange::at(fault.target, size_of(data));
+  medium_.miswrite(target.begin, data, medium_.intended().visible().read(target));
+}
+
+Status Disk::zero(Op op, ByteRange range, bool background) {
+  return perform({op, range, background}, [&](const Fault& fault) {
     const bool ignored = op == Op::kTrim && chance_or(random_).one_in(4);
     if (!ignored && fault.effect != Effect::kLose) medium_.zero(range);
   });
@@ -102,8 +111,10 @@ Status Disk::flush() {
   lock.unlock();
   return perform({Op::kFlush, {}}, [&](const Fault& fault) {
     const uint64_t mark = std::min(covered, medium_.mark());
-    if (fault.effect == Effect::kLose) return medium_.drop(mark, chance_or(random_));
-    medium_.flush(mark);
+    if (fault.effect != Effect::kLose) return medium_.flush(mark);
+    const Image before = medium_.visible();
+    medium_.drop(mark, chance_or(random_));
+    if (witness_.dropped_flush) witness_.dropped_flush(before, medium_.visible());
   });
 }
 
@@ -150,6 +161,11 @@ void Disk::fail(Op op, int error) {
 void Disk::observe(Observer observer) {
   const std::lock_guard lock(mutex_);
   observer_ = share(std::move(observer));
+}
+
+void Disk::set_witness(Witness witness) {
+  const std::lock_guard lock(mutex_);
+  witness_ = std::move(witness);
 }
 
 void Disk::set_latency(Duration latency) {

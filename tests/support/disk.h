@@ -15,7 +15,8 @@ enum class Op { kRead, kWrite, kZero, kTrim, kFlush, kStatus, kCount };
 
 struct Operation {
   Op op = Op::kRead;
-  ByteRange range;  // Empty for a flush.
+  ByteRange range;          // Empty for a flush.
+  bool background = false;  // A write or a zero of the backing that is no client's own.
 };
 
 enum class Effect {
@@ -41,6 +42,13 @@ class Disk {
   // Both run on the thread that does the operation, under no lock, and may wait.
   using Injector = std::function<Fault(const Operation&)>;
   using Observer = std::function<void(const Operation&)>;
+  // These two run under the disk's lock, so they must neither wait nor use the disk.
+  struct Witness {
+    // A read has failed, or has returned other bytes than were written.
+    std::function<void()> bad_read;
+    // A flush has dropped changes. The arguments are what reads saw, and what they see now.
+    std::function<void(const Image& before, const Image& after)> dropped_flush;
+  };
 
   Disk(std::string name, Medium medium, Duration latency)
       : name_(std::move(name)), medium_(std::move(medium)), latency_(latency) {}
@@ -48,9 +56,9 @@ class Disk {
   const std::string& name() const { return name_; }
 
   Status read(ByteCount offset, Bytes data);
-  Status write(ByteCount offset, ConstBytes data);
+  Status write(ByteCount offset, ConstBytes data, bool background = false);
   // `op` is kZero or kTrim. A trim may leave the bytes as they are.
-  Status zero(Op op, ByteRange range);
+  Status zero(Op op, ByteRange range, bool background = false);
   Status flush();
   // Shows the content to `inspect`, for a block-status request about `range`.
   Status status(ByteRange range, const std::function<void(const Image&)>& inspect);
@@ -70,6 +78,7 @@ class Disk {
   void fail(Op op, int error = EIO);
   // Told as soon as a change or a flush has taken effect, before its caller learns of it.
   void observe(Observer observer);
+  void set_witness(Witness witness);
   void set_latency(Duration latency);
   // Every operation fails with ENODEV, even those under way, and changes nothing.
   void set_unplugged(bool unplugged);
@@ -81,6 +90,7 @@ class Disk {
   using Action = std::function<void(const Fault&)>;
 
   Status perform(const Operation& operation, const Action& action);
+  void write_wrongly(ByteCount offset, ConstBytes data, const Fault& fault);
   Duration draw_latency();
 
   const std::string name_;
@@ -93,6 +103,7 @@ class Disk {
   Random random_{0};
   std::shared_ptr<const Injector> injector_;
   std::shared_ptr<const Observer> observer_;
+  Witness witness_;
   bool unplugged_ = false;
 };
 

@@ -23,11 +23,24 @@ void Medium::remember(ByteRange range) {
 }
 
 void Medium::write(ByteCount offset, ConstBytes data) {
+  for (Medium& twin : intended_) twin.write(offset, data);
   visible_.write(offset, data);
   remember(ByteRange::at(offset, size_of(data)));
 }
 
+void Medium::miswrite(ByteCount offset, ConstBytes stored, ConstBytes intended) {
+  if (intended_.empty()) intended_.push_back(Medium(*this));
+  intended_.front().write(offset, intended);
+  visible_.write(offset, stored);
+  remember(ByteRange::at(offset, size_of(stored)));
+}
+
+bool Medium::is_corrupt(ByteRange range) const {
+  return was_miswritten() && visible_.read(range) != intended().visible_.read(range);
+}
+
 void Medium::zero(ByteRange range) {
+  for (Medium& twin : intended_) twin.zero(range);
   visible_.zero(range);
   const ByteRange whole{range.begin.round_up(kSectorSize), range.end.round_down(kSectorSize)};
   if (whole.empty()) return remember(range);
@@ -37,11 +50,13 @@ void Medium::zero(ByteRange range) {
 }
 
 void Medium::overwrite(ByteCount offset, ConstBytes data) {
+  for (Medium& twin : intended_) twin.overwrite(offset, data);
   visible_.write(offset, data);
   durable_.write(offset, data);
 }
 
 void Medium::flush(uint64_t mark) {
+  for (Medium& twin : intended_) twin.flush(mark);
   for (; settled_ < mark; ++settled_) {
     unflushed_.front().apply(durable_, unflushed_.front().range);
     unflushed_.pop_front();
@@ -50,6 +65,10 @@ void Medium::flush(uint64_t mark) {
 
 void Medium::drop(uint64_t mark, Random& random, Survival survival) {
   if (mark <= settled_) return;
+  for (Medium& twin : intended_) {
+    Random same = random;
+    twin.drop(mark, same, survival);
+  }
   if (survival == Survival::kAny) {
     survival = static_cast<Survival>(random.below(static_cast<uint64_t>(Survival::kAny)));
   }

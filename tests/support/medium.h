@@ -1,6 +1,7 @@
 #pragma once
 
 #include <deque>
+#include <vector>
 
 #include "tests/support/image.h"
 #include "tests/support/random.h"
@@ -33,6 +34,13 @@ class Medium {
 
   void write(ByteCount offset, ConstBytes data);
   void zero(ByteRange range);
+  // A write that went wrong unnoticed: `stored` is what it left, where `intended` was due.
+  void miswrite(ByteCount offset, ConstBytes stored, ConstBytes intended);
+  // What this would be without any `miswrite`, after the same flushes and cuts.
+  const Medium& intended() const { return intended_.empty() ? *this : intended_.front(); }
+  bool was_miswritten() const { return !intended_.empty(); }
+  // Whether a `miswrite` shows in a read of `range`.
+  bool is_corrupt(ByteRange range) const;
   // Damage: changes the bytes behind the write cache's back, durably.
   void overwrite(ByteCount offset, ConstBytes data);
 
@@ -59,6 +67,9 @@ class Medium {
   Image durable_;
   std::deque<Change> unflushed_;
   uint64_t settled_ = 0;
+  // One, from the first `miswrite` on. Its changes have the same ranges, so chance treats them
+  // alike.
+  std::vector<Medium> intended_;
 };
 
 }  // namespace bcache::sim

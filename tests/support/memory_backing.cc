@@ -20,15 +20,15 @@ Status MemoryBacking::read(ByteCount offset, Bytes data, Urgency /*urgency*/) {
   return disk_.read(offset, data);
 }
 
-Status MemoryBacking::write(ByteCount offset, ConstBytes data, Urgency /*urgency*/) {
+Status MemoryBacking::write(ByteCount offset, ConstBytes data, Urgency urgency) {
   check(ByteRange::at(offset, size_of(data)), info_.maximum_block);
-  return disk_.write(offset, data);
+  return disk_.write(offset, data, urgency == Urgency::kBackground);
 }
 
-Status MemoryBacking::zero(ByteRange range, ZeroFlags flags, Urgency /*urgency*/) {
+Status MemoryBacking::zero(ByteRange range, ZeroFlags flags, Urgency urgency) {
   check(range, kLongestWithoutData);
   if (flags.fast && !flags.may_trim) return Error::from_errno(ENOTSUP, "fast zero");
-  return disk_.zero(Op::kZero, range);
+  return disk_.zero(Op::kZero, range, urgency == Urgency::kBackground);
 }
 
 Status MemoryBacking::trim(ByteRange range) {

@@ -17,5 +17,8 @@ int main(int argc, char** argv) {
   std::printf("%" PRIu64 " cuts recovered in %" PRIu64 " trials from seed %" PRIu64
               ", and no promise broken\n",
               tally.cuts, tally.trials, first_seed);
+  std::printf("%" PRIu64 " of them came after corruption, and %" PRIu64
+              " were refused for it; %" PRIu64 " more fell where it cannot be noticed\n",
+              tally.cuts_after_corruption, tally.refusals, tally.cuts_excused);
   return 0;
 }

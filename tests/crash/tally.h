@@ -1,0 +1,36 @@
+#pragma once
+
+#include "engine/base/counters.h"
+
+namespace bcache::sim {
+
+// How many of a server's lives have come to each state that a tiny cache with one kind of fault
+// never does.
+struct Reach {
+  uint64_t mixed_faults = 0;  // The cache and a backing have both misbehaved.
+  uint64_t interior_splits = 0;
+  uint64_t later_segments = 0;  // Data beyond the first segment of a bucket.
+  uint64_t later_pages = 0;     // Data in a bucket beyond the first page of the table.
+  uint64_t several_open_buckets = 0;
+};
+
+// What trials have been through, to show that they reach what they are meant to.
+struct Tally {
+  uint64_t trials = 0;
+  uint64_t cuts = 0;  // Recovered and checked.
+  uint64_t cuts_in_recovery = 0;
+  uint64_t cuts_after_corruption = 0;
+  uint64_t cuts_excused = 0;  // Not recovered: see Harm::is_undetectable.
+  uint64_t refusals = 0;
+  uint64_t reads_of_lost_data = 0;
+  uint64_t losses = 0;  // Flushes of a backing that dropped an answered write.
+  uint64_t retirements = 0;
+  uint64_t checksum_errors = 0;
+  uint64_t journal_wraps = 0;
+  uint64_t generation_wraps = 0;
+  Reach reach;
+  Counters<CacheCounter>::Snapshot cache;
+  Counters<VolumeCounter>::Snapshot volumes;
+};
+
+}  // namespace bcache::sim
