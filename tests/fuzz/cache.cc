@@ -40,7 +40,7 @@ void serve(Rig& rig) {
   }
   volume.block_status({0_B, volume.size()}).status().ignore();
   rig.cache().collect_garbage().ignore();
-  volume.drain().ignore();
+  volume.upkeep().drain().ignore();
   rig.cache().report();
   rig.stop().ignore();
 }
