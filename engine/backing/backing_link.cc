@@ -67,9 +67,10 @@ Status BackingLink::counted(Status status) {
 template <typename Send>
 Status BackingLink::change(const BackingChange& change, const Send& send) {
   if (observer_ == nullptr) return send();
-  TRY(observer_->before_change(change));
+  const Result<uint64_t> ticket = observer_->before_change(change);
+  TRY(ticket);
   Status status = send();
-  observer_->after_change(change, static_cast<bool>(status));
+  observer_->after_change(change, *ticket, static_cast<bool>(status));
   return status;
 }
 

@@ -21,9 +21,9 @@ class BackingObserver {
  public:
   virtual ~BackingObserver() = default;
 
-  // An error keeps the change from being sent.
-  virtual Status before_change(const BackingChange& change) = 0;
-  virtual void after_change(const BackingChange& change, bool succeeded) = 0;
+  // An error keeps the change from being sent. Otherwise the result comes back as `ticket`.
+  virtual Result<uint64_t> before_change(const BackingChange& change) = 0;
+  virtual void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) = 0;
   // One flush at a time.
   virtual void before_flush() = 0;
   virtual void after_flush(bool succeeded) = 0;

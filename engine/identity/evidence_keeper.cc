@@ -21,10 +21,6 @@ uint32_t checksum_after(const BackingChange& change, SectorRange sector) {
              : Witness::checksum_of_zeroes();
 }
 
-bool covers(SectorRange range, Sector position) {
-  return range.begin <= position && position < range.end;
-}
-
 }  // namespace
 
 EvidenceKeeper::EvidenceKeeper(Store& store, const Retirement& retirement,
@@ -53,25 +49,24 @@ bool EvidenceKeeper::must_log(const Lock& lock, SectorRange range) {
           }));
 }
 
-Status EvidenceKeeper::before_change(const BackingChange& change) {
+Result<uint64_t> EvidenceKeeper::before_change(const BackingChange& change) {
   Lock lock(store_.env.metadata);
   // Once a retirement is on record, the next start expects nothing of the evidence.
-  if (!retirement_.is_recorded()) {
-    if (must_log(lock, change.range)) TRY(store_.journal.wait_for_room(lock));
-    allow_change(lock, change);
-    nominate(change);
-  }
+  const bool is_kept = !retirement_.is_recorded();
+  if (is_kept && must_log(lock, change.range)) TRY(store_.journal.wait_for_room(lock));
+  if (is_kept) allow_change(lock, change);
   ++changes_;
   ++changes_under_way_;
-  Status durable = retirement_.is_recorded() ? Status() : wait_for_holds(lock, change.range);
-  lock.unlock();
-  if (!durable) after_change(change, false);
-  return durable;
+  if (const Status durable = is_kept ? wait_for_holds(lock, change.range) : Status(); !durable) {
+    --changes_under_way_;
+    return durable.error();
+  }
+  return failed_flushes_;
 }
 
 void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change) {
   const auto is_overwritten = [&](const Candidate& each) {
-    return covers(change.range, each.position);
+    return change.range.begin <= each.position && each.position < change.range.end;
   };
   // Else a sector that is written and flushed in turn would soon have too many values.
   for (const Candidate& candidate : candidates_) {
@@ -94,7 +89,6 @@ void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change)
     if (!witness.is_used() || !change.range.contains(sector)) continue;
     const uint32_t checksum = checksum_after(change, sector);
     const bool is_trim = change.kind == BackingChange::Kind::kTrim;
-    if (!is_trim) candidates_.push_back({sector.begin, checksum, true});
     const bool is_third = witness.checksum != witness.next_checksum && !witness.allows(checksum);
     if (is_trim || is_third) witness.state = Witness::State::kUnsure;
     if (!witness.allows(checksum)) witness.next_checksum = checksum;
@@ -119,7 +113,7 @@ void EvidenceKeeper::nominate(const BackingChange& change) {
   if (std::ranges::find(candidates_, sector.begin, &Candidate::position) != candidates_.end())
     return;
   const auto is_rival = [](const Candidate& each) {
-    return !each.is_witness && each.stage < Candidate::Stage::kFlushing;
+    return !each.is_witness && each.stage == Candidate::Stage::kWritten;
   };
   if (std::cmp_greater_equal(std::ranges::count_if(candidates_, is_rival), kNewWitnessesPerFlush))
     candidates_.erase(std::ranges::find_if(candidates_, is_rival));
@@ -140,19 +134,23 @@ Status EvidenceKeeper::wait_for_holds(Lock& lock, SectorRange range) {
   return journal.commit_through(lock, sequence);
 }
 
-void EvidenceKeeper::after_change(const BackingChange& change, bool succeeded) {
+void EvidenceKeeper::after_change(const BackingChange& change, uint64_t ticket, bool succeeded) {
   Lock lock(store_.env.metadata);
   --changes_under_way_;
-  const auto is_its_own = [&](const Candidate& each) {
-    return covers(change.range, each.position);
-  };
-  if (!succeeded) std::erase_if(candidates_, is_its_own);
-  const bool needs_flush = store_.env.runtime.upholds(Rule::kFlushBeforeWitness);
-  for (Candidate& candidate : candidates_) {
-    if (is_its_own(candidate))
-      candidate.stage = needs_flush ? Candidate::Stage::kWritten : Candidate::Stage::kFlushed;
+  const Evidence* stored = evidence(lock);
+  // Otherwise there is no telling what the backing has there.
+  const bool is_certain =
+      succeeded && ticket == failed_flushes_ && change.kind != BackingChange::Kind::kTrim;
+  if (!is_certain || stored == nullptr || retirement_.is_recorded()) return;
+  for (const Witness& witness : stored->witnesses) {
+    if (const SectorRange sector = sector_of(witness);
+        witness.is_used() && change.range.contains(sector))
+      candidates_.push_back({sector.begin, checksum_after(change, sector), true});
   }
-  if (!needs_flush) publish(lock);
+  nominate(change);
+  if (store_.env.runtime.upholds(Rule::kFlushBeforeWitness)) return;
+  for (Candidate& candidate : candidates_) candidate.stage = Candidate::Stage::kFlushed;
+  publish(lock);
 }
 
 void EvidenceKeeper::before_flush() {
@@ -168,6 +166,7 @@ void EvidenceKeeper::before_flush() {
 void EvidenceKeeper::after_flush(bool succeeded) {
   Lock lock(store_.env.metadata);
   if (!succeeded) {
+    ++failed_flushes_;
     // It may have dropped any write that no earlier flush has covered.
     std::erase_if(candidates_,
                   [](const Candidate& each) { return each.stage != Candidate::Stage::kFlushed; });
@@ -178,11 +177,9 @@ void EvidenceKeeper::after_flush(bool succeeded) {
     if (candidate.stage == Candidate::Stage::kFlushing)
       candidate.stage = Candidate::Stage::kFlushed;
   }
-  // Only the newest would get a slot.
-  while (candidates_.size() > kWitnessSlots * 2) candidates_.erase(candidates_.begin());
   const VolumeRecord* record = store_.volumes.find(lock, id_);
   if ((record != nullptr && record->dirty) || store_.env.settings.mode.get() == Mode::kWriteback ||
-      store_.env.runtime.now() >= next_publication_) {
+      candidates_.size() > kWitnessSlots || store_.env.runtime.now() >= next_publication_) {
     publish(lock);
   }
 }

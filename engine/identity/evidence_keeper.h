@@ -21,8 +21,8 @@ class EvidenceKeeper final : public BackingObserver {
   EvidenceKeeper(Store& store, const Retirement& retirement, SectorRange whole_sectors,
                  bool flushed);
 
-  Status before_change(const BackingChange& change) override;
-  void after_change(const BackingChange& change, bool succeeded) override;
+  Result<uint64_t> before_change(const BackingChange& change) override;
+  void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override;
   void before_flush() override;
   void after_flush(bool succeeded) override;
 
@@ -43,12 +43,12 @@ class EvidenceKeeper final : public BackingObserver {
  private:
   // A sector that will be a sure witness once its write has been flushed.
   struct Candidate {
-    enum class Stage { kWriting, kWritten, kFlushing, kFlushed };
+    enum class Stage { kWritten, kFlushing, kFlushed };
 
     Sector position;
     uint32_t checksum = 0;
     bool is_witness = false;  // Already, but with more than one value.
-    Stage stage = Stage::kWriting;
+    Stage stage = Stage::kWritten;
   };
   // The journal's entries before `sequence` still say that `range` has not been written.
   struct Hold {
@@ -78,6 +78,7 @@ class EvidenceKeeper final : public BackingObserver {
   uint64_t changes_ = 0;
   uint64_t changes_under_way_ = 0;
   uint64_t writes_since_flush_ = 0;
+  uint64_t failed_flushes_ = 0;  // Also the ticket of a change that begins now.
   std::optional<uint64_t> changes_flushing_;
   std::optional<uint64_t> changes_flushed_;
   TimePoint next_publication_;

@@ -90,7 +90,7 @@ void Sentry::check_stamp() {
   if (stamp_contradicts(before.stamp, found)) note_foreign_change("it has been modified");
 }
 
-Status Sentry::before_change(const BackingChange& change) {
+Result<uint64_t> Sentry::before_change(const BackingChange& change) {
   if (!disputed_ && stamps_.can_be_watched()) check_stamp();
   if (disputed_) return Error{ESTALE, dispute()};
   return keeper_.before_change(change);
@@ -189,6 +189,11 @@ Status Sentry::survey() {
   TRY(keeper_.replace(evidence));
   needs_survey_ = false;
   return {};
+}
+
+void Sentry::renew_evidence() {
+  needs_survey_ = true;
+  survey().ignore();
 }
 
 Status Sentry::accept_backing() {

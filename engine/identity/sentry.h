@@ -34,14 +34,15 @@ class Sentry final : public BackingObserver {
   void finish();
   // Ends a dispute, if there is one, by taking the backing as it is now for the volume's own.
   Status accept_backing();
-  // The backing has been written without the evidence being kept up: takes it anew soon.
-  void expect_changes() { needs_survey_ = true; }
+  // The backing has been written without the evidence being kept up: takes it anew, now or as soon
+  // as that works.
+  void renew_evidence();
   // Why the backing takes no writes; empty if it does.
   std::string dispute() const;
 
-  Status before_change(const BackingChange& change) override;
-  void after_change(const BackingChange& change, bool succeeded) override {
-    keeper_.after_change(change, succeeded);
+  Result<uint64_t> before_change(const BackingChange& change) override;
+  void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override {
+    keeper_.after_change(change, ticket, succeeded);
   }
   void before_flush() override { keeper_.before_flush(); }
   void after_flush(bool succeeded) override { keeper_.after_flush(succeeded); }

@@ -49,8 +49,8 @@ Status Detachment::rejoin() {
     TRY(flags_.mark_rejoined());
     detached_record_->pins = {};
     detached_record_->evidence.lapse();
-    sentry_.expect_changes();
     store_.volumes.put(Lock(store_.env.metadata), *std::exchange(detached_record_, std::nullopt));
+    sentry_.renew_evidence();
     TRY(store_.checkpointer.checkpoint());
   }
   session_.detached = false;

@@ -13,6 +13,7 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/plan.cc tests/crash/plan.h \
 	tests/crash/reach.cc tests/crash/reach.h \
 	tests/crash/rig.cc tests/crash/rig.h \
+	tests/crash/slips.cc tests/crash/slips.h \
 	tests/crash/tally.h \
 	tests/crash/trial.cc tests/crash/trial.h \
 	tests/crash/workload.cc tests/crash/workload.h

@@ -2,6 +2,7 @@
 
 #include "engine/journal/superblock_store.h"
 #include "engine/offline/check.h"
+#include "tests/crash/slips.h"
 
 namespace bcache::sim {
 namespace {
@@ -17,17 +18,23 @@ void check_offline(Rig& rig) {
   }
 }
 
-// Whoever has a labelled backing but not the cache goes by the label.
-void check_labels(Simulation& simulation, Remains& remains) {
-  for (size_t i = 0; remains.hardware.labelled && i < remains.backings.size(); ++i) {
+// Whoever has a backing but not its cache goes by its label, or else by the host's notes.
+void check_flags(Simulation& simulation, Remains& remains) {
+  MemoryNotes notes(remains.notes);
+  for (size_t i = 0; i < remains.backings.size(); ++i) {
     const Image& backing = remains.backings[i].visible();
-    const Result<BackingLabel> label = BackingLabel::decode(backing.read(BackingLabel::kPlace));
-    Status status = label.status();
-    if (label && label->state() != LabelState::kDirty) {
-      Model& model = remains.models[i];
-      status = model.check_backing(Model::Watch(model), backing, remains.hardware.data_offset());
+    bool says_complete = find_claims(notes, {{i + 1}})->empty();
+    if (remains.hardware.labelled) {
+      const Result<BackingLabel> label = BackingLabel::decode(backing.read(BackingLabel::kPlace));
+      if (!label) simulation.fail("broken promise: a label is damaged: " + label.error().message);
+      says_complete = label->state() != LabelState::kDirty;
     }
-    if (!status) simulation.fail("broken promise: a label lies: " + status.error().message);
+    if (!says_complete) continue;
+    Model& model = remains.models[i];
+    const Status complete =
+        model.check_backing(Model::Watch(model), backing, remains.hardware.data_offset());
+    if (!complete)
+      simulation.fail("broken promise: a backing passes for complete: " + complete.error().message);
   }
 }
 
@@ -92,6 +99,7 @@ void drain_and_empty(Rig& rig, const Harm& harm) {
 void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tally, int depth) {
   constexpr int kDeepest = 2;
   constexpr uint64_t kOddsInRecovery = 60;
+  constexpr uint64_t kSlipOdds = 12;
   const Harm harm = assess_harm(remains);
   if (harm.is_undetectable) {
     ++tally.cuts_excused;
@@ -100,7 +108,8 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   Simulation simulation(seed);
   simulation.break_rule(plan.broken_rule);
   Random& random = simulation.chance();
-  check_labels(simulation, remains);
+  check_flags(simulation, remains);
+  if (!harm.is_possible && random.one_in(kSlipOdds)) make_slip(remains, plan, random.next(), tally);
   Rig rig(simulation, std::move(remains));
   ++tally.cuts;
   if (harm.is_possible) ++tally.cuts_after_corruption;
@@ -156,7 +165,13 @@ bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm, T
 
 // Checksums hide some mistakes from clients, but the engine then blames the device.
 void require_no_blame(Rig& rig, const Plan& plan) {
-  if (!plan.has_sound_devices() || rig.dead()) return;
+  if (rig.dead()) return;
+  // Nor may the backing seem to have been changed by anyone else, whatever has failed.
+  for (const std::string& message : rig.simulation().messages()) {
+    if (message.starts_with("something else has changed"))
+      rig.simulation().fail("broken promise: " + message);
+  }
+  if (!plan.has_sound_devices()) return;
   const CacheReport report = rig.cache().report();
   const auto is_blamed = [](const DeviceReport& device) {
     return device.counters[DeviceCounter::kIoErrors] != 0;

@@ -44,6 +44,7 @@ Hardware draw_hardware(Random& random, Shape shape, ByteCount volume_size, uint6
   if (random.one_in(6)) hardware.caches.push_back(DeviceShape(cache));
   if (random.one_in(8)) hardware.thin_size = volume_size / 4;
   hardware.labelled = random.one_in(5);
+  hardware.kind = random.pick({DiskKind::kRemote, DiskKind::kDevice, DiskKind::kFile});
   return hardware;
 }
 

@@ -6,34 +6,13 @@
 namespace bcache::sim {
 namespace {
 
-Image fill_partly(Model& model, ByteCount data_offset, Random& random) {
-  constexpr ByteCount kLongestRun = 64_KiB;
-  const Cells& cells = model.cells();
-  Image image;
-  for (ByteRange rest = cells.bytes(cells.all()); !rest.empty();) {
-    const ByteRange run = rest.first((random.below(kLongestRun) + 1_B).round_up(kSectorSize));
-    rest.begin = run.end;
-    if (random.one_in(4)) continue;
-    const Value value = model.begin_change(ChangeKind::kWrite, cells.covering(run));
-    image.write(data_offset + run.begin, cells.encode(value, cells.covering(run)));
-    model.note_sent(value, cells.covering(run));
-    model.end_change(value, Answer::kDurable);
-  }
-  return image;
-}
-
 Remains new_machine(const Hardware& hardware, Random& random) {
   Remains machine{.hardware = hardware, .caches = std::vector<Medium>(hardware.caches.size())};
   for (const BackingInfo& backing : hardware.backings) {
     Model& model =
         machine.models.emplace_back(std::make_shared<Cells>(backing.size, random.next()));
-    Image image = fill_partly(model, hardware.data_offset(), random);
-    if (hardware.labelled) {
-      Uuid uuid;
-      random.fill(uuid.bytes);
-      image.write(BackingLabel::kPlace.begin, BackingLabel::create(uuid, {})->encoded());
-    }
-    machine.backings.emplace_back(image);
+    machine.backings.emplace_back(make_backing(hardware, model, random, 4));
+    machine.times.emplace_back();
   }
   if (hardware.thin_size) {
     machine.models.emplace_back(std::make_shared<Cells>(hardware.thin_size, random.next()));
@@ -42,6 +21,27 @@ Remains new_machine(const Hardware& hardware, Random& random) {
 }
 
 }  // namespace
+
+Image make_backing(const Hardware& hardware, Model& model, Random& random, uint64_t hole_odds) {
+  constexpr ByteCount kLongestRun = 64_KiB;
+  const Cells& cells = model.cells();
+  Image image;
+  for (ByteRange rest = cells.bytes(cells.all()); !rest.empty();) {
+    const ByteRange run = rest.first((random.below(kLongestRun) + 1_B).round_up(kSectorSize));
+    rest.begin = run.end;
+    if (random.one_in(hole_odds)) continue;
+    const Value value = model.begin_change(ChangeKind::kWrite, cells.covering(run));
+    image.write(hardware.data_offset() + run.begin, cells.encode(value, cells.covering(run)));
+    model.note_sent(value, cells.covering(run));
+    model.end_change(value, Answer::kDurable);
+  }
+  if (hardware.labelled) {
+    Uuid uuid;
+    random.fill(uuid.bytes);
+    image.write(BackingLabel::kPlace.begin, BackingLabel::create(uuid, {})->encoded());
+  }
+  return image;
+}
 
 Hardware Hardware::with(GeometryRequest geometry, uint64_t buckets, BackingInfo backing) {
   // The journal's size depends on the device's, so grow the device until the buckets fit.
@@ -98,17 +98,42 @@ Status Rig::start(const Settings& settings) {
   return attached;
 }
 
+AttachRequest Rig::offer(size_t index) {
+  AttachRequest request{.name = backing_disk(index).name(),
+                        .identity = {backing_id},
+                        .places = {{index + 1}},
+                        .backing = backings_[index],
+                        .labelled = hardware_.labelled};
+  if (hardware_.kind != DiskKind::kRemote)
+    request.identity.medium = index == 0 ? hardware_.first_medium : UINT64_MAX - index;
+  if (hardware_.kind != DiskKind::kFile) return request;
+  const auto read_stamp = [this, index](StampSource::Reading reading) {
+    simulation_.wait_for_io(simulation_.chance().below(Duration(std::chrono::microseconds(100))));
+    FileTime& time = times_[index];
+    if (reading == StampSource::Reading::kDurable) time.saved = time.now;
+    const Stamp stamp{time.now, time.now};
+    simulation_.wait_for_io(simulation_.chance().below(Duration(std::chrono::microseconds(100))));
+    return stamp;
+  };
+  request.stamps = {read_stamp, std::chrono::seconds(1)};
+  return request;
+}
+
 Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
-    const auto volume = cache_->attacher().attach({.name = backing_disk(i).name(),
-                                                   .identity = {backing_id},
-                                                   .backing = backings_[i],
-                                                   .labelled = hardware_.labelled});
+    const AttachRequest request = offer(i);
+    auto volume = cache_->attacher().attach(request);
+    if (!volume && was_retired_ && may_force && hardware_.kind == DiskKind::kRemote &&
+        volume.error().message.starts_with("cannot tell whether the backing of")) {
+      TRY(cache_->attacher().forget_identity(request.name));
+      volume = cache_->attacher().attach(request);
+    }
     TRY(volume);
     volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
                           hardware_.data_offset());
     (*volume)->upkeep().allow_writes();
   }
+  was_retired_ = false;
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
   if (!cache_->thin_volumes().contains(name))
@@ -136,6 +161,7 @@ Status Rig::stop() {
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
+  was_retired_ |= is_retiring();
   // What a failed stop could not save is lost as in a kill.
   models_ = crashed_models();
   return status;
@@ -161,6 +187,12 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
   for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
   left.models = crashed_models();
+  left.times = times_;
+  for (FileTime& time : left.times) {
+    if (crash == Crash::kPowerCut && time.saved != time.now && random.one_in(2))
+      time.now = time.saved;
+  }
+  left.was_retired = was_retired_ || is_retiring();
   return left;
 }
 
@@ -177,6 +209,8 @@ void Rig::restore(Remains remains) {
   hardware_ = std::move(remains.hardware);
   notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
   models_ = std::move(remains.models);
+  times_ = std::move(remains.times);
+  was_retired_ = remains.was_retired;
   bad_reads_.clear();
   caches_.clear();
   for (size_t i = 0; i < remains.caches.size(); ++i) {
@@ -197,6 +231,7 @@ void Rig::restore(Remains remains) {
 
 void Rig::watch_backing(size_t index) {
   backing_disk(index).observe([this, index](const Operation& operation) {
+    if (operation.op != Op::kFlush) times_[index].move();
     if (index < volumes_.size() && !operation.background)
       volumes_[index].note_sent(operation.range);
     if (index < volumes_.size() && operation.background && is_retiring())

@@ -12,12 +12,25 @@
 
 namespace bcache::sim {
 
+// What a backing offers to be known by, beside its content.
+enum class DiskKind { kRemote, kDevice, kFile };
+
+// A file's time. A flush does not save it.
+struct FileTime {
+  uint64_t now = 1;
+  uint64_t saved = 1;
+
+  void move() { ++now; }
+};
+
 struct Hardware {
   std::vector<DeviceShape> caches;
   GeometryRequest geometry;
   std::vector<BackingInfo> backings;
   bool labelled = false;  // Each backing is then larger than its volume, by the label.
   ByteCount thin_size;    // Of one more volume, after those with backings; 0 for none.
+  DiskKind kind = DiskKind::kDevice;
+  uint64_t first_medium = 1;  // The first backing's identifier, if its kind has one.
 
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
@@ -37,7 +50,12 @@ struct Remains {
   std::vector<Medium> backings;
   MemoryNotes::Content notes;
   std::vector<Model> models;
+  std::vector<FileTime> times;  // Of the backings.
+  bool was_retired = false;     // Since the last start that attached every backing.
 };
+
+// The content of a new backing, which goes into `model` too. One run in `hole_odds` is a hole.
+Image make_backing(const Hardware& hardware, Model& model, Random& random, uint64_t hole_odds);
 
 class Rig {
  public:
@@ -88,9 +106,13 @@ class Rig {
   std::function<void()> on_change;
   // The `id` that every backing claims.
   std::string backing_id = "original";
+  // A retired cache may not know a remote backing again: see docs/safety.md. Then `start` vouches
+  // for it, as an operator would.
+  bool may_force = true;
 
  private:
   Status open_volumes();
+  AttachRequest offer(size_t index);
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);
@@ -103,6 +125,8 @@ class Rig {
   std::vector<std::shared_ptr<MemoryBacking>> backings_;
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
+  std::vector<FileTime> times_;
+  bool was_retired_ = false;
   uint64_t changes_ = 0;
   size_t messages_before_start_ = 0;
   std::map<const Fiber*, BadReads> bad_reads_;

@@ -14,6 +14,14 @@ struct Reach {
   uint64_t several_open_buckets = 0;
 };
 
+// How the slips of slips.h have ended.
+struct Slips {
+  uint64_t swaps_refused = 0;
+  uint64_t swaps_served = 0;  // By a cache with nothing dirty.
+  uint64_t new_caches_refused = 0;
+  uint64_t restores_refused = 0;
+};
+
 // What trials have been through, to show that they reach what they are meant to.
 struct Tally {
   uint64_t trials = 0;
@@ -29,6 +37,7 @@ struct Tally {
   uint64_t journal_wraps = 0;
   uint64_t generation_wraps = 0;
   Reach reach;
+  Slips slips;
   Counters<CacheCounter>::Snapshot cache;
   Counters<VolumeCounter>::Snapshot volumes;
 };

@@ -104,6 +104,14 @@ TEST_P(Trials, ThePromisesHoldWithBucketsOfSeveralSegments) {
                     [](const Tally& tally) { return tally.reach.later_segments > 0; });
 }
 
+TEST_P(Trials, DirtyDataNeverMeetsAnotherDiskOrABackupAndIsNeverLeftOut) {
+  run_until_reached(first_seed() + 5000, Plan::brief, 300, [](const Tally& tally) {
+    const Slips& slips = tally.slips;
+    return slips.swaps_refused > 0 && slips.swaps_served > 0 && slips.new_caches_refused > 0 &&
+           slips.restores_refused > 0;
+  });
+}
+
 INSTANTIATE_TEST_SUITE_P(Seeds, Trials, testing::Range<uint64_t>(1, 1 + scaled(3)));
 
 TEST(Trial, ASeedReplaysExactly) {

@@ -3,6 +3,7 @@
 #include "engine/base/checksum.h"
 #include "engine/control/protocol.h"
 #include "engine/format/manifest.h"
+#include "engine/format/notes.h"
 #include "engine/format/superblock.h"
 #include "engine/index/key_set.h"
 #include "tests/crash/anatomy.h"
@@ -100,6 +101,8 @@ void fuzz_node(ConstBytes input) {
 
 void fuzz_manifest(ConstBytes input) {
   RetirementNote::decode(input, kSeed).status().ignore();
+  if (const Result<ClaimNote> claim = ClaimNote::decode(input))
+    INVARIANT(*ClaimNote::decode(claim->encode()) == *claim);
   const Result<Manifest> manifest =
       Manifest::decode(input.subspan(std::min(input.size(), NodePointer::kEncodedSize)), kGeometry);
   if (!manifest) return;

@@ -18,4 +18,5 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/tiny_store.h \
 	tests/unit/statistics_test.cc \
 	tests/unit/temporary_directory.h \
+	tests/unit/verdict_test.cc \
 	tests/unit/waiting_line_test.cc

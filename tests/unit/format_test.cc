@@ -3,6 +3,7 @@
 
 #include "engine/base/checksum.h"
 #include "engine/format/manifest.h"
+#include "engine/format/notes.h"
 #include "engine/format/superblock.h"
 
 namespace bcache {
@@ -93,13 +94,15 @@ TEST(Format, Superblock) {
                               .distrust = Distrust::kAsNoted,
                               .checkpoint = {some_node(), 21, {22, 12_KiB}, 24},
                               .label = "ab",
-                              .notes_location = "/"};
+                              .notes_location = "/",
+                              .run = 25,
+                              .next_run = 26};
   const AlignedBuffer area = superblock.encode();
   const ConstBytes bytes = area.bytes();
   EXPECT_EQ(std::string(bytes.begin(), bytes.begin() + 16), std::string("nbdkit-bcache\r\n\0", 16));
   EXPECT_EQ(76U, expect_fields(bytes, 16,
                                {{8, crc64(0, bytes.subspan(24, 488))},
-                                {4, 1},
+                                {4, 2},
                                 {8, 0},
                                 {8, 3},
                                 {8, 9},
@@ -121,9 +124,18 @@ TEST(Format, Superblock) {
                                  {1, 1 | 4 | 8 | 16},
                                  {1, 2}}));
   EXPECT_EQ(174U, expect_some_node(bytes, 142));
-  expect_fields(
-      bytes, 174,
-      {{8, 21}, {8, 22}, {8, 12288}, {8, 24}, {2, 2}, {1, 'a'}, {1, 'b'}, {2, 1}, {1, '/'}});
+  expect_fields(bytes, 174,
+                {{8, 21},
+                 {8, 22},
+                 {8, 12288},
+                 {8, 24},
+                 {2, 2},
+                 {1, 'a'},
+                 {1, 'b'},
+                 {2, 1},
+                 {1, '/'},
+                 {4, 25},
+                 {4, 26}});
   EXPECT_EQ(superblock.checksum_seed(), crc64(0, bytes.subspan(44, 16)));
   EXPECT_EQ(superblock.journal_seed(), superblock.checksum_seed() ^ 21);
 }
@@ -214,7 +226,7 @@ TEST(Format, Manifest) {
                       .thin = true,
                       .forced = true,
                       .size = 1_MiB,
-                      .identity = {"i", 31, FileIdentity{32, 33, 34_B, 35, 36}},
+                      .identity = {.id = "i", .format1 = {{31, Format1File{32, 33, 34_B, 35, 36}}}},
                       .backing_uuid = {{6}},
                       .dirty = Sector(30)};
   volume.pins.add({Sector(128), Sector(256)});
@@ -244,6 +256,48 @@ TEST(Format, Manifest) {
   const Result<Manifest> decoded = Manifest::decode(bytes, kDefaultGeometry);
   ASSERT_TRUE(decoded);
   EXPECT_EQ(decoded->volumes, std::vector{volume});
+}
+
+TEST(Format, AVolumesAdditions) {
+  VolumeRecord volume{.disputed = true,
+                      .identity = {"", 41, 42, 43, 44, Naming::kByMedium, "c"},
+                      .evidence = {.stamp = {45, 46, 47_B}},
+                      .runs = {48, 49}};
+  volume.evidence.set(1, {Witness::State::kUnsure, Sector(50), 51, 52});
+  const ByteVector bytes = Manifest{.volumes = {volume}}.encode();
+
+  constexpr size_t kVolumeAt = 49;
+  constexpr size_t kAdditionsAt = kVolumeAt + 93;
+  expect_fields(bytes, kVolumeAt, {{2, 0}, {1, 16}});
+  size_t at = expect_fields(
+      bytes, kAdditionsAt, {{2, 94}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
+  at = expect_fields(bytes, at, {{8, 45}, {8, 46}, {8, 47}, {4, 2}, {1, 0}});
+  at = expect_fields(bytes, at, {{1, 2}, {8, 50}, {4, 51}, {4, 52}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 0}}));
+  EXPECT_EQ(Manifest::decode(bytes, kDefaultGeometry)->volumes, std::vector{volume});
+}
+
+TEST(Format, EvidenceInTheJournal) {
+  ByteVector bytes;
+  Encoder out(bytes);
+  encode_record(out, WitnessUpdate{{3}, 55, Witness::sure_of(Sector(4), 5)});
+  encode_record(out, StampUpdate{{3}, {6, 7, 8_B}});
+  const size_t at =
+      expect_fields(bytes, 0, {{1, 6}, {2, 3}, {1, 55}, {1, 1}, {8, 4}, {4, 5}, {4, 5}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{1, 7}, {2, 3}, {8, 6}, {8, 7}, {8, 8}}));
+
+  bytes[3] = kWitnessSlots;
+  Decoder in(bytes);
+  decode_record(in, kDefaultGeometry);
+  EXPECT_FALSE(in.ok());
+}
+
+TEST(Format, ClaimNote) {
+  const ClaimNote note{{{9}}, 10, {11}, {"/"}};
+  const ByteVector bytes = note.encode();
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, 0, {{8, 9}, {8, 0}, {4, 10}, {2, 11}, {4, 1}, {2, 1}, {1, '/'}}));
+  EXPECT_EQ(*ClaimNote::decode(bytes), note);
 }
 
 TEST(Format, RetirementNote) {
