@@ -255,7 +255,7 @@ Status Recovery::activate(bool repairing) {
     superblock.in_use = true;
     if (superblock.next_run == 0) superblock.next_run = draw_run(runtime_);
     superblock.repairing = repairing;
-    superblock.gave_up_dirty |= !lost_.empty();
+    superblock.gave_up_dirty |= !lost_.empty() && assembly_.superblock.may_hold_dirty;
   }));
   {
     const Lock lock(store.env.metadata);

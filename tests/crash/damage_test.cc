@@ -145,6 +145,18 @@ TEST_F(Damage, LostMetadataOnlyEmptiesACleanCache) {
   EXPECT_TRUE(simulation_.logged("starts empty"));
 }
 
+// Or else it would refuse, ever after, a labelled backing that a retirement has completed.
+TEST_F(Damage, ACleanCacheThatIsEmptiedDoesNotRememberGivingUpDirtyData) {
+  fill(Mode::kWritethrough);
+  damage(find(Kind::kManifest).at(0).copies);
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  std::vector<std::string> damaged;
+  const Result<Superblock> superblock = read_superblock(*scene_.devices()[0], damaged);
+  ASSERT_SUCCEEDS(superblock.status());
+  EXPECT_TRUE(superblock->emptied);
+  EXPECT_FALSE(superblock->gave_up_dirty);
+}
+
 TEST_F(Damage, ACleanLeafIsDropped) {
   fill(Mode::kWritethrough);
   for (const Structure& leaf : find(Kind::kLeaf)) {
