@@ -33,6 +33,23 @@ void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
       run({&second, 1}, false, admissions);
       if (read.succeeded() && first_is_bad) read.outcome = ReadOutcome::kReadFromSecondCopy;
     }
+    // The copies may be bad in different places.
+    if (read.outcome == ReadOutcome::kUnreadable && read.extent->pointers.size() > 1 &&
+        read.extent->chunks() > 1) {
+      read_by_chunk(read);
+      if (admissions != devices_.admissions()) read.outcome = ReadOutcome::kReclaimed;
+    }
+  }
+}
+
+void DataReader::read_by_chunk(ExtentRead& whole) {
+  whole.outcome = ReadOutcome::kReadFromSecondCopy;
+  for (const Extent& chunk : whole.extent->split_into_chunks()) {
+    ExtentRead part{&chunk, slice(whole.out, whole.extent->range, chunk.range)};
+    read({&part, 1}, false);
+    if (part.succeeded()) continue;
+    whole.outcome = part.outcome;
+    return;
   }
 }
 

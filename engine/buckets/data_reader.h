@@ -51,6 +51,7 @@ class DataReader {
     ByteCount unbuffered;  // How much of `buffer` must come from the device.
   };
 
+  void read_by_chunk(ExtentRead& whole);
   Transfer plan(ExtentRead& read, const Pointer& pointer) const;
   // `admissions` is the devices' count from when the pointers were fresh.
   void run(std::span<Transfer> transfers, bool keep_hot, uint64_t admissions);

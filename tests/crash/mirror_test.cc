@@ -62,6 +62,19 @@ TEST_F(ChangingMirror, AReadThatOutlastsTheReplacementOfItsDeviceIsRepeatedAndBl
   EXPECT_GT(scene_.count(VolumeCounter::kReadRaces), 0U);
 }
 
+TEST_F(ChangingMirror, CopiesThatAreDamagedInDifferentChunksMakeUpAWholeOne) {
+  start_with_dirty_data(8);
+  const std::array places = {scene_.locate(block(0).begin), scene_.locate(block(1).begin)};
+  ASSERT_SUCCEEDS(scene_.stop());
+  for (size_t device = 0; device < places.size(); ++device) {
+    const ByteRange sector = ByteRange::at(places[device], kSectorSize);
+    ASSERT_EQ(scene_.cache_disk(0).peek(sector), scene_.cache_disk(1).peek(sector));
+    scene_.cache_disk(device).flip_bit(sector.begin);
+  }
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+  EXPECT_SUCCEEDS(scene_.volume().read(block(0, 8)));
+}
+
 // A failed read drops the device and writes nothing, so the next commit is the first to know.
 TEST_F(ChangingMirror, NoCrashReplaysAnEntryWithADeviceThatItLeavesOut) {
   start_with_dirty_data(1);
