@@ -46,8 +46,6 @@ void BackingFlusher::recover_from(const Error& error) {
       map_.give_up(edited.error().during("forgetting what the backing may have lost"));
     }
   }
-  // The volume was clean until now, so the announcement may have been withdrawn meanwhile.
-  if (may_keep) announce_dirty_().ignore();
 }
 
 Status BackingFlusher::flush_if_written(Lock& lock) {

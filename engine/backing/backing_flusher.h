@@ -44,6 +44,9 @@ class BackingFlusher {
   // A client's write has ended. False if a flush has failed since `failures_before`.
   bool note_write(SectorRange range, uint64_t failures_before);
 
+  // While this is held no flush runs, so none can fail and turn data dirty.
+  Gate& gate() { return gate_; }
+
   // Flushes now and then while clean keys wait for that, so that a crash leaves the cache warm.
   Duration step();
 

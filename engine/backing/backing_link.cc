@@ -150,7 +150,7 @@ Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgenc
 }
 
 Status BackingLink::zero(SectorRange range, ZeroFlags flags, Urgency urgency) {
-  return change({BackingChange::Kind::kZero, range},
+  return change({BackingChange::Kind::kZero, range, {}, range},
                 [&] { return zero_bytes(bytes_of(range), flags, urgency); });
 }
 

@@ -12,7 +12,7 @@ struct BackingChange {
   Kind kind = Kind::kWrite;
   SectorRange range;
   ConstBytes data;    // For a write.
-  SectorRange fresh;  // A part of a write that is new, where the rest may only fill a block.
+  SectorRange fresh;  // A part that is new, where the rest may only fill a block.
 };
 
 // Hears of all that changes a backing, on the thread that does it and under no Mutex. Changes that

@@ -112,7 +112,9 @@ class MetricWriter {
     std::string labels = source.labels;
     for (const Reading& reading : source.readings->all) {
       const auto* const value = std::get_if<std::string>(&reading.value);
-      if (value != nullptr) labels += "," + metric_label(reading.statistic->name, *value);
+      // Metrics are read by more people than the command line is.
+      if (value != nullptr && reading.statistic->name != "served_as")
+        labels += "," + metric_label(reading.statistic->name, *value);
     }
     return labels;
   }

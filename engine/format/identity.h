@@ -89,6 +89,7 @@ struct Witness {
 
   bool operator==(const Witness&) const = default;
   bool is_used() const { return state != State::kUnused; }
+  bool has_data() const { return is_used() && checksum != checksum_of_zeroes(); }
   bool allows(uint32_t found) const { return found == checksum || found == next_checksum; }
   void encode(Encoder& out) const;
   static Witness decode(Decoder& in);

@@ -111,28 +111,32 @@ Result<ClaimNotes> Claims::rivals(const std::vector<Place>& places, const Volume
 
 Status Claims::overrule(const ClaimNotes& rivals) {
   for (const auto& [name, claim] : rivals) {
-    Status noted = notes_.put(void_note(claim.cache, claim.run, claim.volume), {});
-    if (noted) noted = notes_.remove(name);
+    const Status noted = notes_.put(void_note(claim.cache, claim.run, claim.volume), {});
     if (!noted) return noted.error().during("cannot void the old cache's dirty data");
   }
   return {};
 }
 
-std::string Claims::overruling_note(const VolumeRecord& volume) const {
-  return void_note(recovery_.assembly().superblock.uuid,
-                   volume.runs.empty() ? 0 : volume.runs.back(), volume.id);
+Status Claims::remove(const ClaimNotes& rivals) {
+  for (const auto& [name, claim] : rivals) TRY(notes_.remove(name));
+  return {};
 }
 
-Result<bool> Claims::is_overruled(const VolumeRecord& volume) {
-  const auto note = notes_.get(overruling_note(volume));
-  if (note) return note->has_value();
-  if (is_out_of_bounds(note.error())) return false;
-  return note.error().during("cannot tell whether the backing was served without this cache");
+Result<Claims::Overruled> Claims::was_overruled(const VolumeRecord& volume) {
+  const Uuid& cache = recovery_.assembly().superblock.uuid;
+  const Result<NoteStore::Notes> notes = notes_.list(cache.to_string());
+  if (!notes && is_out_of_bounds(notes.error())) return Overruled::kNot;
+  if (!notes)
+    return notes.error().during("cannot tell whether the backing was served without this cache");
+  const auto is_void = [&](RunId run) { return notes->contains(void_note(cache, run, volume.id)); };
+  if (std::ranges::none_of(volume.runs, is_void)) return Overruled::kNot;
+  return is_void(volume.runs.back()) ? Overruled::kInLastRun : Overruled::kEarlier;
 }
 
 void Claims::forget_overruling(const VolumeRecord& volume) {
-  // One that stays names a run that is no longer the volume's last.
-  notes_.remove(overruling_note(volume)).ignore();
+  // If this fails, the notes name runs that the volume no longer has.
+  for (const RunId run : volume.runs)
+    notes_.remove(void_note(recovery_.assembly().superblock.uuid, run, volume.id)).ignore();
 }
 
 Status Claims::stake(VolumeId volume, const std::vector<Place>& places) {

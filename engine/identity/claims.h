@@ -32,10 +32,18 @@ class Claims {
 
   // Those on `places` that are neither `volume`'s own nor spent. `volume` may be null.
   Result<ClaimNotes> rivals(const std::vector<Place>& places, const VolumeRecord* volume);
+  // Before their backing is served: has their caches' dirty data count as void.
   Status overrule(const ClaimNotes& rivals);
-  // Whether the volume's last claim was overruled.
-  Result<bool> is_overruled(const VolumeRecord& volume);
-  // Once its dirty data is durably gone.
+  // Once the cache that serves it has durably noted that it does.
+  Status remove(const ClaimNotes& rivals);
+
+  enum class Overruled {
+    kNot,
+    kInLastRun,
+    kEarlier,  // And it has been served since, so its dirty data may be newer than that.
+  };
+  Result<Overruled> was_overruled(const VolumeRecord& volume);
+  // Once the volume no longer has those runs.
   void forget_overruling(const VolumeRecord& volume);
 
   // In the name of this run. The volume's claims on other places are withdrawn.
@@ -50,7 +58,6 @@ class Claims {
   std::optional<VolumeRecord> record_of(VolumeId volume);
   bool is_own(const ClaimNote& claim, const VolumeRecord& volume) const;
   bool is_spent(const ClaimNote& claim);
-  std::string overruling_note(const VolumeRecord& volume) const;
 
   Recovery& recovery_;
   Store& store_;

@@ -108,7 +108,7 @@ void EvidenceKeeper::nominate(const BackingChange& change) {
   for (int tried = 0; tried < kSectorsTriedPerWrite; ++tried) {
     chance = scramble(chance);
     sector = SectorRange::at(fresh.begin + Sector(chance % fresh.length().value), Sector(1));
-    if (!is_zero(slice(change.data, change.range, sector))) break;
+    if (change.data.empty() || !is_zero(slice(change.data, change.range, sector))) break;
   }
   if (std::ranges::find(candidates_, sector.begin, &Candidate::position) != candidates_.end())
     return;
@@ -229,7 +229,14 @@ void EvidenceKeeper::set_witness(const Lock& lock, size_t slot, const Witness& w
 EvidenceKeeper::Moment EvidenceKeeper::now() {
   const Lock lock(store_.env.metadata);
   const Evidence* stored = evidence(lock);
-  return {stored != nullptr ? stored->stamp : Stamp(), changes_, changes_flushed_ == changes_};
+  return {stored != nullptr ? stored->stamp : Stamp(), changes_, changes_flushed_ == changes_,
+          stored != nullptr && stored->witnesses.empty() && !whole_sectors_.empty()};
+}
+
+std::vector<Witness> EvidenceKeeper::witnesses() {
+  const Lock lock(store_.env.metadata);
+  const Evidence* stored = evidence(lock);
+  return stored != nullptr ? stored->witnesses : std::vector<Witness>();
 }
 
 void EvidenceKeeper::set_stamp(const Stamp& stamp, const Moment& moment) {
@@ -245,6 +252,17 @@ Status EvidenceKeeper::replace(const Evidence& evidence) {
   TRY(store_.journal.wait_for_room(lock));
   candidates_.clear();
   store_.volumes.replace_evidence(lock, id_, evidence);
+  return store_.journal.commit(lock);
+}
+
+Status EvidenceKeeper::lapse() {
+  Lock lock(store_.env.metadata);
+  TRY(store_.journal.wait_for_room(lock));
+  if (evidence(lock) == nullptr) return {};
+  Evidence lapsed = *evidence(lock);
+  lapsed.lapse();
+  candidates_.clear();
+  store_.volumes.replace_evidence(lock, id_, lapsed);
   return store_.journal.commit(lock);
 }
 

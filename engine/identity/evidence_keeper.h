@@ -33,12 +33,16 @@ class EvidenceKeeper final : public BackingObserver {
     Stamp stamp;           // As stored.
     uint64_t changes = 0;  // Begun so far.
     bool flushed = false;  // All of them.
+    bool lacks_witnesses = false;
   };
   Moment now();
+  std::vector<Witness> witnesses();
   // Stores a stamp that was read after `moment`, unless a change has begun since.
   void set_stamp(const Stamp& stamp, const Moment& moment);
   // Replaces all the evidence, durably. No change may be under way.
   Status replace(const Evidence& evidence);
+  // Durably stops relying on it.
+  Status lapse();
 
  private:
   // A sector that will be a sure witness once its write has been flushed.

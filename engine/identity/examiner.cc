@@ -29,7 +29,8 @@ std::string Examiner::shrink_note(const VolumeRecord& record) const {
 std::optional<ByteCount> Examiner::size_when_refused(const VolumeRecord& record) {
   const auto note = notes_.get(shrink_note(record));
   if (!note || !*note) return std::nullopt;
-  return ByteCount(Decoder(**note).u64());
+  // Format 1's note has no size.
+  return record.identity.format1 ? record.size : ByteCount(Decoder(**note).u64());
 }
 
 Status Examiner::check_dirty_data_fits(const VolumeRecord& record, ByteCount size) {
@@ -50,11 +51,17 @@ Status Examiner::check_dirty_data_fits(const VolumeRecord& record, ByteCount siz
 }
 
 Result<std::vector<Witness>> Examiner::read_content(const VolumeRecord& record, Sighting& now,
-                                                    BackingLink& link, Sector limit) {
+                                                    BackingLink& link,
+                                                    std::optional<ByteCount> shrunk_to) {
   Runtime& runtime = store_.env.runtime;
   const bool glances = stamp_vouches(record.evidence.stamp, now.stamp);
+  // A short last sector is left out: its padding may have become data.
+  const Sector limit = to_sectors(std::min(record.size, link.size()));
+  const Sector intact = std::min(limit, to_sectors(shrunk_to.value_or(record.size)));
   std::vector<Witness> witnesses = record.evidence.witnesses;
   for (Witness& witness : witnesses) {
+    if (witness.offset >= intact && witness.is_used())
+      witness.next_checksum = Witness::checksum_of_zeroes();
     if (witness.offset >= limit) witness = {};
   }
   std::vector<Probe> probes = plan_witness_probes(witnesses, record.id);
@@ -62,7 +69,7 @@ Result<std::vector<Witness>> Examiner::read_content(const VolumeRecord& record, 
   const size_t of_witnesses = probes.size();
 
   std::vector<Extent> samples =
-      choose_clean_samples(runtime, store_.map, record.id.span().first(limit),
+      choose_clean_samples(runtime, store_.map, record.id.span().first(intact),
                            glances ? kReadsAtAGlance : kCleanSamples);
   std::erase_if(samples, [&](const Extent& each) { return !recovery_.believes_clean(each.range); });
   for (const Extent& sample : samples) probes.push_back({sample.range});
@@ -90,9 +97,7 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
   // Once a clean volume has lost its data, a new survey is all that is left to do.
   const bool matters = record.dirty || !examination.judgement.drops_clean();
   if (is_same() && link != nullptr && matters) {
-    // A short last sector is left out: its padding may have become data.
-    const ByteCount kept = std::min({record.size, link->size(), shrunk_to.value_or(record.size)});
-    Result<std::vector<Witness>> witnesses = read_content(record, now, *link, to_sectors(kept));
+    Result<std::vector<Witness>> witnesses = read_content(record, now, *link, shrunk_to);
     TRY(witnesses);
     examination.judgement = judge(record, now);
     if (is_same()) examination.witnesses = std::move(*witnesses);
@@ -103,7 +108,7 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
 }
 
 void Examiner::close_case(const VolumeRecord& record) {
-  // One that stays names a run that is no longer the last, and so excuses nothing.
+  // If this fails, the note names a run that is no longer the last, and so excuses nothing.
   notes_.remove(shrink_note(record)).ignore();
 }
 

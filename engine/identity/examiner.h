@@ -30,7 +30,7 @@ class Examiner {
   std::optional<ByteCount> size_when_refused(const VolumeRecord& record);
   Status check_dirty_data_fits(const VolumeRecord& record, ByteCount size);
   Result<std::vector<Witness>> read_content(const VolumeRecord& record, Sighting& now,
-                                            BackingLink& link, Sector limit);
+                                            BackingLink& link, std::optional<ByteCount> shrunk_to);
 
   Recovery& recovery_;
   Store& store_;

@@ -12,6 +12,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr Duration kSentryInterval = 1s;
+constexpr Duration kSurveyInterval = 10s;
 // The trickle is briskest after a start at which only a sample spoke for the clean data. It slows
 // with every check, since a remote backing charges for them.
 constexpr Duration kFirstDataCheck = 5s;
@@ -20,6 +21,11 @@ constexpr Duration kSlowestDataCheck = 10min;
 constexpr int kChecksToDoubleInterval = 32;
 constexpr Sector kDataPerCheck = to_sectors(1_MiB);
 constexpr size_t kExtentsPerCheck = 256;
+
+constexpr const char* kWayOutOfDispute =
+    "so nothing more is written to it, and the dirty data stays in the cache. If the change was "
+    "harmless, run `bcachectl attach --force`. Otherwise stop the server; `bcachectl salvage` "
+    "copies the data out, and `bcachectl detach --force` gives it up";
 
 }  // namespace
 
@@ -32,6 +38,7 @@ Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
       stamps_(std::move(acquaintance.stamps)),
       whole_sectors_(link.sectors().first(to_sectors(link.size()))),
       keeper_(store, retirement, whole_sectors_, acquaintance.flushed),
+      disputed_(acquaintance.disputed),
       vouched_(acquaintance.vouched),
       next_step_(store.env.runtime.now() + kSentryInterval),
       next_stamp_check_(store.env.runtime.now() + stamps_.interval),
@@ -48,9 +55,12 @@ Duration Sentry::step() {
   next_step_ = now + kSentryInterval;
   if (disputed_) return kSentryInterval;
 
-  // If it fails, it is tried again at the next step.
-  if (needs_survey_) survey().ignore();
   const EvidenceKeeper::Moment moment = keeper_.now();
+  if ((needs_survey_ || moment.lacks_witnesses) && now >= next_survey_) {
+    next_survey_ = now + kSurveyInterval;
+    survey().ignore();  // It is tried again.
+    return kSentryInterval;
+  }
   if (std::exchange(changes_at_last_step_, moment.changes) == moment.changes) {
     keeper_.publish();
     if (stamps_.can_be_watched() && now >= next_stamp_check_) {
@@ -68,7 +78,7 @@ void Sentry::rest() {
 }
 
 void Sentry::finish() {
-  // After a failure the witnesses allow both values, and there is no stamp.
+  // If this fails, the witnesses go on allowing both values, and no stamp is taken.
   if (!keeper_.now().flushed) flusher_.flush().ignore();
   keeper_.publish();
   take_stamp();
@@ -82,12 +92,29 @@ void Sentry::take_stamp() {
 }
 
 void Sentry::check_stamp() {
+  if (!keeper_.now().stamp) return;
+  const std::lock_guard turn(inquiry_);
   const EvidenceKeeper::Moment before = keeper_.now();
-  if (!before.stamp) return;
+  if (!before.stamp || disputed_) return;
   const Stamp found = stamps_.read(StampSource::Reading::kAsItIs);
+  if (!found || found.version == before.stamp.version) return;
+  const bool is_harmless = has_only_grown(before.stamp, found);
   const EvidenceKeeper::Moment after = keeper_.now();
   if (after.changes != before.changes || after.stamp != before.stamp) return;
-  if (stamp_contradicts(before.stamp, found)) note_foreign_change("it has been modified");
+  if (!is_harmless) return note_foreign_change("it has been modified");
+  keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), after);
+}
+
+// Growing a file moves its time, but so does copying a larger image over it.
+bool Sentry::has_only_grown(const Stamp& then, const Stamp& now) {
+  if (now.size <= then.size) return false;
+  const std::vector<Witness> witnesses = keeper_.witnesses();
+  std::vector<Probe> probes = plan_witness_probes(witnesses, link_.volume());
+  // What cannot be read speaks against nothing.
+  read_probes(store_.env.runtime, link_, probes, probes.size(), {}).ignore();
+  Testimony testimony;
+  hear_witnesses(witnesses, link_.volume(), probes, testimony);
+  return !testimony.contradiction;
 }
 
 Result<uint64_t> Sentry::before_change(const BackingChange& change) {
@@ -124,6 +151,7 @@ void Sentry::check_clean_data(TimePoint now) {
     // One bad read is not to cost the cache its data.
     if (!find_contradiction(window)) return;
     if (const std::optional<ByteCount> offset = find_contradiction(window)) {
+      const std::lock_guard turn(inquiry_);
       note_foreign_change(
           fmt::format("its content at offset {} differs from the cached copy", offset->value));
     }
@@ -152,32 +180,27 @@ std::optional<ByteCount> Sentry::find_contradiction(SectorRange window) {
   return testimony.contradiction;
 }
 
+// Under `inquiry_`. Whatever has shown the change is kept until its consequences are durable.
 void Sentry::note_foreign_change(const std::string& sign) {
   Lock lock(store_.env.metadata);
   VolumeRecord* record = store_.volumes.find(lock, link_.volume());
-  if (record == nullptr || record->disputed || store_.devices.failed()) return;
+  if (record == nullptr || disputed_ || store_.devices.failed()) return;
   const bool is_dirty = static_cast<bool>(record->dirty);
-  record->disputed = is_dirty;
-  if (!is_dirty) record->evidence.lapse();
-  std::string message = fmt::format("something else has changed {} while it was being served ({})",
-                                    describe_backing(*record), sign);
+  disputed_ = record->disputed = is_dirty;
+  const std::string backing = describe_backing(*record);
   lock.unlock();
+  store_.env.runtime.log(
+      Severity::kError,
+      fmt::format("something else has changed {} while it was being served ({}), {}", backing, sign,
+                  is_dirty ? kWayOutOfDispute : "so the clean data cached from it is dropped"));
 
-  if (is_dirty) {
-    message +=
-        ", so nothing more is written to it, and the dirty data stays in the cache. If the change "
-        "was harmless, run `bcachectl attach --force`. Otherwise stop the server; `bcachectl "
-        "salvage` copies the data out, and `bcachectl detach --force` gives it up";
-    const Lock own(mutex_);
-    dispute_ = message;
-    disputed_ = true;
+  Status dropped = is_dirty ? store_.checkpointer.checkpoint() : Status();
+  if (dropped) dropped = store_.map.erase_clean(link_.volume().span());
+  if (dropped && !is_dirty) {
+    needs_survey_ = true;
+    dropped = keeper_.lapse();
   }
-  store_.env.runtime.log(Severity::kError,
-                         is_dirty ? message : message + ": dropping the clean data cached from it");
-  Status dropped = store_.map.erase_clean(link_.volume().span());
-  if (dropped) dropped = store_.checkpointer.checkpoint();
   if (!dropped) store_.map.give_up(dropped.error().during("dropping a changed backing's data"));
-  needs_survey_ = !is_dirty;
 }
 
 Status Sentry::survey() {
@@ -209,8 +232,8 @@ Status Sentry::accept_backing() {
 }
 
 std::string Sentry::dispute() const {
-  const Lock lock(mutex_);
-  return disputed_ ? dispute_ : "";
+  return disputed_ ? fmt::format("something else has changed the backing, {}", kWayOutOfDispute)
+                   : "";
 }
 
 }  // namespace bcache

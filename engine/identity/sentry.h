@@ -17,6 +17,7 @@ struct Acquaintance {
   StampSource stamps;
   bool flushed = true;  // What earlier servers wrote is durable.
   bool vouched = true;  // More than a sample speaks for the clean data, or there is none.
+  bool disputed = false;
 };
 
 // Thread-safe. It stands between `link` and the backing's changes.
@@ -50,6 +51,7 @@ class Sentry final : public BackingObserver {
  private:
   void take_stamp();
   void check_stamp();
+  bool has_only_grown(const Stamp& then, const Stamp& now);
   void check_clean_data(TimePoint now);
   std::optional<ByteCount> find_contradiction(SectorRange window);
   void note_foreign_change(const std::string& sign);
@@ -64,14 +66,14 @@ class Sentry final : public BackingObserver {
   EvidenceKeeper keeper_;
 
   std::atomic<bool> needs_survey_ = false;
-  std::atomic<bool> disputed_ = false;
-  mutable Mutex mutex_;
-  std::string dispute_;
+  std::atomic<bool> disputed_;
+  Gate inquiry_;  // Held from a sign of change until it has been acted on.
 
   // For `step` alone.
   bool vouched_;
   uint64_t changes_at_last_step_ = 0;
   TimePoint next_step_;
+  TimePoint next_survey_;
   TimePoint next_stamp_check_;
   TimePoint next_data_check_;
   Duration data_check_interval_;

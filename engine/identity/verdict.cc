@@ -67,6 +67,7 @@ Difference find_difference(const VolumeRecord& record, const Sighting& now) {
   if (now.label == Sighting::Label::kNone) {
     if (Difference difference = compare_names(record, now)) return difference;
   }
+  if (now.was_taken_over) return "another cache has served it by force";
   if (record.disputed) return "something else wrote to it while it was being served";
   if (!now.content || !now.content->contradiction) return std::nullopt;
   return fmt::format("its content at offset {} is not as the cache left it",
@@ -80,6 +81,11 @@ Difference find_doubt(const VolumeRecord& record, const Sighting& now) {
   if (record.identity.unknown != now.identity.unknown && !has_same_id(record, now)) {
     return "a parameter differs that may choose the disk, and no unchanged bcache-id says that it "
            "does not";
+  }
+  // Copying another image over a file shrinks it for a while too.
+  if (now.was_resized && now.content && now.content->matches_with_data == 0 &&
+      std::ranges::any_of(record.evidence.witnesses, &Witness::has_data)) {
+    return "it was cut short, and none of its data is left";
   }
   const Stamp& stamp = record.evidence.stamp;
   if (!now.content || has_same_medium(record, now) || (stamp && stamp.version == now.stamp.version))

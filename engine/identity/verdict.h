@@ -44,6 +44,7 @@ struct Sighting {
   std::optional<ByteCount> size;
   Label label = Label::kNone;
   bool was_resized = false;  // Though it may have its old size again.
+  bool was_taken_over = false;
   std::optional<Testimony> content;
 };
 

@@ -124,9 +124,11 @@ Status Attacher::weigh_claims(const AttachRequest& request, Decision& decision) 
   if (!request.force_run) TRY(refuse_claimed(*rivals));
   decision.rivals = std::move(*rivals);
   decision.forced = !decision.rivals.empty();
-  const Result<bool> overruled = known != nullptr ? claims_.is_overruled(*known) : false;
+  if (known == nullptr) return {};
+  const Result<Claims::Overruled> overruled = claims_.was_overruled(*known);
   TRY(overruled);
-  decision.voids_cache = *overruled;
+  decision.was_overruled = *overruled != Claims::Overruled::kNot;
+  decision.voids_cache = *overruled == Claims::Overruled::kInLastRun;
   return {};
 }
 
@@ -156,6 +158,7 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
     if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
     decision.bond.acquaintance.stamps = request.stamps;
     now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    now.was_taken_over = decision.was_overruled;
     now.stamp_is_remote = request.stamps.is_remote;
   }
   if (!known || decision.voids_cache) return decision;
@@ -201,9 +204,14 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   if (!bond.acquaintance.flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
   bond.acquaintance.vouched =
       !decision->keeps_clean() || stamp_vouches(record.evidence.stamp, decision->stamp);
+  // Only a URL's stamp can differ on the same backing.
+  bond.acquaintance.disputed = decision->is_same() && record.dirty && !record.accepts_any_backing &&
+                               request.stamps.is_remote &&
+                               stamp_contradicts(record.evidence.stamp, decision->stamp);
   record.evidence = gather_evidence(*decision);
   // A retired cache binds nothing, and passes requests through.
   if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
+  TRY(claims_.remove(decision->rivals));
 
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, claims_, record, request.places,
                                            request.occupy);
@@ -245,26 +253,24 @@ Status Attacher::make_way(const Decision& decision) {
 
 Evidence Attacher::gather_evidence(const Decision& decision) {
   const Acquaintance& acquaintance = decision.bond.acquaintance;
-  const std::vector<Witness>& heard = decision.examination.witnesses;
+  const StampSource& stamps = acquaintance.stamps;
   const Evidence& old = decision.record.evidence;
-  const bool has_witnesses = std::ranges::any_of(heard, &Witness::is_used);
-  Evidence evidence{.witnesses = has_witnesses
-                                     ? heard
-                                     : survey_witnesses(store_.env.runtime, *decision.bond.link)};
-  const Stamp& seen = decision.stamp;
-  if (!acquaintance.flushed) {
-    // What has just been read may yet be lost, but what the old witnesses allow still holds.
-    evidence.lapse();
-    if (has_witnesses) evidence.witnesses = old.witnesses;
-  } else if (seen && acquaintance.stamps.can_be_watched()) {
-    const bool is_durable = acquaintance.stamps.is_remote || seen == old.stamp;
-    evidence.stamp = is_durable ? seen : acquaintance.stamps.read(StampSource::Reading::kDurable);
-    if (evidence.stamp.version != seen.version) evidence.stamp = {};
+  Evidence evidence{.witnesses = decision.examination.witnesses};
+  // Without a flush, what has just been read may yet be lost.
+  if (std::ranges::none_of(evidence.witnesses, &Witness::is_used)) {
+    evidence.witnesses = survey_witnesses(store_.env.runtime, *decision.bond.link);
+    if (!acquaintance.flushed) evidence.lapse();
+  } else if (!acquaintance.flushed) {
+    evidence.witnesses = old.witnesses;
   }
-  // Then the sentry keeps the dirty data from a backing that has been published anew.
-  if (acquaintance.stamps.is_remote && decision.is_same() && decision.record.dirty &&
-      !decision.record.accepts_any_backing && stamp_contradicts(old.stamp, seen)) {
-    evidence.stamp = old.stamp;
+
+  const Stamp& seen = decision.stamp;
+  if (stamps.is_remote) {
+    // The old one is kept for later if the server has not answered, or the new one is in dispute.
+    evidence.stamp = decision.is_same() && (!seen || acquaintance.disputed) ? old.stamp : seen;
+  } else if (seen && stamps.can_be_watched() && acquaintance.flushed) {
+    evidence.stamp = seen == old.stamp ? seen : stamps.read(StampSource::Reading::kDurable);
+    if (evidence.stamp.version != seen.version) evidence.stamp = {};
   }
   return evidence;
 }
@@ -279,6 +285,7 @@ Status Attacher::bind(Decision& decision) {
   record.size = link.size();
   record.accepts_any_backing = record.disputed = false;
   record.pins.remove({record.sectors().end, kWholeIndex.end});
+  if (decision.was_overruled) record.runs.clear();
   remember_run(record.runs, store_.superblocks.get().run);
   {
     Lock lock(store_.env.metadata);
@@ -291,7 +298,7 @@ Status Attacher::bind(Decision& decision) {
   }
   TRY(store_.checkpointer.checkpoint());
   if (decision.known) examiner_.close_case(*decision.known);
-  if (decision.voids_cache) claims_.forget_overruling(*decision.known);
+  if (decision.was_overruled) claims_.forget_overruling(*decision.known);
   return {};
 }
 

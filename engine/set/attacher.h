@@ -57,6 +57,7 @@ class Attacher {
     std::optional<VolumeId> former;  // A clean volume that cached it under another name.
     ClaimNotes rivals;               // To be overruled.
     bool forced = false;             // It is incomplete, and another cache has the rest.
+    bool was_overruled = false;      // Its own claim.
     bool voids_cache = false;        // It has been used without this one.
     Examination examination;
 

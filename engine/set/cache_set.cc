@@ -114,9 +114,9 @@ bool CacheSet::step() {
 Status CacheSet::activate() {
   if (administration_.stopped) return Error{ESHUTDOWN, "the cache has been stopped"};
   if (recovery_->is_active()) return {};
+  claims_->withdraw_spent();  // While the last run is still the superblock's.
   TRY(recovery_->activate());
   retirement_->believe_only(recovery_->believed_dirty());
-  claims_->withdraw_spent();
   // A failure from here on has retired the cache, which still serves.
   if (settings_.durability.get() == Durability::kNone) apply_durability(Durability::kNone).ignore();
   start_threads();

@@ -31,15 +31,17 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
                              record->thin ? "" : "drain it first, or ")};
   }
   TRY(administration_.activate());
-  if (record->dirty && !record->thin) TRY(note_dirty_data_given_up());
+  if (record->dirty && !record->thin) {
+    // First, since nothing would know the claim for this cache's once the volume is gone.
+    if (const Status withdrawn = claims_.withdraw(*record); !withdrawn)
+      return withdrawn.error().during("cannot withdraw the host's note of the dirty data");
+    TRY(note_dirty_data_given_up());
+  }
   TRY(erase_data(record->id));
   store_.volumes.erase(Lock(store_.env.metadata), record->id, true);
   TRY(store_.checkpointer.checkpoint());
   claims_.forget_overruling(*record);
-  const Status withdrawn = record->dirty ? claims_.withdraw(*record) : Status();
-  if (withdrawn) return {};
-  return withdrawn.error().during(
-      "the volume is gone, but its backing is still noted as incomplete");
+  return {};
 }
 
 Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode) {

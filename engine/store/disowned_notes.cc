@@ -21,7 +21,7 @@ void DisownedNotes::review(const Superblock& superblock,
                            const std::array<bool, kMaxDevices>& present) {
   for (size_t device = 0; device < kMaxDevices && superblock.is_mirror(); ++device) {
     const Member& member = superblock.members[device];
-    // One that is left only makes a later start of this half alone ask for force again.
+    // If this fails, a later start of this half alone merely asks for force again.
     if (present[device]) notes_.remove(disowned_note(member, 0)).ignore();
     if (member.state != MemberState::kMissing) continue;
     // It was left behind on another host, in a run that is no longer known.

@@ -26,9 +26,9 @@ Status DirtyFlags::settle(bool writable) {
   TRY(retirement_.commit(id_));
   if (!is_complete()) return {};
   if (label_is_raised) TRY(label_->mark_complete(label_flusher()));
-  claim_->withdraw();
-  // A flush that has failed meanwhile turns data dirty without the lock.
-  return is_complete() ? Status() : claim_->stake();
+  const std::lock_guard no_flush(flusher_.gate());
+  if (claim_ && is_complete()) claim_->withdraw();
+  return {};
 }
 
 Status DirtyFlags::mark_detached() {

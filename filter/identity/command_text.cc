@@ -30,8 +30,23 @@ bool may_hold_a_secret(const Url& url) {
          !std::ranges::all_of(url.query, is_plain);
 }
 
+// Such as `key`, qemu's "secret,id=s0,data=...", or a script that logs in somewhere.
+bool mentions_a_secret(std::string_view text) {
+  while (!text.empty()) {
+    const std::string_view word = name_in(text, " ,:;=?&\"'");
+    if (word == "key" || word == "-u" || names_a_credential(word)) return true;
+    text.remove_prefix(std::min(word.size() + 1, text.size()));
+  }
+  return false;
+}
+
 // Nothing if it must not be stored.
-std::optional<std::string> value_to_show(Role role, const std::string& value) {
+std::optional<std::string> value_to_show(Role role, const Parameter& parameter) {
+  const std::string& value = parameter.value;
+  if ((role == Role::kUnknown || role == Role::kArgument) && access(value.c_str(), F_OK) != 0 &&
+      mentions_a_secret(parameter.key + "=" + value)) {
+    return std::nullopt;
+  }
   switch (role) {
     case Role::kPassword:
       return value.starts_with('+') ? "+" + absolute_path(value.substr(1)) : "-";
@@ -71,7 +86,7 @@ std::string command_text(const PluginProfile& plugin) {
   for (const Parameter& parameter : plugin.parameters()) {
     const Role role = role_of(plugin, parameter.key).role;
     if (role == Role::kObserving) continue;
-    const std::optional<std::string> value = value_to_show(role, parameter.value);
+    const std::optional<std::string> value = value_to_show(role, parameter);
     const bool is_shown = value && value->size() <= kLongestValue && printable(*value) == *value;
     text += fmt::format(
         " {}={}", shell_word(parameter.spelling),

@@ -5,7 +5,7 @@
 namespace bcache {
 namespace {
 
-// Every server of a place shares the first, and one alone has the second.
+// A place has a lock for each. Its servers share kServing, and one alone has kWriting.
 enum class Use { kServing, kWriting };
 
 constexpr unsigned kPartBits = 21;

@@ -113,6 +113,13 @@ std::string as_path(const std::string& value) {
   return S_ISBLK(facts.st_mode) ? absolute_path(value) : canonical_path(value);
 }
 
+// A mere word may happen to be the name of a directory here.
+bool names_a_disk(const std::string& value) {
+  struct stat facts {};
+  return stat(value.c_str(), &facts) == 0 &&
+         (!S_ISDIR(facts.st_mode) || value.find_first_of("./") != std::string::npos);
+}
+
 // A socket comes and goes with its server, so only its directory is resolved.
 std::string as_socket(const std::string& value) {
   const std::string path = absolute_path(value);
@@ -156,8 +163,9 @@ std::string canonical_value(Role role, const std::string& value) {
     case kPath:
     case kArgument:
     case kTuningPath:
-    case kUnknown:
       return as_path(value);
+    case kUnknown:
+      return names_a_disk(value) ? as_path(value) : value;
     case kSocket:
       return as_socket(value);
     case kScript:

@@ -75,6 +75,7 @@ TEST(PowerCut, AReformatLeavesTheOldCacheWholeOrAnEmptyOne) {
   std::array<int, 2> outcomes{};
   const auto examine = [&](Remains left, uint64_t seed) {
     Simulation inner(seed);
+    left.notes.clear();  // Or the empty cache would be refused for lacking the dirty data.
     Scene after(inner, std::move(left));
     after.backing_id = "another";
     const Status started = after.start(passive(Mode::kWriteback));

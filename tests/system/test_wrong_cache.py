@@ -146,6 +146,13 @@ def test_a_copy_of_the_cache_does_not_have_its_dirty_data(lab, content, other, c
     assert "incomplete" in refusal(lab, cache=other)
 
 
+def test_formatting_a_copy_of_a_dirty_cache_does_not_free_the_backing(lab, content, other):
+    crash_dirty(lab, content)
+    shutil.copy(lab.cache, other)
+    lab.ctl("format", "--force", cache=other)
+    assert "incomplete" in refusal(lab, cache=other)
+
+
 def test_a_copy_does_not_take_the_note_of_another_copys_retirement(lab, content, other):
     lab.ctl("format", "--size", lab.cache_size)
     shutil.copy(lab.cache, other)

@@ -275,6 +275,31 @@ def test_an_edit_just_before_writeback_is_seen_and_outlasts_a_restart(lab):
     assert "while it was being served" in refusal(lab)
 
 
+def test_a_start_in_the_middle_of_a_restore_does_not_excuse_it(lab):
+    backup = bytes(lab.make_backing(SIZE))
+    server, disk = lab.serve_model(bytearray(backup), **KEEP_DIRTY)
+    disk.write(4 * KiB, 3 * MiB)
+    lab.ctl("drain")
+    disk.write(4 * KiB, MiB)
+    disk.handle.flush()
+    server.kill()
+    os.truncate(lab.backing, 0)
+    assert "shrunk" in refusal(lab)
+    lab.backing.write_bytes(backup)
+    assert "is not as the cache left it" in refusal(lab)
+
+
+@pytest.mark.parametrize("change", ["grown", "overwritten"])
+def test_a_file_may_grow_while_it_is_served_but_not_become_a_larger_one(lab, change):
+    _, disk = lab.serve_model(lab.make_backing(SIZE), **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    if change == "grown":
+        os.truncate(lab.backing, 2 * SIZE)
+    else:
+        patch_file(lab.backing, noise(2 * SIZE, seed=1))
+    assert (lab.ctl("drain", check=False).returncode == 0) == (change == "grown")
+
+
 def test_a_kill_at_any_moment_of_writeback_is_no_change(lab, remote):
     content = lab.make_backing(MiB)  # So small that most writes meet a witness.
     site = remote(NbdServer)
