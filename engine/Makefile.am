@@ -83,6 +83,7 @@ engine_libengine_la_SOURCES = \
 	engine/identity/examiner.h \
 	engine/identity/host_claim.cc \
 	engine/identity/host_claim.h \
+	engine/identity/place.cc \
 	engine/identity/place.h \
 	engine/identity/probes.cc \
 	engine/identity/probes.h \
@@ -93,6 +94,8 @@ engine_libengine_la_SOURCES = \
 	engine/identity/verdict.h \
 	engine/identity/witnesses.cc \
 	engine/identity/witnesses.h \
+	engine/identity/writers.cc \
+	engine/identity/writers.h \
 	engine/index/btree.cc \
 	engine/index/btree.h \
 	engine/index/checkpointer.cc \
@@ -127,8 +130,8 @@ engine_libengine_la_SOURCES = \
 	engine/io/holder.cc \
 	engine/io/holder.h \
 	engine/io/note_store.h \
-	engine/io/readable_file.cc \
-	engine/io/readable_file.h \
+	engine/io/read_only_backing.cc \
+	engine/io/read_only_backing.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
 	engine/io/storage.cc \

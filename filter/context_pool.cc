@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include "engine/io/read_only_backing.h"
+
 namespace bcache {
 namespace {
 
@@ -63,7 +65,13 @@ Status ContextPool::lend(std::unique_ptr<PluginContext> context) {
   if (!context->facts().multi_conn) {
     for (const SlotPointer& slot : slots_) settle(lock, *slot);
   }
+  TRY(check_disk(lock, *context));
   return add_slot(context).status();
+}
+
+void ContextPool::check_connections(const Backing::ConnectionCheck& check) {
+  const Lock lock(mutex_);
+  check_ = check;
 }
 
 void ContextPool::withdraw(const PluginContext* context) {
@@ -247,7 +255,14 @@ Result<ContextPool::SlotPointer> ContextPool::open_slot(Lock& lock) {
     const Unlocked unlocked(lock);
     return PluginContext::open_shared(plugin_, read_only);
   }();
-  Result<SlotPointer> slot = context ? add_slot(*context) : context.error();
+  // One that joins open ones is taken to lead where they do.
+  Status usable = context.status();
+  if (usable && slots_.empty()) usable = check_disk(lock, **context);
+  Result<SlotPointer> slot = usable ? add_slot(*context) : usable.error();
+  if (!slot && context) {
+    const Unlocked unlocked(lock);
+    context->reset();
+  }
   opening_ = false;
   last_opening_ = plugin_.runtime().now();
   changed_.notify_all();
@@ -259,6 +274,19 @@ Result<ContextPool::SlotPointer> ContextPool::open_slot(Lock& lock) {
     plugin_.runtime().log(Severity::kNotice, "the backing is within reach again");
   }
   return slot;
+}
+
+// No request may be under way. Another size is for `add_slot` to refuse.
+Status ContextPool::check_disk(Lock& lock, PluginContext& context) {
+  if (!check_ || !plugin_.profile().can_reconnect() ||
+      context.facts().info.size != first_facts_->info.size) {
+    return {};
+  }
+  const Backing::ConnectionCheck check = check_;
+  const Unlocked unlocked(lock);
+  return check(std::make_shared<ReadOnlyBacking>(
+      context.facts().info,
+      [&](ByteCount offset, Bytes data) { return context.read(offset, data, Urgency::kClient); }));
 }
 
 // Takes `context` unless it is another disk than the first was.

@@ -31,6 +31,8 @@ class ContextPool {
   // Takes a connection's context, until `withdraw` closes it.
   Status lend(std::unique_ptr<PluginContext> context);
   void withdraw(const PluginContext* context);
+  // See Backing.
+  void check_connections(const Backing::ConnectionCheck& check);
   // Closes every context; requests then fail.
   void close();
 
@@ -64,6 +66,7 @@ class ContextPool {
 
   TimePoint next_opening() const;
   Result<SlotPointer> open_slot(Lock& lock);
+  Status check_disk(Lock& lock, PluginContext& context);
   Result<SlotPointer> add_slot(std::unique_ptr<PluginContext>& context);
   void settle(Lock& lock, Slot& slot);
   void close_slot(Lock& lock, const SlotPointer& slot);
@@ -83,6 +86,7 @@ class ContextPool {
   WaitingLine line_;
   std::vector<SlotPointer> slots_;  // The newest first.
   std::optional<Error> unreported_loss_;
+  Backing::ConnectionCheck check_;
   bool paused_ = false;
 
   bool opens_shared_ = false;

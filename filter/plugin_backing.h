@@ -19,6 +19,7 @@ class PluginBacking final : public Backing {
   // Flushes that arrive during one share the next, and fail if either does.
   Status flush() override;
   Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) override;
+  void check_connections(const ConnectionCheck& check) override { pool_.check_connections(check); }
 
  private:
   Status write_zeroes(ByteRange range, Urgency urgency);

@@ -5,7 +5,7 @@
 #include <set>
 
 #include "engine/base/text.h"
-#include "engine/io/readable_file.h"
+#include "engine/io/read_only_backing.h"
 
 namespace bcache {
 namespace {
@@ -59,8 +59,8 @@ void Service::warn_of_filter_order() {
   const auto warn = [&](const char* filter, const char* danger) {
     if (!parameters_.plugin.has_below(filter)) return;
     runtime_.log(Severity::kNotice,
-                 fmt::format("warning: the {0} filter is below the cache, so {1}. Drain the cache, "
-                             "and give --filter={0} before --filter=bcache",
+                 fmt::format("warning: the {0} filter is below the cache, so {1}. "
+                             "--filter={0} belongs before --filter=bcache",
                              filter, danger));
   };
   warn("luks", "the cache holds the disk's content unencrypted");
@@ -73,7 +73,7 @@ Result<AttachRequest> Service::look_at_backing() {
   if (request.stamps.is_remote) request.stamps = {};
   if (const std::optional<std::string> file = parameters_.plugin.unaltered_file()) {
     // A plain file that cannot be opened is the plugin's to complain of.
-    const Result<std::shared_ptr<Backing>> opened = ReadableFile::open(*file);
+    const Result<std::shared_ptr<Backing>> opened = open_file_to_read(*file);
     if (opened) request.backing = *opened;
     if (request.labelled) TRY(opened);
   }

@@ -65,7 +65,7 @@ Status run_drain(const Invocation& invocation) {
       return invocation.mirror ? Status() : require_whole_mirror(invocation, *readings);
     return Error{kNoServer,
                  fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
-                             "with the same plugin and parameters as before:\n  {}",
+                             "with the same plugin, filters and parameters as before:\n  {}",
                              total.human("dirty_data"), invocation.cache,
                              how_to_drain(invocation, *readings))};
   });

@@ -123,13 +123,16 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
 std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings) {
   std::string parameters;
   for (const std::string& path : invocation.paths()) parameters += " cache=" + shell_word(path);
-  if (readings.cache.flag("degraded") && !invocation.mirror) parameters += " cache=OTHER-HALF";
+  if (readings.cache.flag("degraded") && !invocation.mirror)
+    parameters += R"( cache="${OTHER_HALF:?}")";
   std::string stack = "--filter=bcache PLUGIN...";
   std::string command = "bcachectl drain " + shell_word(invocation.cache);
   const auto dirty = std::ranges::find_if(
       readings.volumes, [](const VolumeReadings& volume) { return volume.now.flag("dirty_data"); });
   if (dirty != readings.volumes.end()) {
     if (const std::string known = dirty->now.text("served_as"); !known.empty()) stack = known;
+    if (const std::string id = dirty->now.text("id"); !id.empty())
+      parameters += " bcache-id=" + shell_word(id);
     if (dirty->now.flag("labelled")) parameters += " bcache-backing=labelled";
     if (const std::string name = dirty->now.text("name"); !name.empty()) {
       // Such an export is within reach only of a client, and is drained when that leaves.

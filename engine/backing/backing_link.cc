@@ -21,6 +21,14 @@ BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
       preferred_block_(info().preferred_block),
       maximum_block_(info().maximum_block) {}
 
+void BackingLink::check_connections(const std::function<Status(BackingLink&)>& check) {
+  if (!check) return backing_->check_connections({});
+  backing_->check_connections([this, check](const std::shared_ptr<Backing>& connection) {
+    BackingLink link(runtime_, settings_, connection, volume_, counters_);
+    return check(link);
+  });
+}
+
 SectorRange BackingLink::sectors_covering(ByteRange bytes) const {
   const Sector base = volume_.span().begin;
   return {base + to_sectors(bytes.begin), base + to_sectors(bytes.end.round_up(kSectorSize))};

@@ -25,6 +25,8 @@ class BackingLink {
 
   // Set-up. `observer` must outlive the last change.
   void observe(BackingObserver& observer) { observer_ = &observer; }
+  // As Backing::check_connections, with a link of the connection's own.
+  void check_connections(const std::function<Status(BackingLink&)>& check);
 
   VolumeId volume() const { return volume_; }
   BackingInfo info() const { return backing_->info(); }

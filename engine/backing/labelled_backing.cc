@@ -138,4 +138,11 @@ Result<std::vector<Allocation>> LabelledBacking::block_status(ByteRange range, U
   return runs;
 }
 
+void LabelledBacking::check_connections(const ConnectionCheck& check) {
+  if (!check) return whole_->check_connections({});
+  whole_->check_connections([this, check](const std::shared_ptr<Backing>& connection) {
+    return check(std::make_shared<LabelledBacking>(connection, found_, cache_));
+  });
+}
+
 }  // namespace bcache

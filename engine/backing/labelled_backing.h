@@ -66,6 +66,7 @@ class LabelledBacking final : public Backing {
   Status trim(ByteRange range) override { return whole_->trim(shifted(range)); }
   Status flush() override { return whole_->flush(); }
   Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) override;
+  void check_connections(const ConnectionCheck& check) override;
 
  private:
   ByteRange shifted(ByteRange range) const { return {range.begin + offset_, range.end + offset_}; }

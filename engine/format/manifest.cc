@@ -28,8 +28,10 @@ ByteVector encode_additions(const VolumeRecord& volume) {
   volume.evidence.stamp.encode(out);
   out.u32(volume.evidence.witnesses.size());
   for (const Witness& witness : volume.evidence.witnesses) witness.encode(out);
-  out.u32(volume.runs.size());
-  for (const RunId run : volume.runs) out.u32(run);
+  for (const std::vector<RunId>* runs : {&volume.runs, &volume.writers}) {
+    out.u32(runs->size());
+    for (const RunId run : *runs) out.u32(run);
+  }
   return bytes;
 }
 
@@ -45,11 +47,13 @@ bool decode_additions(ConstBytes bytes, VolumeRecord& volume) {
   volume.evidence.stamp = Stamp::decode(in);
   volume.evidence.witnesses.resize(in.count(1));
   for (Witness& witness : volume.evidence.witnesses) witness = Witness::decode(in);
-  volume.runs.resize(in.count(sizeof(RunId)));
-  for (RunId& run : volume.runs) run = in.u32();
+  for (std::vector<RunId>* runs : {&volume.runs, &volume.writers}) {
+    runs->resize(in.count(sizeof(RunId)));
+    for (RunId& run : *runs) run = in.u32();
+    in.require(runs->size() <= kRunsRemembered);
+  }
   return in.require(identity.command.size() <= kLongestCommandText &&
-                    volume.evidence.witnesses.size() <= kWitnessSlots &&
-                    volume.runs.size() <= kRunsRemembered);
+                    volume.evidence.witnesses.size() <= kWitnessSlots);
 }
 
 void encode_volume_record(Encoder& out, const VolumeRecord& volume) {

@@ -30,7 +30,8 @@ struct VolumeRecord {
   Sector dirty;
   RangeSet pins;
   Evidence evidence;
-  std::vector<RunId> runs;  // The last in which it was attached, oldest first.
+  std::vector<RunId> runs;     // The last in which it was attached, oldest first.
+  std::vector<RunId> writers;  // Of any cache: those that had last written its backing by then.
 
   bool operator==(const VolumeRecord&) const = default;
   // Where its sectors are in the index. The last may be partly beyond `size`.

@@ -7,15 +7,7 @@
 namespace bcache {
 namespace {
 
-constexpr const char* kClaimPrefix = "incomplete.";
-
-std::string claims_on_disk(Place place) {
-  return fmt::format("{}{:016x}.", kClaimPrefix, place.disk);
-}
-
-std::string claim_name(Place place) {
-  return fmt::format("{}{:016x}", claims_on_disk(place), place.part);
-}
+constexpr const char* kClaimKind = "incomplete";
 
 std::string void_note(const Uuid& cache, RunId run, VolumeId volume) {
   return note_name(cache, run, fmt::format("{}.void", volume.value));
@@ -24,8 +16,7 @@ std::string void_note(const Uuid& cache, RunId run, VolumeId volume) {
 // Notes that this user may not read are not this user's. The server says so when it starts.
 bool is_out_of_bounds(const Error& error) { return error.code == EACCES || error.code == EPERM; }
 
-Result<ClaimNotes> list_claims(NoteStore& notes, const std::string& prefix) {
-  const Result<NoteStore::Notes> listed = notes.list(prefix);
+Result<ClaimNotes> decode_claims(const Result<NoteStore::Notes>& listed) {
   if (!listed && is_out_of_bounds(listed.error())) return ClaimNotes();
   if (!listed) return listed.error().during("cannot tell whether the backing is complete");
   ClaimNotes claims;
@@ -40,16 +31,7 @@ Result<ClaimNotes> list_claims(NoteStore& notes, const std::string& prefix) {
 }  // namespace
 
 Result<ClaimNotes> find_claims(NoteStore& notes, const std::vector<Place>& places) {
-  ClaimNotes found;
-  for (const Place place : places) {
-    const Result<ClaimNotes> claims = list_claims(notes, claims_on_disk(place));
-    TRY(claims);
-    for (const auto& [name, claim] : *claims) {
-      if (place.part == 0 || name == claim_name(place) || name == claim_name({place.disk, 0}))
-        found[name] = claim;
-    }
-  }
-  return found;
+  return decode_claims(notes_on(notes, kClaimKind, places));
 }
 
 std::string describe_claimant(const ClaimNote& claim) {
@@ -71,7 +53,7 @@ Status refuse_claimed(const ClaimNotes& claims) {
 }
 
 Status withdraw_claims(NoteStore& notes, const std::function<bool(const ClaimNote&)>& which) {
-  const Result<ClaimNotes> claims = list_claims(notes, kClaimPrefix);
+  const Result<ClaimNotes> claims = decode_claims(notes.list(kClaimKind));
   TRY(claims);
   for (const auto& [name, claim] : *claims) {
     if (which(claim)) TRY(notes.remove(name));
@@ -146,7 +128,7 @@ Status Claims::stake(VolumeId volume, const std::vector<Place>& places) {
     if (store_.devices.present(device))
       claim.paths.push_back(store_.devices.device(device)->name());
   }
-  for (const Place place : places) TRY(notes_.put(claim_name(place), claim.encode()));
+  for (const Place place : places) TRY(notes_.put(place.note_name(kClaimKind), claim.encode()));
   const std::optional<VolumeRecord> record = record_of(volume);
   if (!record) return {};
   return withdraw_claims(notes_, [&](const ClaimNote& other) {

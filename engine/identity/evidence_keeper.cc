@@ -222,8 +222,7 @@ void EvidenceKeeper::set_witness(const Lock& lock, size_t slot, const Witness& w
   const Witness old = slot < witnesses.size() ? witnesses[slot] : Witness();
   if (witness == old) return;
   store_.volumes.update(lock, WitnessUpdate{id_, static_cast<uint8_t>(slot), witness});
-  if (old.state == Witness::State::kSure)
-    holds_.push_back({sector_of(old), store_.journal.open_sequence(lock)});
+  if (old.is_used()) holds_.push_back({sector_of(old), store_.journal.open_sequence(lock)});
 }
 
 EvidenceKeeper::Moment EvidenceKeeper::now() {

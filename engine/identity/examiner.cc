@@ -102,8 +102,10 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
     examination.judgement = judge(record, now);
     if (is_same()) examination.witnesses = std::move(*witnesses);
   }
-  if (!is_same() && record.dirty && !record.accepts_any_backing)
-    return refusal_of(record, examination.judgement);
+  if (!is_same() && record.dirty && !record.accepts_any_backing) {
+    const Device* cache = store_.devices.device(store_.devices.present(0) ? 0 : 1);
+    return refusal_of(record, examination.judgement, cache->name());
+  }
   return examination;
 }
 

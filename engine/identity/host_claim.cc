@@ -1,5 +1,7 @@
 #include "engine/identity/host_claim.h"
 
+#include "engine/identity/writers.h"
+
 namespace bcache {
 namespace {
 
@@ -7,10 +9,21 @@ constexpr Duration kStakeInterval = std::chrono::seconds(5);
 
 }  // namespace
 
-Status HostClaim::become_writer() {
-  if (is_writer_) return {};
-  TRY(occupy_(Tenure::kWriter));
-  is_writer_ = true;
+Status HostClaim::become_writer(bool caches) {
+  if (caches && !is_writer_) {
+    TRY(occupy_(Tenure::kWriter));
+    is_writer_ = true;
+  }
+  if (!must_note_writer_) return {};
+  const std::lock_guard turn(gate_);
+  if (!must_note_writer_ || volume_.runs.empty()) return {};
+  if (const Status noted = note_writer(notes_, places_, volume_.runs.back()); !noted) {
+    runtime_.log(Severity::kError,
+                 noted.error()
+                     .during("cannot note for this host's other caches that the backing is written")
+                     .message);
+  }
+  must_note_writer_ = false;
   return {};
 }
 

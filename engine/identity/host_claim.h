@@ -12,18 +12,20 @@ using Occupy = std::function<Status(Tenure)>;
 // Thread-safe. Each call is cheap once it has succeeded.
 class HostClaim {
  public:
-  // `record` is as it was bound.
-  HostClaim(Runtime& runtime, Claims& claims, const VolumeRecord& record, std::vector<Place> places,
-            Occupy occupy)
+  // `record` is as it was bound. With `notes_writer`, see writers.h.
+  HostClaim(Runtime& runtime, NoteStore& notes, Claims& claims, const VolumeRecord& record,
+            std::vector<Place> places, Occupy occupy, bool notes_writer)
       : runtime_(runtime),
+        notes_(notes),
         claims_(claims),
         volume_{.id = record.id, .runs = record.runs},
         places_(std::move(places)),
         occupy_(std::move(occupy)),
+        must_note_writer_(notes_writer),
         may_stand_(static_cast<bool>(record.dirty)) {}
 
-  // Before a client's write.
-  Status become_writer();
+  // Before a client's write. A server that caches nothing may write beside another.
+  Status become_writer(bool caches);
   // Before data turns dirty. If it fails, none may. That is logged, and tried again now and then.
   Status stake();
   // When the backing is complete.
@@ -35,6 +37,7 @@ class HostClaim {
 
  private:
   Runtime& runtime_;
+  NoteStore& notes_;
   Claims& claims_;
   const VolumeRecord volume_;
   const std::vector<Place> places_;
@@ -42,6 +45,7 @@ class HostClaim {
 
   Gate gate_;
   std::atomic<bool> is_writer_ = false;
+  std::atomic<bool> must_note_writer_;
   std::atomic<bool> stands_ = false;
   std::atomic<bool> may_stand_;
   TimePoint next_attempt_;  // Under the gate.

@@ -22,6 +22,10 @@ constexpr int kChecksToDoubleInterval = 32;
 constexpr Sector kDataPerCheck = to_sectors(1_MiB);
 constexpr size_t kExtentsPerCheck = 256;
 
+constexpr const char* kAnotherDisk =
+    "the backing has come back as another disk, or not as it was left, so it is neither read nor "
+    "written. Bring the right one back, and the server goes on. If this is it, run `bcachectl "
+    "attach --force`";
 constexpr const char* kWayOutOfDispute =
     "so nothing more is written to it, and the dirty data stays in the cache. If the change was "
     "harmless, run `bcachectl attach --force`. Otherwise stop the server; `bcachectl salvage` "
@@ -46,7 +50,9 @@ Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
       data_check_interval_(vouched_ ? kVouchedDataCheck : kSentryInterval),
       // Each run begins somewhere else, so that short ones too come to see all of it.
       cursor_(whole_sectors_.begin +
-              Sector(store.env.runtime.random() % (whole_sectors_.length().value + 1))) {}
+              Sector(store.env.runtime.random() % (whole_sectors_.length().value + 1))) {
+  link_.check_connections(std::bind_front(&Sentry::check_connection, this));
+}
 
 Duration Sentry::step() {
   if (store_.devices.failed()) return kUntilWoken;
@@ -98,23 +104,36 @@ void Sentry::check_stamp() {
   if (!before.stamp || disputed_) return;
   const Stamp found = stamps_.read(StampSource::Reading::kAsItIs);
   if (!found || found.version == before.stamp.version) return;
-  const bool is_harmless = has_only_grown(before.stamp, found);
+  // Growing a file moves its time, but so does copying a larger image over it.
+  const bool is_harmless = found.size > before.stamp.size && !find_false_witness(link_);
   const EvidenceKeeper::Moment after = keeper_.now();
   if (after.changes != before.changes || after.stamp != before.stamp) return;
   if (!is_harmless) return note_foreign_change("it has been modified");
   keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), after);
 }
 
-// Growing a file moves its time, but so does copying a larger image over it.
-bool Sentry::has_only_grown(const Stamp& then, const Stamp& now) {
-  if (now.size <= then.size) return false;
+Status Sentry::check_connection(BackingLink& connection) {
+  const bool was_another_disk = is_another_disk_;
+  is_another_disk_ = find_false_witness(connection).has_value();
+  if (!is_another_disk_) return {};
+  if (!was_another_disk) store_.env.runtime.log(Severity::kError, kAnotherDisk);
+  return Error{ESTALE, kAnotherDisk};
+}
+
+// Requests are waiting, so a slow backing is asked only for its start and its latest writes.
+std::optional<ByteCount> Sentry::find_false_witness(BackingLink& link) {
+  constexpr size_t kLeastReads = 6;
   const std::vector<Witness> witnesses = keeper_.witnesses();
-  std::vector<Probe> probes = plan_witness_probes(witnesses, link_.volume());
+  const auto recent = witnesses.begin() + std::min(std::ssize(witnesses), ptrdiff_t{kSurveySlots});
+  std::vector<Probe> probes = plan_witness_probes({witnesses.begin(), recent}, link.volume());
+  const std::vector<Probe> of_recent =
+      plan_witness_probes({recent, witnesses.end()}, link.volume());
+  probes.insert(probes.begin() + (probes.empty() ? 0 : 1), of_recent.begin(), of_recent.end());
   // What cannot be read speaks against nothing.
-  read_probes(store_.env.runtime, link_, probes, probes.size(), {}).ignore();
+  read_probes(store_.env.runtime, link, probes, kLeastReads, kSentryInterval).ignore();
   Testimony testimony;
-  hear_witnesses(witnesses, link_.volume(), probes, testimony);
-  return !testimony.contradiction;
+  hear_witnesses(witnesses, link.volume(), probes, testimony);
+  return testimony.contradiction;
 }
 
 Result<uint64_t> Sentry::before_change(const BackingChange& change) {
@@ -220,7 +239,10 @@ void Sentry::renew_evidence() {
 }
 
 Status Sentry::accept_backing() {
-  if (!disputed_) return {};
+  if (!disputed_ && !is_another_disk_) return {};
+  TRY(store_.map.erase_clean(link_.volume().span()));
+  TRY(keeper_.lapse());
+  needs_survey_ = true;
   TRY(survey());
   {
     const Lock lock(store_.env.metadata);
@@ -232,8 +254,8 @@ Status Sentry::accept_backing() {
 }
 
 std::string Sentry::dispute() const {
-  return disputed_ ? fmt::format("something else has changed the backing, {}", kWayOutOfDispute)
-                   : "";
+  if (disputed_) return fmt::format("something else has changed the backing, {}", kWayOutOfDispute);
+  return is_another_disk_ ? kAnotherDisk : "";
 }
 
 }  // namespace bcache

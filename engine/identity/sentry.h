@@ -2,7 +2,8 @@
 //
 // The stamp is read now and then, and before the first write after a pause. A trickle of clean data
 // is compared with the backing too. What follows from a change is as at a start: the clean data is
-// dropped, and with dirty data the backing is *disputed*, and takes no more writes.
+// dropped, and with dirty data the backing is *disputed*, and takes no more writes. A new
+// connection to the backing is not used unless the witnesses agree with it.
 #pragma once
 
 #include "engine/backing/backing_flusher.h"
@@ -26,6 +27,7 @@ class Sentry final : public BackingObserver {
   // `writes` is what clients' writes hold.
   Sentry(Store& store, const Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
          RangeLocks& writes, Acquaintance acquaintance);
+  ~Sentry() override { link_.check_connections({}); }
 
   // One thread at a time.
   Duration step();
@@ -33,7 +35,7 @@ class Sentry final : public BackingObserver {
   void rest();
   // The same before the backing is let go.
   void finish();
-  // Ends a dispute, if there is one, by taking the backing as it is now for the volume's own.
+  // If the backing is being refused, takes it as it is now for the volume's own.
   Status accept_backing();
   // The backing has been written without the evidence being kept up: takes it anew, now or as soon
   // as that works.
@@ -51,7 +53,8 @@ class Sentry final : public BackingObserver {
  private:
   void take_stamp();
   void check_stamp();
-  bool has_only_grown(const Stamp& then, const Stamp& now);
+  Status check_connection(BackingLink& connection);
+  std::optional<ByteCount> find_false_witness(BackingLink& link);
   void check_clean_data(TimePoint now);
   std::optional<ByteCount> find_contradiction(SectorRange window);
   void note_foreign_change(const std::string& sign);
@@ -67,6 +70,7 @@ class Sentry final : public BackingObserver {
 
   std::atomic<bool> needs_survey_ = false;
   std::atomic<bool> disputed_;
+  std::atomic<bool> is_another_disk_ = false;  // As the last new connection had it.
   Gate inquiry_;  // Held from a sign of change until it has been acted on.
 
   // For `step` alone.

@@ -24,7 +24,8 @@ bool has_same_medium(const VolumeRecord& record, const Sighting& now) {
   return now.identity.medium != 0 && now.identity.medium == record.identity.medium;
 }
 
-Difference compare_with_format1(const Format1Identity& then, const Sighting& sighting) {
+Difference compare_with_format1(const Format1Identity& then, ByteCount size,
+                                const Sighting& sighting) {
   const Format1Identity now = sighting.identity.format1.value_or(Format1Identity());
   if (both_known_and_unequal(then.name_digest, now.name_digest)) return kOtherAddress;
   if (!then.file || !now.file) return std::nullopt;
@@ -33,6 +34,8 @@ Difference compare_with_format1(const Format1Identity& then, const Sighting& sig
       (then.file->inode != now.file->inode || then.file->birth_ns != now.file->birth_ns)) {
     return "it is another file";
   }
+  if (then.file->size == now.file->size && sighting.size && *sighting.size != size)
+    return "its size is new but its file's is not, so the filters below the cache differ";
   if (!both_known_and_unequal(then.file->modified_ns, now.file->modified_ns)) return std::nullopt;
   const bool was_resized = sighting.was_resized || then.file->size != now.file->size;
   if (was_resized && !both_known_and_unequal(then.file->head_digest, now.file->head_digest))
@@ -43,7 +46,7 @@ Difference compare_with_format1(const Format1Identity& then, const Sighting& sig
 Difference compare_names(const VolumeRecord& record, const Sighting& sighting) {
   const BackingIdentity& then = record.identity;
   const BackingIdentity& now = sighting.identity;
-  if (then.format1) return compare_with_format1(*then.format1, sighting);
+  if (then.format1) return compare_with_format1(*then.format1, record.size, sighting);
   if (then.filters != now.filters)
     return "the filters below the cache, or their parameters, are not what they were";
   const bool names_may_differ = then.naming == Naming::kByMedium && now.naming == Naming::kByMedium;
@@ -105,6 +108,10 @@ Difference find_lesser_change(const VolumeRecord& record, const Sighting& now) {
   if (now.size && *now.size != record.size)
     return fmt::format("its size was {} and is now {} bytes", record.size.value, now.size->value);
   if (record.identity.id.empty() && !now.identity.id.empty()) return "it had no bcache-id before";
+  const auto is_new = [&](RunId run) {
+    return std::ranges::count(record.runs, run) + std::ranges::count(record.writers, run) == 0;
+  };
+  if (std::ranges::any_of(now.writers, is_new)) return "another cache has written to it";
   const std::optional<Format1Identity>& then = record.identity.format1;
   const bool time_moved =
       then && then->file && now.identity.format1 && now.identity.format1->file
@@ -134,7 +141,8 @@ std::string describe_backing(const VolumeRecord& record) {
                              : fmt::format("the backing of export \"{}\"", printable(record.name));
 }
 
-Error refusal_of(const VolumeRecord& record, const Judgement& judgement) {
+Error refusal_of(const VolumeRecord& record, const Judgement& judgement,
+                 const std::string& cache_path) {
   const std::string backing = describe_backing(record);
   const std::string dirty = human_size(to_bytes(record.dirty));
   const std::string finding =
@@ -146,11 +154,15 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement) {
                 "for ({})",
                 backing, dirty, judgement.reason);
   const std::string& command = record.identity.command;
-  return {ESTALE,
-          fmt::format("{}. Start with the old one and drain{}; or, if this is that very disk and "
-                      "nothing else has written to it, run `bcachectl attach --force`; or give the "
-                      "data up with `bcachectl detach --force`",
-                      finding, command.empty() ? "" : " (it was `" + printable(command) + "`)")};
+  std::string target = shell_word(cache_path);
+  if (!record.name.empty()) target += " --export " + shell_word(record.name);
+  return {
+      ESTALE,
+      fmt::format("{0}. If the old one is still as it was, start with that and drain{1}. If this "
+                  "is that very disk and nothing else has written to it, run `bcachectl attach "
+                  "--force {2}`. Otherwise give the data up with `bcachectl detach --force {2}`",
+                  finding, command.empty() ? "" : " (it was `" + printable(command) + "`)",
+                  printable(target))};
 }
 
 }  // namespace bcache

@@ -45,6 +45,7 @@ struct Sighting {
   Label label = Label::kNone;
   bool was_resized = false;  // Though it may have its old size again.
   bool was_taken_over = false;
+  std::vector<RunId> writers;  // See writers.h.
   std::optional<Testimony> content;
 };
 
@@ -70,6 +71,7 @@ bool stamp_contradicts(const Stamp& then, const Stamp& now);
 // "the backing", or with its export's name, for messages.
 std::string describe_backing(const VolumeRecord& record);
 // The refusal of a backing by a dirty volume, with the ways out.
-Error refusal_of(const VolumeRecord& record, const Judgement& judgement);
+Error refusal_of(const VolumeRecord& record, const Judgement& judgement,
+                 const std::string& cache_path);
 
 }  // namespace bcache

@@ -1,6 +1,8 @@
 // The slow device behind a volume, as the engine sees it.
 #pragma once
 
+#include <functional>
+#include <memory>
 #include <vector>
 
 #include "engine/base/bytes.h"
@@ -50,6 +52,12 @@ class Backing {
   virtual Status flush() = 0;
   // Consecutive runs from `range.begin`: at least one, and none past `range.end`.
   virtual Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) = 0;
+
+  // A backing that makes a new connection, which may lead to another disk, lets `check` read
+  // through it first, and uses it only if that succeeds. Nothing is written meanwhile. Empty for
+  // none.
+  using ConnectionCheck = std::function<Status(const std::shared_ptr<Backing>& connection)>;
+  virtual void check_connections(const ConnectionCheck& /*check*/) {}
 };
 
 }  // namespace bcache

@@ -77,7 +77,6 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
   }
 
   next.version = kFormatVersion;
-  if (observer_) observer_(before, next);
 
   std::array<AlignedBuffer, kMaxDevices> areas;
   for (const ByteCount offset : kSuperblockOffsets) {
@@ -96,6 +95,7 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
     }
   }
   attempts_ = 0;
+  if (observer_) observer_(before, next);
   const Lock lock(mutex_);
   current_ = std::move(next);
   return {};

@@ -21,7 +21,7 @@ class SuperblockStore {
   SuperblockStore(Runtime& runtime, CacheDevices& devices, Superblock current)
       : runtime_(runtime), devices_(devices), current_(std::move(current)) {}
 
-  // Set-up. `observer` hears of each change before it is written, one at a time.
+  // Set-up. `observer` hears of each change once it is durable and before it counts, one at a time.
   void observe(Observer observer) { observer_ = std::move(observer); }
 
   // As last made durable.

@@ -4,6 +4,7 @@
 
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
+#include "engine/identity/writers.h"
 
 namespace bcache {
 namespace {
@@ -158,6 +159,7 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
     if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
     decision.bond.acquaintance.stamps = request.stamps;
     now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    now.writers = decision.record.writers = last_writers(notes_, request.places);
     now.was_taken_over = decision.was_overruled;
     now.stamp_is_remote = request.stamps.is_remote;
   }
@@ -213,8 +215,10 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
   TRY(claims_.remove(decision->rivals));
 
-  bond.claim = std::make_unique<HostClaim>(store_.env.runtime, claims_, record, request.places,
-                                           request.occupy);
+  // A local stamp or a label shows the next cache that the backing has been written.
+  const bool shows_writes = request.labelled || (decision->stamp && !request.stamps.is_remote);
+  bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
+                                           request.places, request.occupy, !shows_writes);
   // A failure has been logged, and the dirty data must still get out.
   if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
   std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));

@@ -31,6 +31,7 @@ class Attacher {
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
+        notes_(notes),
         claims_(claims),
         catalog_(catalog),
         roster_(roster),
@@ -84,6 +85,7 @@ class Attacher {
   Recovery& recovery_;
   Store& store_;
   Retirement& retirement_;
+  NoteStore& notes_;
   Claims& claims_;
   VolumeCatalog& catalog_;
   VolumeRoster& roster_;

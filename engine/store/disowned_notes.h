@@ -23,7 +23,7 @@ class DisownedNotes {
 
   // When a cache is put into service: brings this host's notes into line with its superblock.
   void review(const Superblock& superblock, const std::array<bool, kMaxDevices>& present);
-  // Before each write of the superblock. A note that cannot be written is reported, and tried
+  // After each write of the superblock. A note that cannot be written is reported, and tried
   // again at the next.
   void follow(const Superblock& before, const Superblock& next);
 

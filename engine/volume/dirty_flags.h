@@ -25,8 +25,8 @@ class DirtyFlags {
         label_(std::move(label)),
         claim_(std::move(claim)) {}
 
-  // Before a client's write: fails if another server on this host writes to the backing.
-  Status become_writer() { return claim_ ? claim_->become_writer() : Status(); }
+  // See HostClaim.
+  Status become_writer(bool caches) { return claim_ ? claim_->become_writer(caches) : Status(); }
   // Before anything is written: has the label name this cache.
   Status claim_label();
   // Before anything turns dirty. Cheap if they are raised already. False if the host's claim cannot

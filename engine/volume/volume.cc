@@ -124,8 +124,7 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
 }
 
 Status Volume::before_write() {
-  // A server that caches nothing cannot be misled by another's writes.
-  if (mode() != Mode::kNone) TRY(flags_.become_writer());
+  TRY(flags_.become_writer(mode() != Mode::kNone));
   return flags_.claim_label();
 }
 
@@ -296,8 +295,11 @@ VolumeReport report_record(const VolumeRecord& record) {
           .label = record.label,
           .id = record.identity.id,
           .served_as = record.identity.command,
-          .warning =
-              record.disputed ? "something else changed the backing while it was being served" : "",
+          .warning = record.accepts_any_backing
+                         ? "`attach --force` stands: the next backing is accepted, whatever it is"
+                     : record.disputed
+                         ? "something else changed the backing while it was being served"
+                         : "",
           .size = record.size,
           .state = record.forced ? VolumeState::kInconsistent : state,
           .thin = record.thin,

@@ -56,7 +56,7 @@ std::optional<std::string> value_to_show(Role role, const Parameter& parameter) 
       return std::nullopt;
     case Role::kScript:
       return value == "-" ? std::nullopt : std::optional(canonical_path(value));
-    case Role::kOffset:
+    case Role::kNumberedPart:
       return value;
     default:
       if (value.find("://") != std::string::npos && may_hold_a_secret(Url::parse(value)))

@@ -96,6 +96,7 @@ constexpr auto kTextOptions = std::to_array<std::pair<std::string_view, Curl::Op
 struct Validators {
   std::string etag;
   std::string last_modified;
+  std::string date;
   unsigned responses = 0;
 
   static size_t take_header(char* data, size_t /*one*/, size_t length, void* self) noexcept {
@@ -107,6 +108,7 @@ struct Validators {
     if (line.starts_with("HTTP/")) found = {.responses = found.responses + 1};
     if (name == "etag") found.etag = value;
     if (name == "last-modified") found.last_modified = value;
+    if (name == "date") found.date = value;
     return length;
   }
 
@@ -114,8 +116,10 @@ struct Validators {
     const auto digest = [](const std::string& text) {
       return text.empty() ? 0 : Digest().add(text).value();
     };
+    // Some servers give the time of day for want of a better.
+    const bool has_time = !last_modified.empty() && last_modified != date;
     // A redirection may lead to any of several mirrors, which share a file's time but not its ETag.
-    const bool by_time = etag.empty() || (responses > 1 && !last_modified.empty());
+    const bool by_time = has_time && (etag.empty() || responses > 1);
     return {digest(by_time ? last_modified : etag), etag.starts_with("W/") ? 0 : digest(etag)};
   }
 };

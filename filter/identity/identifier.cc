@@ -138,11 +138,13 @@ StampSource Identifier::stamps(const std::vector<std::string>& paths, uint64_t m
   // Asking takes a connection, beside those that the user has allowed.
   const bool may_connect = parameters_.configuration.settings.backing_connections.get() == 0;
   if (http_stamps_ && may_connect) return *http_stamps_;
-  if (paths.empty() || name_chooses_part()) return {};
+  // The ext2 filter writes once more when it is closed.
+  if (paths.empty() || name_chooses_part() || parameters_.plugin.has_below("ext2")) return {};
   const auto read = [paths, medium](StampSource::Reading how) {
-    // The plugin goes on with the old file if another takes its name.
     const std::vector<LocalDisk> disks = local_disks(paths);
-    return joint_medium(disks) == medium ? joint_stamp(disks, how) : Stamp();
+    // If another file has taken its name, the plugin goes on with one that may be gone at exit.
+    const uint64_t found = joint_medium(disks);
+    return found == medium ? joint_stamp(disks, how) : Stamp{.version = found};
   };
   // Other servers may write to the file's other parts, and other layers of their own accord.
   const PluginProfile& plugin = parameters_.plugin;

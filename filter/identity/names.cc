@@ -11,6 +11,27 @@
 namespace bcache {
 namespace {
 
+// The nbd plugin's server and export, the same whether they are given singly or as a URI.
+std::optional<std::string> nbd_server_of(const PluginProfile& plugin) {
+  if (plugin.name() != "nbd") return std::nullopt;
+  std::optional<std::string> socket = plugin.last_value("socket");
+  std::string host = lower_case(plugin.last_value("hostname").value_or(""));
+  if (const auto port = plugin.last_value("port")) host += ":" + *port;
+  std::string name = plugin.last_value("export").value_or("");
+  if (const std::optional<std::string> uri = plugin.last_value("uri")) {
+    const Url url = Url::parse(*uri);
+    host = name_in(url.location, "/");
+    name = url.location.substr(std::min(host.size() + 1, url.location.size()));
+    for (const std::string& item : url.query) {
+      if (name_in(item) == "socket") socket = item.substr(item.find('=') + 1);
+    }
+  }
+  constexpr std::string_view kDefaultPort = ":10809";
+  if (host.ends_with(kDefaultPort)) host.resize(host.size() - kDefaultPort.size());
+  if (!socket && (host.empty() || host.starts_with(':'))) return std::nullopt;
+  return (socket ? canonical_value(Role::kSocket, *socket) : host) + "\n" + name;
+}
+
 class NameSorter {
  public:
   explicit NameSorter(const PluginProfile& plugin) : plugin_(plugin) {
@@ -26,7 +47,11 @@ class NameSorter {
 
   Names names() const {
     Digest disk;
-    disk.add(address_.value()).add(scripts_.value()).add(unknown_.value());
+    if (const std::optional<std::string> server = nbd_server_of(plugin_)) {
+      disk.add(*server);
+    } else {
+      disk.add(address_.value()).add(scripts_.value()).add(unknown_.value());
+    }
     Digest unknown;
     if (unknown_.value() != 0 || in_requests_.value() != 0)
       unknown.add(unknown_.value()).add(in_requests_.value());
@@ -55,7 +80,7 @@ class NameSorter {
       case Role::kUrl:
         return sort_url(key, Url::parse(value));
       case Role::kPart:
-      case Role::kOffset:
+      case Role::kNumberedPart:
         part_.add(key).add(value);
         [[fallthrough]];
       case Role::kTransform:

@@ -47,9 +47,9 @@ constexpr auto kRoles = std::to_array<RoleRow>({
     {"nocache", kTuning, "cachemode"},
     {"noparallel", kTuning, "serialize serialise"},
     {"nozero", kTuning, "zeromode fastzeromode"},
-    {"offset", kOffset, "offset"},
+    {"offset", kNumberedPart, "offset"},
     {"offset", kTuning, "range"},
-    {"partition", kPart, "partition"},
+    {"partition", kNumberedPart, "partition"},
     {"protect", kTuning, "protect"},
     {"readonly", kTuningPath, "readonly-file"},
     {"retry", kTuning, "retries retry-delay retry-exponential retry-readonly"},
@@ -170,7 +170,7 @@ std::string canonical_value(Role role, const std::string& value) {
       return as_socket(value);
     case kScript:
       return value.substr(value.rfind('/') + 1);  // Where it is installed varies.
-    case kOffset:
+    case kNumberedPart:
       return std::to_string(nbdkit_parse_size(value.c_str()));
     default:
       return value;

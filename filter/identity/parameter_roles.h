@@ -18,8 +18,8 @@ enum class Role {
   kUrl,
   kArgument,  // Of a command: a path, or else unknown.
   // These belong to a filter that changes the content.
-  kPart,    // Chooses a part of the disk.
-  kOffset,  // Likewise, and is a size.
+  kPart,          // Chooses a part of the disk.
+  kNumberedPart,  // Likewise, and is a number or a size.
   kTransform,
   // These may hold credentials and names side by side.
   kHeader,

@@ -125,6 +125,7 @@ Status Rig::open_volumes() {
     auto volume = cache_->attacher().attach(request);
     if (!volume && was_retired_ && may_force && hardware_.kind == DiskKind::kRemote &&
         volume.error().message.starts_with("cannot tell whether the backing of")) {
+      was_forced_ = true;
       TRY(cache_->attacher().forget_identity(request.name));
       volume = cache_->attacher().attach(request);
     }
@@ -133,7 +134,7 @@ Status Rig::open_volumes() {
                           hardware_.data_offset());
     (*volume)->upkeep().allow_writes();
   }
-  was_retired_ = false;
+  was_retired_ = was_forced_ = false;
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
   if (!cache_->thin_volumes().contains(name))
@@ -192,6 +193,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
     if (crash == Crash::kPowerCut && time.saved != time.now && random.one_in(2))
       time.now = time.saved;
   }
+  left.was_forced = was_forced_;
   left.was_retired = was_retired_ || is_retiring();
   return left;
 }
@@ -211,6 +213,7 @@ void Rig::restore(Remains remains) {
   models_ = std::move(remains.models);
   times_ = std::move(remains.times);
   was_retired_ = remains.was_retired;
+  was_forced_ = remains.was_forced;
   bad_reads_.clear();
   caches_.clear();
   for (size_t i = 0; i < remains.caches.size(); ++i) {

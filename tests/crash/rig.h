@@ -52,6 +52,7 @@ struct Remains {
   std::vector<Model> models;
   std::vector<FileTime> times;  // Of the backings.
   bool was_retired = false;     // Since the last start that attached every backing.
+  bool was_forced = false;      // Likewise: an `attach --force` may stand.
 };
 
 // The content of a new backing, which goes into `model` too. One run in `hole_odds` is a hole.
@@ -127,6 +128,7 @@ class Rig {
   std::vector<Model> models_;
   std::vector<FileTime> times_;
   bool was_retired_ = false;
+  bool was_forced_ = false;
   uint64_t changes_ = 0;
   size_t messages_before_start_ = 0;
   std::map<const Fiber*, BadReads> bad_reads_;

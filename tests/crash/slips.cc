@@ -106,6 +106,7 @@ void restore_backup(Simulation& simulation, Remains remains, Tally& tally) {
 }  // namespace
 
 void make_slip(Remains remains, const Plan& plan, uint64_t seed, Tally& tally) {
+  if (remains.was_forced) return;
   Simulation simulation(seed);
   simulation.break_rule(plan.broken_rule);
   keep_first_backing(remains);

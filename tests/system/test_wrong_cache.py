@@ -105,6 +105,30 @@ def test_the_backing_is_incomplete_under_any_name(lab, content, other, name):
     assert "incomplete" in lab.refused(cache=other, **setup)
 
 
+def test_an_nbd_export_is_incomplete_under_either_spelling(lab, content, other, remote):
+    site = remote(NbdServer)
+    crash_dirty(lab, content, plugin=site.plugin())
+    singly = ["nbd", "hostname=127.0.0.1", f"port={site.port}", "export="]
+    assert "incomplete" in lab.refused(plugin=singly, cache=other)
+
+
+def test_a_cache_that_was_away_drops_what_another_may_have_overwritten(lab, content, other, remote):
+    plugin = remote(NbdServer).plugin()
+
+    def misses():
+        server, disk = lab.serve_model(content, plugin=plugin, sequential_cutoff=0)
+        disk.verify()
+        count = lab.status()["cache_misses"]
+        server.stop()
+        return count
+
+    misses()
+    server, disk = lab.serve_model(content, plugin=plugin, cache=other)
+    disk.write(512, MiB + 20 * KiB)
+    server.stop()
+    assert (misses(), misses()) == (SIZE // MiB, 0)
+
+
 def test_a_new_file_of_the_same_name_is_complete(lab, content):
     crash_dirty(lab, content)
     lab.cache.unlink()

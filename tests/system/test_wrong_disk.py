@@ -1,12 +1,13 @@
 """Dirty data goes only to its own backing, as it was left."""
 
 import os
+import re
 import shutil
 
 import pytest
 
 from support import KEEP_DIRTY, GiB, KiB, MiB
-from support.data import noise, patch_file, read_all, read_file
+from support.data import errno_of, noise, patch_file, read_all, read_file
 from support.lab import need_root
 from support.model import Model
 from support.process import run, wait_for
@@ -298,6 +299,56 @@ def test_a_file_may_grow_while_it_is_served_but_not_become_a_larger_one(lab, cha
     else:
         patch_file(lab.backing, noise(2 * SIZE, seed=1))
     assert (lab.ctl("drain", check=False).returncode == 0) == (change == "grown")
+
+
+@pytest.mark.parametrize("end", ["the right disk returns", "forced"])
+def test_another_disk_behind_a_new_connection_is_not_used(lab, remote, end):
+    content = lab.make_backing(SIZE)
+    right = lab.backing.read_bytes()
+    site = remote(NbdServer)
+    _, disk = lab.serve_model(content, plugin=site.plugin(), **KEEP_DIRTY)
+    disk.write(4 * KiB, MiB)
+    site.stop()
+    wrong = lab.make_backing(SIZE, seed=1)
+    site.start()
+    assert "another disk" in lab.ctl("drain", check=False).stderr
+    assert errno_of(disk.handle.pread, 4 * KiB, 0) == "EIO"
+    assert "another disk" in lab.status()["writeback_warning"]
+    lab.assert_backing_is(wrong)
+
+    if end == "forced":
+        content[:MiB], content[MiB + 4 * KiB:] = wrong[:MiB], wrong[MiB + 4 * KiB:]
+        wait_for(lambda: lab.ctl("attach", "--force", check=False).returncode == 0, "the force")
+    else:
+        patch_file(lab.backing, right)
+    lab.ctl("drain")
+    lab.assert_backing_is(content)
+    assert not lab.status()["writeback_warning"]
+
+
+def test_a_file_that_is_replaced_while_it_is_served_does_not_take_the_dirty_data_along(lab):
+    content = lab.make_backing(SIZE)
+    server, disk = lab.serve_model(content, **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    shutil.copy(lab.backing, lab.dir / "copy").replace(lab.backing)
+    assert lab.ctl("drain", check=False).returncode != 0
+    server.stop()
+    paste(re.search(r"`(bcachectl attach [^`]*)`", refusal(lab))[1])
+    assert "attach --force" in lab.ctl("status").stdout
+    assert_drains(lab, content)
+
+
+def test_unflushed_overwrites_of_a_blank_remote_disk_are_no_change(lab, remote):
+    lab.make_backing(SIZE, sparse=True)
+    site = remote(NbdServer)
+    server = lab.serve(plugin=site.plugin(), sequential_cutoff="64K", **KEEP_DIRTY)
+    disk = Model(server.connect(), bytearray(SIZE))
+    disk.write(4 * KiB, 7 * MiB)
+    disk.handle.flush()
+    for _ in range(3):
+        disk.write(4 * MiB, 0)
+    server.kill()
+    assert_drains(lab, disk.content, plugin=site.plugin())
 
 
 def test_a_kill_at_any_moment_of_writeback_is_no_change(lab, remote):

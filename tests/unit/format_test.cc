@@ -262,18 +262,21 @@ TEST(Format, AVolumesAdditions) {
   VolumeRecord volume{.disputed = true,
                       .identity = {"", 41, 42, 43, 44, Naming::kByMedium, "c"},
                       .evidence = {.stamp = {45, 46, 47_B}},
-                      .runs = {48, 49}};
+                      .runs = {48, 49},
+                      .writers = {53}};
   volume.evidence.set(1, {Witness::State::kUnsure, Sector(50), 51, 52});
   const ByteVector bytes = Manifest{.volumes = {volume}}.encode();
 
   constexpr size_t kVolumeAt = 49;
   constexpr size_t kAdditionsAt = kVolumeAt + 93;
   expect_fields(bytes, kVolumeAt, {{2, 0}, {1, 16}});
-  size_t at = expect_fields(
-      bytes, kAdditionsAt, {{2, 94}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
+  size_t at =
+      expect_fields(bytes, kAdditionsAt,
+                    {{2, 102}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
   at = expect_fields(bytes, at, {{8, 45}, {8, 46}, {8, 47}, {4, 2}, {1, 0}});
   at = expect_fields(bytes, at, {{1, 2}, {8, 50}, {4, 51}, {4, 52}});
-  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 0}}));
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 1}, {4, 53}, {4, 0}}));
   EXPECT_EQ(Manifest::decode(bytes, kDefaultGeometry)->volumes, std::vector{volume});
 }
 

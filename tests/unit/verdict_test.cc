@@ -44,6 +44,13 @@ TEST(Verdict, OneContradictionOutweighsEverything) {
   EXPECT_EQ(verdict_on(file, file, {300, 300, 0, 512_B}), Verdict::kChanged);
 }
 
+TEST(Verdict, Format1KnowsAFilterThatWasLeftOffByTheSize) {
+  const BackingIdentity file{.medium = 5, .format1 = {{9, Format1File{.inode = 4, .size = 3_MiB}}}};
+  const VolumeRecord record{.size = 1_MiB, .identity = file};
+  EXPECT_EQ(judge(record, {.identity = file, .size = 1_MiB}).verdict, Verdict::kSame);
+  EXPECT_EQ(judge(record, {.identity = file, .size = 3_MiB}).verdict, Verdict::kChanged);
+}
+
 TEST(Verdict, Format1NeedsOnlyWhatItRecorded) {
   const BackingIdentity now{.filters = 7, .address = 1, .unknown = 3, .format1 = {{9}}};
   EXPECT_EQ(verdict_on({.format1 = {{9}}}, now, {}), Verdict::kSame);
