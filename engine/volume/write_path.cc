@@ -113,6 +113,9 @@ Status WritePath::send(const Change& change, bool cache_it) {
   const RangeLocks::Claim against_writeback = link_.lock(change.range);
   const Result<bool> has_dirty = map_.prepare_backing_write(change.range);
   TRY(has_dirty);
+  // A write of part of a sector takes the rest from dirty data. A piece of an earlier write must
+  // not reach the backing while a crash could still lose the whole.
+  if (*has_dirty) TRY(map_.make_durable(change.range));
   uint64_t flush_failures = 0;
   TRY(change_backing(change, flush_failures));
 

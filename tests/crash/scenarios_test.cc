@@ -63,6 +63,24 @@ TEST(PowerCut, ACachedBlockOverwrittenAroundTheCacheAgreesWithTheBacking) {
   EXPECT_GT(tally.cuts, 16U);
 }
 
+TEST(PowerCut, AWriteAroundTheCacheCarriesNoPieceOfAnUncommittedOne) {
+  Tally tally;
+  for (uint64_t seed = 0; seed < 8; ++seed) {
+    Simulation simulation(seed);
+    Scene scene(simulation, tiny_hardware(32, 64_KiB));
+    ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+    const Cells& cells = scene.volume().cells();
+    size_t cell = 2;
+    while (!(cells.bytes(cell).begin % kSectorSize)) ++cell;
+    // The two writes meet within a sector.
+    ASSERT_SUCCEEDS(scene.volume().write(cells.bytes({cell - 2, cell})));
+    ASSERT_SUCCEEDS(scene.reconfigure(passive(Mode::kWritearound)));
+    scene.cut_everywhere(tally);
+    ASSERT_SUCCEEDS(scene.volume().write(cells.bytes(cell)));
+  }
+  EXPECT_GE(tally.cuts, 8U);
+}
+
 TEST(PowerCut, AReformatLeavesTheOldCacheWholeOrAnEmptyOne) {
   Simulation simulation(1);
   Scene scene(simulation, tiny_hardware(32, 128_KiB));
