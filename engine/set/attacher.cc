@@ -345,7 +345,10 @@ Status Attacher::forget_identity(const std::string& name) {
   TRY(record);
   TRY(administration_.activate());
   record->accepts_any_backing = !record->thin;
-  return catalog_.save(*record);
+  const Status saved = catalog_.save(*record);
+  if (saved) return {};
+  return saved.error().during(
+      "the cache cannot record this, so it holds only for a server that is running now");
 }
 
 }  // namespace bcache

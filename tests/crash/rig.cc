@@ -123,10 +123,11 @@ Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
     const AttachRequest request = offer(i);
     auto volume = cache_->attacher().attach(request);
-    if (!volume && was_retired_ && may_force && hardware_.kind == DiskKind::kRemote &&
+    if (!volume && has_lost_witnesses_ && may_force && hardware_.kind == DiskKind::kRemote &&
         volume.error().message.starts_with("cannot tell whether the backing of")) {
       was_forced_ = true;
-      TRY(cache_->attacher().forget_identity(request.name));
+      const Status recorded = cache_->attacher().forget_identity(request.name);
+      if (cache_->report().retirement.empty()) TRY(recorded);
       volume = cache_->attacher().attach(request);
     }
     TRY(volume);
@@ -134,7 +135,7 @@ Status Rig::open_volumes() {
                           hardware_.data_offset());
     (*volume)->upkeep().allow_writes();
   }
-  was_retired_ = was_forced_ = false;
+  has_lost_witnesses_ = was_forced_ = false;
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
   if (!cache_->thin_volumes().contains(name))
@@ -162,7 +163,7 @@ Status Rig::stop() {
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
-  was_retired_ |= is_retiring();
+  has_lost_witnesses_ |= is_retiring();
   // What a failed stop could not save is lost as in a kill.
   models_ = crashed_models();
   return status;
@@ -194,7 +195,11 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
       time.now = time.saved;
   }
   left.was_forced = was_forced_;
-  left.was_retired = was_retired_ || is_retiring();
+  left.has_lost_witnesses = has_lost_witnesses_ || is_retiring();
+  for (size_t i = 0; i < backings_.size() && crash == Crash::kPowerCut; ++i) {
+    left.has_lost_witnesses |=
+        backings_[i]->disk().medium().unflushed_bytes() > hardware_.backings[i].size;
+  }
   return left;
 }
 
@@ -212,7 +217,7 @@ void Rig::restore(Remains remains) {
   notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
   models_ = std::move(remains.models);
   times_ = std::move(remains.times);
-  was_retired_ = remains.was_retired;
+  has_lost_witnesses_ = remains.has_lost_witnesses;
   was_forced_ = remains.was_forced;
   bad_reads_.clear();
   caches_.clear();

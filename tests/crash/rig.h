@@ -51,8 +51,9 @@ struct Remains {
   MemoryNotes::Content notes;
   std::vector<Model> models;
   std::vector<FileTime> times;  // Of the backings.
-  bool was_retired = false;     // Since the last start that attached every backing.
-  bool was_forced = false;      // Likewise: an `attach --force` may stand.
+  // Since the last start that attached every backing, in one of the ways that docs/safety.md lists.
+  bool has_lost_witnesses = false;
+  bool was_forced = false;  // Since then too: an `attach --force` may stand.
 };
 
 // The content of a new backing, which goes into `model` too. One run in `hole_odds` is a hole.
@@ -127,7 +128,7 @@ class Rig {
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
   std::vector<FileTime> times_;
-  bool was_retired_ = false;
+  bool has_lost_witnesses_ = false;
   bool was_forced_ = false;
   uint64_t changes_ = 0;
   size_t messages_before_start_ = 0;

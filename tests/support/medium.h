@@ -31,6 +31,8 @@ class Medium {
   const Image& visible() const { return visible_; }
   const Image& durable() const { return durable_; }
   bool has_unflushed() const { return !unflushed_.empty(); }
+  // What is overwritten counts each time.
+  ByteCount unflushed_bytes() const;
 
   void write(ByteCount offset, ConstBytes data);
   void zero(ByteRange range);
