@@ -134,6 +134,8 @@ engine_libengine_la_SOURCES = \
 	engine/io/read_only_backing.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
+	engine/io/state_directory.cc \
+	engine/io/state_directory.h \
 	engine/io/storage.cc \
 	engine/io/storage.h \
 	engine/journal/journal.cc \

@@ -2,11 +2,9 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
-#include <pwd.h>
 #include <sys/file.h>
 
 #include <charconv>
-#include <cstdlib>
 #include <map>
 #include <set>
 
@@ -127,19 +125,6 @@ Status compact_if_long(const FileDescriptor& file, const std::string& path) {
   return cut(file, path, live.size());
 }
 
-Status make_directories(const std::string& path) {
-  for (size_t slash = 0; slash != std::string::npos;) {
-    slash = path.find('/', slash + 1);
-    const std::string prefix = path.substr(0, slash);
-    if (mkdir(prefix.c_str(), 0755) == 0) {
-      TRY(sync_parent_directory(prefix));
-    } else if (errno != EEXIST) {
-      return file_error("creating", prefix);
-    }
-  }
-  return {};
-}
-
 // Keeps other processes' changes out of a scope. False where the filesystem has no locks.
 class FileLock {
  public:
@@ -168,131 +153,33 @@ Status record_change(const FileDescriptor& file, const std::string& path, const 
   return {};
 }
 
-std::string environment(const char* name) {
-  const char* value = secure_getenv(name);
-  return value != nullptr ? value : "";
-}
-
-std::string home_directory() {
-  if (std::string home = environment("HOME"); home.starts_with('/')) return home;
-  const passwd* user = getpwuid(geteuid());
-  return user != nullptr ? user->pw_dir : "";
-}
-
-std::string usual_state_directory() {
-  if (geteuid() == 0) return "/var/lib/nbdkit-bcache";
-  if (const std::string state = environment("XDG_STATE_HOME"); state.starts_with('/')) {
-    return state + "/nbdkit-bcache";
-  }
-  const std::string home = home_directory();
-  return home.empty() ? "" : home + "/.local/state/nbdkit-bcache";
-}
-
-std::string notes_path(const std::string& directory) { return directory + "/notes"; }
-
-bool may_access(const std::string& path, int how) {
-  return faccessat(AT_FDCWD, path.c_str(), how, AT_EACCESS) == 0;
-}
-
-// Whether notes could be written in this directory, once it has been created.
-bool can_hold_notes(std::string directory) {
-  if (!directory.starts_with('/')) return false;
-  if (!may_access(notes_path(directory), R_OK | W_OK) && errno != ENOENT) return false;
-  for (struct stat facts{}; !directory.empty() && lstat(directory.c_str(), &facts) != 0;) {
-    directory.erase(directory.rfind('/'));
-  }
-  return may_access(directory + "/", R_OK | W_OK | X_OK);
-}
-
-enum class Privacy { kMissing, kPrivate, kExposed };
-
-// Anyone can take a name in /var/tmp first, and could then forge or remove the notes under it.
-Privacy privacy_of(const std::string& directory, uid_t user) {
-  struct stat facts {};
-  if (lstat(directory.c_str(), &facts) != 0) return Privacy::kMissing;
-  const bool is_private =
-      S_ISDIR(facts.st_mode) && facts.st_uid == user && (facts.st_mode & (S_IWGRP | S_IWOTH)) == 0;
-  return is_private ? Privacy::kPrivate : Privacy::kExposed;
-}
-
-std::string not_private(const std::string& directory) {
-  return printable(directory) + " is not a directory that only this user can write";
-}
-
 }  // namespace
 
-std::string default_state_directory() { return FileNoteStore().location(); }
+FileNoteStore::FileNoteStore() : FileNoteStore(StateDirectory::by_default()) {}
 
-FileNoteStore::Place FileNoteStore::default_place() {
-  if (const std::string chosen = environment("BCACHE_STATE_DIR"); !chosen.empty()) {
-    return {absolute_path(chosen)};
-  }
-  return choose_place(usual_state_directory(), fmt::format("/var/tmp/nbdkit-bcache-{}", geteuid()));
-}
-
-FileNoteStore::Place FileNoteStore::choose_place(const std::string& usual,
-                                                 const std::string& fallback) {
-  const std::string advice = "; set BCACHE_STATE_DIR to a directory that this user can write";
-  if (privacy_of(fallback, geteuid()) == Privacy::kExposed) {
-    return {.directory = usual, .advice = ", and " + not_private(fallback) + advice};
-  }
-  struct stat notes {};
-  const bool has_notes = stat(notes_path(fallback).c_str(), &notes) == 0 && notes.st_size > 0;
-  if (has_notes || (!can_hold_notes(usual) && can_hold_notes(fallback))) {
-    return {.directory = fallback, .instead_of = usual, .advice = advice};
-  }
-  return {.directory = usual, .advice = advice};
-}
-
-FileNoteStore::FileNoteStore() : FileNoteStore(default_place()) {}
-
-FileNoteStore::FileNoteStore(const std::string& directory) : FileNoteStore(Place{directory}) {}
+FileNoteStore::FileNoteStore(const std::string& directory)
+    : FileNoteStore(StateDirectory{directory}) {}
 
 FileNoteStore::FileNoteStore(const std::string& usual, const std::string& fallback)
-    : FileNoteStore(choose_place(usual, fallback)) {}
+    : FileNoteStore(StateDirectory::choose(usual, fallback)) {}
 
-FileNoteStore::FileNoteStore(Place place)
-    : place_(std::move(place)),
-      path_(notes_path(place_.directory)),
-      usual_(place_.instead_of ? std::make_unique<FileNoteStore>(*place_.instead_of) : nullptr) {}
-
-std::string FileNoteStore::fallback_notice() const {
-  if (!usual_) return {};
-  const std::string usual = usual_->location();
-  const std::string reason =
-      usual.empty()           ? "this user has no home directory for ~/.local/state/nbdkit-bcache"
-      : can_hold_notes(usual) ? "some remain from when " + printable(usual) + " was not writable"
-                              : printable(usual) + " cannot be written";
-  return fmt::format(
-      "keeping notes in {}, because {}; set BCACHE_STATE_DIR to choose a directory that the system "
-      "never cleans",
-      printable(place_.directory), reason);
-}
+FileNoteStore::FileNoteStore(StateDirectory directory)
+    : directory_(std::move(directory)),
+      path_(directory_.notes_path()),
+      usual_(directory_.instead_of ? std::make_unique<FileNoteStore>(*directory_.instead_of)
+                                   : nullptr) {}
 
 Result<FileDescriptor> FileNoteStore::open_file(Intent intent) const {
   Result<FileDescriptor> file = try_open_file(intent);
   if (file) return file;
-  return Error{file.error().code, file.error().message + place_.advice};
+  return Error{file.error().code, file.error().message + directory_.advice};
 }
 
 Result<FileDescriptor> FileNoteStore::try_open_file(Intent intent) const {
   const bool create = intent == Intent::kCreate;
-  const std::string& directory = place_.directory;
-  if (directory.empty()) {
-    if (!create) return FileDescriptor();
-    return Error{ENOENT, "this user has no home directory for notes"};
-  }
-  if (usual_) {
-    if (create && privacy_of(directory, user_) == Privacy::kMissing) {
-      if (mkdir(directory.c_str(), 0700) != 0 && errno != EEXIST) {
-        return file_error("creating", directory);
-      }
-      TRY(sync_parent_directory(directory));
-    }
-    const Privacy privacy = privacy_of(directory, user_);
-    if (privacy == Privacy::kMissing && !create) return FileDescriptor();
-    if (privacy != Privacy::kPrivate) return Error{EACCES, not_private(directory)};
-  }
+  const Result<bool> may_exist = directory_.admit(user_, create);
+  TRY(may_exist);
+  if (!*may_exist) return FileDescriptor();
   const int flags =
       (intent == Intent::kRead ? O_RDONLY : O_RDWR | O_APPEND) | O_CLOEXEC | O_NONBLOCK;
   FileDescriptor file(open(path_.c_str(), flags));
@@ -306,7 +193,7 @@ Result<FileDescriptor> FileNoteStore::try_open_file(Intent intent) const {
   if (errno != ENOENT && errno != ENOTDIR) return file_error("opening", path_);
   if (!create) return file;
 
-  TRY(make_directories(directory));
+  TRY(directory_.create());
   file = FileDescriptor(open(path_.c_str(), flags | O_CREAT, 0600));
   if (!file) return file_error("creating", path_);
   TRY(sync_parent_directory(path_));

@@ -4,15 +4,10 @@
 #include <memory>
 
 #include "engine/base/sync.h"
-#include "engine/io/file.h"
 #include "engine/io/note_store.h"
+#include "engine/io/state_directory.h"
 
 namespace bcache {
-
-// $BCACHE_STATE_DIR, if that is set. Else the usual directory: /var/lib/nbdkit-bcache for root, and
-// nbdkit-bcache in $XDG_STATE_HOME or ~/.local/state for others. Its fallback is
-// /var/tmp/nbdkit-bcache-UID. Creates nothing. Absolute, or empty if there is no place at all.
-std::string default_state_directory();
 
 // A server that has dropped its privileges can neither create nor rename a file in root's
 // directory, but it can write to one that it opened before. So the file is a log: a line for each
@@ -21,20 +16,18 @@ std::string default_state_directory();
 // No constructor creates anything.
 class FileNoteStore final : public NoteStore {
  public:
-  // In default_state_directory().
+  // In the default state directory.
   FileNoteStore();
   explicit FileNoteStore(const std::string& directory);
-  // In `fallback` if `usual` cannot be written, and for as long as notes remain there. The notes
-  // that can be read in `usual` then still count, until they are replaced or removed. A `fallback`
-  // that another user could change is never used.
+  // While the notes are in `fallback`, those that can be read in `usual` still count, until they
+  // are replaced or removed.
   FileNoteStore(const std::string& usual, const std::string& fallback);
 
   // Opens the file now, creating it, so that notes still work after privileges are dropped.
   Status hold_open();
-  // A sentence for the log if the notes are in the fallback directory, and otherwise empty.
-  std::string fallback_notice() const;
+  std::string fallback_notice() const { return directory_.fallback_notice(); }
 
-  std::string location() const override { return place_.directory; }
+  std::string location() const override { return directory_.path; }
   Result<std::optional<ByteVector>> get(const std::string& name) override;
   Result<Notes> list(const std::string& prefix) override;
   Result<std::optional<ByteVector>> get_at(const std::string& location,
@@ -43,14 +36,7 @@ class FileNoteStore final : public NoteStore {
   Status remove(const std::string& name) override;
 
  private:
-  struct Place {
-    std::string directory;
-    std::optional<std::string> instead_of = {};  // The usual directory, if this is its fallback.
-    std::string advice = {};                     // Ends the message of a failure to open.
-  };
-  static Place choose_place(const std::string& usual, const std::string& fallback);
-  static Place default_place();
-  explicit FileNoteStore(Place place);
+  explicit FileNoteStore(StateDirectory directory);
 
   enum class Intent { kRead, kChange, kCreate };
   // Holds no descriptor if the file is missing and was not to be created.
@@ -64,7 +50,7 @@ class FileNoteStore final : public NoteStore {
   Result<Notes> usual_notes();
   Status finish_removals();
 
-  const Place place_;
+  const StateDirectory directory_;
   const std::string path_;
   const uid_t user_ = geteuid();                // Before privileges are dropped.
   const std::unique_ptr<FileNoteStore> usual_;  // Null unless this is the fallback.
