@@ -126,6 +126,7 @@ void BucketTable::invalidate(const Lock& lock, BucketId id) {
     const auto next =
         static_cast<uint16_t>((record.generation + 1) & env_.geometry.generation_mask());
     std::atomic_ref(record.generation).store(next, std::memory_order_relaxed);
+    if (next == 0) ++laps_;
     record.live = 0;
     record.use = BucketUse::kFree;
     bucket.evacuating = false;

@@ -81,6 +81,8 @@ class BucketTable final : public CommitParticipant {
   uint16_t generations_in_use(const Bucket& bucket) const;
   void begin_sweep(Lock& lock);
   void finish_sweep(Lock& lock);
+  // How often some bucket's generation has come round. Needs no lock.
+  uint64_t laps() const { return laps_; }
 
   // The table on disk.
   size_t page_count(size_t device) const;
@@ -114,6 +116,7 @@ class BucketTable final : public CommitParticipant {
   std::array<Member, kMaxDevices> members_;
   std::vector<BucketId> in_open_entry_;
   uint64_t last_eviction_ = 0;
+  std::atomic<uint64_t> laps_ = 0;
   Sector traffic_;
 };
 

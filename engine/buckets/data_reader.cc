@@ -5,7 +5,7 @@
 namespace bcache {
 
 void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
-  const uint64_t admissions = devices_.admissions();
+  const Era era{devices_.admissions(), table_.laps()};
   std::vector<Transfer> transfers;
   for (ExtentRead& read : reads) {
     const Extent& extent = *read.extent;
@@ -22,7 +22,7 @@ void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
     }
   }
   if (transfers.empty()) return;
-  run(transfers, keep_hot, admissions);
+  run(transfers, keep_hot, era);
 
   for (const Transfer& first : transfers) {
     ExtentRead& read = *first.read;
@@ -30,14 +30,16 @@ void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
       if (read.succeeded() || other == first.pointer) continue;
       const bool first_is_bad = read.outcome == ReadOutcome::kUnreadable;
       Transfer second = plan(read, other);
-      run({&second, 1}, false, admissions);
+      run({&second, 1}, false, era);
       if (read.succeeded() && first_is_bad) read.outcome = ReadOutcome::kReadFromSecondCopy;
+      // The first may have been good, and be somewhere else by now.
+      if (!read.succeeded() && !first_is_bad) read.outcome = ReadOutcome::kReclaimed;
     }
     // The copies may be bad in different places.
     if (read.outcome == ReadOutcome::kUnreadable && read.extent->pointers.size() > 1 &&
         read.extent->chunks() > 1) {
       read_by_chunk(read);
-      if (admissions != devices_.admissions()) read.outcome = ReadOutcome::kReclaimed;
+      if (era.admissions != devices_.admissions()) read.outcome = ReadOutcome::kReclaimed;
     }
   }
 }
@@ -59,7 +61,7 @@ DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) 
   return {&read, pointer, stored.widen_to(devices_.alignment())};
 }
 
-void DataReader::run(std::span<Transfer> transfers, bool keep_hot, uint64_t admissions) {
+void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
   ByteCount total;
   for (const Transfer& transfer : transfers) total += transfer.on_device.length();
   // Most reads are small, and are spared the allocator.
@@ -87,7 +89,7 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, uint64_t admi
     read_devices(transfers);
   }
   for (const Transfer& transfer : transfers) {
-    if (table_.is_live(transfer.pointer) && admissions == devices_.admissions()) continue;
+    if (table_.is_live(transfer.pointer) && era.admissions == devices_.admissions()) continue;
     transfer.read->outcome = ReadOutcome::kReclaimed;
   }
   lock.unlock();
@@ -96,7 +98,9 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, uint64_t admi
     ExtentRead& read = *transfer.read;
     if (!read.succeeded()) continue;
     if (const auto bad = first_bad_chunk(transfer)) {
-      read.outcome = ReadOutcome::kUnreadable;
+      const bool may_be_reused = era.laps != table_.laps();
+      read.outcome = may_be_reused ? ReadOutcome::kReclaimed : ReadOutcome::kUnreadable;
+      if (may_be_reused) continue;
       devices_.report_corruption(
           transfer.pointer.bucket.device(),
           transfer.pointer.advanced(Extent::kChunk * *bad).offset(env_.geometry),

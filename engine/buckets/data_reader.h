@@ -51,10 +51,15 @@ class DataReader {
     ByteCount unbuffered;  // How much of `buffer` must come from the device.
   };
 
+  // Counts, from when the pointers were fresh, of what can make a stale one look live again.
+  struct Era {
+    uint64_t admissions;
+    uint64_t laps;
+  };
+
   void read_by_chunk(ExtentRead& whole);
   Transfer plan(ExtentRead& read, const Pointer& pointer) const;
-  // `admissions` is the devices' count from when the pointers were fresh.
-  void run(std::span<Transfer> transfers, bool keep_hot, uint64_t admissions);
+  void run(std::span<Transfer> transfers, bool keep_hot, Era era);
   void read_devices(std::span<Transfer> transfers);
   std::optional<size_t> first_bad_chunk(const Transfer& transfer) const;
 

@@ -1,5 +1,6 @@
 // A mirror's devices coming and going at awkward moments.
 #include "engine/offline/check.h"
+#include "tests/crash/inspection.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {
@@ -73,6 +74,25 @@ TEST_F(ChangingMirror, CopiesThatAreDamagedInDifferentChunksMakeUpAWholeOne) {
   }
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
   EXPECT_SUCCEEDS(scene_.volume().read(block(0, 8)));
+}
+
+TEST_F(ChangingMirror, ADamagedCopyIsNotTheLastWordIfTheOtherWasReclaimedDuringTheRead) {
+  start_with_dirty_data(8);
+  const ByteCount place = scene_.locate(block(0).begin);
+  ASSERT_SUCCEEDS(scene_.stop());
+  scene_.cache_disk(0).flip_bit(place);
+  Inspection inspection(scene_.remains(Crash::kKill, simulation_.chance()));
+  std::vector<Extent> extents;
+  ASSERT_SUCCEEDS(inspection.store().map.lookup(kWholeIndex, extents).status());
+  Extent moved = extents.at(0).split_into_chunks().at(0);
+  for (Pointer& copy : moved.pointers) copy.generation ^= copy.bucket.device();
+
+  ByteVector out(to_bytes(moved.range.length()).value);
+  for (int turn = 0; turn < 2; ++turn) {
+    ExtentRead read{&moved, out};
+    inspection.store().reader.read({&read, 1}, false);
+    EXPECT_EQ(read.outcome, ReadOutcome::kReclaimed);
+  }
 }
 
 // A failed read drops the device and writes nothing, so the next commit is the first to know.

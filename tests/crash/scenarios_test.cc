@@ -249,6 +249,31 @@ TEST(Concurrency, WritesToOneBlockDuringASlowMissAreAllKept) {
   }
 }
 
+TEST(Concurrency, AReadThatOutlastsAllGenerationsOfItsBucketIsRepeatedAndBlamesNobody) {
+  for (uint64_t rounds = 20; rounds < 40; ++rounds) {
+    Simulation simulation(rounds);
+    Hardware hardware = tiny_hardware(24, 256_KiB);
+    hardware.geometry.generation_bits = 2;
+    Scene scene(simulation, hardware);
+    Settings settings = passive(Mode::kWriteback);
+    settings.memory = 64_KiB;  // Too little to keep hot data.
+    ASSERT_SUCCEEDS(scene.start(settings));
+    ASSERT_SUCCEEDS(scene.volume().write(block(0, 8), true));
+    ASSERT_SUCCEEDS(scene.volume().read(block(7)));  // Loads the leaf.
+    bool is_stalled = false;
+    scene.cache_disk().inject([&](const Operation& operation) {
+      const bool stalls = operation.op == Op::kRead && !std::exchange(is_stalled, true);
+      return Fault{.delay = stalls ? 1min : 0min};
+    });
+    auto reader =
+        simulation.spawn("client", [&] { EXPECT_SUCCEEDS(scene.volume().read(block(0))); });
+    ASSERT_TRUE(simulation.eventually([&] { return is_stalled; }, 1s));
+    for (uint64_t i = 0; i < rounds; ++i) ASSERT_SUCCEEDS(scene.volume().write(block(0, 16), true));
+    reader.reset();
+    EXPECT_EQ(scene.cache().report().devices[0].counters[DeviceCounter::kChecksumErrors], 0U);
+  }
+}
+
 TEST(Progress, TheSmallestCacheTakesAHundredTimesItsSizeOverASlowBacking) {
   Simulation simulation(1);
   Scene scene(simulation, tiny_hardware(20, 1_MiB));
