@@ -65,8 +65,11 @@ Duration Writeback::step() {
   }
   const bool scanned_all = sweep_ && queue_.empty() && sweep_->cursor >= link_.sectors().end;
   if (scanned_all && is_quiet() && written_.empty()) {
+    // The count of dirty data comes from the disk. If it is too high, every sweep is in vain.
+    const bool was_in_vain = state.dirty && !sweep_->wrote && !sweep_->abandoned &&
+                             !sweep_->whole_units_only && sweep_->least_age == 0;
     finish_sweep(now);
-    return kAgain;
+    return was_in_vain ? kOthersAtWork : kAgain;
   }
   if (scanned_all) return kOthersAtWork;
   if (!sweep_ && !state.dirty) {

@@ -66,6 +66,7 @@ std::vector<ByteVector> cache_seeds() {
     seeds.push_back({structure, 9, 0, 1});
     seeds.push_back({structure, 16, 0, 2, 0});
   }
+  seeds.push_back({14, 9, 50, 1});  // Counts more dirty data than there is.
   return seeds;
 }
 
