@@ -163,7 +163,7 @@ Status Rig::stop() {
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
-  has_lost_witnesses_ |= is_retiring();
+  has_lost_witnesses_ |= is_losing_witnesses();
   // What a failed stop could not save is lost as in a kill.
   models_ = crashed_models();
   return status;
@@ -195,7 +195,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
       time.now = time.saved;
   }
   left.was_forced = was_forced_;
-  left.has_lost_witnesses = has_lost_witnesses_ || is_retiring();
+  left.has_lost_witnesses = has_lost_witnesses_ || is_losing_witnesses();
   for (size_t i = 0; i < backings_.size() && crash == Crash::kPowerCut; ++i) {
     left.has_lost_witnesses |=
         backings_[i]->disk().medium().unflushed_bytes() > hardware_.backings[i].size;
@@ -255,10 +255,15 @@ void Rig::watch_backing(size_t index) {
 }
 
 // Asking the engine would take its locks, which lets other threads run.
-bool Rig::is_retiring() const {
-  return std::ranges::any_of(
-      std::span(simulation_.messages()).subspan(messages_before_start_),
-      [](const std::string& message) { return message.starts_with("retiring the cache"); });
+bool Rig::has_logged(std::string_view start) const {
+  return std::ranges::any_of(std::span(simulation_.messages()).subspan(messages_before_start_),
+                             [&](const std::string& line) { return line.starts_with(start); });
+}
+
+bool Rig::is_retiring() const { return has_logged("retiring the cache"); }
+
+bool Rig::is_losing_witnesses() const {
+  return is_retiring() || has_logged("writes that the backing had not flushed may be lost");
 }
 
 bool Rig::has_read_badly() const {

@@ -118,7 +118,9 @@ class Rig {
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);
+  bool has_logged(std::string_view start) const;
   bool is_retiring() const;
+  bool is_losing_witnesses() const;
   void note_change();
 
   Simulation& simulation_;
