@@ -7,6 +7,8 @@ engine_libengine_la_SOURCES = \
 	engine/backing/backing_link.cc \
 	engine/backing/backing_link.h \
 	engine/backing/backing_observer.h \
+	engine/backing/guarded_backing.cc \
+	engine/backing/guarded_backing.h \
 	engine/backing/labelled_backing.cc \
 	engine/backing/labelled_backing.h \
 	engine/base/bytes.cc \
@@ -15,7 +17,10 @@ engine_libengine_la_SOURCES = \
 	engine/base/checksum.h \
 	engine/base/codec.h \
 	engine/base/counters.h \
+	engine/base/dispatcher.cc \
+	engine/base/dispatcher.h \
 	engine/base/gate.h \
+	engine/base/grid.h \
 	engine/base/progress.h \
 	engine/base/range_locks.cc \
 	engine/base/range_locks.h \
@@ -26,7 +31,12 @@ engine_libengine_la_SOURCES = \
 	engine/base/rules.h \
 	engine/base/runtime.cc \
 	engine/base/runtime.h \
+	engine/base/scope_exit.h \
 	engine/base/settings.h \
+	engine/base/side_by_side.cc \
+	engine/base/side_by_side.h \
+	engine/base/spare_threads.cc \
+	engine/base/spare_threads.h \
 	engine/base/sync.cc \
 	engine/base/sync.h \
 	engine/base/text.cc \
@@ -118,6 +128,7 @@ engine_libengine_la_SOURCES = \
 	engine/io/aio_batch.h \
 	engine/io/aio_device.cc \
 	engine/io/aio_device.h \
+	engine/io/backing.cc \
 	engine/io/backing.h \
 	engine/io/cache_devices.cc \
 	engine/io/cache_devices.h \
@@ -140,6 +151,7 @@ engine_libengine_la_SOURCES = \
 	engine/io/storage.h \
 	engine/journal/journal.cc \
 	engine/journal/journal.h \
+	engine/journal/recent_changes.h \
 	engine/journal/replay.cc \
 	engine/journal/replay.h \
 	engine/journal/superblock_store.cc \
@@ -160,6 +172,8 @@ engine_libengine_la_SOURCES = \
 	engine/policy/readahead.h \
 	engine/policy/sequential.cc \
 	engine/policy/sequential.h \
+	engine/policy/write_window.cc \
+	engine/policy/write_window.h \
 	engine/policy/writeback_rate.cc \
 	engine/policy/writeback_rate.h \
 	engine/set/administration.h \
@@ -198,8 +212,12 @@ engine_libengine_la_SOURCES = \
 	engine/volume/dirty_flags.h \
 	engine/volume/filler.cc \
 	engine/volume/filler.h \
+	engine/volume/growth.cc \
+	engine/volume/growth.h \
 	engine/volume/read_path.cc \
 	engine/volume/read_path.h \
+	engine/volume/status_path.cc \
+	engine/volume/status_path.h \
 	engine/volume/upkeep.cc \
 	engine/volume/upkeep.h \
 	engine/volume/volume.cc \

@@ -7,6 +7,7 @@ EXTRA_DIST += filter/exports.map
 filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/attachment.cc \
 	filter/attachment.h \
+	filter/connection.h \
 	filter/context_pool.cc \
 	filter/context_pool.h \
 	filter/export_set.h \
@@ -32,7 +33,13 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/identity/url.h \
 	filter/log.cc \
 	filter/log.h \
+	filter/loss_relay.cc \
+	filter/loss_relay.h \
+	filter/memory_reserve.cc \
+	filter/memory_reserve.h \
 	filter/named_exports.cc \
+	filter/neighbours.cc \
+	filter/neighbours.h \
 	filter/parameters.cc \
 	filter/parameters.h \
 	filter/plugin.cc \
@@ -45,6 +52,8 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/plugin_profile.h \
 	filter/service.cc \
 	filter/service.h \
+	filter/shutdown.cc \
+	filter/shutdown.h \
 	filter/single_export.cc \
 	filter/thin_exports.cc \
 	filter/waiting_line.h

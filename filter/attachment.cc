@@ -6,19 +6,57 @@
 
 namespace bcache {
 
-std::string backing_title(const std::string& name) {
-  return name.empty() ? "the backing" : fmt::format("export \"{}\"", printable(name));
-}
-
 Attachment::Attachment(const Site& site, std::string name)
     : site_(site),
       name_(std::move(name)),
-      backing_(std::make_shared<PluginBacking>(site.plugin, site.cache.settings())) {}
+      backing_(std::make_shared<PluginBacking>(site.plugin, site.cache.settings())),
+      may_hang_(site.identifier.may_hang(name_)),
+      guard_(site.cache.guard(backing_, {backing_title(name_), may_hang_})) {}
+
+Status Attachment::open_shared(bool read_only) {
+  return guard_->request(
+      [backing = backing_, read_only] { return backing->pool().open_shared(read_only); });
+}
+
+std::optional<ByteCount> Attachment::look_at_size() {
+  if (!guard_->health().answers()) return std::nullopt;
+  const auto size = std::make_shared<std::optional<ByteCount>>();
+  const Status looked = guard_->errand([backing = backing_, size] {
+    *size = backing->pool().look_at_size();
+    return Status();
+  });
+  return looked ? *size : std::nullopt;
+}
+
+// To look at a file hangs when its filesystem does. An ETag's request has a time limit of its own.
+StampSource Attachment::guarded(StampSource stamps) const {
+  if (!may_hang_ || stamps.is_remote) return stamps;
+  stamps.read = [guard = guard_.get(), read = stamps.read](StampSource::Reading how) {
+    const auto stamp = std::make_shared<Stamp>();
+    const Status was_read = guard->errand([=] {
+      *stamp = read(how);
+      return Status();
+    });
+    return was_read ? *stamp : Stamp();
+  };
+  return stamps;
+}
+
+bool Attachment::has_same_medium() const {
+  return medium_ == 0 || site_.identifier.identify(name_).identity.medium == medium_;
+}
+
+Status Attachment::grow(ByteCount size) {
+  TRY(guard_->request([backing = backing_, size] { return backing->pool().grow(size); }));
+  return volume_->follow_growth();
+}
 
 Status Attachment::attach() {
   AttachRequest request = site_.identifier.identify(name_);
   seat_.emplace(site_.occupancy, request.places);
-  request.backing = backing_;
+  medium_ = request.identity.medium;
+  request.backing = guard_;
+  request.stamps = guarded(std::move(request.stamps));
   request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
   Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach(request);
   if (!volume) seat_.reset();
@@ -56,7 +94,7 @@ Status Attachment::check_usable(ControlHost::Use use) {
   return Error{EROFS, backing_title(name_) + " can only be opened read-only"};
 }
 
-void Attachment::apply_on_exit(const Progress& progress) {
+void Attachment::apply_on_exit(const Progress& progress) const {
   if (!writes_allowed_ || site_.cache.settings().on_exit.get() != OnExit::kDrain) return;
   Runtime& runtime = site_.plugin.runtime();
   if (const ByteCount dirty = volume_->report().dirty) {
@@ -65,7 +103,7 @@ void Attachment::apply_on_exit(const Progress& progress) {
   }
   // On the thread of a connection that has closed, the delay and rate filters fail every request.
   Status drained;
-  runtime.spawn("bcache-drain", [&] { drained = volume_->upkeep().drain(progress); }).reset();
+  run_apart(runtime, "bcache-drain", [&] { drained = volume_->upkeep().drain(progress); });
   if (!drained && drained.error().code != ECANCELED) {
     runtime.log(Severity::kError,
                 drained.error().during("could not drain to " + backing_title(name_)).message);

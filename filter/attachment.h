@@ -21,14 +21,25 @@ struct Site {
 // Not thread-safe, though its pool and its volume are.
 class Attachment {
  public:
+  // Its destructor waits for any call to the plugin that has been given up on.
   Attachment(const Site& site, std::string name);
 
   ContextPool& pool() { return backing_->pool(); }
   // Null unless attached.
   const std::shared_ptr<Volume>& volume() const { return volume_; }
 
+  // These two are as ContextPool's, and give up on a backing that does not answer.
+  Status open_shared(bool read_only);
+  std::optional<ByteCount> look_at_size();
+
   // The pool must have a context.
   Status attach();
+  // Follows a backing that now has `size`, which is larger, if it is still the same disk.
+  Status grow(ByteCount size);
+  // False if another file has taken the backing's name.
+  bool has_same_medium() const;
+  bool has_abandoned_calls() const { return guard_->has_abandoned_calls(); }
+
   // Lets writeback run, unless the pool's contexts take no writes or another server is in the way.
   // Returns whether it has.
   bool allow_writes();
@@ -37,24 +48,27 @@ class Attachment {
   // Refuses a command that cannot do without writes, if the pool takes none.
   Status check_usable(ControlHost::Use use);
 
-  // Drains, if that is the setting and writes were allowed. Failures are logged.
-  void apply_on_exit(const Progress& progress = {});
+  // Drains, if that is the setting and writes were allowed. Failures are logged. Thread-safe while
+  // it is attached.
+  void apply_on_exit(const Progress& progress = {}) const;
   // No request may be under way.
   void release();
 
  private:
+  StampSource guarded(StampSource stamps) const;
+
   const Site site_;
   const std::string name_;
   const std::shared_ptr<PluginBacking> backing_;
+  const bool may_hang_;
+  const std::shared_ptr<GuardedBacking> guard_;
+  uint64_t medium_ = 0;  // As in BackingIdentity.
   std::optional<Occupancy::Seat> seat_;
   std::shared_ptr<Volume> volume_;
-  bool writes_allowed_ = false;
+  std::atomic<bool> writes_allowed_ = false;
 };
 
 // Gives a volume back to the cache. Failures are logged.
 void release_volume(const Site& site, const std::string& name);
-
-// How messages refer to a volume's disk: "the backing", or by its export name.
-std::string backing_title(const std::string& name);
 
 }  // namespace bcache

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/scope_exit.h"
 #include "engine/io/read_only_backing.h"
 
 namespace bcache {
@@ -19,12 +20,7 @@ constexpr Duration kLongestPause = 1s;
 // A server that refuses one more connection while it serves the others has a limit.
 constexpr Duration kPauseAtLimit = 30s;
 
-// These come from a backing that is there to give them.
-bool is_an_answer(const Error& error) {
-  return error.code == ENOSPC || error.code == EDQUOT || error.code == EFBIG ||
-         error.code == EROFS || error.code == EPERM || error.code == ENOTSUP ||
-         error.code == EOVERFLOW || error.code == ENOMEM;
-}
+constexpr Duration kHungAfter = 5s;
 
 }  // namespace
 
@@ -34,8 +30,8 @@ class ContextPool::Pause {
   Pause(ContextPool& pool, Lock& lock) : pool_(pool) {
     while (pool_.paused_) pool_.changed_.wait(lock);
     pool_.paused_ = true;
-    const auto busy = [](const SlotPointer& slot) { return slot->requests != 0; };
-    while (pool_.opening_ || std::ranges::any_of(pool_.slots_, busy)) pool_.changed_.wait(lock);
+    while (pool_.opening_ || !pool_.cut_hung_slots_loose())
+      pool_.changed_.wait(lock, pool_.plugin_.runtime().now() + 1s);
   }
   Pause(const Pause&) = delete;
   Pause& operator=(const Pause&) = delete;
@@ -48,6 +44,17 @@ class ContextPool::Pause {
   ContextPool& pool_;
 };
 
+// Returns whether the rest are idle.
+bool ContextPool::cut_hung_slots_loose() {
+  const TimePoint now = plugin_.runtime().now();
+  std::erase_if(slots_, [&](const SlotPointer& slot) {
+    return slot->is_cut_loose = opens_shared_ && !plugin_.one_call_in_all() &&
+                                slot->requests != 0 && slot->changes == 0 && !slot->unflushed &&
+                                now - slot->last_begun >= kHungAfter;
+  });
+  return std::ranges::all_of(slots_, [](const SlotPointer& slot) { return slot->requests == 0; });
+}
+
 Status ContextPool::open_shared(bool read_only) {
   Lock lock(mutex_);
   const Pause pause(*this, lock);
@@ -59,12 +66,36 @@ Status ContextPool::open_shared(bool read_only) {
   return slot.status();
 }
 
+std::optional<ByteCount> ContextPool::look_at_size() {
+  Lock lock(mutex_);
+  const uint32_t allowed = settings_.backing_connections.get();
+  if (is_looking_ || (allowed != 0 && slots_.size() >= allowed) || plugin_.one_context_in_all() ||
+      !plugin_.profile().may_be_looked_at_again(has_multi_conn())) {
+    return std::nullopt;
+  }
+  is_looking_ = true;
+  const OnLeaving done([&] { is_looking_ = false; });
+  const Unlocked unlocked(lock);
+  const auto context = PluginContext::open_shared(plugin_, true);
+  return context ? std::optional((*context)->facts().info.size) : std::nullopt;
+}
+
+Status ContextPool::grow(ByteCount size) {
+  Lock lock(mutex_);
+  const Pause pause(*this, lock);
+  close_slots(lock);
+  larger_size_ = size;
+  const OnLeaving only_now([&] { larger_size_ = {}; });
+  return open_slot(lock).status();
+}
+
 Status ContextPool::lend(std::unique_ptr<PluginContext> context) {
   Lock lock(mutex_);
   const Pause pause(*this, lock);
-  if (!context->facts().multi_conn) {
+  if (!context->facts().multi_conn || context->facts().info.size != size_.load()) {
     for (const SlotPointer& slot : slots_) settle(lock, *slot);
   }
+  larger_size_ = context->facts().info.size;
   TRY(check_disk(lock, *context));
   return add_slot(context).status();
 }
@@ -98,6 +129,7 @@ void ContextPool::close() {
 
 BackingInfo ContextPool::info() const {
   BackingInfo info = first_facts_->info;
+  info.size = size_;
   info.can_trim = can_trim_;
   const bool serial = plugin_.one_call_in_all() || plugin_.one_call_per_context();
   info.parallelism = context_limit() * (serial ? 1 : kRequestsPerContext);
@@ -110,7 +142,7 @@ Status ContextPool::run(Urgency urgency, Effect effect, const Request& request) 
     const Result<SlotPointer> acquired = acquire(lock, urgency);
     TRY(acquired);
     Slot& slot = **acquired;
-    Status status = use(lock, slot, request);
+    Status status = use(lock, slot, effect, request);
     if (status && effect == Effect::kChanges) slot.unflushed = true;
     if (status || repeated || !prepare_retry(slot, status.error())) return status;
     // A flush that failed may have dropped a write that ended meanwhile.
@@ -134,7 +166,7 @@ Status ContextPool::flush() {
     slot->awaited = false;
     changed_.notify_all();
     if (!std::exchange(slot->unflushed, false)) continue;
-    if (Status flushed = use(lock, *slot, &PluginContext::flush); !flushed) {
+    if (Status flushed = use(lock, *slot, Effect::kFlushes, &PluginContext::flush); !flushed) {
       prepare_retry(*slot, flushed.error());
       status = std::move(flushed);
     }
@@ -154,8 +186,16 @@ ContextPool::SlotPointer ContextPool::least_busy() const {
   SlotPointer best;
   const uint32_t limit = context_limit();
   uint32_t considered = 0;
+  // A lent context keeps the size that the backing had when its client came.
+  ByteCount largest;
   for (const SlotPointer& slot : slots_) {
-    if (slot->context->facts().writable != writable_ || (slot->suspect && considered != 0))
+    const ContextFacts& facts = slot->context->facts();
+    if (facts.writable == writable_) largest = std::max(largest, facts.info.size);
+  }
+  for (const SlotPointer& slot : slots_) {
+    const ContextFacts& facts = slot->context->facts();
+    if (facts.info.size != largest || facts.writable != writable_ ||
+        (slot->suspect && considered != 0))
       continue;
     if (++considered > limit) break;
     if (slot->awaited || (plugin_.one_call_per_context() && slot->requests != 0)) continue;
@@ -164,11 +204,11 @@ ContextPool::SlotPointer ContextPool::least_busy() const {
   return best;
 }
 
-// One at a time, since the strings that shared contexts intern go on a list that has no lock.
 bool ContextPool::may_open_another() const {
   if (!opens_shared_ || opening_ || slots_.size() >= context_limit()) return false;
   const TimePoint now = plugin_.runtime().now();
   if (slots_.empty()) return now >= next_opening();
+  if (is_looking_) return false;
   return failed_opening_ != openings_ || now >= last_opening_ + kPauseAtLimit;
 }
 
@@ -206,16 +246,19 @@ Result<ContextPool::SlotPointer> ContextPool::acquire(Lock& lock, Urgency urgenc
   }
 }
 
-Status ContextPool::use(Lock& lock, Slot& slot, const Request& request) {
+Status ContextPool::use(Lock& lock, Slot& slot, Effect effect, const Request& request) {
+  const unsigned changes = effect == Effect::kNone ? 0 : 1;
   ++slot.requests;
-  Status status;
-  try {
+  slot.changes += changes;
+  slot.last_begun = plugin_.runtime().now();
+  lock.unlock();
+  Status status = or_out_of_memory([&] { return request(*slot.context); });
+  lock.lock();
+  slot.changes -= changes;
+  if (--slot.requests == 0 && slot.is_cut_loose) {
     const Unlocked unlocked(lock);
-    status = request(*slot.context);
-  } catch (const std::exception& exception) {
-    status = Error{ENOMEM, exception.what()};  // Out of memory or threads; the slot must go back.
+    slot.context.reset();
   }
-  --slot.requests;
   if (paused_ || slot.awaited || !line_.empty()) changed_.notify_all();
   if (status) {
     setbacks_ = 0;
@@ -228,6 +271,7 @@ Status ContextPool::use(Lock& lock, Slot& slot, const Request& request) {
 // help and is not too soon. Returns whether it will.
 bool ContextPool::prepare_retry(Slot& slot, const Error& error) {
   if (is_an_answer(error) || !plugin_.profile().can_reconnect()) return false;
+  if (slot.is_cut_loose) return true;
   if (!opens_shared_) {
     slot.suspect = true;
     return &slot != slots_.front().get();
@@ -248,16 +292,16 @@ TimePoint ContextPool::next_opening() const {
 }
 
 Result<ContextPool::SlotPointer> ContextPool::open_slot(Lock& lock) {
-  const bool was_down = slots_.empty() && first_facts_ && failed_opening_ == openings_;
   opening_ = true;
   ++openings_;
   Result<std::unique_ptr<PluginContext>> context = [&, read_only = read_only_] {
     const Unlocked unlocked(lock);
-    return PluginContext::open_shared(plugin_, read_only);
+    return or_out_of_memory([&] { return PluginContext::open_shared(plugin_, read_only); });
   }();
   // One that joins open ones is taken to lead where they do.
   Status usable = context.status();
-  if (usable && slots_.empty()) usable = check_disk(lock, **context);
+  if (usable && slots_.empty())
+    usable = or_out_of_memory([&] { return check_disk(lock, **context); });
   Result<SlotPointer> slot = usable ? add_slot(*context) : usable.error();
   if (!slot && context) {
     const Unlocked unlocked(lock);
@@ -270,18 +314,18 @@ Result<ContextPool::SlotPointer> ContextPool::open_slot(Lock& lock) {
     failed_opening_ = openings_;
     opening_error_ = slot.error();
     ++setbacks_;
-  } else if (was_down) {
-    plugin_.runtime().log(Severity::kNotice, "the backing is within reach again");
   }
   return slot;
 }
 
+bool ContextPool::has_usable_size(const PluginContext& context) const {
+  const ByteCount size = context.facts().info.size;
+  return size == size_.load() || (size > size_.load() && size == larger_size_);
+}
+
 // No request may be under way. Another size is for `add_slot` to refuse.
 Status ContextPool::check_disk(Lock& lock, PluginContext& context) {
-  if (!check_ || !plugin_.profile().can_reconnect() ||
-      context.facts().info.size != first_facts_->info.size) {
-    return {};
-  }
+  if (!check_ || !plugin_.profile().can_reconnect() || !has_usable_size(context)) return {};
   const Backing::ConnectionCheck check = check_;
   const Unlocked unlocked(lock);
   return check(std::make_shared<ReadOnlyBacking>(
@@ -292,15 +336,20 @@ Status ContextPool::check_disk(Lock& lock, PluginContext& context) {
 // Takes `context` unless it is another disk than the first was.
 Result<ContextPool::SlotPointer> ContextPool::add_slot(std::unique_ptr<PluginContext>& context) {
   const ContextFacts& facts = context->facts();
-  if (!first_facts_) first_facts_ = facts;
-  if (facts.info.size != first_facts_->info.size) {
-    return Error{ESTALE, fmt::format("the backing has changed from {} to {} bytes while in use; "
-                                     "restart the server to take it as it is now",
-                                     first_facts_->info.size.value, facts.info.size.value)};
+  if (!first_facts_) {
+    first_facts_ = facts;
+    size_ = facts.info.size;
+  }
+  if (!has_usable_size(*context)) {
+    return Error{kUnreachable,
+                 fmt::format("the backing has changed from {} to {} bytes while in use; connect "
+                             "anew, or restart the server, to take it as it is now",
+                             size_.load().value, facts.info.size.value)};
   }
   if (opens_shared_ && writable_ && !facts.writable) {
     return Error{EROFS, "the backing has become read-only while in use"};
   }
+  size_ = facts.info.size;
   slots_.insert(slots_.begin(), std::make_shared<Slot>(Slot{.context = std::move(context)}));
   publish_facts();
   return slots_.front();
@@ -309,7 +358,7 @@ Result<ContextPool::SlotPointer> ContextPool::add_slot(std::unique_ptr<PluginCon
 // Makes the changes of a context durable, or notes their loss. Needs a Pause.
 void ContextPool::settle(Lock& lock, Slot& slot) {
   if (!slot.unflushed) return;
-  if (const Status flushed = use(lock, slot, &PluginContext::flush); !flushed) {
+  if (const Status flushed = use(lock, slot, Effect::kFlushes, &PluginContext::flush); !flushed) {
     unreported_loss_ =
         Error{EIO, flushed.error().during("writes were lost with a connection").message};
   }
@@ -335,6 +384,7 @@ void ContextPool::publish_facts() {
       slots_, [](const SlotPointer& slot) { return slot->context->facts().writable; });
   const ContextFacts& facts = (writer != slots_.end() ? *writer : slots_.front())->context->facts();
   writable_ = facts.writable;
+  can_fast_zero_ = facts.can_fast_zero;
   can_trim_ = facts.info.can_trim;
   const uint32_t available = opens_shared_ ? UINT32_MAX : static_cast<uint32_t>(slots_.size());
   most_contexts_ = facts.coherent() && !plugin_.one_call_in_all() ? available : 1;

@@ -8,6 +8,7 @@
 // comes first because a plugin or a server may take only one connection. Reopenings are spaced out
 // by a growing pause; during it an open context stays in use, and without one requests wait for
 // the next try. Writes that a context could not flush before it went fail the next flush.
+// A context that hangs in a read is left behind, and closed if that ever ends.
 #pragma once
 
 #include <atomic>
@@ -28,6 +29,10 @@ class ContextPool {
 
   // Replaces whatever is open by a shared context, and opens more like it from then on.
   Status open_shared(bool read_only);
+  // The size that a new shared context sees, if one can be opened beside those in use.
+  std::optional<ByteCount> look_at_size();
+  // Replaces what is open by a shared context that sees `size`, which is larger.
+  Status grow(ByteCount size);
   // Takes a connection's context, until `withdraw` closes it.
   Status lend(std::unique_ptr<PluginContext> context);
   void withdraw(const PluginContext* context);
@@ -40,6 +45,8 @@ class ContextPool {
   BackingInfo info() const;
   const std::string& description() const { return first_facts_->description; }
   bool writable() const { return writable_; }
+  bool has_multi_conn() const { return first_facts_->multi_conn; }
+  bool has_fast_zero() const { return can_fast_zero_; }
 
   // The request may be made twice.
   Status run(Urgency urgency, Effect effect, const Request& request);
@@ -50,9 +57,12 @@ class ContextPool {
   struct Slot {
     std::unique_ptr<PluginContext> context;  // Null once closed.
     unsigned requests = 0;                   // Under way.
+    unsigned changes = 0;                    // Those of the requests that are no reads.
+    TimePoint last_begun;
     bool unflushed = false;
-    bool awaited = false;  // By a flush, which goes ahead of the line.
-    bool suspect = false;  // Lent, and its last request failed.
+    bool is_cut_loose = false;  // Its last request closes it.
+    bool awaited = false;       // By a flush, which goes ahead of the line.
+    bool suspect = false;       // Lent, and its last request failed.
   };
   using SlotPointer = std::shared_ptr<Slot>;
   class Pause;
@@ -61,11 +71,13 @@ class ContextPool {
   SlotPointer least_busy() const;
   bool may_open_another() const;
   Result<SlotPointer> acquire(Lock& lock, Urgency urgency);
-  Status use(Lock& lock, Slot& slot, const Request& request);
+  Status use(Lock& lock, Slot& slot, Effect effect, const Request& request);
+  bool cut_hung_slots_loose();
   bool prepare_retry(Slot& slot, const Error& error);
 
   TimePoint next_opening() const;
   Result<SlotPointer> open_slot(Lock& lock);
+  bool has_usable_size(const PluginContext& context) const;
   Status check_disk(Lock& lock, PluginContext& context);
   Result<SlotPointer> add_slot(std::unique_ptr<PluginContext>& context);
   void settle(Lock& lock, Slot& slot);
@@ -77,7 +89,9 @@ class ContextPool {
   const Settings& settings_;
 
   std::optional<ContextFacts> first_facts_;  // Set once.
+  std::atomic<ByteCount> size_{};
   std::atomic<bool> writable_ = false;
+  std::atomic<bool> can_fast_zero_ = false;
   std::atomic<bool> can_trim_ = false;
   std::atomic<uint32_t> most_contexts_ = 1;  // That could be used together.
 
@@ -93,7 +107,9 @@ class ContextPool {
   bool read_only_ = true;
   bool opening_ = false;
   bool must_reopen_ = false;
-  uint64_t openings_ = 0;  // Begun.
+  bool is_looking_ = false;  // At the size.
+  ByteCount larger_size_;    // That the next context may have.
+  uint64_t openings_ = 0;    // Begun.
   uint64_t failed_opening_ = 0;
   Error opening_error_;
   TimePoint last_opening_;

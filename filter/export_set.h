@@ -1,21 +1,9 @@
 // How clients' connections find their volumes: bcache-exports=single or per-name, and thin volumes.
 #pragma once
 
-#include "filter/attachment.h"
+#include "filter/connection.h"
 
 namespace bcache {
-
-// What nbdkit calls a handle.
-struct Connection {
-  std::string name;  // Of the volume.
-  std::shared_ptr<Volume> volume;
-  std::string description;
-  bool writable = false;
-  bool thin = false;
-  std::atomic<bool> flush_failed = false;  // Its last one.
-  const PluginContext* context = nullptr;  // That it has lent to the volume's pool, if any.
-  Client client;
-};
 
 // Thread-safe.
 class ExportSet {
@@ -31,15 +19,19 @@ class ExportSet {
 
   virtual ~ExportSet() = default;
 
-  // Both are called on the connection's own thread. `connect` fills in all but the client.
+  // Both are called on the connection's own thread. `connect` fills in the volume, and those of
+  // the abilities that depend on the plugin.
   virtual Status connect(Connection& connection, const std::string& name, bool read_only) = 0;
   virtual void disconnect(Connection& connection) = 0;
   // See ControlHost.
   virtual Result<std::shared_ptr<Volume>> volume(const std::string& name, ControlHost::Use use) = 0;
 
-  // When the server stops, in this order. Control commands may run during the first.
+  // When the server stops, in this order. The first may be called more than once, with clients
+  // still connected and control commands running.
   virtual void apply_on_exit() = 0;
   virtual void release_all() = 0;
+  // Once the cache has stopped, since a plugin may hang in this. It is left open if it has hung.
+  virtual void close_plugin() = 0;
 };
 
 }  // namespace bcache

@@ -2,6 +2,8 @@
 // is answered here, from the volume.
 #include "filter/service.h"
 
+#include "filter/neighbours.h"
+
 namespace bcache {
 namespace {
 
@@ -54,7 +56,8 @@ T pass_on(T failure, const Call& call) noexcept {
 }
 
 Connection& connection_of(void* handle) { return *static_cast<Connection*>(handle); }
-Volume& volume_of(void* handle) { return *connection_of(handle).volume; }
+const Abilities& abilities_of(void* handle) { return connection_of(handle).abilities; }
+
 ByteRange range_of(uint32_t count, uint64_t offset) {
   return ByteRange::at(ByteCount(offset), ByteCount(count));
 }
@@ -62,7 +65,11 @@ bool has(uint32_t flags, uint32_t flag) { return (flags & flag) != 0; }
 
 // The server's life.
 
-void on_load() { parameters = new Parameters; }
+void on_load() {
+  parameters = new Parameters;
+  for (const std::string& warning : warnings_of_cache_filter(parameters->plugin))
+    log_message(Severity::kNotice, warning);
+}
 
 void on_unload() {
   delete std::exchange(service, nullptr);
@@ -82,6 +89,7 @@ int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backen
 
 int on_get_ready(int thread_model) {
   return answer([&] {
+    parameters->plugin.find_filters_above();
     service = new Service(*parameters, thread_model);
     return service->open();
   });
@@ -119,39 +127,35 @@ void* on_open(nbdkit_next_open* /*next*/, nbdkit_context* /*context*/, int read_
   std::unique_ptr<Connection> connection;
   const int outcome = answer([&] {
     connection = std::make_unique<Connection>();
-    connection->client.id = service->new_client_id();
-    return service->exports().connect(*connection, name, read_only != 0);
+    return service->connect(*connection, name, read_only != 0);
   });
   return outcome == 0 ? connection.release() : nullptr;
 }
 
-void disconnect(Connection& connection) {
-  if (connection.volume) attempt([&] { service->exports().disconnect(connection); });
+void disconnect(void* handle) {
+  attempt([&] { service->disconnect(connection_of(handle)); });
 }
 
-// nbdkit skips `finalize` after a broken handshake, and `close` when the server is stopping.
+// nbdkit skips `finalize` after a broken handshake, and `close` when the server is stopping. The
+// ext2 filter still writes in between.
 int on_finalize(nbdkit_next* /*next*/, void* handle) {
-  Connection& connection = connection_of(handle);
-  // A loss is reported once. The retry filter would reconnect, flush again and tell the client
-  // that all is well, unless this fails.
-  if (connection.flush_failed) return -1;
-  disconnect(connection);
+  if (!parameters->plugin.has_above("ext2") || Shutdown::is_requested()) disconnect(handle);
   return 0;
 }
 
 void on_close(void* handle) {
-  disconnect(connection_of(handle));
+  disconnect(handle);
   delete &connection_of(handle);
 }
 
 // What the export is.
 
 int64_t on_get_size(nbdkit_next* /*next*/, void* handle) {
-  return static_cast<int64_t>(volume_of(handle).size().value);
+  return static_cast<int64_t>(abilities_of(handle).size.value);
 }
 
 const char* on_export_description(nbdkit_next* /*next*/, void* handle) {
-  const std::string& description = connection_of(handle).description;
+  const std::string& description = abilities_of(handle).description;
   return description.empty() ? nullptr : description.c_str();
 }
 
@@ -164,12 +168,9 @@ int on_block_size(nbdkit_next* /*next*/, void* /*handle*/, uint32_t* minimum, ui
   return 0;
 }
 
-int on_can_write(nbdkit_next* /*next*/, void* handle) {
-  return connection_of(handle).writable ? 1 : 0;
-}
-
-int on_can_trim(nbdkit_next* /*next*/, void* handle) {
-  return volume_of(handle).can_trim() ? 1 : 0;
+template <bool Abilities::*kAbility>
+int if_able(nbdkit_next* /*next*/, void* handle) {
+  return abilities_of(handle).*kAbility ? 1 : 0;
 }
 
 template <int kAnswer>
@@ -179,34 +180,46 @@ int always(nbdkit_next* /*next*/, void* /*handle*/) {
 
 // Requests.
 
+// For all but a flush, which must go through even when memory is short.
+template <typename Request>
+int serve(void* handle, int* error, const Request& request) noexcept {
+  Connection& connection = connection_of(handle);
+  const auto body = [&]() -> Status {
+    connection.loss_relay.after_other_request();
+    if (!MemoryReserve::replenish()) return Error{ENOMEM, "out of memory"};
+    return connection.serve(request);
+  };
+  return answer(body, error);
+}
+
 int on_pread(nbdkit_next* /*next*/, void* handle, void* buffer, uint32_t count, uint64_t offset,
              uint32_t /*flags*/, int* error) {
-  Connection& connection = connection_of(handle);
   const Bytes data(static_cast<uint8_t*>(buffer), count);
-  return answer([&] { return connection.volume->read(connection.client, ByteCount(offset), data); },
-                error);
+  return serve(handle, error, [&](Volume& volume) {
+    return volume.read(connection_of(handle).client, ByteCount(offset), data);
+  });
 }
 
 int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t count,
               uint64_t offset, uint32_t flags, int* error) {
-  Connection& connection = connection_of(handle);
   const ConstBytes data(static_cast<const uint8_t*>(buffer), count);
   const bool fua = has(flags, NBDKIT_FLAG_FUA);
-  return answer(
-      [&] { return connection.volume->write(connection.client, ByteCount(offset), data, fua); },
-      error);
+  return serve(handle, error, [&](Volume& volume) {
+    return volume.write(connection_of(handle).client, ByteCount(offset), data, fua);
+  });
 }
 
 int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error) {
-  const int outcome = answer([&] { return volume_of(handle).flush(); }, error);
-  connection_of(handle).flush_failed = outcome == -1;
-  return outcome;
+  Connection& connection = connection_of(handle);
+  const auto flush = [](Volume& volume) { return volume.flush(); };
+  return answer([&] { return connection.loss_relay.after_flush(connection.serve(flush)); }, error);
 }
 
 int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
             int* error) {
   const bool fua = has(flags, NBDKIT_FLAG_FUA);
-  return answer([&] { return volume_of(handle).trim(range_of(count, offset), fua); }, error);
+  return serve(handle, error,
+               [&](Volume& volume) { return volume.trim(range_of(count, offset), fua); });
 }
 
 int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
@@ -214,22 +227,20 @@ int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset
   const ZeroFlags how{.may_trim = has(flags, NBDKIT_FLAG_MAY_TRIM),
                       .fast = has(flags, NBDKIT_FLAG_FAST_ZERO)};
   bool declined = false;  // Not a failure to log: the client asked whether it would be fast.
-  const auto body = [&] {
-    const Status status =
-        volume_of(handle).zero(range_of(count, offset), how, has(flags, NBDKIT_FLAG_FUA));
+  const int outcome = serve(handle, error, [&](Volume& volume) {
+    const Status status = volume.zero(range_of(count, offset), how, has(flags, NBDKIT_FLAG_FUA));
     declined = how.fast && !status && status.error().code == ENOTSUP;
     return declined ? Status() : status;
-  };
-  const int outcome = answer(body, error);
-  if (declined) *error = ENOTSUP;
+  });
+  if (declined && error != nullptr) *error = ENOTSUP;
   return declined ? -1 : outcome;
 }
 
-int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
-               uint32_t /*flags*/, nbdkit_extents* extents, int* error) {
-  const auto body = [&]() -> Status {
+int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
+               nbdkit_extents* extents, int* error) {
+  return serve(handle, error, [&](Volume& volume) -> Status {
     const Result<std::vector<Allocation>> runs =
-        volume_of(handle).block_status(range_of(count, offset));
+        volume.block_status({range_of(count, offset), has(flags, NBDKIT_FLAG_REQ_ONE)});
     TRY(runs);
     for (const Allocation& run : *runs) {
       const uint32_t type =
@@ -239,14 +250,20 @@ int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t off
       }
     }
     return {};
-  };
-  return answer(body, error);
+  });
 }
 
 int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
              uint32_t /*flags*/, int* error) {
-  return answer([&] { return volume_of(handle).warmer().prefetch(range_of(count, offset)); },
-                error);
+  const Connection& connection = connection_of(handle);
+  if (connection.has_ended()) return 0;
+  const int outcome = serve(handle, error, [&](Volume& volume) {
+    const auto goes_on = [&](ByteCount, ByteCount) { return !connection.has_ended(); };
+    const Status status = volume.warmer().prefetch(range_of(count, offset), goes_on);
+    return connection.has_ended() ? Status() : status;
+  });
+  // The readahead and scan filters give no place for an errno, and nbdkit would look there.
+  return error == nullptr ? 0 : outcome;
 }
 
 // Field by field, since their order differs between versions of nbdkit.
@@ -276,15 +293,15 @@ nbdkit_filter& description() {
   filter.get_size = on_get_size;
   filter.export_description = on_export_description;
   filter.block_size = on_block_size;
-  filter.can_write = on_can_write;
-  filter.can_trim = on_can_trim;
+  filter.can_write = if_able<&Abilities::write>;
+  filter.can_trim = if_able<&Abilities::trim>;
   filter.can_flush = always<1>;
   filter.is_rotational = always<0>;
   filter.can_zero = always<NBDKIT_ZERO_NATIVE>;
-  filter.can_fast_zero = always<1>;
+  filter.can_fast_zero = if_able<&Abilities::fast_zero>;
   filter.can_extents = always<1>;
   filter.can_fua = always<NBDKIT_FUA_NATIVE>;
-  filter.can_multi_conn = always<1>;
+  filter.can_multi_conn = if_able<&Abilities::multi_conn>;
   filter.can_cache = always<NBDKIT_CACHE_NATIVE>;
 
   filter.pread = on_pread;

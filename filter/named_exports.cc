@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "engine/base/side_by_side.h"
 #include "engine/base/text.h"
 #include "filter/export_set.h"
 
@@ -13,6 +14,7 @@ struct NamedExport {
   // Guarded by the set's mutex.
   unsigned users = 0;               // Connections that have arrived and not yet gone.
   bool accepted = false;            // As a disk of its own.
+  std::optional<Storage> storage;   // Then, if it has any on this host.
   std::shared_ptr<Volume> offered;  // To control commands; null while there is no client.
   unsigned commands = 0;            // That hold the volume.
 
@@ -21,7 +23,6 @@ struct NamedExport {
   // Held while a client joins or leaves, which may take a drain. Taken before the set's mutex.
   Mutex transition;
   std::unique_ptr<Attachment> attachment;
-  uint64_t medium = 0;  // As in BackingIdentity.
   unsigned clients = 0;
 };
 
@@ -30,12 +31,29 @@ class NamedExports final : public ExportSet {
   explicit NamedExports(const Site& site) : site_(site) {}
 
   Status connect(Connection& connection, const std::string& name, bool read_only) override {
-    NamedExport& entry = enter(name);
+    // Under no lock: a server that takes one client at a time keeps this waiting until the last has
+    // left.
+    TRY(site_.identifier.check_apart_from_cache(name));
+    Result<std::unique_ptr<PluginContext>> context =
+        PluginContext::open_named(site_.plugin, read_only, name);
+    TRY(context);
+    const ContextFacts facts = (*context)->facts();
     connection.name = name;
+    connection.context = context->get();
+    connection.abilities = {.description = facts.description,
+                            .fast_zero = facts.can_fast_zero,
+                            .multi_conn = facts.multi_conn};
+
+    NamedExport& entry = enter(name);
     ++entry.arriving;
     Lock transition(entry.transition);
     --entry.arriving;
-    Status joined = join(entry, connection, read_only);
+    Status joined = or_out_of_memory([&] { return join(entry, name, std::move(*context)); });
+    if (joined) {
+      ++entry.clients;
+      connection.volume = entry.attachment->volume();
+      connection.abilities.write = facts.writable && entry.attachment->allow_writes();
+    }
     transition.unlock();
     if (!joined) exit(name);
     return joined;
@@ -64,25 +82,50 @@ class NamedExports final : public ExportSet {
     }
     NamedExport& entry = found->second;
     TRY(entry.attachment->check_usable(use));
-    ++entry.commands;
-    return std::shared_ptr<Volume>(entry.offered.get(), [this, &entry](Volume* /*held*/) {
-      const Lock relock(mutex_);
-      --entry.commands;
-      command_ended_.notify_all();
-    });
+    return lend_to_command(lock, entry);
+  }
+
+  void apply_on_exit() override {
+    std::vector<Errand> drains;
+    Lock lock(mutex_);
+    for (auto& [name, entry] : exports_) {
+      if (!entry.offered) continue;
+      auto drain = [&attachment = *entry.attachment,
+                    held = lend_to_command(lock, entry)](const Progress& /*progress*/) mutable {
+        attachment.apply_on_exit();
+        held.reset();
+        return Status();
+      };
+      drains.push_back({0_B, std::move(drain)});
+    }
+    lock.unlock();
+    run_side_by_side(site_.plugin.runtime(), "bcache-drain", drains, {});
   }
 
   // Only a client that was cut off in mid-handshake is left by now.
-  void apply_on_exit() override {}
   void release_all() override {
     for (auto& [name, entry] : exports_) {
       entry.offered.reset();
       entry.attachment->release();
-      entry.attachment->pool().close();
+    }
+  }
+
+  void close_plugin() override {
+    for (auto& [name, entry] : exports_) {
+      if (!entry.attachment->has_abandoned_calls()) entry.attachment->pool().close();
     }
   }
 
  private:
+  std::shared_ptr<Volume> lend_to_command(const Lock& /*lock*/, NamedExport& entry) {
+    ++entry.commands;
+    return {entry.offered.get(), [this, &entry](Volume* /*held*/) {
+              const Lock lock(mutex_);
+              --entry.commands;
+              command_ended_.notify_all();
+            }};
+  }
+
   NamedExport& enter(const std::string& name) {
     const Lock lock(mutex_);
     NamedExport& entry = exports_[name];
@@ -100,30 +143,18 @@ class NamedExports final : public ExportSet {
     if (--exports_.at(name).users == 0) exports_.erase(name);
   }
 
-  Status join(NamedExport& entry, Connection& connection, bool read_only) {
-    const std::string& name = connection.name;
-    TRY(site_.identifier.check_apart_from_cache(name));
-    Result<std::unique_ptr<PluginContext>> context =
-        PluginContext::open_named(site_.plugin, read_only, name);
-    TRY(context);
-    connection.context = context->get();
-    connection.description = (*context)->facts().description;
-    const bool writable = (*context)->facts().writable;
-
-    const uint64_t medium = site_.identifier.identify(name).identity.medium;
-    if (entry.clients == 0) {
-      TRY(open(entry, name, std::move(*context)));
-      entry.medium = medium;
-    } else if (entry.medium != 0 && medium != entry.medium) {
+  Status join(NamedExport& entry, const std::string& name, std::unique_ptr<PluginContext> context) {
+    if (entry.clients == 0) return open(entry, name, std::move(context));
+    Attachment& attachment = *entry.attachment;
+    if (!attachment.has_same_medium()) {
       return Error{ESTALE, fmt::format("the file of {} was replaced while clients use the old one",
                                        backing_title(name))};
-    } else {
-      TRY(entry.attachment->pool().lend(std::move(*context)));
     }
-    ++entry.clients;
-    connection.volume = entry.attachment->volume();
-    connection.writable = writable && entry.attachment->allow_writes();
-    return {};
+    const PluginContext* const lent = context.get();
+    TRY(attachment.pool().lend(std::move(context)));
+    Status followed = attachment.volume()->follow_growth();
+    if (!followed) attachment.pool().withdraw(lent);
+    return followed;
   }
 
   // For the first client.
@@ -134,37 +165,56 @@ class NamedExports final : public ExportSet {
     TRY(attachment->attach());
     const Lock lock(mutex_);
     entry.offered = attachment->volume();
-    entry.attachment = std::move(attachment);
+    entry.attachment.swap(attachment);
     return {};
   }
 
   // Two volumes over one disk would each cache what the other overwrites. A volume without
   // clients counts too, for the sake of what it has cached.
   Status accept_as_distinct(NamedExport& entry, const std::string& name) {
-    const Lock lock(mutex_);
-    std::vector<std::string> others;
-    for (const VolumeReport& volume : site_.cache.report().volumes) {
-      if (!volume.thin) others.push_back(volume.name);
-    }
-    for (const auto& [other, its_entry] : exports_) {
-      if (its_entry.accepted) others.push_back(other);
-    }
-    // A link made since cannot take the disk from the name that has its volume.
-    const bool known = std::ranges::find(others, name) != others.end();
-    for (const std::string& other : others) {
-      if (other == name || !site_.identifier.same_disk(name, other)) continue;
-      if (known && !is_accepted(other)) continue;
+    const bool is_one_disk = site_.plugin.profile().ignores_export_name();
+    const std::optional<Storage> storage = site_.identifier.storage_of(name);
+    const auto is_same = [&](const std::optional<Storage>& other) {
+      return is_one_disk || (storage && other && storage->overlaps(*other));
+    };
+    const auto refusal = [&](const std::string& other) {
       return Error{EEXIST, fmt::format("the exports \"{0}\" and \"{1}\" are one disk, which is "
                                        "cached as \"{1}\"; connect to that",
                                        printable(name), printable(other))};
+    };
+
+    // A link made since cannot take the disk from the name that has its volume.
+    if (!site_.cache.catalog().record_of(name) && (is_one_disk || storage)) {
+      for (const std::string& other : idle_suspects(name, storage)) {
+        if (is_same(site_.identifier.storage_of(other))) return refusal(other);
+      }
+    }
+    const Lock lock(mutex_);
+    for (const auto& [other, its_entry] : exports_) {
+      if (other != name && its_entry.accepted && is_same(its_entry.storage)) return refusal(other);
     }
     entry.accepted = true;
+    entry.storage = storage;
     return {};
   }
 
-  bool is_accepted(const std::string& name) const {
-    const auto found = exports_.find(name);
-    return found != exports_.end() && found->second.accepted;
+  // The volumes without clients that may be the same disk as `name`. Looking at another export's
+  // file can hang, so those that are known to be other files are left out.
+  std::vector<std::string> idle_suspects(const std::string& name,
+                                         const std::optional<Storage>& storage) {
+    const uint64_t medium = site_.identifier.identify(name).identity.medium;
+    const bool is_told_by_medium = storage && S_ISREG(storage->base.st_mode) && medium != 0;
+    std::vector<std::string> names =
+        site_.cache.catalog().names_where([&](const BackingIdentity& other) {
+          return !is_told_by_medium || other.medium == medium || other.format1 ||
+                 other.naming != Naming::kLasting;
+        });
+    const Lock lock(mutex_);
+    std::erase_if(names, [&](const std::string& other) {
+      const auto found = exports_.find(other);
+      return found != exports_.end() && found->second.accepted;
+    });
+    return names;
   }
 
   // For the last client, whose context is the only way to the backing.

@@ -6,6 +6,7 @@
 
 #include <nbdkit-filter.h>
 
+#include "engine/base/gate.h"
 #include "engine/base/runtime.h"
 #include "engine/base/sync.h"
 #include "filter/plugin_profile.h"
@@ -16,7 +17,7 @@ namespace bcache {
 // Thread-safe.
 class Plugin {
  public:
-  // The right to call the plugin. Costs nothing unless it takes one call at a time in all.
+  // The right to call the plugin. It is waited for only if that takes one call at a time in all.
   class Turn {
    public:
     Turn(Plugin& plugin, Urgency urgency);
@@ -24,8 +25,13 @@ class Plugin {
     Turn& operator=(const Turn&) = delete;
     ~Turn();
 
+    // The call has got something done that a stop waits for: anything but a read.
+    void note_progress() { made_progress_ = true; }
+
    private:
     Plugin& plugin_;
+    std::list<TimePoint>::iterator entry_;
+    bool made_progress_ = false;
   };
 
   Plugin(Runtime& runtime, const PluginProfile& profile, int thread_model)
@@ -36,8 +42,20 @@ class Plugin {
   // Needs a Turn. Null on failure, which the plugin has logged.
   nbdkit_next* open_context(bool read_only, const std::string& name, bool shared);
 
+  struct Activity {
+    TimePoint oldest_call;  // When it began; kNever if none is under way.
+    TimePoint last_progress;
+  };
+  Activity activity();
+
+  // Held to open a shared context: the strings that those intern go on a list that has no lock.
+  Gate& shared_opening() { return shared_opening_; }
+
   Runtime& runtime() const { return runtime_; }
   const PluginProfile& profile() const { return profile_; }
+  bool one_context_in_all() const {
+    return thread_model_ == NBDKIT_THREAD_MODEL_SERIALIZE_CONNECTIONS;
+  }
   bool one_call_in_all() const {
     return thread_model_ <= NBDKIT_THREAD_MODEL_SERIALIZE_ALL_REQUESTS;
   }
@@ -51,10 +69,13 @@ class Plugin {
   const int thread_model_;
   nbdkit_backend* backend_ = nullptr;
 
+  Gate shared_opening_;
   Mutex mutex_;
   Condition turn_ended_;
   WaitingLine line_;
   bool busy_ = false;
+  std::list<TimePoint> calls_;  // When each that is under way or waiting began, oldest first.
+  TimePoint last_progress_;
 };
 
 }  // namespace bcache

@@ -15,13 +15,14 @@ class PluginBacking final : public Backing {
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;
   Status write(ByteCount offset, ConstBytes data, Urgency urgency) override;
   Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override;
-  Status trim(ByteRange range) override;
+  Status trim(ByteRange range, Urgency urgency) override;
   // Flushes that arrive during one share the next, and fail if either does.
   Status flush() override;
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) override;
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
   void check_connections(const ConnectionCheck& check) override { pool_.check_connections(check); }
 
  private:
+  Status zero_or_decline(ByteRange range, ZeroFlags flags, Urgency urgency);
   Status write_zeroes(ByteRange range, Urgency urgency);
 
   ContextPool pool_;

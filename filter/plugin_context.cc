@@ -23,7 +23,7 @@ Status outcome(int error, std::string_view doing, ByteRange range) {
 
 // The plugin has logged the reason, and nbdkit gives no errno for it.
 Error unanswered(std::string_view doing) {
-  return {EIO, "the plugin failed " + std::string(doing)};
+  return {kUnreachable, "the plugin failed " + std::string(doing)};
 }
 
 // Random bytes at the end of a read's buffer: if they are still there, the read did not finish.
@@ -51,6 +51,7 @@ struct FreeExtents {
 }  // namespace
 
 Result<std::unique_ptr<PluginContext>> PluginContext::open_shared(Plugin& plugin, bool read_only) {
+  const std::lock_guard turn(plugin.shared_opening());
   return open(plugin, read_only, "", true);
 }
 
@@ -73,7 +74,8 @@ Result<std::unique_ptr<PluginContext>> PluginContext::open(Plugin& plugin, bool 
 
 PluginContext::~PluginContext() {
   if (next_ == nullptr) return;
-  const Plugin::Turn turn(plugin_, Urgency::kClient);
+  Plugin::Turn turn(plugin_, Urgency::kClient);
+  turn.note_progress();
   (void)next_->finalize(next_);  // A failure is logged below, and the context goes either way.
   nbdkit_next_context_close(next_);
 }
@@ -125,35 +127,58 @@ Status PluginContext::learn_block_sizes() {
 // nbdkit_set_error stores its argument out of our sight on nbdkit's threads, and in errno on any
 // other. There nbdkit ignores it, unless the plugin claims to preserve errno, so we must look.
 template <typename Request>
-int PluginContext::call(Urgency urgency, const Request& request) {
+PluginContext::Answer PluginContext::call(Purpose purpose, ByteRange range, Urgency urgency,
+                                          const Request& request) {
+  // The backing has grown since this was opened, and nbdkit would abort.
+  if (range.end > facts_.info.size) return {ENXIO};
   const PluginProfile& profile = plugin_.profile();
-  int error = 0;
+  Answer answer;
   const auto attempt = [&] {
     nbdkit_set_error(0);  // nbdkit clears it once for a client's request; we may make several.
     errno = 0;
-    if (request(&error) != -1) {
-      error = errno == ETIMEDOUT && profile.is_python() ? ETIMEDOUT : 0;
-    } else if (error == EIO && errno == ENOTSUP) {
-      error = ENOTSUP;
+    if (request(&answer.error) != -1) {
+      answer = {.may_have_timed_out = errno == ETIMEDOUT && profile.is_python()};
+    } else if (answer.error == EIO && is_an_answer({errno})) {
+      answer.error = errno;
     }
   };
-  const Plugin::Turn turn(plugin_, urgency);
+  Plugin::Turn turn(plugin_, urgency);
   if (profile.is_object_store()) {
-    // On a timeout it sets an error and reports success. A thread is cheap beside a round trip.
-    plugin_.runtime().spawn("bcache-object", attempt).reset();
+    // On a timeout it sets an error and reports success, which nbdkit's threads would not show.
+    if (!plugin_.runtime().spawn("bcache-object", attempt)) return {ENOMEM};
+    if (answer.may_have_timed_out && purpose == Purpose::kChange) return {ETIMEDOUT};
   } else {
     attempt();
   }
-  return error;
+  if (answer.error == 0 && purpose == Purpose::kChange) turn.note_progress();
+  return answer;
+}
+
+// Any timed wait in Python leaves ETIMEDOUT behind too, so only the data can tell.
+int PluginContext::confirm(Answer answer, ByteRange range, ConstBytes data, Urgency urgency) {
+  if (!answer.may_have_timed_out) return answer.error;
+  const ByteCount step =
+      std::min(std::max(1_MiB, facts_.info.minimum_block), facts_.info.maximum_block);
+  for (ByteRange rest = range; !rest.empty(); rest.begin = rest.first(step).end) {
+    ByteVector found(rest.first(step).length().value);
+    const bool is_there =
+        read(rest.begin, found, urgency) &&
+        (data.empty() ? is_zero(found)
+                      : std::ranges::equal(found, slice(data, range, rest.first(step))));
+    if (!is_there) return ETIMEDOUT;
+  }
+  return 0;
 }
 
 Status PluginContext::read(ByteCount offset, Bytes data, Urgency urgency) {
   const ByteRange range = ByteRange::at(offset, size_of(data));
   const Poison poison(plugin_.runtime(), plugin_.profile().is_python() ? data : Bytes());
-  const int error = call(urgency, [&](int* code) {
+  const Answer answer = call(Purpose::kLook, range, urgency, [&](int* code) {
     return next_->pread(next_, data.data(), count_of(range), offset.value, 0, code);
   });
-  return outcome(error == 0 && poison.remains() ? EIO : error, "reading", range);
+  const int unfinished = answer.may_have_timed_out ? ETIMEDOUT : EIO;
+  return outcome(answer.error == 0 && poison.remains() ? unfinished : answer.error, "reading",
+                 range);
 }
 
 Status PluginContext::write(ByteCount offset, ConstBytes data, Urgency urgency) {
@@ -161,7 +186,9 @@ Status PluginContext::write(ByteCount offset, ConstBytes data, Urgency urgency) 
   const auto request = [&](int* code) {
     return next_->pwrite(next_, data.data(), count_of(range), offset.value, change_flags(), code);
   };
-  return outcome(facts_.writable ? call(urgency, request) : EROFS, "writing", range);
+  if (!facts_.writable) return outcome(EROFS, "writing", range);
+  return outcome(confirm(call(Purpose::kChange, range, urgency, request), range, data, urgency),
+                 "writing", range);
 }
 
 Status PluginContext::zero(ByteRange range, ZeroFlags flags, Urgency urgency) {
@@ -174,32 +201,41 @@ Status PluginContext::zero(ByteRange range, ZeroFlags flags, Urgency urgency) {
     return next_->zero(next_, count_of(range), range.begin.value, bits, code);
   };
   const bool able = facts_.can_zero && (facts_.can_fast_zero || !flags.fast);
-  return outcome(able ? call(urgency, request) : ENOTSUP, "zeroing", range);
+  if (!able) return outcome(ENOTSUP, "zeroing", range);
+  return outcome(confirm(call(Purpose::kChange, range, urgency, request), range, {}, urgency),
+                 "zeroing", range);
 }
 
-Status PluginContext::trim(ByteRange range) {
+Status PluginContext::trim(ByteRange range, Urgency urgency) {
   const auto request = [&](int* code) {
     return next_->trim(next_, count_of(range), range.begin.value, change_flags(), code);
   };
-  return outcome(facts_.info.can_trim ? call(Urgency::kClient, request) : 0, "trimming", range);
+  return outcome(facts_.info.can_trim ? call(Purpose::kChange, range, urgency, request).error : 0,
+                 "trimming", range);
 }
 
 Status PluginContext::flush() {
   if (!facts_.can_flush) return {};
-  const int error = call(Urgency::kClient, [&](int* code) { return next_->flush(next_, 0, code); });
+  const int error = call(Purpose::kChange, {}, Urgency::kClient, [&](int* code) {
+                      return next_->flush(next_, 0, code);
+                    }).error;
   // Read-only filesystems and servers may offer a flush and then refuse it.
   const bool refused = error == EINVAL || error == EROFS || error == EPERM;
   if (error == 0 || (refused && !facts_.writable)) return {};
-  return Error::from_errno(error, "flushing the backing");
+  // The nbd plugin says EINVAL of a connection that it has lost.
+  return Error::from_errno(error == EINVAL ? EIO : error, "flushing the backing");
 }
 
-Result<std::vector<Allocation>> PluginContext::block_status(ByteRange range, Urgency urgency) {
+Result<std::vector<Allocation>> PluginContext::block_status(StatusQuery query, Urgency urgency) {
+  const ByteRange range = query.range;
+  const uint32_t flags = query.first_run_only ? NBDKIT_FLAG_REQ_ONE : 0;
   const std::unique_ptr<nbdkit_extents, FreeExtents> extents(
       nbdkit_extents_new(range.begin.value, range.end.value));
   const auto request = [&](int* code) {
-    return next_->extents(next_, count_of(range), range.begin.value, 0, extents.get(), code);
+    return next_->extents(next_, count_of(range), range.begin.value, flags, extents.get(), code);
   };
-  TRY(outcome(extents ? call(urgency, request) : ENOMEM, "mapping", range));
+  TRY(outcome(extents ? call(Purpose::kLook, range, urgency, request).error : ENOMEM, "mapping",
+              range));
 
   std::vector<Allocation> runs;
   for (size_t i = 0; i < nbdkit_extents_count(extents.get()); ++i) {

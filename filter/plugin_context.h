@@ -43,9 +43,9 @@ class PluginContext {
   Status write(ByteCount offset, ConstBytes data, Urgency urgency);
   // ENOTSUP if it takes a write to do that.
   Status zero(ByteRange range, ZeroFlags flags, Urgency urgency);
-  Status trim(ByteRange range);
+  Status trim(ByteRange range, Urgency urgency);
   Status flush();
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency);
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
 
  private:
   PluginContext(Plugin& plugin, nbdkit_next* next) : plugin_(plugin), next_(next) {}
@@ -54,9 +54,15 @@ class PluginContext {
                                                      const std::string& name, bool shared);
   Status learn_facts();
   Status learn_block_sizes();
-  // Makes one request, and returns its errno or 0.
+  struct Answer {
+    int error = 0;
+    bool may_have_timed_out = false;  // Although the plugin reported success.
+  };
+  enum class Purpose { kLook, kChange };
   template <typename Request>
-  int call(Urgency urgency, const Request& request);
+  Answer call(Purpose purpose, ByteRange range, Urgency urgency, const Request& request);
+  // The errno of a change that should have left `data`, or else zeroes, in `range`.
+  int confirm(Answer answer, ByteRange range, ConstBytes data, Urgency urgency);
   uint32_t change_flags() const { return facts_.needs_fua ? NBDKIT_FLAG_FUA : 0; }
 
   Plugin& plugin_;

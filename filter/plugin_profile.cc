@@ -62,6 +62,16 @@ bool PluginProfile::has_below(std::string_view filter) const {
   return std::ranges::find(filters_below_, filter, &Module::name) != filters_below_.end();
 }
 
+void PluginProfile::find_filters_above() {
+  filters_above_ = loaded_modules("filter_init", "-filter.so");
+  filters_above_.erase(std::ranges::find(filters_above_, own_module_.path, &Module::path),
+                       filters_above_.end());
+}
+
+bool PluginProfile::has_above(std::string_view filter) const {
+  return std::ranges::find(filters_above_, filter, &Module::name) != filters_above_.end();
+}
+
 std::vector<std::string> PluginProfile::values(std::string_view key) const {
   std::vector<std::string> found;
   for (const Parameter& parameter : parameters_) {
@@ -90,8 +100,30 @@ bool PluginProfile::serves_its_files() const {
 
 bool PluginProfile::hides_its_disk() const {
   return last_value("fd") || last_value("socket-fd") || last_value("script") == "-" ||
-         is_one_of(name_, {"data", "floppy", "full", "info", "iso", "linuxdisk", "memory", "null",
-                           "ones", "pattern", "random", "sparse-random", "tmpdisk", "zero"});
+         is_in_memory() || is_one_of(name_, {"floppy", "iso", "linuxdisk", "tmpdisk"});
+}
+
+bool PluginProfile::is_in_memory() const {
+  return is_one_of(name_, {"data", "full", "info", "memory", "null", "ones", "pattern", "random",
+                           "sparse-random", "zero"});
+}
+
+bool PluginProfile::is_held_back() const {
+  return std::ranges::any_of(filters_below_, [](const Module& filter) {
+    return is_one_of(filter.name, {"delay", "pause", "rate", "retry", "retry-request", "spinning"});
+  });
+}
+
+bool PluginProfile::may_be_looked_at_again(bool multi_conn) const {
+  const auto is_light = [](const Module& filter) {
+    return is_one_of(filter.name,
+                     {"blocksize", "blocksize-policy", "delay", "error", "exportname", "fua", "ip",
+                      "log", "multi-conn", "nocache", "noextents", "nofilter", "noparallel",
+                      "nozero", "offset", "pause", "rate", "stats", "truncate"});
+  };
+  // An NBD server may take one client at a time, and keep the next waiting.
+  return !hides_its_disk() && !is_object_store() && (name_ != "nbd" || multi_conn) &&
+         std::ranges::all_of(filters_below_, is_light);
 }
 
 bool PluginProfile::needs_export_name() const {

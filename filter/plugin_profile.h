@@ -38,6 +38,9 @@ class PluginProfile {
   // From the top down.
   const std::vector<Module>& filters_below() const { return filters_below_; }
   bool has_below(std::string_view filter) const;
+  // Once nbdkit has loaded them all.
+  void find_filters_above();
+  bool has_above(std::string_view filter) const;
 
   // In the order given.
   const std::vector<Parameter>& parameters() const { return parameters_; }
@@ -50,6 +53,12 @@ class PluginProfile {
   bool serves_its_files() const;
   // Its disk is its own process's, or no parameter says which it is.
   bool hides_its_disk() const;
+  // Its disk is made up in memory, so no call can hang.
+  bool is_in_memory() const;
+  // A filter below may hold a request back for any time.
+  bool is_held_back() const;
+  // A second context costs little, disturbs no other, and may show that the disk has grown.
+  bool may_be_looked_at_again(bool multi_conn) const;
   // It cannot open a context without an export name; some versions crash.
   bool needs_export_name() const;
   // It is known to serve the same disk under every name.
@@ -69,6 +78,7 @@ class PluginProfile {
   Module module_;
   Module own_module_;
   std::vector<Module> filters_below_;
+  std::vector<Module> filters_above_;
   std::vector<Parameter> parameters_;
 };
 

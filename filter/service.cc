@@ -2,10 +2,12 @@
 
 #include <fmt/core.h>
 
+#include <unistd.h>
 #include <set>
 
 #include "engine/base/text.h"
 #include "engine/io/read_only_backing.h"
+#include "filter/neighbours.h"
 
 namespace bcache {
 namespace {
@@ -55,18 +57,6 @@ void Service::open_state_directory() {
                            opened.error().message));
 }
 
-void Service::warn_of_filter_order() {
-  const auto warn = [&](const char* filter, const char* danger) {
-    if (!parameters_.plugin.has_below(filter)) return;
-    runtime_.log(Severity::kNotice,
-                 fmt::format("warning: the {0} filter is below the cache, so {1}. "
-                             "--filter={0} belongs before --filter=bcache",
-                             filter, danger));
-  };
-  warn("luks", "the cache holds the disk's content unencrypted");
-  warn("cow", "what is written back goes to an overlay that vanishes at exit");
-}
-
 // Of a single export. What only the plugin can tell is judged when the first client connects.
 Result<AttachRequest> Service::look_at_backing() {
   AttachRequest request = identifier_.identify("");
@@ -112,7 +102,8 @@ Status Service::open_cache() {
 
 Status Service::open() {
   open_state_directory();
-  warn_of_filter_order();
+  for (const std::string& warning : warnings_of_order(parameters_))
+    runtime_.log(Severity::kNotice, warning);
   TRY(open_cache());
   const Configuration& configuration = parameters_.configuration;
   const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_};
@@ -131,11 +122,53 @@ Status Service::open() {
 
 void Service::start(nbdkit_backend* backend) {
   plugin_.set_backend(backend);
+  shutdown_.emplace(plugin_, Shutdown::Steps{[this] { cache_.set->expect_stop(); },
+                                             [this] { drain_beside_clients(); },
+                                             [this](Duration hung_for) { give_up(hung_for); }});
   cache_.set->start();
   control_->start();
 }
 
+Status Service::connect(Connection& connection, const std::string& name, bool read_only) {
+  connection.client.id = ++last_client_id_;
+  TRY(exports_->connect(connection, name, read_only));
+  ++clients_;
+  Abilities& abilities = connection.abilities;
+  abilities.size = connection.volume->size();
+  abilities.trim = connection.volume->can_trim();
+  abilities.fast_zero |= connection.volume->mode() == Mode::kWriteback;
+  // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
+  const PluginProfile& profile = parameters_.plugin;
+  if (profile.has_above("retry") || profile.has_above("retry-request")) abilities.fast_zero = false;
+  if (profile.has_above("retry")) connection.loss_relay.after_opening();
+  return {};
+}
+
+void Service::disconnect(Connection& connection) {
+  if (!connection.end()) return;
+  --clients_;
+  connection.loss_relay.before_closing();
+  exports_->disconnect(connection);
+}
+
+void Service::drain_beside_clients() {
+  const uint64_t clients = clients_;
+  if (clients == 0) return;
+  runtime_.log(Severity::kNotice,
+               fmt::format("stopping: nbdkit waits for {} to disconnect",
+                           clients == 1 ? "1 client" : fmt::format("{} clients", clients)));
+  exports_->apply_on_exit();
+}
+
+void Service::give_up(Duration hung_for) {
+  runtime_.log(Severity::kError, no_answer("giving up the stop: the backing", hung_for).message);
+  if (const Status saved = cache_.set->commit(); !saved)
+    runtime_.log(Severity::kError, saved.error().during("saving the last writes").message);
+  report_dirty_data();
+}
+
 void Service::stop() {
+  if (shutdown_) shutdown_->finish();
   exports_->apply_on_exit();
   control_->stop();
   exports_->release_all();
@@ -143,6 +176,10 @@ void Service::stop() {
   if (const Status stopped = cache_.set->stop(); !stopped) {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
+  exports_->close_plugin();
+  // nbdkit would unload the plugin under a call that has not returned.
+  if (plugin_.activity().oldest_call != kNever) _exit(0);
+  shutdown_.reset();
 }
 
 Status Service::list_thin_volumes(nbdkit_exports* exports) {
@@ -160,6 +197,7 @@ Status Service::list_thin_volumes(nbdkit_exports* exports) {
 }
 
 void Service::report_dirty_data() {
+  if (has_reported_dirty_data_.exchange(true)) return;
   const std::string cache = printable(cache_.devices.front()->name());
   for (const VolumeReport& volume : cache_.set->report().volumes) {
     if (volume.thin || !volume.dirty) continue;

@@ -6,6 +6,8 @@
 #include "engine/set/provision.h"
 #include "filter/export_set.h"
 #include "filter/log.h"
+#include "filter/memory_reserve.h"
+#include "filter/shutdown.h"
 
 namespace bcache {
 
@@ -19,14 +21,16 @@ class Service final : public ControlHost {
   Status open();
   // After the fork.
   void start(nbdkit_backend* backend);
-  // When all clients have gone: applies on-exit, and says what is left dirty.
+  // When all clients have gone: applies on-exit, and says what is left dirty. Ends the process
+  // if the plugin hangs.
   void stop();
 
   Plugin& plugin() { return plugin_; }
-  ExportSet& exports() { return *exports_; }
+  // On the connection's own thread.
+  Status connect(Connection& connection, const std::string& name, bool read_only);
+  void disconnect(Connection& connection);
   // Adds the thin volumes to the plugin's exports.
   Status list_thin_volumes(nbdkit_exports* exports);
-  uint64_t new_client_id() { return ++clients_; }
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override {
     return exports_->volume(name, use);
@@ -35,16 +39,19 @@ class Service final : public ControlHost {
   Status check_apart_from_backing(const std::string& path) override {
     return identifier_.check_apart_from_backings(path);
   }
-  void shut_down() override { nbdkit_shutdown(); }
+  void expect_stop() override { shutdown_->begin(); }
+  void shut_down() override { shutdown_->request(); }
 
  private:
   void open_state_directory();
-  void warn_of_filter_order();
   Result<AttachRequest> look_at_backing();
   Status open_cache();
+  void drain_beside_clients();
+  void give_up(Duration hung_for);
   void report_dirty_data();
 
   const Parameters& parameters_;
+  const MemoryReserve memory_reserve_;
   const Identifier identifier_;
   SystemRuntime runtime_{log_message};
   FileNoteStore notes_;
@@ -52,8 +59,11 @@ class Service final : public ControlHost {
   Plugin plugin_;
   OpenCache cache_;
   std::unique_ptr<ExportSet> exports_;
+  std::atomic<uint64_t> last_client_id_ = 0;
+  std::atomic<uint64_t> clients_ = 0;  // Connected now.
+  std::atomic<bool> has_reported_dirty_data_ = false;
+  std::optional<Shutdown> shutdown_;
   std::unique_ptr<ControlServer> control_;
-  std::atomic<uint64_t> clients_ = 0;
 };
 
 }  // namespace bcache

@@ -19,7 +19,7 @@ class ThinExports final : public ExportSet {
     TRY(volume);
     connection.name = name;
     connection.volume = std::move(*volume);
-    connection.writable = !read_only;
+    connection.abilities.write = !read_only;
     connection.thin = true;
     return {};
   }
@@ -36,6 +36,7 @@ class ThinExports final : public ExportSet {
   void apply_on_exit() override { others_->apply_on_exit(); }
   // A thin volume that is still held is closed when the cache stops.
   void release_all() override { others_->release_all(); }
+  void close_plugin() override { others_->close_plugin(); }
 
  private:
   // Where every name leads to the backing, the client of a removed volume must not end up there.

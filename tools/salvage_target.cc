@@ -13,9 +13,9 @@ namespace {
 class SalvageTarget : public Backing {
  public:
   BackingInfo info() const final { return info_; }
-  Status trim(ByteRange /*range*/) final { return {}; }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency /*urgency*/) final {
-    return std::vector<Allocation>{{range}};
+  Status trim(ByteRange /*range*/, Urgency /*urgency*/) final { return {}; }
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency /*urgency*/) final {
+    return std::vector<Allocation>{{query.range}};
   }
 
  protected:

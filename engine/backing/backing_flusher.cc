@@ -26,13 +26,18 @@ Status BackingFlusher::flush() {
 
 void BackingFlusher::recover_from(const Error& error) {
   Lock lock(env_.metadata);
-  const RangeSet in_doubt = unflushed_.fail_flush(lock, link_.volume());
-  if (in_doubt.empty()) return;
-  ++losses_.count;
-  losses_.last = error;
+  if (error.code == kNoAnswer) return unflushed_.postpone_flush(lock, link_.volume());
+  const UnflushedWrites::Dropped dropped = unflushed_.fail_flush(lock, link_.volume());
+  if (dropped.were_owed) {
+    ++losses_.count;
+    losses_.last = error;
+  }
   lock.unlock();
-  env_.runtime.log(Severity::kError,
-                   "writes that the backing had not flushed may be lost: " + error.message);
+  if (dropped.were_owed) {
+    env_.runtime.log(Severity::kError,
+                     "writes that the backing had not flushed may be lost: " + error.message);
+  }
+  if (dropped.cached.empty()) return;
 
   const bool may_keep = env_.settings.durability.get() != Durability::kNone && announce_dirty_();
   const auto keep_or_forget = [&](const Lock& held, Extent& extent) {
@@ -41,26 +46,27 @@ void BackingFlusher::recover_from(const Error& error) {
     if (!extent.dirty) extent = Extent::erasure(extent.range);
     return true;
   };
-  for (const SectorRange range : in_doubt.ranges()) {
+  for (const SectorRange range : dropped.cached.ranges()) {
     if (const Status edited = map_.edit(range, keep_or_forget); !edited) {
       map_.give_up(edited.error().during("forgetting what the backing may have lost"));
     }
   }
 }
 
-Status BackingFlusher::flush_if_written(Lock& lock) {
-  if (!unflushed_.has_writes(lock, link_.volume()) ||
-      !env_.runtime.upholds(Rule::kFlushBackingForClient)) {
-    return {};
-  }
+Status BackingFlusher::flush_if_written(Lock& lock, Audience audience) {
+  const FlushDebt debt = unflushed_.debt(lock, link_.volume());
+  if (debt == FlushDebt::kNone || !env_.runtime.upholds(Rule::kFlushBackingForClient)) return {};
   const Unlocked unlocked(lock);
-  return flush();
+  if (debt == FlushDebt::kOwed || audience == Audience::kOperator) return flush();
+  // This only settles what the failed writes have left, and is not worth failing for.
+  if (link_.health().answers()) flush().ignore();
+  return {};
 }
 
 Status BackingFlusher::flush_writes(Audience audience) {
   Lock lock(env_.metadata);
   const uint64_t reported_before = losses_.reported[audience];
-  Status status = flush_if_written(lock);
+  Status status = flush_if_written(lock, audience);
   if (losses_.count == reported_before) return status;
   losses_.reported[audience] = losses_.count;
   return losses_.last.during("writes may have been lost");
@@ -68,7 +74,7 @@ Status BackingFlusher::flush_writes(Audience audience) {
 
 Status BackingFlusher::flush_write(uint64_t failures_before) {
   Lock lock(env_.metadata);
-  TRY(flush_if_written(lock));
+  TRY(flush_if_written(lock, Audience::kClients));
   if (unflushed_.failures(lock, link_.volume()) == failures_before) return {};
   return Error{EIO, "a flush of the backing failed, and may have dropped the write"};
 }
@@ -77,10 +83,14 @@ uint64_t BackingFlusher::failures() {
   return unflushed_.failures(Lock(env_.metadata), link_.volume());
 }
 
-bool BackingFlusher::note_write(SectorRange range, uint64_t failures_before) {
+bool BackingFlusher::note_write(SectorRange range, FlushDebt debt, uint64_t failures_before) {
   const Lock lock(env_.metadata);
-  unflushed_.note_write(lock, range);
+  unflushed_.note_write(lock, range, debt);
   return unflushed_.failures(lock, link_.volume()) == failures_before;
+}
+
+void BackingFlusher::note_failed_write(SectorRange range) {
+  unflushed_.note_write(Lock(env_.metadata), range, FlushDebt::kDoubtful);
 }
 
 Duration BackingFlusher::step() {
@@ -89,12 +99,15 @@ Duration BackingFlusher::step() {
   if (deadline == kNever || stepping_) return kUntilWoken;
   if (const TimePoint now = env_.runtime.now(); now < deadline) return deadline - now;
   stepping_ = true;
+  bool answers = false;
   {
     const Unlocked unlocked(lock);
-    flush().ignore();  // The next client to flush is told.
+    answers = link_.health().answers();
+    // The next client to flush is told.
+    if (answers) or_out_of_memory([&] { return flush(); }).ignore();
   }
   stepping_ = false;
-  return kAgain;
+  return answers ? kAgain : std::chrono::seconds(1);
 }
 
 }  // namespace bcache

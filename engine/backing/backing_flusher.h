@@ -2,7 +2,8 @@
 //
 // A failed flush may have dropped every write that it covered, and a second flush would not say
 // so. Writeback writes its extents again. Clients' writes that the cache still has become dirty, so
-// that they are written again too; and a client is told, even if the flush was not its own.
+// that they are written again too; and a client is told, even if the flush was not its own. Writes
+// that were never answered as done are no loss, and nor is a flush that has only not ended yet.
 #pragma once
 
 #include "engine/backing/backing_link.h"
@@ -15,7 +16,7 @@ class BackingFlusher {
  public:
   // A loss is reported once to each, so that a drain does not keep it from the clients.
   enum class Audience { kClients, kOperator, kCount };
-  // Failed flushes that covered clients' writes. Under the metadata lock.
+  // Failed flushes that covered answered writes. Under the metadata lock.
   struct Losses {
     uint64_t count = 0;
     EnumArray<Audience, uint64_t> reported;
@@ -34,7 +35,7 @@ class BackingFlusher {
 
   // Covers every write that has ended. Callers at the same time share a flush.
   Status flush();
-  // Both do nothing unless a client's write is unflushed, or was lost.
+  // Both do nothing unless a client's write is unflushed, or was lost. See FlushDebt.
   Status flush_writes(Audience audience);
   // For one write, which began when `failures` was as given.
   Status flush_write(uint64_t failures_before);
@@ -42,16 +43,21 @@ class BackingFlusher {
   // Taken before reading or writing the backing, it changes if that may have been undone.
   uint64_t failures();
   // A client's write has ended. False if a flush has failed since `failures_before`.
-  bool note_write(SectorRange range, uint64_t failures_before);
+  bool note_write(SectorRange range, FlushDebt debt, uint64_t failures_before);
+  // The client is told that its write has failed.
+  void note_failed_write(SectorRange range);
+  // See UnflushedWrites.
+  void flush_when_quiet() { unflushed_.flush_when_quiet(Lock(env_.metadata), link_.volume()); }
 
   // While this is held no flush runs, so none can fail and turn data dirty.
   Gate& gate() { return gate_; }
 
-  // Flushes now and then while clean keys wait for that, so that a crash leaves the cache warm.
+  // Flushes now and then while clean keys wait for that, so that a crash leaves the cache warm,
+  // and as soon as it can after failed writes.
   Duration step();
 
  private:
-  Status flush_if_written(Lock& lock);
+  Status flush_if_written(Lock& lock, Audience audience);
   void recover_from(const Error& error);
 
   Environment& env_;

@@ -19,6 +19,7 @@ BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
       size_(info().size),
       minimum_block_(info().minimum_block),
       preferred_block_(info().preferred_block),
+      block_phase_(info().block_phase),
       maximum_block_(info().maximum_block) {}
 
 void BackingLink::check_connections(const std::function<Status(BackingLink&)>& check) {
@@ -35,36 +36,39 @@ SectorRange BackingLink::sectors_covering(ByteRange bytes) const {
 }
 
 SectorRange BackingLink::sectors_within(ByteRange bytes) const {
-  if (bytes.end == size_) bytes.end = size_.round_up(kSectorSize);
+  if (bytes.end == size()) bytes.end = size().round_up(kSectorSize);
   return sectors_covering(bytes.narrow_to(kSectorSize));
 }
 
 ByteRange BackingLink::bytes_of(SectorRange range) const {
   const Sector base = volume_.span().begin;
   return ByteRange{to_bytes(range.begin - base), to_bytes(range.end - base)}.intersect(
-      {0_B, size_});
+      {0_B, size()});
 }
 
 ByteRange BackingLink::whole_blocks(ByteRange bytes) const {
-  return bytes.widen_to(minimum_block_).intersect({0_B, size_});
+  return bytes.widen_to(minimum_block_).intersect({0_B, size()});
 }
 
 ByteRange BackingLink::blocks_within(ByteRange bytes) const {
-  if (bytes.end == size_) bytes.end = size_.round_up(minimum_block_);
-  return bytes.narrow_to(minimum_block_).intersect({0_B, size_});
+  if (bytes.end == size()) bytes.end = size().round_up(minimum_block_);
+  return bytes.narrow_to(minimum_block_).intersect({0_B, size()});
 }
 
-Sector BackingLink::write_unit() const {
+Grid BackingLink::write_grid() const {
   const ByteCount chosen = settings_.backing_block.get();
-  return to_sectors(std::max({chosen ? chosen : preferred_block_, minimum_block_, kSectorSize}));
+  const ByteCount unit =
+      std::max({chosen ? chosen : preferred_block_, minimum_block_, kSectorSize});
+  return {to_sectors(unit), to_sectors(block_phase_ % unit)};
 }
 
-RangeLocks::Claim BackingLink::lock(SectorRange range) {
+SectorRange BackingLink::blocks_to_lock(SectorRange range) const {
   // Where blocks are large, the backing itself reads and rewrites the rest of one.
   constexpr Sector kLargeBlock = to_sectors(64_KiB);
-  const Sector unit = write_unit();
-  return locks_.lock(range.widen_to(
-      unit >= kLargeBlock ? unit : to_sectors(std::max(minimum_block_, kSectorSize))));
+  const Grid grid = write_grid();
+  return grid.unit >= kLargeBlock
+             ? grid.widen(range)
+             : range.widen_to(to_sectors(std::max(minimum_block_, kSectorSize)));
 }
 
 Status BackingLink::counted(Status status) {
@@ -77,7 +81,7 @@ Status BackingLink::change(const BackingChange& change, const Send& send) {
   if (observer_ == nullptr) return send();
   const Result<uint64_t> ticket = observer_->before_change(change);
   TRY(ticket);
-  Status status = send();
+  Status status = or_out_of_memory(send);
   observer_->after_change(change, *ticket, static_cast<bool>(status));
   return status;
 }
@@ -87,10 +91,11 @@ Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency, Ba
     const ByteRange part = rest.first(maximum_block_);
     counters_.add(VolumeCounter::kBackingReads);
     counters_.add(VolumeCounter::kBackingReadBytes, part.length());
-    const int is_miss = urgency == Urgency::kClient ? 1 : 0;
+    const int is_miss = urgency != Urgency::kBackground ? 1 : 0;
     const TimePoint began = runtime_.now();
     misses_waiting_ += is_miss;
-    const Status status = counted(backing_->read(part.begin, slice(data, bytes, part), urgency));
+    const Status status = counted(or_out_of_memory(
+        [&] { return backing_->read(part.begin, slice(data, bytes, part), urgency); }));
     const TimePoint ended = runtime_.now();
     if (is_miss != 0) last_miss_ = ended;
     misses_waiting_ -= is_miss;
@@ -182,11 +187,11 @@ SectorRange BackingLink::trimmable(SectorRange range) const {
   return blocks.empty() ? SectorRange() : sectors_within(blocks);
 }
 
-Status BackingLink::trim(SectorRange range) {
+Status BackingLink::trim(SectorRange range, Urgency urgency) {
   return change({BackingChange::Kind::kTrim, range}, [&]() -> Status {
     for (ByteRange rest = bytes_of(range); !rest.empty();
          rest.begin = rest.first(kLongestCommand).end) {
-      TRY(counted(backing_->trim(rest.first(kLongestCommand))));
+      TRY(counted(backing_->trim(rest.first(kLongestCommand), urgency)));
     }
     return {};
   });
@@ -195,15 +200,17 @@ Status BackingLink::trim(SectorRange range) {
 Status BackingLink::flush() {
   counters_.add(VolumeCounter::kBackingFlushes);
   if (observer_ != nullptr) observer_->before_flush();
-  Status status = counted(backing_->flush());
+  Status status = counted(or_out_of_memory([&] { return backing_->flush(); }));
   if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
   return status;
 }
 
-Result<std::vector<Allocation>> BackingLink::block_status(ByteRange range, Urgency urgency) {
+Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urgency urgency) {
+  const ByteRange range = query.range;
   std::vector<Allocation> runs;
   if (info().can_report_holes) {
-    auto answer = backing_->block_status(whole_blocks(range).first(kLongestCommand), urgency);
+    query.range = whole_blocks(range).first(kLongestCommand);
+    auto answer = backing_->block_status(query, urgency);
     TRY(counted(answer.status()));
     for (Allocation run : *answer) {
       run.range = run.range.intersect(range);

@@ -8,6 +8,7 @@
 
 #include "engine/backing/backing_observer.h"
 #include "engine/base/counters.h"
+#include "engine/base/grid.h"
 #include "engine/base/range_locks.h"
 #include "engine/base/runtime.h"
 #include "engine/base/settings.h"
@@ -30,17 +31,27 @@ class BackingLink {
 
   VolumeId volume() const { return volume_; }
   BackingInfo info() const { return backing_->info(); }
+  BackingHealth health() const { return backing_->health(); }
   ByteCount size() const { return size_; }
+  // To follow a backing that has grown. The caller holds the lock on the old last sector.
+  void resize(ByteCount size) { size_ = size; }
   SectorRange sectors() const { return sectors_covering({0_B, size_}); }
+  // Without a short last one.
+  SectorRange whole_sectors() const { return sectors().first(to_sectors(size_)); }
   SectorRange sectors_covering(ByteRange bytes) const;
   // The sectors that `bytes` covers whole. The padding counts as covered.
   SectorRange sectors_within(ByteRange bytes) const;
   ByteRange bytes_of(SectorRange range) const;
 
   // What writeback fills and aligns to.
-  Sector write_unit() const;
+  Grid write_grid() const;
   // Whoever changes the backing holds this, over whole blocks.
-  [[nodiscard]] RangeLocks::Claim lock(SectorRange range);
+  [[nodiscard]] RangeLocks::Claim lock(SectorRange range) {
+    return locks_.lock(blocks_to_lock(range));
+  }
+  [[nodiscard]] std::optional<RangeLocks::Claim> try_lock(SectorRange range, Duration patience) {
+    return locks_.try_lock(blocks_to_lock(range), runtime_, patience);
+  }
 
   Status read(SectorRange range, Bytes data, Urgency urgency);
   // A read that only checks the backing's identity. It says nothing of how fast clients' are.
@@ -51,10 +62,10 @@ class BackingLink {
   Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
-  Status trim(SectorRange range);
+  Status trim(SectorRange range, Urgency urgency);
   Status flush();
-  // Consecutive runs from `range.begin`, at least one.
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency);
+  // Consecutive runs from `query.range.begin`, at least one.
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
 
   const BackingModel& read_model() const { return read_model_; }
   const BackingModel& write_model() const { return write_model_; }
@@ -62,6 +73,7 @@ class BackingLink {
   bool serves_misses() const;
 
  private:
+  SectorRange blocks_to_lock(SectorRange range) const;
   ByteRange whole_blocks(ByteRange bytes) const;
   ByteRange blocks_within(ByteRange bytes) const;
   template <typename Send>
@@ -78,9 +90,10 @@ class BackingLink {
   const std::shared_ptr<Backing> backing_;
   const VolumeId volume_;
   Counters<VolumeCounter>& counters_;
-  const ByteCount size_;
+  std::atomic<ByteCount> size_;
   const ByteCount minimum_block_;
   const ByteCount preferred_block_;
+  const ByteCount block_phase_;
   const ByteCount maximum_block_;
 
   BackingObserver* observer_ = nullptr;

@@ -116,6 +116,7 @@ Status LabelledBacking::write_label(LabelState state, const FlushMaker& flusher)
 BackingInfo LabelledBacking::info() const {
   BackingInfo info = whole_->info();
   info.size -= offset_;
+  info.block_phase += offset_;
   return info;
 }
 
@@ -131,8 +132,9 @@ Status LabelledBacking::zero(ByteRange range, ZeroFlags flags, Urgency urgency) 
   return whole_->zero(shifted(range), flags, urgency);
 }
 
-Result<std::vector<Allocation>> LabelledBacking::block_status(ByteRange range, Urgency urgency) {
-  auto runs = whole_->block_status(shifted(range), urgency);
+Result<std::vector<Allocation>> LabelledBacking::block_status(StatusQuery query, Urgency urgency) {
+  query.range = shifted(query.range);
+  auto runs = whole_->block_status(query, urgency);
   TRY(runs);
   for (Allocation& run : *runs) run.range = {run.range.begin - offset_, run.range.end - offset_};
   return runs;

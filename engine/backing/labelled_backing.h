@@ -63,9 +63,12 @@ class LabelledBacking final : public Backing {
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;
   Status write(ByteCount offset, ConstBytes data, Urgency urgency) override;
   Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override;
-  Status trim(ByteRange range) override { return whole_->trim(shifted(range)); }
+  Status trim(ByteRange range, Urgency urgency) override {
+    return whole_->trim(shifted(range), urgency);
+  }
   Status flush() override { return whole_->flush(); }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) override;
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
+  BackingHealth health() override { return whole_->health(); }
   void check_connections(const ConnectionCheck& check) override;
 
  private:

@@ -14,6 +14,13 @@ class Gate {
     const uint64_t ticket = next_ticket_++;
     while (ticket != serving_) opened_.wait(lock);
   }
+  bool try_lock() {
+    const Lock lock(mutex_);
+    if (next_ticket_ != serving_) return false;
+    ++next_ticket_;
+    return true;
+  }
+
   void unlock() {
     const Lock lock(mutex_);
     ++serving_;
@@ -25,6 +32,18 @@ class Gate {
   Condition opened_;
   uint64_t next_ticket_ = 0;
   uint64_t serving_ = 0;
+};
+
+// Lets others through a gate that this thread holds, for a scope.
+class Ungated {
+ public:
+  explicit Ungated(Gate& gate) : gate_(gate) { gate_.unlock(); }
+  Ungated(const Ungated&) = delete;
+  Ungated& operator=(const Ungated&) = delete;
+  ~Ungated() { gate_.lock(); }
+
+ private:
+  Gate& gate_;
 };
 
 }  // namespace bcache

@@ -34,6 +34,21 @@ RangeLocks::Claim RangeLocks::lock(SectorRange range) {
   return {*this, entry, true};
 }
 
+std::optional<RangeLocks::Claim> RangeLocks::try_lock(SectorRange range, Runtime& runtime,
+                                                      Duration patience) {
+  const TimePoint deadline = runtime.now() + patience;
+  Lock lock(mutex_);
+  const auto entry = locks_.insert(locks_.end(), {range});
+  for (; overlaps_lock_before(entry, range); released_.wait(lock, deadline)) {
+    if (runtime.now() < deadline) continue;
+    locks_.erase(entry);
+    released_.notify_all();
+    return std::nullopt;
+  }
+  for (Entry& watch : watches_) watch.disturbed |= watch.range.overlaps(range);
+  return Claim(*this, entry, true);
+}
+
 RangeLocks::Claim RangeLocks::watch(SectorRange range) {
   const Lock lock(mutex_);
   const bool disturbed = overlaps_lock_before(locks_.end(), range);

@@ -6,8 +6,10 @@
 #pragma once
 
 #include <list>
+#include <optional>
 #include <utility>
 
+#include "engine/base/runtime.h"
 #include "engine/base/sync.h"
 
 namespace bcache {
@@ -47,6 +49,9 @@ class RangeLocks {
   };
 
   [[nodiscard]] Claim lock(SectorRange range);
+  // Nothing if that takes longer than `patience`.
+  [[nodiscard]] std::optional<Claim> try_lock(SectorRange range, Runtime& runtime,
+                                              Duration patience);
   [[nodiscard]] Claim watch(SectorRange range);
 
  private:

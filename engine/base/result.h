@@ -56,6 +56,16 @@ class [[nodiscard]] Result {
   std::variant<T, Error> state_;
 };
 
+// Calls `work`, which gives a Status or a Result, where running out of memory must not unwind.
+template <typename Work>
+auto or_out_of_memory(const Work& work) -> decltype(work()) {
+  try {
+    return work();
+  } catch (const std::bad_alloc&) {
+    return Error{ENOMEM, "out of memory"};
+  }
+}
+
 [[noreturn]] void invariant_failed(const char* condition, const char* file, int line);
 
 }  // namespace bcache

@@ -27,6 +27,10 @@ enum class Rule {
   kFlushBackingForClient,     // A client's flush reaches a backing that has unflushed writes.
   kFlushBackingAtAttach,      // What a killed server left unflushed is flushed before it is cached.
   kDropOvertakenFill,         // A fill that a write overtook is not inserted.
+  // A backing that does not answer.
+  kFenceAbandonedChange,  // Nothing overtakes a change that was given up on, and may yet land.
+  kReportLateFailure,     // A flush that fails after it was given up on fails the next.
+
   // Writeback.
   kCommitBeforeWriteback,  // An extent is durable in the cache before it goes to the backing.
   kFlushBeforeClean,       // The backing is flushed before an extent is marked clean.

@@ -4,24 +4,18 @@
 #include <pthread.h>
 #include <sys/random.h>
 
-#include <csignal>
 #include <thread>
+#include <vector>
 
 #include "engine/base/result.h"
+#include "engine/base/sync.h"
 
 namespace bcache {
 namespace {
 
 class SystemThread final : public Thread {
  public:
-  SystemThread(const std::string& name, std::function<void()> body) {
-    // A new thread inherits the mask; the server's signals are for the server's threads.
-    sigset_t all;
-    sigset_t previous;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &previous);
-    thread_ = std::jthread(std::move(body));
-    pthread_sigmask(SIG_SETMASK, &previous, nullptr);
+  SystemThread(const std::string& name, std::function<void()> body) : thread_(std::move(body)) {
     constexpr size_t kLongestName = 15;
     pthread_setname_np(thread_.native_handle(), name.substr(0, kLongestName).c_str());
   }
@@ -29,6 +23,17 @@ class SystemThread final : public Thread {
  private:
   std::jthread thread_;
 };
+
+// An exception that left a thread would abort the process.
+std::function<void()> noting_lack(const std::function<void()>& body, std::atomic<bool>& lacked) {
+  return [&] {
+    try {
+      body();
+    } catch (const std::bad_alloc&) {
+      lacked = true;
+    }
+  };
+}
 
 }  // namespace
 
@@ -51,7 +56,36 @@ void SystemRuntime::release_free_memory() {
 }
 
 std::unique_ptr<Thread> SystemRuntime::spawn(std::string name, std::function<void()> body) {
-  return std::make_unique<SystemThread>(name, std::move(body));
+  try {
+    return std::make_unique<SystemThread>(name, std::move(body));
+  } catch (const std::exception&) {
+    return nullptr;
+  }
+}
+
+void sleep_for(Runtime& runtime, Duration duration) {
+  const TimePoint end = runtime.now() + duration;
+  Mutex mutex;
+  Lock lock(mutex);
+  while (runtime.now() < end) Condition().wait(lock, end);
+}
+
+void run_in_parallel(Runtime& runtime, const char* name, size_t threads,
+                     const std::function<void()>& body) {
+  std::atomic<bool> lacked_memory = false;
+  {
+    std::vector<std::unique_ptr<Thread>> others;
+    while (others.size() + 1 < threads && (others.empty() || others.back()))
+      others.push_back(runtime.spawn(name, noting_lack(body, lacked_memory)));
+    body();
+  }
+  if (lacked_memory) throw std::bad_alloc();
+}
+
+void run_apart(Runtime& runtime, const char* name, const std::function<void()>& body) {
+  std::atomic<bool> lacked_memory = false;
+  if (!runtime.spawn(name, noting_lack(body, lacked_memory))) body();
+  if (lacked_memory) throw std::bad_alloc();
 }
 
 }  // namespace bcache

@@ -9,6 +9,7 @@
 #include <string_view>
 
 #include "engine/base/rules.h"
+#include "engine/base/spare_threads.h"
 #include "engine/base/units.h"
 
 namespace bcache {
@@ -27,14 +28,31 @@ class Runtime {
   virtual ~Runtime() = default;
   virtual TimePoint now() = 0;
   virtual uint64_t random() = 0;
-  virtual std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) = 0;
+  // Null if no thread can be had.
+  [[nodiscard]] virtual std::unique_ptr<Thread> spawn(std::string name,
+                                                      std::function<void()> body) = 0;
+  // Runs `body` on a thread that nobody joins, and cheaply enough to do for every request. False if
+  // no thread can be had. The Runtime's destructor waits for it.
+  [[nodiscard]] virtual bool launch(const char* name, std::function<void()> body) = 0;
   virtual void log(Severity severity, std::string_view message) = 0;
   // After a burst of work, on a background thread and under no Mutex.
   virtual void release_free_memory() {}
   virtual bool upholds(Rule /*rule*/) { return true; }
 };
 
-// The monotonic clock, the kernel's randomness, and threads that take no signals.
+// Under no Mutex.
+void sleep_for(Runtime& runtime, Duration duration);
+
+// Runs `body` on this thread and on up to `threads` - 1 more, as many as can be had, and waits for
+// them all. If any of them runs out of memory, so does this.
+void run_in_parallel(Runtime& runtime, const char* name, size_t threads,
+                     const std::function<void()>& body);
+
+// Runs `body` on a thread of its own if one can be had, or else on this one, and waits for it.
+void run_apart(Runtime& runtime, const char* name, const std::function<void()>& body);
+
+// The monotonic clock, the kernel's randomness, and real threads. They keep the signal mask of the
+// thread that makes them, since the processes that a plugin starts inherit it.
 class SystemRuntime final : public Runtime {
  public:
   using LogSink = std::function<void(Severity, std::string_view)>;
@@ -43,12 +61,16 @@ class SystemRuntime final : public Runtime {
   TimePoint now() override;
   uint64_t random() override;
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
+  bool launch(const char* name, std::function<void()> body) override {
+    return spare_threads_.run(name, std::move(body));
+  }
   void log(Severity severity, std::string_view message) override { sink_(severity, message); }
   void release_free_memory() override;
 
  private:
   LogSink sink_;
   std::atomic<TimePoint> last_release_{};
+  SpareThreads spare_threads_;
 };
 
 }  // namespace bcache

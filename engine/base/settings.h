@@ -60,6 +60,7 @@ struct Settings {
   Live<Duration> writeback_max_age = Duration(std::chrono::minutes(10));  // 0 is off.
   Live<ByteCount> backing_block = 0_B;
   Live<uint32_t> backing_connections = 0;
+  Live<Duration> backing_timeout = Duration(std::chrono::minutes(1));  // 0 is off.
 
   Live<bool> discard = false;
   Live<uint32_t> freelist_percent = 0;

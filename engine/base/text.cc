@@ -3,6 +3,8 @@
 #include <fmt/core.h>
 
 #include <array>
+#include <cmath>
+#include <ctime>
 
 namespace bcache {
 namespace {
@@ -35,6 +37,26 @@ std::string human_size(ByteCount size) {
   if (size.value % scale == 0) return fmt::format("{} {}", size.value / scale, kUnits[unit]);
   return fmt::format("{:.1f} {}", static_cast<double>(size.value) / static_cast<double>(scale),
                      kUnits[unit]);
+}
+
+std::string human_duration(double seconds) {
+  if (seconds <= 0) return "0 s";
+  if (seconds < 1e-3) return fmt::format("{:.0f} us", seconds * 1e6);
+  if (seconds < 1) return fmt::format("{:.1f} ms", seconds * 1e3);
+  const int64_t whole = std::llround(seconds);
+  if (whole < 60) return fmt::format("{} s", whole);
+  if (whole < 3600) return fmt::format("{} min {} s", whole / 60, whole % 60);
+  if (whole < 86400) return fmt::format("{} h {} min", whole / 3600, whole / 60 % 60);
+  return fmt::format("{} d {} h", whole / 86400, whole / 3600 % 24);
+}
+
+std::string moment_ago(Duration age) {
+  const auto then = std::chrono::system_clock::to_time_t(std::chrono::system_clock::now() - age);
+  tm local{};
+  std::array<char, 32> text{};
+  if (localtime_r(&then, &local) != nullptr)
+    (void)std::strftime(text.data(), text.size(), "%F %T", &local);
+  return fmt::format("{} ({} ago)", text.data(), human_duration(std::floor(to_seconds(age))));
 }
 
 std::string printable(std::string_view text) {

@@ -11,6 +11,12 @@ namespace bcache {
 // "512 B", "1.5 MiB".
 std::string human_size(ByteCount size);
 
+// Rounded, for people: "340 us", "2 min 5 s".
+std::string human_duration(double seconds);
+
+// "2026-01-31 14:03:22 (2 min 5 s ago)", in local time.
+std::string moment_ago(Duration age);
+
 // A user's text made safe for a terminal or a log: control characters and bytes that are not
 // UTF-8 become \xNN.
 std::string printable(std::string_view text);

@@ -2,11 +2,18 @@
 
 namespace bcache {
 
-void Worker::start(size_t threads) {
-  const Lock lock(mutex_);
-  while (!stopping_ && threads_.size() < threads) {
-    threads_.push_back(runtime_.spawn(name_, [this] { loop(); }));
+Duration take_step(const Step& step) noexcept {
+  try {
+    return step();
+  } catch (const std::bad_alloc&) {
+    return std::chrono::seconds(1);
   }
+}
+
+void Worker::start() {
+  const Lock lock(mutex_);
+  if (!stopping_ && !thread_) thread_ = runtime_.spawn(name_, [this] { loop(); });
+  running_ = thread_ != nullptr;
 }
 
 void Worker::wake() {
@@ -16,10 +23,11 @@ void Worker::wake() {
 }
 
 void Worker::stop() {
-  std::vector<std::unique_ptr<Thread>> to_join;
+  std::unique_ptr<Thread> to_join;
   const Lock lock(mutex_);
   stopping_ = true;
-  to_join.swap(threads_);
+  running_ = false;
+  to_join.swap(thread_);
   changed_.notify_all();
 }
 
@@ -28,7 +36,7 @@ void Worker::loop() {
   while (!stopping_) {
     woken_ = false;
     lock.unlock();
-    const Duration rest = step_();
+    const Duration rest = take_step(step_);
     lock.lock();
     if (rest == kAgain || woken_ || stopping_) continue;
     changed_.wait(lock, rest == kUntilWoken ? kNever : runtime_.now() + rest);

@@ -197,6 +197,11 @@ uint32_t BucketTable::clock(const Lock& /*lock*/) const {
 
 void BucketTable::set_clock(const Lock& /*lock*/, uint32_t clock) { traffic_ = tick() * clock; }
 
+void BucketTable::catch_up_clock(const Lock& lock, const BucketRecord& record) {
+  if (record.use != BucketUse::kFree && static_cast<int32_t>(record.last_used - clock(lock)) > 0)
+    set_clock(lock, record.last_used);
+}
+
 uint32_t BucketTable::age(const Lock& lock, const Bucket& bucket) const {
   return clock(lock) - bucket.record.last_used;
 }

@@ -72,6 +72,8 @@ class BucketTable final : public CommitParticipant {
   void note_traffic(const Lock& /*lock*/, Sector sectors) { traffic_ += sectors; }
   uint32_t clock(const Lock& lock) const;
   void set_clock(const Lock& lock, uint32_t clock);
+  // For replay: the clock is saved only by checkpoints, and no bucket may be ahead of it.
+  void catch_up_clock(const Lock& lock, const BucketRecord& record);
   uint32_t age(const Lock& lock, const Bucket& bucket) const;
 
   // About the age that the oldest quarter of the dirty buckets have reached.

@@ -5,6 +5,7 @@
 
 #include <thread>
 
+#include "engine/base/side_by_side.h"
 #include "engine/base/text.h"
 #include "engine/control/device_commands.h"
 #include "engine/control/status.h"
@@ -135,38 +136,47 @@ void Commands::clear_statistics() {
   history_.clear();
 }
 
-// One volume that is out of reach does not keep the others from being drained.
 Status Commands::drain(const ControlRequest& request, const Progress& progress) {
   CacheReport report = cache_.report();
   TRY(narrow_report(report, request.volume));
-  ByteCount drained;
-  ByteCount to_come = total_dirty(report);
-  std::optional<Error> failure;
+  return drain_all(report, progress);
+}
+
+// Side by side, so that a volume which hangs or is out of reach keeps no other from being drained.
+Status Commands::drain_all(const CacheReport& report, const Progress& progress) {
+  std::vector<const VolumeReport*> due;
   for (const VolumeReport& volume : report.volumes) {
-    to_come -= owed_to_backing(volume);
-    Status status = drain_volume(volume, [&](ByteCount done, ByteCount total) {
-      return progress(drained + done, drained + total + to_come);
-    });
-    drained += owed_to_backing(volume);
-    if (status) continue;
-    if (status.error().code == ECANCELED) return status;
-    const Error error = status.error().during("cannot drain " + describe_export(volume.name));
+    if (needs_drain(volume, report.stopped_cleanly)) due.push_back(&volume);
+  }
+  std::vector<Errand> drains;
+  drains.reserve(due.size());
+  for (const VolumeReport* state : due) {
+    drains.push_back({owed_to_backing(*state), [this, state](const Progress& its) -> Status {
+                        const auto volume = host_.volume(state->name, ControlHost::Use::kWrite);
+                        TRY(volume);
+                        return (*volume)->upkeep().drain(its);
+                      }});
+  }
+  const std::vector<Status> outcomes = run_side_by_side(runtime_, "bcache-drain", drains, progress);
+
+  std::optional<Error> failure;
+  for (size_t i = 0; i < due.size(); ++i) {
+    if (outcomes[i]) continue;
+    if (outcomes[i].error().code == ECANCELED) return outcomes[i];
+    const Error error = outcomes[i].error().during("cannot drain " + describe_export(due[i]->name));
     failure = failure ? Error{error.code, failure->message + "\n" + error.message} : error;
   }
   if (failure) return *failure;
   return {};
 }
 
-Status Commands::drain_volume(const VolumeReport& state, const Progress& progress) {
+bool Commands::needs_drain(const VolumeReport& state, bool stopped_cleanly) const {
   // A clean volume that has taken writes may still have some that its backing has not flushed.
   const bool incomplete = state.dirty || state.state >= VolumeState::kDirty;
-  const bool follows_crash = at_start_.exports == Exports::kSingle && state.name.empty() &&
-                             !cache_.report().stopped_cleanly;
+  const bool follows_crash =
+      at_start_.exports == Exports::kSingle && state.name.empty() && !stopped_cleanly;
   const bool may_be_unflushed = state.attached ? state.writable : follows_crash;
-  if (state.thin || !(incomplete || may_be_unflushed)) return {};
-  const auto volume = host_.volume(state.name, ControlHost::Use::kWrite);
-  TRY(volume);
-  return (*volume)->upkeep().drain(progress);
+  return !state.thin && (incomplete || may_be_unflushed);
 }
 
 Result<std::string> Commands::volume_name(const ControlRequest& request) {
@@ -254,13 +264,18 @@ Result<std::string> Commands::stop(const Progress& progress) {
   const bool drains = cache_.settings().on_exit.get() == OnExit::kDrain;
   // Once nbdkit is exiting, its delay and rate filters fail every request, so drain before that
   // too. Whatever this leaves is tried again at exit, and reported below.
-  std::string reason = "it drains only what a writable client has opened";
-  for (const VolumeReport& volume : cache_.report().volumes) {
-    if (!drains || !volume.attached || !volume.writable) continue;
-    drain_volume(volume, progress).ignore();
-    reason = "its log says why";
-  }
+  host_.expect_stop();
+  CacheReport report = cache_.report();
+  std::erase_if(report.volumes, [&](const VolumeReport& volume) {
+    return !drains || !volume.attached || !volume.writable;
+  });
+  const Status drained = drain_all(report, progress);
+  const std::string reason = !drained ? drained.error().message
+                             : report.volumes.empty()
+                                 ? "it drains only what a writable client has opened"
+                                 : "its log says why";
   host_.shut_down();
+
   ByteCount most;
   ByteCount left;
   do {

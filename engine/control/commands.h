@@ -32,7 +32,8 @@ class Commands {
   void clear_statistics();
 
   Status drain(const ControlRequest& request, const Progress& progress);
-  Status drain_volume(const VolumeReport& state, const Progress& progress);
+  Status drain_all(const CacheReport& report, const Progress& progress);
+  bool needs_drain(const VolumeReport& state, bool stopped_cleanly) const;
   Result<std::string> volume_name(const ControlRequest& request);
   Result<std::shared_ptr<Volume>> backed_volume(const std::string& name, ControlHost::Use use);
   Status act_on_range(const ControlRequest& request, const Progress& progress);

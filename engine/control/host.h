@@ -29,6 +29,8 @@ class ControlHost {
   // Refuses a new cache device that is, or overlaps, something that the plugin serves.
   virtual Status check_apart_from_backing(const std::string& path) = 0;
 
+  // A stop has begun, and from now on is given up if it makes no progress.
+  virtual void expect_stop() = 0;
   // Asks the server to exit as on SIGTERM, and returns at once.
   virtual void shut_down() = 0;
 };

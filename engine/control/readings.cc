@@ -31,6 +31,7 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     total.writeback_rate += volume.writeback_rate;
     total.writeback_throughput += volume.writeback_throughput;
     if (total.writeback_error.empty()) total.writeback_error = volume.writeback_error;
+    total.outage = std::max(total.outage, volume.outage);
     if (total.warning.empty()) total.warning = volume.warning;
     add_counts(total.counters, volume.counters);
   }

@@ -47,16 +47,19 @@ class Conversation {
         stopping_(stopping),
         connection_(std::move(connection)) {}
 
-  void begin(const ControlRequest& request) {
-    thread_ = runtime_.spawn("bcache-command", [this, request] {
-      try {
-        converse(request);
-      } catch (const std::exception& failure) {
-        turn_away(connection_, {ENOMEM, failure.what()});
-      }
-      connection_ = {};
-      over_ = true;
-    });
+  // False if there is no thread for it.
+  bool begin(const ControlRequest& request) {
+    thread_ = runtime_.spawn("bcache-command", [this, request] { carry_out(request); });
+    return thread_ != nullptr;
+  }
+  void carry_out(const ControlRequest& request) {
+    try {
+      converse(request);
+    } catch (const std::exception& failure) {
+      turn_away(connection_, {ENOMEM, failure.what()});
+    }
+    connection_ = {};
+    over_ = true;
   }
   bool is_over() const { return over_; }
 
@@ -131,6 +134,7 @@ class SocketServer final : public ControlServer {
         }
       }
     });
+    if (!thread_) runtime_.log(Severity::kError, "no thread can be had for bcachectl's commands");
   }
 
   void stop() override {
@@ -231,7 +235,8 @@ class SocketServer final : public ControlServer {
       auto conversation =
           std::make_unique<Conversation>(runtime_, std::bind_front(&SocketServer::run, this),
                                          stopping_, std::move(client.connection));
-      conversation->begin(*request);
+      // At the task limit, commands take turns on this thread.
+      if (!conversation->begin(*request)) conversation->carry_out(*request);
       conversations_.push_back(std::move(conversation));
     }
     return true;

@@ -86,6 +86,8 @@ std::vector<Setting> make_settings() {
       {"backing-connections", kLive,
        field(&Settings::backing_connections, auto_number(kMostConnections)),
        "How many connections may be opened into the plugin."},
+      {"backing-timeout", kLive, field(&Settings::backing_timeout, long_time.or_word("off", {})),
+       "How long a request waits for a backing that answers nothing."},
 
       {"discard", kLive, field(&Settings::discard, boolean), "Discard a bucket before its reuse."},
       {"freelist-percent", kLive,

@@ -3,6 +3,7 @@
 
 #include "engine/base/text.h"
 #include "engine/control/status.h"
+#include "engine/io/backing.h"
 
 namespace bcache {
 namespace {
@@ -45,6 +46,10 @@ bool writeback_can_run(const CacheReadings& readings) {
 std::string writeback_outlook(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   if (!total.flag("running")) return "no server is running";
+  const bool is_cut_off = std::ranges::any_of(readings.volumes, [](const auto& volume) {
+    return volume.now.flag("dirty_data") && !volume.now.flag("backing_answers");
+  });
+  if (is_cut_off) return "writeback waits for the backing";
   if (total.flag("writeback_failing")) {
     return "writeback is failing: " + total.human("writeback_error");
   }
@@ -52,6 +57,13 @@ std::string writeback_outlook(const CacheReadings& readings) {
   if (!total.flag("writeback_throughput")) return "writeback is resting; a drain starts it now";
   return fmt::format("about {} left at {}", total.human("writeback_time_left"),
                      total.human("writeback_throughput"));
+}
+
+std::string outage_line(const Readings& volume) {
+  if (volume.flag("backing_answers")) return "";
+  return no_answer(backing_title(volume.text("name")),
+                   from_seconds(volume.number("backing_outage")))
+      .message;
 }
 
 std::string backing_line(const CacheReadings& readings) {
@@ -156,6 +168,8 @@ std::string distribution_table(const std::vector<DistributionReading>& distribut
 std::string status_summary(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   std::string out = headed("Backing", backing_line(readings));
+  for (const VolumeReadings& volume : readings.volumes)
+    out += headed("OUTAGE", outage_line(volume.now));
   if (total.flag("running")) {
     out += headed("Hits", hit_line(readings.total));
     out += headed("Bypassed", bypass_line(total));

@@ -28,9 +28,6 @@ std::optional<Duration> parse_duration(std::string_view text, BareNumber bare);
 std::string print_size(ByteCount size);
 std::string print_duration(Duration duration);
 
-// Rounded, for people: "340 us", "2 min 5 s".
-std::string human_duration(double seconds);
-
 std::string lower_case(std::string_view text);
 
 }  // namespace bcache

@@ -179,13 +179,24 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
     }
     pass.evacuating.insert(pass.evacuating.end(), chosen.begin(), chosen.end());
   }
-  pass.thorough = forced || staleness.generations_running_out || staleness.evicted > capacity;
+  const bool sheds_zeroes = has_too_many_zeroes(lock);
+  pass.thorough =
+      forced || sheds_zeroes || staleness.generations_running_out || staleness.evicted > capacity;
   if (!pass.thorough && pass.evacuating.empty()) return false;
 
-  pass.urgent = staleness.generations_running_out || pass.carry_budget;
+  pass.urgent = sheds_zeroes || staleness.generations_running_out || pass.carry_budget;
   pass_ = std::move(pass);
   start_pass(lock);
   return true;
+}
+
+// Clean zero keys take no bucket, so no eviction ever ends them. When the index has outgrown its
+// share and they may be much of it, a pass drops them.
+bool Collector::has_too_many_zeroes(const Lock& lock) const {
+  constexpr uint64_t kFewestWorthAPass = 256;
+  return map_.clean_zeroes_made(lock) - zeroes_at_last_sweep_ >=
+             std::max(kFewestWorthAPass, tree_.shape(lock).keys / kPassFraction) &&
+         !map_.has_room_for_clean_zero(lock);
 }
 
 void Collector::start_pass(Lock& lock) {
@@ -195,6 +206,7 @@ void Collector::start_pass(Lock& lock) {
   pass_->thorough |= allocator_.staleness(lock).generations_running_out;
   if (!pass_->thorough) return;
   allocator_.reset_staleness(lock);
+  zeroes_at_last_sweep_ = map_.clean_zeroes_made(lock);
   table_.begin_sweep(lock);
 }
 

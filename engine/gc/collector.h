@@ -57,6 +57,7 @@ class Collector {
   bool begin_pass(Lock& lock, bool forced, bool desperate);
   std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
   std::vector<BucketId> choose_doomed(Lock& lock, size_t device);
+  bool has_too_many_zeroes(const Lock& lock) const;
   void start_pass(Lock& lock);
   Status run_pass(Haste haste = Haste::kFlatOut, const Progress& progress = {});
   Status advance();
@@ -88,6 +89,7 @@ class Collector {
   std::optional<Pass> pass_;
   TimePoint next_attempt_;  // After a rest, or a pass that could not do its work.
   uint64_t requests_seen_ = 0;
+  uint64_t zeroes_at_last_sweep_ = 0;
   Worker worker_;
 };
 

@@ -121,6 +121,16 @@ void Claims::forget_overruling(const VolumeRecord& volume) {
     notes_.remove(void_note(recovery_.assembly().superblock.uuid, run, volume.id)).ignore();
 }
 
+void Claims::forget_notes_of(const VolumeRecord& volume) {
+  for (const RunId run : volume.runs) {
+    const Result<NoteStore::Notes> notes = notes_.list(
+        note_name(recovery_.assembly().superblock.uuid, run, fmt::format("{}.", volume.id.value)));
+    // Any that stay name runs which no volume has.
+    for (const auto& [name, content] : notes ? *notes : NoteStore::Notes())
+      notes_.remove(name).ignore();
+  }
+}
+
 Status Claims::stake(VolumeId volume, const std::vector<Place>& places) {
   const Superblock superblock = store_.superblocks.get();
   ClaimNote claim{superblock.uuid, superblock.run, volume};

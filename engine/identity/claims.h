@@ -45,6 +45,8 @@ class Claims {
   Result<Overruled> was_overruled(const VolumeRecord& volume);
   // Once the volume no longer has those runs.
   void forget_overruling(const VolumeRecord& volume);
+  // Once the volume is gone: these, and any other note in its name.
+  void forget_notes_of(const VolumeRecord& volume);
 
   // In the name of this run. The volume's claims on other places are withdrawn.
   Status stake(VolumeId volume, const std::vector<Place>& places);

@@ -23,12 +23,12 @@ uint32_t checksum_after(const BackingChange& change, SectorRange sector) {
 
 }  // namespace
 
-EvidenceKeeper::EvidenceKeeper(Store& store, const Retirement& retirement,
-                               SectorRange whole_sectors, bool flushed)
+EvidenceKeeper::EvidenceKeeper(Store& store, const Retirement& retirement, const BackingLink& link,
+                               bool flushed)
     : store_(store),
       retirement_(retirement),
-      whole_sectors_(whole_sectors),
-      id_(VolumeId::at(whole_sectors.begin)),
+      link_(link),
+      id_(link.volume()),
       changes_flushed_(flushed ? std::optional<uint64_t>(0) : std::nullopt) {}
 
 // Null for a volume that is detached.
@@ -98,7 +98,7 @@ void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change)
 
 // Every write since the last flush has the same chance of supplying one of the new witnesses.
 void EvidenceKeeper::nominate(const BackingChange& change) {
-  const SectorRange fresh = change.fresh.intersect(whole_sectors_);
+  const SectorRange fresh = change.fresh.intersect(link_.whole_sectors());
   if (fresh.empty() || !store_.env.runtime.upholds(Rule::kWitnessWrites)) return;
   uint64_t chance = scramble(++writes_since_flush_ + fresh.begin.value);
   if (chance % writes_since_flush_ >= kNewWitnessesPerFlush) return;
@@ -229,7 +229,7 @@ EvidenceKeeper::Moment EvidenceKeeper::now() {
   const Lock lock(store_.env.metadata);
   const Evidence* stored = evidence(lock);
   return {stored != nullptr ? stored->stamp : Stamp(), changes_, changes_flushed_ == changes_,
-          stored != nullptr && stored->witnesses.empty() && !whole_sectors_.empty()};
+          stored != nullptr && stored->witnesses.empty() && !link_.whole_sectors().empty()};
 }
 
 std::vector<Witness> EvidenceKeeper::witnesses() {

@@ -8,6 +8,7 @@
 // so an older copy of the backing lacks some of them.
 #pragma once
 
+#include "engine/backing/backing_link.h"
 #include "engine/backing/backing_observer.h"
 #include "engine/store/retirement.h"
 #include "engine/store/store.h"
@@ -17,9 +18,8 @@ namespace bcache {
 // Thread-safe; takes the metadata lock itself.
 class EvidenceKeeper final : public BackingObserver {
  public:
-  // `whole_sectors` leaves out a short last one. `flushed` is whether the backing just has been.
-  EvidenceKeeper(Store& store, const Retirement& retirement, SectorRange whole_sectors,
-                 bool flushed);
+  // `flushed` is whether the backing just has been.
+  EvidenceKeeper(Store& store, const Retirement& retirement, const BackingLink& link, bool flushed);
 
   Result<uint64_t> before_change(const BackingChange& change) override;
   void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override;
@@ -72,7 +72,7 @@ class EvidenceKeeper final : public BackingObserver {
 
   Store& store_;
   const Retirement& retirement_;
-  const SectorRange whole_sectors_;
+  const BackingLink& link_;
   const VolumeId id_;
 
   // All under the metadata lock.

@@ -19,6 +19,10 @@ constexpr Duration kExaminerPatience = std::chrono::seconds(2);
 
 }  // namespace
 
+bool looks_like_error_page(ByteCount size, ByteCount known) {
+  return size < std::min(1_MiB, known / 2) && (!size || size % kSectorSize);
+}
+
 std::string Examiner::shrink_note(const VolumeRecord& record) const {
   return note_name(recovery_.assembly().superblock.uuid,
                    record.runs.empty() ? 0 : record.runs.back(),
@@ -74,6 +78,7 @@ Result<std::vector<Witness>> Examiner::read_content(const VolumeRecord& record, 
   std::erase_if(samples, [&](const Extent& each) { return !recovery_.believes_clean(each.range); });
   for (const Extent& sample : samples) probes.push_back({sample.range});
 
+  const Ungated meanwhile(gate_);
   const Status read =
       read_probes(runtime, link, probes, of_witnesses + kFewestCleanSamples, kExaminerPatience);
   if (!read && !glances)
@@ -86,6 +91,17 @@ Result<std::vector<Witness>> Examiner::read_content(const VolumeRecord& record, 
 }
 
 Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, BackingLink* link) {
+  const bool is_same_address = now.identity.medium == 0 &&
+                               (now.identity.id.empty() || now.identity.id == record.identity.id) &&
+                               now.identity.address == record.identity.address;
+  if (link != nullptr && is_same_address && !record.accepts_any_backing &&
+      looks_like_error_page(link->size(), record.size)) {
+    return Error{
+        EAGAIN, fmt::format("{} has only {} bytes, where it had {}. That looks like an error page, "
+                            "so the cache is left as it is, and the next client tries again. If "
+                            "it is the disk, give a new bcache-id",
+                            describe_backing(record), link->size().value, record.size.value)};
+  }
   const std::optional<ByteCount> shrunk_to = size_when_refused(record);
   now.was_resized = shrunk_to.has_value();
   if (link != nullptr) now.size = link->size();

@@ -13,11 +13,16 @@ struct Examination {
   std::vector<Witness> witnesses;
 };
 
-// One thread at a time. Writes nothing to any device.
+// Whether a remote disk that had `known` bytes, and now has `size`, is more likely a page of text
+// that a web server, a proxy or a captive portal has sent in its place.
+bool looks_like_error_page(ByteCount size, ByteCount known);
+
+// Writes nothing to any device.
 class Examiner {
  public:
-  Examiner(Recovery& recovery, NoteStore& notes)
-      : recovery_(recovery), store_(recovery.store()), notes_(notes) {}
+  // Callers hold `gate`, which is let go while the backing is read.
+  Examiner(Recovery& recovery, NoteStore& notes, Gate& gate)
+      : recovery_(recovery), store_(recovery.store()), notes_(notes), gate_(gate) {}
 
   // Fails with ESTALE to refuse the backing, and otherwise if it cannot be read. Without `link` it
   // goes by `now` alone.
@@ -35,6 +40,7 @@ class Examiner {
   Recovery& recovery_;
   Store& store_;
   NoteStore& notes_;
+  Gate& gate_;
 };
 
 }  // namespace bcache

@@ -34,12 +34,9 @@ Status read_probes(Runtime& runtime, BackingLink& link, std::span<Probe> probes,
       error = read.error();
     }
   };
-  {
-    const size_t readers = std::min<size_t>({link.info().parallelism, kMostReaders, probes.size()});
-    std::vector<std::unique_ptr<Thread>> others;
-    while (others.size() + 1 < readers) others.push_back(runtime.spawn("bcache-probe", read_some));
-    read_some();
-  }
+  run_in_parallel(runtime, "bcache-probe",
+                  std::min<size_t>({link.info().parallelism, kMostReaders, probes.size()}),
+                  read_some);
   return fails_often() ? Status(error) : Status();
 }
 

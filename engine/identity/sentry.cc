@@ -12,6 +12,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr Duration kSentryInterval = 1s;
+constexpr Duration kSlowestProbe = 8s;
 constexpr Duration kSurveyInterval = 10s;
 // The trickle is briskest after a start at which only a sample spoke for the clean data. It slows
 // with every check, since a remote backing charges for them.
@@ -40,8 +41,7 @@ Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
       flusher_(flusher),
       writes_(writes),
       stamps_(std::move(acquaintance.stamps)),
-      whole_sectors_(link.sectors().first(to_sectors(link.size()))),
-      keeper_(store, retirement, whole_sectors_, acquaintance.flushed),
+      keeper_(store, retirement, link, acquaintance.flushed),
       disputed_(acquaintance.disputed),
       vouched_(acquaintance.vouched),
       next_step_(store.env.runtime.now() + kSentryInterval),
@@ -49,17 +49,19 @@ Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
       next_data_check_(store.env.runtime.now() + (vouched_ ? kVouchedDataCheck : kFirstDataCheck)),
       data_check_interval_(vouched_ ? kVouchedDataCheck : kSentryInterval),
       // Each run begins somewhere else, so that short ones too come to see all of it.
-      cursor_(whole_sectors_.begin +
-              Sector(store.env.runtime.random() % (whole_sectors_.length().value + 1))) {
+      cursor_(link_.whole_sectors().begin +
+              Sector(store.env.runtime.random() % (link_.whole_sectors().length().value + 1))) {
   link_.check_connections(std::bind_front(&Sentry::check_connection, this));
 }
 
 Duration Sentry::step() {
-  if (store_.devices.failed()) return kUntilWoken;
   const TimePoint now = store_.env.runtime.now();
   if (now < next_step_) return next_step_ - now;
   next_step_ = now + kSentryInterval;
-  if (disputed_) return kSentryInterval;
+  const BackingHealth health = link_.health();
+  if (health.wants_probe) probe_health(now);
+  if (!health.wants_probe) probe_interval_ = {};
+  if (disputed_ || store_.devices.failed() || !health.answers()) return kSentryInterval;
 
   const EvidenceKeeper::Moment moment = keeper_.now();
   if ((needs_survey_ || moment.lacks_witnesses) && now >= next_survey_) {
@@ -76,6 +78,17 @@ Duration Sentry::step() {
   }
   if (now >= next_data_check_ && !link_.serves_misses()) check_clean_data(now);
   return kSentryInterval;
+}
+
+// The cache does without a backing that is down, so nothing else might notice its return.
+void Sentry::probe_health(TimePoint now) {
+  const SectorRange sectors = link_.sectors();
+  if (now < next_probe_ || sectors.empty()) return;
+  probe_interval_ = std::clamp(probe_interval_ * 2, kSentryInterval, kSlowestProbe);
+  next_probe_ = now + probe_interval_;
+  ByteVector data(kSectorSize.value);
+  const Sector anywhere = sectors.begin + Sector(store_.env.runtime.random()) % sectors.length();
+  link_.inspect(SectorRange::at(anywhere, Sector(1)), data).ignore();  // `health` has the outcome.
 }
 
 void Sentry::rest() {
@@ -153,15 +166,15 @@ void Sentry::check_clean_data(TimePoint now) {
     return;
   }
 
-  for (const Sector from : {cursor_, whole_sectors_.begin}) {
+  for (const Sector from : {cursor_, link_.whole_sectors().begin}) {
     std::vector<Extent> extents;
     const Result<Sector> reached =
-        store_.map.lookup({from, whole_sectors_.end}, extents, {.limit = kExtentsPerCheck});
-    cursor_ = reached ? *reached : whole_sectors_.end;
+        store_.map.lookup({from, link_.whole_sectors().end}, extents, {.limit = kExtentsPerCheck});
+    cursor_ = reached ? *reached : link_.whole_sectors().end;
     const auto clean = std::ranges::find_if(
         extents, [](const Extent& extent) { return !extent.dirty && extent.has_data(); });
     if (clean == extents.end()) {
-      if (cursor_ < whole_sectors_.end) return;
+      if (cursor_ < link_.whole_sectors().end) return;
       continue;
     }
     const SectorRange window =

@@ -51,6 +51,7 @@ class Sentry final : public BackingObserver {
   void after_flush(bool succeeded) override { keeper_.after_flush(succeeded); }
 
  private:
+  void probe_health(TimePoint now);
   void take_stamp();
   void check_stamp();
   Status check_connection(BackingLink& connection);
@@ -65,7 +66,6 @@ class Sentry final : public BackingObserver {
   BackingFlusher& flusher_;
   RangeLocks& writes_;
   const StampSource stamps_;
-  const SectorRange whole_sectors_;
   EvidenceKeeper keeper_;
 
   std::atomic<bool> needs_survey_ = false;
@@ -77,6 +77,8 @@ class Sentry final : public BackingObserver {
   bool vouched_;
   uint64_t changes_at_last_step_ = 0;
   TimePoint next_step_;
+  TimePoint next_probe_;
+  Duration probe_interval_{};
   TimePoint next_survey_;
   TimePoint next_stamp_check_;
   TimePoint next_data_check_;

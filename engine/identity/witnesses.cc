@@ -93,7 +93,7 @@ class WitnessSurvey {
     for (int asked = 0; asked < kMostQuestions && !rest.empty() &&
                         probes.size() < kEnoughWithData && link_.info().can_report_holes;
          ++asked) {
-      const auto runs = link_.block_status(rest, Urgency::kBackground);
+      const auto runs = link_.block_status({rest}, Urgency::kBackground);
       if (!runs) break;
       for (const Allocation& run : *runs) {
         if (!run.zero && probes.size() < kEnoughWithData)

@@ -1,5 +1,7 @@
 #include "engine/index/btree.h"
 
+#include "engine/base/scope_exit.h"
+
 namespace bcache {
 namespace {
 
@@ -115,11 +117,14 @@ Status BTree::load(Lock& lock, Node& node) {
   const NodePointer pointer = node.pointer;
   const SectorRange range = node.range;
   node.loading = true;
-  lock.unlock();
-  Result<Loaded> loaded = read(node, pointer, range);
-  lock.lock();
-  node.loading = false;
-  loaded_.notify_all();
+  Result<Loaded> loaded = [&] {
+    const OnLeaving tell_others([&] {
+      node.loading = false;
+      loaded_.notify_all();
+    });
+    const Unlocked unlocked(lock);
+    return read(node, pointer, range);
+  }();
   if (node.pointer != pointer) return {};
 
   if (!loaded && node.level == 0 && !pointer.has_dirty) {

@@ -140,6 +140,7 @@ Duration Checkpointer::step() {
   Lock lock(env_.metadata);
   const bool overgrown = writer_.take_overgrown_hint(lock);
   if (devices_.failed() || (!overgrown && !is_due(lock))) return kUntilWoken;
+  const auto all_or_nothing = devices_.fail_on_exception();
   const Status status =
       is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
   if (!or_retire(lock, status)) return kUntilWoken;
@@ -157,9 +158,11 @@ Status Checkpointer::or_retire(Lock& lock, const Status& status) {
 
 Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
   if (devices_.failed()) return devices_.failure();
+  const auto all_or_nothing = devices_.fail_on_exception();
   TRY(journal_.commit(lock));
   const JournalCursor replay_from = journal_.head(lock);
   TRY(write_leaves(lock, TreeWriter::Which::kAll));
+  for (size_t device = 0; device < kMaxDevices; ++device) TRY(write_pages(lock, device));
   TRY(publish(lock, replay_from, change));
   env_.statistics.counters.add(CacheCounter::kCheckpoints);
   return {};
@@ -177,11 +180,11 @@ Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which) {
   return {};
 }
 
+// Without `replay_from`, the journal still has all that the leaves and pages not yet written lack.
 Status Checkpointer::publish(Lock& lock, std::optional<JournalCursor> replay_from,
                              const SuperblockStore::Change& change) {
   const Result<const Node*> root = writer_.write_interior(lock);
   TRY(root);
-  for (size_t device = 0; device < kMaxDevices; ++device) TRY(write_pages(lock, device));
   TRY(write_manifest(lock, **root));
   if (env_.runtime.upholds(Rule::kCommitBeforeSuperblock)) TRY(journal_.commit(lock));
 
@@ -219,8 +222,11 @@ Status Checkpointer::write_pages(Lock& lock, size_t device) {
       store_.retire(lock, std::exchange(pages[page], *pointer));
       const Unlocked let_requests_in(lock);
     }
-    const Unlocked unlocked(lock);
-    TRY(store_.write(batch));
+    {
+      const Unlocked unlocked(lock);
+      TRY(store_.write(batch));
+    }
+    if (page < pages.size() && holds_too_many_slots(lock)) TRY(publish(lock, std::nullopt, {}));
   }
   return {};
 }

@@ -29,7 +29,9 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       writer_(writer),
       tree_(tree),
       volumes_(volumes),
-      unflushed_(unflushed) {}
+      unflushed_(unflushed),
+      dirty_changes_(journal),
+      straddling_(journal) {}
 
 Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
   Lock lock(env_.metadata);
@@ -88,6 +90,9 @@ Status ExtentMap::begin_transaction(Lock& lock, SectorRange range) {
 
 void ExtentMap::apply(Lock& lock, const Extent& extent) {
   const uint64_t sequence = journal_.open_sequence(lock);
+  const auto is_clean_zero = [](const Extent& key) { return key.reads_zero() && !key.dirty; };
+  if (extent.dirty) dirty_changes_.add(lock, extent.range);
+  if (is_clean_zero(extent)) ++clean_zeroes_made_;
   for (SectorRange rest = extent.range; !rest.empty();) {
     Node& node = **tree_.find_leaf(lock, rest.begin);
     INVARIANT(node.is_loaded());
@@ -95,6 +100,8 @@ void ExtentMap::apply(Lock& lock, const Extent& extent) {
     node.leaf->visit(part, [&](const Extent& old) {
       table_.remove_key(lock, old);
       volumes_.remove_key(lock, old);
+      if (old.dirty && !extent.dirty) dirty_changes_.add(lock, old.range);
+      if (is_clean_zero(old) && old.range == extent.range) ++clean_zeroes_made_;
       if (old.kind != ExtentKind::kErased) node.leaf->last_removal = sequence;
       return true;
     });
@@ -155,7 +162,8 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
     TRY(admit(lock, range, failures));
-    if (!failures && first_entry != journal_.open_sequence(lock)) note_straddling(lock, range);
+    const auto all_or_nothing = devices_.fail_on_exception();
+    if (!failures && first_entry != journal_.open_sequence(lock)) straddling_.add(lock, range);
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
       keep_copies(extent, extent.dirty);
@@ -215,6 +223,7 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
       return no_room();
     }
     TRY(admit(lock, part, failures));
+    const auto all_or_nothing = devices_.fail_on_exception();
     apply(lock, {.range = part, .kind = kind, .dirty = !failures});
     range.begin = part.end;
     if (!range.empty()) const Unlocked let_requests_in(lock);
@@ -276,6 +285,7 @@ Result<uint64_t> ExtentMap::edit(Lock& lock, SectorRange range, const Change& ch
       if (bytes >= kBytesPerStep) part.end = extent.range.end;
       return bytes < kBytesPerStep;
     });
+    const auto all_or_nothing = devices_.fail_on_exception();
     for (const Extent& extent : changed) apply_with_pins(lock, extent);
     last_removal = std::max(last_removal, node.leaf->last_removal);
     range.begin = part.end;
@@ -335,26 +345,11 @@ Status ExtentMap::make_durable(SectorRange range) {
 }
 
 bool ExtentMap::has_uncommitted_change(SectorRange range) {
-  const Lock lock(env_.metadata);
-  while (!range.empty()) {
-    const Node& node = tree_.deepest_in_memory(lock, range.begin);
-    if (node.leaf && node.leaf->last_change > journal_.durable_sequence(lock)) return true;
-    range.begin = node.range.end;
-  }
-  return false;
-}
-
-void ExtentMap::note_straddling(const Lock& lock, SectorRange range) {
-  std::erase_if(straddling_,
-                [&](const auto& write) { return write.second <= journal_.durable_sequence(lock); });
-  straddling_.emplace_back(range, journal_.open_sequence(lock));
+  return dirty_changes_.overlap(Lock(env_.metadata), range);
 }
 
 bool ExtentMap::has_stranded_write(SectorRange range) {
-  const Lock lock(env_.metadata);
-  return std::any_of(straddling_.begin(), straddling_.end(), [&](const auto& write) {
-    return write.first.overlaps(range) && write.second > journal_.durable_sequence(lock);
-  });
+  return straddling_.overlap(Lock(env_.metadata), range);
 }
 
 SectorRange ExtentMap::first_dirty_node(SectorRange range) {

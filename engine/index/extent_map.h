@@ -9,6 +9,7 @@
 #include "engine/index/btree.h"
 #include "engine/index/unflushed_writes.h"
 #include "engine/index/volume_table.h"
+#include "engine/journal/recent_changes.h"
 
 namespace bcache {
 
@@ -62,7 +63,7 @@ class ExtentMap {
   Result<bool> prepare_backing_write(SectorRange range);
   // Returns when all that is now known of `range` is durable.
   Status make_durable(SectorRange range);
-  // Whether some change to `range` never became durable, as far as can be told without I/O.
+  // Whether a change to the dirty keys of `range` is not durable. Does no I/O.
   bool has_uncommitted_change(SectorRange range);
   // Whether a write to `range` never became durable although some of its data has left memory.
   bool has_stranded_write(SectorRange range);
@@ -77,13 +78,14 @@ class ExtentMap {
   Status forbid_dirty(bool forbid);
   bool may_turn_dirty(const Lock& lock, const Extent& extent) const;
   bool has_room_for_clean_zero(const Lock& lock) const;
+  // How many clean zero keys have come about, by insertion, by cleaning or by being cut in two.
+  uint64_t clean_zeroes_made(const Lock& /*lock*/) const { return clean_zeroes_made_; }
 
  private:
   Status begin_transaction(Lock& lock, SectorRange range);
   Status wait_for_room(Lock& lock);
   bool has_room(const Lock& lock) const;
   bool keep_copies(Extent& extent, bool dirty) const;
-  void note_straddling(const Lock& lock, SectorRange range);
   void apply(Lock& lock, const Extent& extent);
   void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, uint64_t client,
@@ -103,8 +105,9 @@ class ExtentMap {
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;
   bool dirty_forbidden_ = false;
-  // Recent dirty writes whose data began in an earlier entry than their keys, with the keys'.
-  std::vector<std::pair<SectorRange, uint64_t>> straddling_;
+  uint64_t clean_zeroes_made_ = 0;
+  RecentChanges dirty_changes_;  // Dirty keys that were added or taken away.
+  RecentChanges straddling_;  // Dirty writes whose data began in an earlier entry than their keys.
 };
 
 // Unwritten keys may take this share of the memory budget before a checkpoint is due, and twice

@@ -8,6 +8,7 @@ namespace {
 // What a crash takes from the cache is what was written in about this time.
 constexpr Duration kFlushInterval = std::chrono::seconds(2);
 constexpr Duration kShortestFlushInterval = std::chrono::milliseconds(100);
+constexpr Duration kQuietAfter = std::chrono::seconds(1);
 
 void add_bounded(RangeSet& set, SectorRange range, size_t most) {
   set.add(range);
@@ -16,17 +17,22 @@ void add_bounded(RangeSet& set, SectorRange range, size_t most) {
 
 }  // namespace
 
-size_t UnflushedWrites::most_writes() const { return env_.geometry.node_size / 32_B; }
-
-// A coarse mark costs a crash the clean data between writes too, so marks are allowed more. They
-// are kept in memory and in the manifest.
-size_t UnflushedWrites::most_marks() const {
-  return std::max<size_t>(most_writes(), std::min(env_.settings.memory.get() / 8_KiB,
-                                                  env_.geometry.journal_size / 512_B));
+// Coarse ranges take in the clean data between writes, which a crash then costs, and a failed flush
+// writes again. Marks are kept in the manifest too.
+size_t UnflushedWrites::most_ranges() const {
+  return std::max<size_t>(
+      env_.geometry.node_size / 32_B,
+      std::min(env_.settings.memory.get() / 8_KiB, env_.geometry.journal_size / 512_B));
 }
 
-void UnflushedWrites::note_write(const Lock& /*lock*/, SectorRange range) {
-  add_bounded(volumes_[VolumeId::at(range.begin)].written, range, most_writes());
+void UnflushedWrites::note_write(const Lock& /*lock*/, SectorRange range, FlushDebt debt) {
+  State& state = volumes_[VolumeId::at(range.begin)];
+  add_bounded(state.written, range, most_ranges());
+  state.written_debt = std::max(state.written_debt, debt);
+}
+
+void UnflushedWrites::flush_when_quiet(const Lock& /*lock*/, VolumeId volume) {
+  volumes_[volume].quiet_flush = env_.runtime.now() + kQuietAfter;
 }
 
 void UnflushedWrites::mark_if_unflushed(const Lock& lock, SectorRange range) {
@@ -40,8 +46,8 @@ void UnflushedWrites::mark_if_unflushed(const Lock& lock, SectorRange range) {
   journal_.append(lock, mark);
 }
 
-bool UnflushedWrites::has_writes(const Lock& /*lock*/, VolumeId volume) {
-  return !volumes_[volume].written.empty() || !volumes_[volume].flushing.empty();
+FlushDebt UnflushedWrites::debt(const Lock& /*lock*/, VolumeId volume) {
+  return std::max(volumes_[volume].written_debt, volumes_[volume].flushing_debt);
 }
 
 bool UnflushedWrites::is_unflushed(const Lock& /*lock*/, SectorRange range) {
@@ -49,17 +55,21 @@ bool UnflushedWrites::is_unflushed(const Lock& /*lock*/, SectorRange range) {
   return state.suspect || state.written.overlaps(range) || state.flushing.overlaps(range);
 }
 
-// Writes that nothing is cached over are left to the client's own flush.
+// Unless asked otherwise, writes that nothing is cached over are left to the client's own flush.
 TimePoint UnflushedWrites::flush_deadline(const Lock& /*lock*/, VolumeId volume) {
   const State& state = volumes_[volume];
-  if (state.marks.empty()) return kNever;
-  const bool is_crowded = state.marks.rbegin()->second.size() > most_marks() / 2;
-  return state.since + (is_crowded ? kShortestFlushInterval : kFlushInterval);
+  if (state.marks.empty() && state.written_debt != FlushDebt::kDoubtful) return state.quiet_flush;
+  const bool is_crowded =
+      !state.marks.empty() && state.marks.rbegin()->second.size() > most_ranges() / 2;
+  return std::min(state.quiet_flush,
+                  state.since + (is_crowded ? kShortestFlushInterval : kFlushInterval));
 }
 
 void UnflushedWrites::begin_flush(const Lock& /*lock*/, VolumeId volume) {
   State& state = volumes_[volume];
   state.flushing = std::exchange(state.written, {});
+  state.flushing_debt = std::exchange(state.written_debt, FlushDebt::kNone);
+  state.quiet_flush = kNever;
   state.since = env_.runtime.now();
   ++state.epoch;
 }
@@ -67,6 +77,7 @@ void UnflushedWrites::begin_flush(const Lock& /*lock*/, VolumeId volume) {
 void UnflushedWrites::finish_flush(const Lock& lock, VolumeId volume) {
   State& state = volumes_[volume];
   state.flushing = {};
+  state.flushing_debt = FlushDebt::kNone;
   state.suspect = false;
   const BackingFlushed flushed{volume, state.epoch - 1};
   if (state.marks.empty() || state.marks.begin()->first > flushed.epoch) return;
@@ -74,18 +85,39 @@ void UnflushedWrites::finish_flush(const Lock& lock, VolumeId volume) {
   if (journal_.has_room(lock)) journal_.append(lock, flushed);
 }
 
-RangeSet UnflushedWrites::fail_flush(const Lock& /*lock*/, VolumeId volume) {
+void UnflushedWrites::postpone_flush(const Lock& lock, VolumeId volume) {
   State& state = volumes_[volume];
   ++state.failures;
+  state.written_debt = debt(lock, volume);
+  state.flushing_debt = FlushDebt::kNone;
   for (const SectorRange range : std::exchange(state.flushing, {}).ranges()) {
-    add_bounded(state.written, range, most_writes());
+    add_bounded(state.written, range, most_ranges());
   }
   // The next flush stands in for this one, so that failures do not pile up marks.
   RangeSet marked;
   for (const auto& [epoch, ranges] : std::exchange(state.marks, {})) marked.add(ranges);
   for (const SectorRange range : marked.ranges())
-    add_bounded(state.marks[state.epoch], range, most_marks());
-  return state.written;
+    add_bounded(state.marks[state.epoch], range, most_ranges());
+}
+
+UnflushedWrites::Dropped UnflushedWrites::fail_flush(const Lock& lock, VolumeId volume) {
+  postpone_flush(lock, volume);
+  State& state = volumes_[volume];
+  Dropped dropped{.were_owed = state.written_debt == FlushDebt::kOwed};
+  state.written_debt = std::min(state.written_debt, FlushDebt::kDoubtful);
+  // Every clean key over an unflushed write has a mark.
+  for (const auto& [epoch, marked] : state.marks) {
+    for (const SectorRange mark : marked.ranges()) {
+      for (const SectorRange range : state.written.within(mark)) dropped.cached.add(range);
+    }
+  }
+  return dropped;
+}
+
+void UnflushedWrites::forget(const Lock& /*lock*/, VolumeId volume) {
+  State& state = volumes_[volume];
+  // Marks in the journal are known by their epoch.
+  state = {.epoch = state.epoch, .since = state.since, .marks = std::move(state.marks)};
 }
 
 std::vector<UnflushedMark> UnflushedWrites::marks(const Lock& /*lock*/) const {
@@ -104,7 +136,8 @@ void UnflushedWrites::clear_marks(const Lock& lock, VolumeId volume) {
 }
 
 void UnflushedWrites::restore(const Lock& /*lock*/, const UnflushedMark& mark) {
-  add_bounded(volumes_[VolumeId::at(mark.range.begin)].marks[mark.epoch], mark.range, most_marks());
+  add_bounded(volumes_[VolumeId::at(mark.range.begin)].marks[mark.epoch], mark.range,
+              most_ranges());
 }
 
 void UnflushedWrites::restore(const Lock& /*lock*/, const BackingFlushed& flushed) {

@@ -13,19 +13,27 @@
 
 namespace bcache {
 
+// What a client's flush needs of the backing.
+enum class FlushDebt {
+  kNone,
+  kDoubtful,  // The client was told that its writes failed, or may be lost. They may be there too.
+  kOwed,      // A write was answered, and only a flush of the backing makes it durable.
+};
+
 class UnflushedWrites {
  public:
   UnflushedWrites(Environment& env, Journal& journal) : env_(env), journal_(journal) {}
 
   // After a client's write to the backing has ended, even in failure.
-  void note_write(const Lock& lock, SectorRange range);
+  void note_write(const Lock& lock, SectorRange range, FlushDebt debt);
+  // Has the backing flushed once writes pause, so that an outage seldom finds any owed.
+  void flush_when_quiet(const Lock& lock, VolumeId volume);
   // Until its next flush, any of the backing may be unflushed.
   void suspect(const Lock& /*lock*/, VolumeId volume) { volumes_[volume].suspect = true; }
   // Before a clean key is logged.
   void mark_if_unflushed(const Lock& lock, SectorRange range);
 
-  // Whether a client's write waits for a flush.
-  bool has_writes(const Lock& lock, VolumeId volume);
+  FlushDebt debt(const Lock& lock, VolumeId volume);
   // Whether the backing may yet lose what it has in `range`.
   bool is_unflushed(const Lock& lock, SectorRange range);
   // When the backing should be flushed, if no client asks first.
@@ -36,8 +44,15 @@ class UnflushedWrites {
   // One flush of a volume at a time. Finishing logs a record.
   void begin_flush(const Lock& lock, VolumeId volume);
   void finish_flush(const Lock& lock, VolumeId volume);
-  // Returns where clients' writes may have been dropped.
-  RangeSet fail_flush(const Lock& lock, VolumeId volume);
+  struct Dropped {
+    RangeSet cached;  // Where clean keys may have become untrue.
+    bool were_owed = false;
+  };
+  Dropped fail_flush(const Lock& lock, VolumeId volume);
+  // It was given up on, and has dropped nothing so far.
+  void postpone_flush(const Lock& lock, VolumeId volume);
+  // When a volume's number is freed.
+  void forget(const Lock& lock, VolumeId volume);
 
   // For checkpoints and recovery.
   std::vector<UnflushedMark> marks(const Lock& lock) const;
@@ -51,14 +66,16 @@ class UnflushedWrites {
     uint64_t epoch = 1;  // The number of the next flush to begin.
     RangeSet written;    // Since the last flush began.
     RangeSet flushing;
+    FlushDebt written_debt = FlushDebt::kNone;
+    FlushDebt flushing_debt = FlushDebt::kNone;
+    TimePoint quiet_flush = kNever;
     bool suspect = false;
     uint64_t failures = 0;
     TimePoint since;
     std::map<uint64_t, RangeSet> marks;  // By the flush that clears them.
   };
 
-  size_t most_writes() const;
-  size_t most_marks() const;
+  size_t most_ranges() const;
 
   Environment& env_;
   Journal& journal_;

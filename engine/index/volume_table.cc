@@ -38,7 +38,8 @@ Result<VolumeId> VolumeTable::unused_id(const Lock& /*lock*/) const {
   for (VolumeId id; id.value < kMaxVolumes; ++id.value) {
     if (!records_.contains(id) && !withheld_.contains(id)) return id;
   }
-  return Error{EMFILE, fmt::format("the cache has its limit of {} volumes: detach or remove one",
+  return Error{EMFILE, fmt::format("the cache has its limit of {} volumes, and none can make way: "
+                                   "each is in use, dirty, pinned or thin. Detach or remove one",
                                    kMaxVolumes)};
 }
 

@@ -11,11 +11,40 @@
 namespace bcache {
 
 // Where requests must queue, clients' go first.
-enum class Urgency { kClient, kBackground };
+enum class Urgency {
+  kClient,
+  kOptional,  // A client's too, but the cache can do without it, and so does not wait for long.
+  kBackground,
+};
+
+// The errno of a request that was given up on. It has not failed, and may yet take effect.
+inline constexpr int kNoAnswer = ETIME;
+// The errno of a request for which no connection could be made.
+inline constexpr int kUnreachable = EHOSTDOWN;
+
+// Whether `error` comes from a backing that is there to give it.
+bool is_an_answer(const Error& error);
+// How messages refer to a volume's disk: "the backing", or by its export name.
+std::string backing_title(const std::string& name);
+// "<title> does not answer, since <when>".
+Error no_answer(std::string_view title, Duration outage);
+
+struct BackingHealth {
+  std::optional<Duration> outage;  // For how long it has not answered, if it does not.
+  bool is_given_up = false;        // That is longer than anyone waits.
+  bool wants_probe = false;        // Only another request can show how it is.
+
+  bool answers() const { return !outage; }
+};
 
 struct ZeroFlags {
   bool may_trim = false;  // May leave a hole.
   bool fast = false;      // Fail with ENOTSUP, changing nothing, unless faster than a write.
+};
+
+struct StatusQuery {
+  ByteRange range;
+  bool first_run_only = false;  // The rest would be thrown away, and may cost much to find.
 };
 
 // One run of a block-status answer.
@@ -29,6 +58,7 @@ struct BackingInfo {
   ByteCount size;
   ByteCount minimum_block = 1_B;     // A power of two.
   ByteCount preferred_block;         // A power of two, or 0 for no preference.
+  ByteCount block_phase;             // Where offset 0 lies on the device, whose blocks count.
   ByteCount maximum_block = 32_MiB;  // For reads and writes; a multiple of the minimum.
   bool can_trim = false;
   bool can_report_holes = false;
@@ -42,20 +72,23 @@ class Backing {
  public:
   virtual ~Backing() = default;
 
-  // Never blocks. The size and the block sizes do not change.
+  // Never blocks. The block sizes do not change, and the size never falls.
   virtual BackingInfo info() const = 0;
 
   virtual Status read(ByteCount offset, Bytes data, Urgency urgency) = 0;
   virtual Status write(ByteCount offset, ConstBytes data, Urgency urgency) = 0;
   virtual Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) = 0;
-  virtual Status trim(ByteRange range) = 0;
+  virtual Status trim(ByteRange range, Urgency urgency) = 0;
   virtual Status flush() = 0;
-  // Consecutive runs from `range.begin`: at least one, and none past `range.end`.
-  virtual Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) = 0;
+  // Consecutive runs from `query.range.begin`: at least one, and none past its end.
+  virtual Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) = 0;
+
+  // Never waits for I/O.
+  virtual BackingHealth health() { return {}; }
 
   // A backing that makes a new connection, which may lead to another disk, lets `check` read
   // through it first, and uses it only if that succeeds. Nothing is written meanwhile. Empty for
-  // none.
+  // none, which waits for a check that is under way.
   using ConnectionCheck = std::function<Status(const std::shared_ptr<Backing>& connection)>;
   virtual void check_connections(const ConnectionCheck& /*check*/) {}
 };

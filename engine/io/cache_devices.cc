@@ -10,8 +10,10 @@
 namespace bcache {
 namespace {
 
-// Clients are waiting, so however high error-limit is, one write is not tried more often.
-constexpr int kMostAttempts = 16;
+constexpr int kMostAttempts = 10;
+constexpr Duration kFirstPause = std::chrono::milliseconds(10);
+constexpr Duration kLongestPause = std::chrono::seconds(1);
+constexpr size_t kUsualReasonLength = 256;
 constexpr size_t kMostBadPlaces = 1024;
 constexpr Duration kLatencyLifetime = std::chrono::milliseconds(250);
 
@@ -30,6 +32,7 @@ Duration CacheDevices::RecentLatency::get(TimePoint now) const {
 CacheDevices::CacheDevices(Runtime& runtime, const Settings& settings, const Members& members,
                            std::function<void()> on_change)
     : runtime_(runtime), settings_(settings), on_change_(std::move(on_change)) {
+  failure_.reserve(kUsualReasonLength);  // So that failing needs no memory.
   for (size_t i = 0; i < kCapacity; ++i) {
     members_[i].device = members[i];
     members_[i].present = members[i] != nullptr;
@@ -53,6 +56,7 @@ void CacheDevices::admit(size_t index, Device& device) {
   Member& member = members_[index];
   ++admissions_;
   member.errors = 0;
+  member.is_dead = false;
   member.bad_places.clear();
   member.complete = false;
   alignment_ = std::max(alignment(), device.alignment());
@@ -68,12 +72,44 @@ Status CacheDevices::read(size_t device, std::span<const DeviceRead> requests) {
   if (requests.size() == 1) {
     read_latency_.record(began, runtime_.now());
     // The caller of a batch repeats its requests singly, to learn which failed.
-    if (!status) count_read_error(device, requests[0].offset, status.error());
+    if (!status) status = read_again(device, requests[0], status.error());
   }
+  if (status && member.is_dead) member.is_dead = false;
   for (const DeviceRead& request : requests) {
     member.counters.add(DeviceCounter::kRead, size_of(request.data));
   }
   return status;
+}
+
+// False if it is no use trying again.
+bool CacheDevices::pause_before(int attempt, size_t device) {
+  const auto matters = [&] { return present(device) && !failed(); };
+  if (attempt > kMostAttempts || !matters()) return false;
+  sleep_for(runtime_, std::min(kFirstPause * (1 << (attempt - 2)), kLongestPause));
+  return matters();
+}
+
+// A device that can read its first block is there, and the next failure is the place's own.
+Status CacheDevices::read_again(size_t device, const DeviceRead& request, const Error& error) {
+  Member& member = members_[device];
+  {
+    const Lock lock(mutex_);
+    if (member.bad_places.contains(request.offset)) return error;
+  }
+  const bool is_counted = member.retrying++ == 0;
+  const OnLeaving leave([&] { --member.retrying; });
+  if (is_counted) count_error(device, error, !forgives_reads_);
+
+  const AlignedBuffer first_block(alignment());
+  const DeviceRead probe{0_B, first_block.bytes()};
+  bool is_there = false;
+  for (int attempt = 2; !is_there && !member.is_dead && pause_before(attempt, device); ++attempt)
+    is_there = static_cast<bool>(member.device.load()->read({&probe, 1}));
+  if (is_there && member.device.load()->read({&request, 1})) return {};
+  member.is_dead = !is_there;
+  if (note_bad_place(device, request.offset) && !is_counted)
+    count_error(device, error, !forgives_reads_);
+  return error;
 }
 
 Status CacheDevices::read_at(size_t device, ByteCount offset, Bytes data) {
@@ -83,9 +119,11 @@ Status CacheDevices::read_at(size_t device, ByteCount offset, Bytes data) {
 
 void CacheDevices::report_corruption(size_t device, ByteCount offset, const Error& error) {
   members_[device].counters.add(DeviceCounter::kChecksumErrors);
-  count_read_error(device, offset,
-                   error.during(fmt::format(
-                       "{} at offset {}", printable(this->device(device)->name()), offset.value)));
+  if (!note_bad_place(device, offset)) return;
+  count_error(device,
+              error.during(fmt::format("{} at offset {}", printable(this->device(device)->name()),
+                                       offset.value)),
+              !forgives_reads_);
 }
 
 Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) {
@@ -99,20 +137,34 @@ Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) 
     if (present(device)) sent[device] = send(device, writes);
   }
   for (size_t device = 0; device < kCapacity; ++device) {
-    Status status = sent[device];
-    for (int attempt = 1; present(device) && !failed(); ++attempt) {
-      const bool was_sent = static_cast<bool>(status);
-      if (was_sent && durably) status = flush(device, failed_flushes[device]);
-      if (status) break;
-      if (status.error().code != EAGAIN || !was_sent) count_error(device, status.error());
-      if (attempt == kMostAttempts) give_up_on(device, status.error().message);
-      if (failed() || !present(device)) break;
-      failed_flushes[device] = members_[device].failed_flushes;
-      const bool rewrite = !was_sent || runtime_.upholds(Rule::kRewriteAfterFailedFlush);
-      status = rewrite ? send(device, writes) : Status();
-    }
+    if (!present(device) || failed()) continue;
+    const bool was_sent = static_cast<bool>(sent[device]);
+    const Status status =
+        was_sent && durably ? flush(device, failed_flushes[device]) : sent[device];
+    if (!status) write_again(device, writes, durably, status.error(), was_sent);
   }
   return failed() ? Status(failure()) : Status();
+}
+
+// Returns when it has succeeded, or the device has been given up.
+void CacheDevices::write_again(size_t device, std::span<const MemberWrite> writes, bool durably,
+                               Error error, bool was_sent) {
+  Member& member = members_[device];
+  const bool is_first = member.retrying++ == 0;
+  const OnLeaving leave([&] { --member.retrying; });
+  // EAGAIN from a flush tells of another's failure.
+  if (is_first && (error.code != EAGAIN || !was_sent)) count_error(device, error);
+
+  for (int attempt = 2; pause_before(attempt, device); ++attempt) {
+    const uint64_t failed_flushes = member.failed_flushes;
+    const bool rewrites = !was_sent || runtime_.upholds(Rule::kRewriteAfterFailedFlush);
+    Status status = rewrites ? send(device, writes) : Status();
+    was_sent = static_cast<bool>(status);
+    if (was_sent && durably) status = flush(device, failed_flushes);
+    if (status) return;
+    error = status.error();
+  }
+  if (!failed()) give_up_on(device, "writes keep failing: " + error.message);
 }
 
 Status CacheDevices::write_last_words(std::span<const MemberWrite> writes) {
@@ -162,15 +214,13 @@ void CacheDevices::discard(size_t device, ByteRange range) {
   }
 }
 
-// One bad sector that is asked for again and again is one error, not a failing device.
-void CacheDevices::count_read_error(size_t device, ByteCount offset, const Error& error) {
-  {
-    const Lock lock(mutex_);
-    std::set<ByteCount>& places = members_[device].bad_places;
-    if (places.size() == kMostBadPlaces) places.clear();
-    if (!places.insert(offset).second) return;
-  }
-  count_error(device, error, !forgives_reads_);
+// One bad sector that is asked for again and again is one error, not a failing device. So this
+// returns whether the place is new.
+bool CacheDevices::note_bad_place(size_t device, ByteCount offset) {
+  const Lock lock(mutex_);
+  std::set<ByteCount>& places = members_[device].bad_places;
+  if (places.size() == kMostBadPlaces) places.clear();
+  return places.insert(offset).second;
 }
 
 void CacheDevices::count_error(size_t device, const Error& error, bool may_give_up) {
@@ -210,7 +260,7 @@ void CacheDevices::give_up_on(size_t device, const std::string& reason) {
   on_change_();
 }
 
-void CacheDevices::fail(const std::string& reason) {
+void CacheDevices::fail(std::string_view reason) {
   {
     const Lock lock(mutex_);
     if (failed_) return;

@@ -1,7 +1,10 @@
 // The cache's devices, and what becomes of their errors.
 //
-// Every error counts against its device. At the limit a device is dropped if another can carry
-// on, and otherwise the cache has failed: it takes no more writes, and is retired.
+// A request that fails is tried again, with growing pauses, for about three seconds. It counts as
+// one error against its device, and all that fail meanwhile as none, so that a glitch is one error
+// however busy the device is. At the limit, or when a write has failed throughout, a device is
+// dropped if another can carry on, and otherwise the cache has failed: it takes no more writes, and
+// is retired.
 #pragma once
 
 #include <array>
@@ -12,6 +15,7 @@
 #include "engine/base/counters.h"
 #include "engine/base/gate.h"
 #include "engine/base/runtime.h"
+#include "engine/base/scope_exit.h"
 #include "engine/base/settings.h"
 #include "engine/io/device.h"
 
@@ -62,7 +66,11 @@ class CacheDevices {
   Status write_last_words(std::span<const MemberWrite> writes);
   void discard(size_t device, ByteRange range);
 
-  void fail(const std::string& reason);
+  void fail(std::string_view reason);
+  // For a scope whose changes must never be committed in part.
+  [[nodiscard]] auto fail_on_exception() {
+    return OnException([this] { fail("memory ran out in the middle of a change"); });
+  }
   bool failed() const { return failed_; }
   Error failure() const;
 
@@ -103,16 +111,24 @@ class CacheDevices {
     // checks that none has failed since it began.
     Gate flush_gate;
     std::atomic<uint64_t> failed_flushes = 0;
+    std::atomic<uint32_t> retrying = 0;  // Requests that are.
+    std::atomic<bool> is_dead =
+        false;  // It has been waited for in vain, and has read nothing since.
+
     // Under mutex_.
     double errors = 0;
     uint64_t errors_as_of = 0;
     std::set<ByteCount> bad_places;
   };
 
+  Status read_again(size_t device, const DeviceRead& request, const Error& error);
+  bool pause_before(int attempt, size_t device);
   Status persist(std::span<const MemberWrite> writes, bool durably);
+  void write_again(size_t device, std::span<const MemberWrite> writes, bool durably, Error error,
+                   bool was_sent);
   Status send(size_t device, std::span<const MemberWrite> writes);
   Status flush(size_t device, uint64_t failed_flushes_before);
-  void count_read_error(size_t device, ByteCount offset, const Error& error);
+  bool note_bad_place(size_t device, ByteCount offset);
   void count_error(size_t device, const Error& error, bool may_give_up = true);
   void give_up_on(size_t device, const std::string& reason);
 

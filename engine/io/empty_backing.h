@@ -20,10 +20,10 @@ class EmptyBacking final : public Backing {
     return Error{EIO, "a thin volume cannot be written without its cache"};
   }
   Status zero(ByteRange /*range*/, ZeroFlags /*flags*/, Urgency /*urgency*/) override { return {}; }
-  Status trim(ByteRange /*range*/) override { return {}; }
+  Status trim(ByteRange /*range*/, Urgency /*urgency*/) override { return {}; }
   Status flush() override { return {}; }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency /*urgency*/) override {
-    return std::vector<Allocation>{{range, true, true}};
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency /*urgency*/) override {
+    return std::vector<Allocation>{{query.range, true, true}};
   }
 
  private:

@@ -10,7 +10,9 @@ class ReadOnlyBacking final : public Backing {
  public:
   using Read = std::function<Status(ByteCount offset, Bytes data)>;
 
-  ReadOnlyBacking(const BackingInfo& info, Read read) : info_(info), read_(std::move(read)) {
+  ReadOnlyBacking(const BackingInfo& info, Read read,
+                  Error refusal = {EROFS, "the backing is open only for reading"})
+      : info_(info), read_(std::move(read)), refusal_(std::move(refusal)) {
     info_.parallelism = 1;
     info_.can_trim = info_.can_report_holes = false;
   }
@@ -20,22 +22,21 @@ class ReadOnlyBacking final : public Backing {
     return read_(offset, data);
   }
   Status write(ByteCount /*offset*/, ConstBytes /*data*/, Urgency /*urgency*/) override {
-    return refusal();
+    return refusal_;
   }
   Status zero(ByteRange /*range*/, ZeroFlags /*flags*/, Urgency /*urgency*/) override {
-    return refusal();
+    return refusal_;
   }
-  Status trim(ByteRange /*range*/) override { return refusal(); }
+  Status trim(ByteRange /*range*/, Urgency /*urgency*/) override { return refusal_; }
   Status flush() override { return {}; }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency /*urgency*/) override {
-    return std::vector<Allocation>{{range}};
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency /*urgency*/) override {
+    return std::vector<Allocation>{{query.range}};
   }
 
  private:
-  static Error refusal() { return {EROFS, "the backing is open only for reading"}; }
-
   BackingInfo info_;
   const Read read_;
+  const Error refusal_;
 };
 
 // A file or a block device, before its plugin can be asked.

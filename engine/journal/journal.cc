@@ -134,6 +134,11 @@ Status Journal::commit_through(Lock& lock, uint64_t sequence) {
 
 Status Journal::write_entry(Lock& lock) {
   if (devices_.failed()) return devices_.failure();
+  const OnLeaving tell_others([&] {
+    committing_ = false;
+    commit_ended_.notify_all();
+  });
+  const auto all_or_nothing = devices_.fail_on_exception();
   const bool journaled = enabled_;
   const bool with_echo = last_records_ && fits(lock, size_of(*last_records_), kCheckpointReserve);
   const std::optional<ByteVector> echo = std::exchange(last_records_, std::nullopt);
@@ -169,8 +174,6 @@ Status Journal::write_entry(Lock& lock) {
       status = flushes ? devices_.write_durably(commit.writes) : devices_.write(commit.writes);
     if (status) status = superblocks_.record_dropped_devices();
   }
-  committing_ = false;
-  commit_ended_.notify_all();
   TRY(status);
 
   durable_ = entry.at.sequence;

@@ -2,9 +2,11 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/scope_exit.h"
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
 #include "engine/identity/writers.h"
+#include "engine/volume/growth.h"
 
 namespace bcache {
 namespace {
@@ -55,15 +57,14 @@ Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request) {
 }
 
 // The clean volume that cached this file before it was renamed, if any. A dirty one refuses.
-Result<std::optional<VolumeId>> Attacher::former_name(const AttachRequest& request) {
+Result<std::optional<VolumeRecord>> Attacher::former_name(const AttachRequest& request) {
   std::optional<std::string> other;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
     if (volume.name != request.name && is_same_medium(volume.identity, request.identity))
       other = volume.name;
   });
   const std::optional<VolumeRecord> record = other ? catalog_.record_of(*other) : std::nullopt;
-  if (!record) return std::optional<VolumeId>();
-  if (!record->dirty && !roster_.find(record->name)) return std::optional(record->id);
+  if (!record || (!record->dirty && !catalog_.is_in_use(record->name))) return record;
   return Error{EEXIST,
                fmt::format("this file is {} {}. Serve it that way and detach it first",
                            record->dirty ? "incomplete: its dirty data is cached" : "in use",
@@ -71,28 +72,13 @@ Result<std::optional<VolumeId>> Attacher::former_name(const AttachRequest& reque
                                           : fmt::format("as export \"{}\"", printable(*other)))};
 }
 
-Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
-                              Decision& decision) {
-  Bond& bond = decision.bond;
-  if (request.labelled) {
-    auto opened = LabelledBacking::open(request.backing, recovery_.assembly().superblock.uuid);
-    TRY(opened);
-    bond.label = std::move(*opened);
-  }
-  const std::shared_ptr<Backing> backing = bond.label ? bond.label : request.backing;
-  if (backing->info().size > to_bytes(VolumeId::kLongest))
-    return Error{EFBIG, "the backing is too large to cache"};
-  if (!decision.known) {
-    Result<VolumeRecord> record = catalog_.new_record(request.name, backing->info().size);
-    TRY(record);
-    decision.record = std::move(*record);
-  }
-  bond.link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings, backing,
-                                            decision.record.id, counters);
-  return {};
-}
+// Refuses a disk that another volume has. Asked again once the gate has been let go.
+Status Attacher::check_other_volumes(const AttachRequest& request, Decision& decision) {
+  Result<std::optional<VolumeRecord>> former = former_name(request);
+  TRY(former);
+  decision.former = std::move(*former);
+  if (!decision.bond.label) return {};
 
-Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Decision& decision) {
   const BackingLabel& label = decision.bond.label->as_found();
   std::optional<std::string> other_name;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
@@ -104,6 +90,29 @@ Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Deci
                                      "use that name, or detach it",
                                      printable(*other_name))};
   }
+  return {};
+}
+
+Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
+                              Decision& decision) {
+  Bond& bond = decision.bond;
+  if (request.labelled) {
+    const Ungated meanwhile(administration_.gate);
+    auto opened = LabelledBacking::open(request.backing, recovery_.assembly().superblock.uuid);
+    TRY(opened);
+    bond.label = std::move(*opened);
+  }
+  const std::shared_ptr<Backing> backing = bond.label ? bond.label : request.backing;
+  if (backing->info().size > to_bytes(VolumeId::kLongest))
+    return Error{EFBIG, "the backing is too large to cache"};
+  if (!decision.known) decision.record.size = backing->info().size;
+  bond.link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings, backing,
+                                            decision.record.id, counters);
+  return {};
+}
+
+Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Decision& decision) {
+  const BackingLabel& label = decision.bond.label->as_found();
   const Superblock superblock = store_.superblocks.get();
   const bool was_drained =
       superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
@@ -133,19 +142,18 @@ Status Attacher::weigh_claims(const AttachRequest& request, Decision& decision) 
   return {};
 }
 
-Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
+// `id` is for a volume that is new.
+Result<Attacher::Decision> Attacher::decide(const AttachRequest& request, VolumeId id,
                                             Counters<VolumeCounter>& counters) {
   Decision decision{.known = catalog_.record_of(request.name)};
   const std::optional<VolumeRecord>& known = decision.known;
   if (known && known->thin)
     return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
-  if (known) decision.record = *known;
+  decision.record = known ? *known : VolumeRecord{.id = id, .name = request.name};
   TRY(check_same_kind(known, request.labelled));
   TRY(request.occupy(decision.record.dirty ? Tenure::kSole : Tenure::kReader));
-  const Result<std::optional<VolumeId>> former = former_name(request);
-  TRY(former);
-  decision.former = *former;
   if (request.backing) TRY(open_backing(request, counters, decision));
+  TRY(check_other_volumes(request, decision));
 
   Sighting now{.identity = request.identity};
   if (decision.bond.label) {
@@ -158,7 +166,10 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
     TRY(weigh_claims(request, decision));
     if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
     decision.bond.acquaintance.stamps = request.stamps;
-    now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    {
+      const Ungated meanwhile(administration_.gate);
+      now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    }
     now.writers = decision.record.writers = last_writers(notes_, request.places);
     now.was_taken_over = decision.was_overruled;
     now.stamp_is_remote = request.stamps.is_remote;
@@ -176,15 +187,40 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request,
 Status Attacher::precheck(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   Counters<VolumeCounter> uncounted;
-  return decide(request, uncounted).status();
+  return decide(request, {}, uncounted).status();
 }
 
 Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
-  if (roster_.find(request.name))
-    return Error{EBUSY, describe_volume(request.name) + " is attached already"};
-  Result<Decision> decision = decide(request, catalog_.session_of(request.name).counters);
+  const std::string& name = request.name;
+  if (catalog_.is_in_use(name)) return Error{EBUSY, describe_volume(name) + " is attached already"};
+  std::optional<VolumeId> new_id;
+  if (!catalog_.record_of(name)) {
+    TRY(catalog_.make_room_for_one());
+    const Result<VolumeRecord> record = catalog_.new_record(name, 0_B);
+    TRY(record);
+    new_id = record->id;
+    store_.volumes.withdraw(Lock(store_.env.metadata), *new_id);
+  }
+
+  administration_.in_transit.insert(name);
+  const OnLeaving arrive([&] {
+    administration_.in_transit.erase(name);
+    if (!new_id || roster_.find(name) || catalog_.record_of(name)) return;
+    store_.volumes.readmit(Lock(store_.env.metadata), *new_id);
+    catalog_.forget_session(name);
+  });
+  return take_in(request, new_id.value_or(VolumeId()));
+}
+
+Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, VolumeId id) {
+  Result<Decision> decision = decide(request, id, catalog_.session_of(request.name).counters);
   TRY(decision);
+  get_acquainted(request, *decision);
+  // A backing that has fallen silent is not one to bind.
+  if (const BackingHealth health = decision->bond.link->health(); health.is_given_up)
+    return no_answer(describe_backing(decision->record), *health.outage);
+  TRY(check_other_volumes(request, *decision));
   TRY(administration_.activate());
 
   VolumeRecord& record = decision->record;
@@ -198,19 +234,8 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   if (bond.label && record.forced) bond.label->force();
   if (bond.label && record.dirty && !decision->voids_cache) bond.label->expect_dirty();
   TRY(make_way(*decision));
-
-  // A server that was killed may have left writes in the backing's volatile cache. What we read
-  // from there is only as safe as they are.
-  bond.acquaintance.flushed =
-      !store_.env.runtime.upholds(Rule::kFlushBackingAtAttach) || bond.link->flush();
   if (!bond.acquaintance.flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
-  bond.acquaintance.vouched =
-      !decision->keeps_clean() || stamp_vouches(record.evidence.stamp, decision->stamp);
-  // Only a URL's stamp can differ on the same backing.
-  bond.acquaintance.disputed = decision->is_same() && record.dirty && !record.accepts_any_backing &&
-                               request.stamps.is_remote &&
-                               stamp_contradicts(record.evidence.stamp, decision->stamp);
-  record.evidence = gather_evidence(*decision);
+
   // A retired cache binds nothing, and passes requests through.
   if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
   TRY(claims_.remove(decision->rivals));
@@ -226,6 +251,24 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   return volume;
 }
 
+// The last that is asked of the backing before it is bound.
+void Attacher::get_acquainted(const AttachRequest& request, Decision& decision) {
+  const Ungated meanwhile(administration_.gate);
+  VolumeRecord& record = decision.record;
+  Bond& bond = decision.bond;
+  // A server that was killed may have left writes in the backing's volatile cache. What we read
+  // from there is only as safe as they are.
+  bond.acquaintance.flushed =
+      !store_.env.runtime.upholds(Rule::kFlushBackingAtAttach) || bond.link->flush();
+  bond.acquaintance.vouched =
+      !decision.keeps_clean() || stamp_vouches(record.evidence.stamp, decision.stamp);
+  // Only a URL's stamp can differ on the same backing.
+  bond.acquaintance.disputed = decision.is_same() && record.dirty && !record.accepts_any_backing &&
+                               request.stamps.is_remote &&
+                               stamp_contradicts(record.evidence.stamp, decision.stamp);
+  record.evidence = gather_evidence(decision);
+}
+
 // Gets rid of whatever else lays claim to the backing, and says what that costs.
 Status Attacher::make_way(const Decision& decision) {
   const VolumeRecord& record = decision.record;
@@ -239,8 +282,8 @@ Status Attacher::make_way(const Decision& decision) {
     TRY(catalog_.note_dirty_data_given_up());
   if (decision.former) {
     // What it has cached is about to become untrue.
-    TRY(catalog_.erase_data(*decision.former));
-    store_.volumes.erase(Lock(store_.env.metadata), *decision.former, true);
+    TRY(catalog_.erase_data(decision.former->id));
+    catalog_.drop(*decision.former);
   }
   if (const Judgement& judgement = decision.examination.judgement; judgement.drops_clean()) {
     notice(fmt::format(
@@ -285,7 +328,10 @@ Status Attacher::bind(Decision& decision) {
   BackingLink& link = *decision.bond.link;
   const bool drops_clean = decision.known && !decision.keeps_clean();
   if (drops_clean) TRY(store_.map.erase_clean(record.id.span()));
-  TRY(mend_last_sector(record, link));
+  if (link.size() > record.size) {
+    const Ungated meanwhile(administration_.gate);
+    TRY(mend_last_sector(store_, link, record.size));
+  }
   record.size = link.size();
   record.accepts_any_backing = record.disputed = false;
   record.pins.remove({record.sectors().end, kWholeIndex.end});
@@ -306,36 +352,21 @@ Status Attacher::bind(Decision& decision) {
   return {};
 }
 
-// A dirty last sector was padded with zeroes, where a backing that has grown has data.
-Status Attacher::mend_last_sector(const VolumeRecord& record, BackingLink& link) {
-  const ByteCount used = record.size % kSectorSize;
-  if (!used || link.size() <= record.size) return {};
-  const SectorRange last{record.sectors().end - Sector(1), record.sectors().end};
-  std::vector<Extent> dirty;
-  TRY(store_.map.lookup(last, dirty, {.dirty_only = true}));
-  if (dirty.empty()) return {};
-
-  ByteVector cached(kSectorSize.value);
-  ByteVector sector(kSectorSize.value);
-  ExtentRead read{dirty.data(), cached};
-  store_.reader.read({&read, 1}, false);
-  if (!read.succeeded())
-    return Error{EIO, "the dirty data at the backing's old end cannot be read"};
-  TRY(link.read(last, sector, Urgency::kClient));
-  copy_bytes(sector, ConstBytes(cached).first(used.value));
-  return store_.map.write_dirty(last, sector, 0);
-}
-
 Status Attacher::release(const std::string& name) {
-  const std::lock_guard turn(administration_.gate);
   const std::shared_ptr<Volume> volume = roster_.find(name);
+  const std::lock_guard turn(administration_.gate);
   if (!volume || administration_.stopped) return {};
+  administration_.in_transit.insert(name);
+  const OnLeaving leave([&] { administration_.in_transit.erase(name); });
+  const Ungated meanwhile(administration_.gate);
+
   // While it is on the roster, a failing cache can still rescue its data.
   Status outcome = retirement_.commit(volume->id());
+  if (store_.devices.failed()) outcome = retirement_.finish(volume->id());
   roster_.remove(name);
   if (Status released = volume->upkeep().finish(); outcome) outcome = std::move(released);
   volume->detachment().give_up_number();
-  store_.checkpointer.checkpoint().ignore();  // Only new evidence is at stake.
+  retirement_.commit(volume->id()).ignore();  // Only new evidence is at stake.
   return outcome;
 }
 

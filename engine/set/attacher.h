@@ -1,5 +1,6 @@
 // Joining backings to a cache's volumes, and letting them go. Every refusal comes before the first
-// write.
+// write. The administration's gate is let go whenever a backing is waited for, so one that hangs
+// holds up no other.
 #pragma once
 
 #include "engine/identity/examiner.h"
@@ -36,7 +37,7 @@ class Attacher {
         catalog_(catalog),
         roster_(roster),
         administration_(administration),
-        examiner_(recovery, notes) {}
+        examiner_(recovery, notes, administration.gate) {}
 
   // Refuses what `attach` would refuse, as far as `request` lets that show.
   Status precheck(const AttachRequest& request);
@@ -52,14 +53,14 @@ class Attacher {
   // What has been found of a backing, and what accepting it will take.
   struct Decision {
     std::optional<VolumeRecord> known;
-    VolumeRecord record;             // That, or a new one.
-    Bond bond;                       // Without a backing, it has no link.
-    Stamp stamp;                     // From before the content was judged.
-    std::optional<VolumeId> former;  // A clean volume that cached it under another name.
-    ClaimNotes rivals;               // To be overruled.
-    bool forced = false;             // It is incomplete, and another cache has the rest.
-    bool was_overruled = false;      // Its own claim.
-    bool voids_cache = false;        // It has been used without this one.
+    VolumeRecord record;                 // That, or a new one.
+    Bond bond;                           // Without a backing, it has no link.
+    Stamp stamp;                         // From before the content was judged.
+    std::optional<VolumeRecord> former;  // A clean volume that cached it under another name.
+    ClaimNotes rivals;                   // To be overruled.
+    bool forced = false;                 // It is incomplete, and another cache has the rest.
+    bool was_overruled = false;          // Its own claim.
+    bool voids_cache = false;            // It has been used without this one.
     Examination examination;
 
     bool is_same() const {
@@ -69,18 +70,21 @@ class Attacher {
   };
 
   // Deciding, which writes to no device.
-  Result<Decision> decide(const AttachRequest& request, Counters<VolumeCounter>& counters);
-  Result<std::optional<VolumeId>> former_name(const AttachRequest& request);
+  Result<Decision> decide(const AttachRequest& request, VolumeId id,
+                          Counters<VolumeCounter>& counters);
+  Result<std::optional<VolumeRecord>> former_name(const AttachRequest& request);
+  Status check_other_volumes(const AttachRequest& request, Decision& decision);
   Status open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
                       Decision& decision);
   Result<Sighting::Label> weigh_label(const AttachRequest& request, Decision& decision);
   Status weigh_claims(const AttachRequest& request, Decision& decision);
 
   // Carrying the decision out.
+  Result<std::shared_ptr<Volume>> take_in(const AttachRequest& request, VolumeId id);
+  void get_acquainted(const AttachRequest& request, Decision& decision);
   Status make_way(const Decision& decision);
   Evidence gather_evidence(const Decision& decision);
   Status bind(Decision& decision);
-  Status mend_last_sector(const VolumeRecord& record, BackingLink& link);
 
   Recovery& recovery_;
   Store& store_;

@@ -19,8 +19,8 @@ Error needs_journal() {
 CacheSet::CacheSet(Runtime& runtime, const Settings& settings)
     : runtime_(runtime),
       settings_(settings),
+      dispatcher_(runtime),
       administration_{.activate = [this] { return activate(); }},
-      roster_(runtime),
       retiring_(runtime, "bcache-retire", [this] { return retirement_->step(); }) {}
 
 CacheSet::~CacheSet() { stop_threads(); }
@@ -35,7 +35,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
   CacheSet& self = *set;
   auto recovery = Recovery::open(runtime, notes, devices, self.settings_, {.on_change = [&self] {
                                    self.retiring_.wake();
-                                   self.roster_.wake_writeback();
+                                   self.roster_.wake_all();
                                  }});
   TRY(recovery);
   self.recovery_ = std::move(*recovery);
@@ -44,8 +44,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
     return needs_journal();
 
   self.retirement_ = std::make_unique<Retirement>(
-      store.env, store.devices, store.superblocks, store.journal, store.volumes, notes,
-      [&self](const VolumeRecord& record, const RangeSet& ranges) {
+      store, notes, [&self](const VolumeRecord& record, const RangeSet& ranges) {
         Rescued rescued;
         const bool attached = self.roster_.visit(
             record.name, [&](Volume& volume) { rescued = volume.upkeep().rescue(ranges); });
@@ -53,7 +52,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
       });
   self.claims_.emplace(*self.recovery_, notes);
   self.catalog_.emplace(*self.recovery_, *self.retirement_, *self.claims_, self.roster_,
-                        self.administration_);
+                        self.dispatcher_, self.administration_);
   self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.claims_, *self.catalog_,
                          self.roster_, self.administration_);
   self.thin_.emplace(store, *self.catalog_, self.roster_, self.administration_);
@@ -92,28 +91,32 @@ void CacheSet::start() {
   start_threads();
 }
 
+// Called again now and then, for any that could not be had.
 void CacheSet::start_threads() {
-  if (!threads_wanted_ || !recovery_->is_active()) return;
+  if (!threads_wanted_) return;
+  dispatcher_.start();
+  if (!recovery_->is_active()) return;
   store().start_workers();
-  roster_.start();
   retiring_.start();
 }
 
 void CacheSet::stop_threads() {
-  roster_.stop();
+  for (const std::shared_ptr<Volume>& volume : roster_.all()) volume->stop_work();
   retiring_.stop();
   if (recovery_) store().stop_workers();
 }
 
-bool CacheSet::step() {
-  if (!recovery_->is_active()) return false;
-  const std::array due = {store().step_workers(), roster_.step(), retirement_->step() == kAgain};
-  return std::find(due.begin(), due.end(), true) != due.end();
+Status CacheSet::commit() {
+  Lock lock(store().env.metadata);
+  return recovery_->is_active() ? store().journal.commit(lock) : Status();
 }
 
 Status CacheSet::activate() {
   if (administration_.stopped) return Error{ESHUTDOWN, "the cache has been stopped"};
-  if (recovery_->is_active()) return {};
+  if (recovery_->is_active()) {
+    start_threads();
+    return {};
+  }
   claims_->withdraw_spent();  // While the last run is still the superblock's.
   TRY(recovery_->activate());
   retirement_->believe_only(recovery_->believed_dirty());
@@ -148,11 +151,12 @@ Status CacheSet::reconfigure(const Settings& settings) {
   store().tree.trim_memory(Lock(store().env.metadata));
   store().reader.trim_memory();
   for (Worker* worker : store().workers()) worker->wake();
-  roster_.wake_writeback();
+  roster_.wake_all();
   return {};
 }
 
 Status CacheSet::stop() {
+  expect_stop();
   const std::lock_guard turn(administration_.gate);
   if (std::exchange(administration_.stopped, true) || !recovery_->is_active()) return {};
   stop_threads();
@@ -175,7 +179,7 @@ Status CacheSet::stop() {
   // A retired cache has stopped as well as it can if no write exists only in memory.
   for (const std::shared_ptr<Volume>& volume :
        saved ? std::vector<std::shared_ptr<Volume>>() : roster_.all()) {
-    TRY(retirement_->check_flush(volume->id()));
+    TRY(retirement_->finish(volume->id()));
   }
   return outcome;
 }

@@ -1,6 +1,7 @@
 // An open cache, from its start to its stop. Its volumes are reached through the parts it holds.
 #pragma once
 
+#include "engine/backing/guarded_backing.h"
 #include "engine/set/attacher.h"
 #include "engine/set/thin_volumes.h"
 
@@ -18,16 +19,25 @@ class CacheSet {
                                                 const Settings& settings);
   ~CacheSet();
 
-  // Starts the background threads. Without them, call `step`.
+  // Starts the background threads. No request depends on them.
   void start();
-  // Runs one step of each kind of background work. True if more is due at once.
-  bool step();
+  // From now on, backings are waited for only as long as a stop may take.
+  void expect_stop() { stopping_ = true; }
+  // Makes all that has been written durable, for a server that has to exit without `stop`.
+  Status commit();
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
 
   // Refuses half a mirror that this host knows the other half to have gone on without. With `force`
   // it is believed instead.
   Status check_up_to_date(bool force = false);
+
+  // What `attach` should be given in place of a backing that could hang, or be down.
+  std::shared_ptr<GuardedBacking> guard(std::shared_ptr<Backing> backing,
+                                        GuardedBacking::Options options) {
+    return std::make_shared<GuardedBacking>(runtime_, settings_, stopping_, std::move(backing),
+                                            std::move(options));
+  }
 
   VolumeCatalog& catalog() { return *catalog_; }
   Attacher& attacher() { return *attacher_; }
@@ -38,7 +48,7 @@ class CacheSet {
   // See reshape.h. A device is known by its place in CacheReport::devices.
   Status add_mirror(Device& device, const Progress& progress = {});
   Status remove_mirror(size_t device);
-  // Of every device that is present.
+  // Resizes every device that is present.
   Status resize(ByteCount size, const Progress& progress = {});
 
   const Settings& settings() const { return settings_; }
@@ -63,6 +73,8 @@ class CacheSet {
 
   Runtime& runtime_;
   Settings settings_;
+  std::atomic<bool> stopping_ = false;
+  Dispatcher dispatcher_;
   std::unique_ptr<Recovery> recovery_;
   std::unique_ptr<Retirement> retirement_;
 

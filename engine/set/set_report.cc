@@ -79,11 +79,7 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const Volum
       lock, [&](const VolumeRecord& record) { volumes[record.name] = report_record(record); });
   lock.unlock();
 
-  for (auto& [name, volume] : volumes) {
-    const VolumeSession& session = catalog.session_of(name);
-    volume.mode = session.chosen_mode.load().value_or(store.env.settings.mode.get());
-    volume.counters = session.counters.snapshot();
-  }
+  for (auto& [name, volume] : volumes) catalog.describe(volume);
   for (const std::shared_ptr<Volume>& volume : roster.all())
     volumes[volume->name()] = volume->report();
   for (auto& [name, volume] : volumes) report.volumes.push_back(std::move(volume));

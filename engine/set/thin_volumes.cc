@@ -22,11 +22,12 @@ Status ThinVolumes::create(const std::string& name, ByteCount size) {
   const std::lock_guard turn(administration_.gate);
   TRY(check_thin_size(size));
   if (name.empty()) return Error{EINVAL, "a thin volume needs a name"};
-  if (catalog_.record_of(name) || roster_.find(name))
+  if (catalog_.record_of(name) || catalog_.is_in_use(name))
     return Error{EEXIST, describe_volume(name) + " exists already"};
   if (store_.env.settings.durability.get() == Durability::kNone) {
     return Error{EINVAL, "a thin volume cannot be kept with durability=none"};
   }
+  TRY(catalog_.make_room_for_one());
   Result<VolumeRecord> record = catalog_.new_record(name, size);
   TRY(record);
   record->thin = true;

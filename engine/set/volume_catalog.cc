@@ -38,19 +38,65 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
     TRY(note_dirty_data_given_up());
   }
   TRY(erase_data(record->id));
-  store_.volumes.erase(Lock(store_.env.metadata), record->id, true);
+  drop(*record);
   TRY(store_.checkpointer.checkpoint());
-  claims_.forget_overruling(*record);
+  claims_.forget_notes_of(*record);
+  return {};
+}
+
+void VolumeCatalog::drop(const VolumeRecord& record) {
+  {
+    const Lock lock(store_.env.metadata);
+    store_.volumes.erase(lock, record.id, true);
+    store_.unflushed.forget(lock, record.id);
+  }
+  forget_session(record.name);
+}
+
+// First those that were attached and never used, as by a client that only asked about them; then
+// the one that has been away longest. A label may still name this cache, so those come last.
+std::optional<std::string> VolumeCatalog::least_missed() {
+  std::vector<std::pair<bool, std::string>> candidates;
+  store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
+    if (!volume.dirty && !volume.thin && !volume.forced && volume.pins.empty())
+      candidates.emplace_back(!volume.backing_uuid.is_null(), volume.name);
+  });
+  std::erase_if(candidates, [&](const auto& candidate) { return is_in_use(candidate.second); });
+  if (candidates.empty()) return std::nullopt;
+
+  const Lock lock(mutex_);
+  const auto worth = [&](const std::pair<bool, std::string>& candidate) {
+    const VolumeSession& session = sessions_[candidate.second];
+    const TimePoint attached = session.last_attached;
+    const bool was_used = attached == TimePoint() ||
+                          session.counters.get(VolumeCounter::kReads) != 0 ||
+                          session.counters.get(VolumeCounter::kWrites) != 0;
+    return std::tuple(candidate.first, was_used, attached);
+  };
+  return std::ranges::min(candidates, {}, worth).second;
+}
+
+Status VolumeCatalog::make_room_for_one() {
+  if (store_.volumes.unused_id(Lock(store_.env.metadata))) return {};
+  const std::optional<std::string> name = least_missed();
+  const std::optional<VolumeRecord> record = name ? record_of(*name) : std::nullopt;
+  if (!record) return {};
+  TRY(administration_.activate());
+  TRY(erase_data(record->id));
+  drop(*record);
+  TRY(store_.checkpointer.checkpoint());
+  claims_.forget_notes_of(*record);
   return {};
 }
 
 Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode) {
-  if (!record_of(name) && !roster_.find(name)) return idle_record(name).status();
+  const std::lock_guard turn(administration_.gate);
+  if (!record_of(name) && !is_in_use(name)) return idle_record(name).status();
   Settings combined = store_.env.settings;
   combined.mode = mode.value_or(store_.env.settings.mode.get());
   TRY(validate_settings(combined));
   session_of(name).chosen_mode = mode;
-  roster_.wake_writeback();
+  if (const std::shared_ptr<Volume> volume = roster_.find(name)) volume->wake();
   return {};
 }
 
@@ -73,8 +119,30 @@ std::optional<VolumeRecord> VolumeCatalog::record_of(const std::string& name) {
   return record;
 }
 
+std::vector<std::string> VolumeCatalog::names_where(
+    const std::function<bool(const BackingIdentity&)>& is_wanted) {
+  std::vector<std::string> names;
+  store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
+    if (!volume.thin && is_wanted(volume.identity)) names.push_back(volume.name);
+  });
+  return names;
+}
+
+void VolumeCatalog::describe(VolumeReport& report) {
+  const Lock lock(mutex_);
+  const auto session = sessions_.find(report.name);
+  report.mode = store_.env.settings.mode.get();
+  if (session == sessions_.end()) return;
+  report.mode = session->second.chosen_mode.load().value_or(report.mode);
+  report.counters = session->second.counters.snapshot();
+}
+
+bool VolumeCatalog::is_in_use(const std::string& name) const {
+  return roster_.find(name) || administration_.in_transit.contains(name);
+}
+
 Result<VolumeRecord> VolumeCatalog::idle_record(const std::string& name) {
-  if (roster_.find(name))
+  if (is_in_use(name))
     return Error{EBUSY, describe_volume(name) + " is in use: disconnect its clients first"};
   if (std::optional<VolumeRecord> record = record_of(name)) return std::move(*record);
   return Error{ENOENT, name.empty() ? "the cache has no volume yet"
@@ -84,6 +152,11 @@ Result<VolumeRecord> VolumeCatalog::idle_record(const std::string& name) {
 VolumeSession& VolumeCatalog::session_of(const std::string& name) {
   const Lock lock(mutex_);
   return sessions_[name];
+}
+
+void VolumeCatalog::forget_session(const std::string& name) {
+  const Lock lock(mutex_);
+  sessions_.erase(name);
 }
 
 Result<VolumeRecord> VolumeCatalog::new_record(const std::string& name, ByteCount size) {
@@ -116,11 +189,10 @@ Status VolumeCatalog::note_dirty_data_given_up() {
 
 std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, Bond bond,
                                                    std::function<bool()> make_room) {
-  return std::make_shared<Volume>(
-      store_, retirement_, record, std::move(bond), session_of(record.name),
-      SetServices{.wake_writeback = [this] { return roster_.wake_writeback(); },
-                  .wake_fetching = [this] { roster_.wake_fetching(); },
-                  .make_room = std::move(make_room)});
+  VolumeSession& session = session_of(record.name);
+  session.last_attached = store_.env.runtime.now();
+  return std::make_shared<Volume>(store_, retirement_, record, std::move(bond), session,
+                                  SetServices{dispatcher_, std::move(make_room)});
 }
 
 }  // namespace bcache

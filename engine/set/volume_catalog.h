@@ -11,12 +11,13 @@ namespace bcache {
 class VolumeCatalog {
  public:
   VolumeCatalog(Recovery& recovery, Retirement& retirement, Claims& claims, VolumeRoster& roster,
-                Administration& administration)
+                Dispatcher& dispatcher, Administration& administration)
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
         claims_(claims),
         roster_(roster),
+        dispatcher_(dispatcher),
         administration_(administration) {}
 
   // Erases a volume that is not attached. Dirty data needs `force`.
@@ -26,14 +27,28 @@ class VolumeCatalog {
   void clear_statistics();
 
   std::optional<VolumeRecord> record_of(const std::string& name);
-  // Fails unless the volume exists and is not attached.
-  Result<VolumeRecord> idle_record(const std::string& name);
-  VolumeSession& session_of(const std::string& name);
+  // Those with a backing that `is_wanted`, by its identity.
+  std::vector<std::string> names_where(
+      const std::function<bool(const BackingIdentity&)>& is_wanted);
+  // Adds what this server remembers of a volume that is not attached.
+  void describe(VolumeReport& report);
 
   // The rest is called under the administration's gate.
+
+  // Whether it is attached, or on its way in or out.
+  bool is_in_use(const std::string& name) const;
+  // Fails unless the volume exists and is not in use.
+  Result<VolumeRecord> idle_record(const std::string& name);
+  // Good while the volume is in use.
+  VolumeSession& session_of(const std::string& name);
+  void forget_session(const std::string& name);
+  // If the table is full, removes a volume that has nothing to lose but its clean data.
+  Status make_room_for_one();
   Result<VolumeRecord> new_record(const std::string& name, ByteCount size);
   // Makes all of `record` durable but its count of dirty data, which the index keeps.
   Status save(const VolumeRecord& record);
+  // Takes a volume without keys out of the table.
+  void drop(const VolumeRecord& record);
   Status erase_data(VolumeId volume);
   Status note_dirty_data_given_up();
   // `make_room` is as in SetServices.
@@ -41,11 +56,14 @@ class VolumeCatalog {
                                       std::function<bool()> make_room = {});
 
  private:
+  std::optional<std::string> least_missed();
+
   Recovery& recovery_;
   Store& store_;
   Retirement& retirement_;
   Claims& claims_;
   VolumeRoster& roster_;
+  Dispatcher& dispatcher_;
   Administration& administration_;
 
   Mutex mutex_;

@@ -191,6 +191,7 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
   } else if (const auto* update = std::get_if<BucketUpdate>(&record)) {
     if (store.buckets.contains(update->bucket))
       store.buckets.restore(lock, update->bucket, update->record);
+    store.buckets.catch_up_clock(lock, update->record);
   } else if (const auto* count = std::get_if<DirtyCount>(&record)) {
     if (VolumeRecord* volume = store.volumes.find(lock, count->volume)) {
       volume->dirty = std::min(count->sectors, VolumeId::kLongest);

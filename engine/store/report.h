@@ -26,9 +26,10 @@ struct VolumeReport {
   Mode mode = Mode::kWritethrough;
   bool thin = false;
   bool labelled = false;
-  bool attached = false;  // Its backing is within reach.
-  bool writable = false;  // Writeback may run: a writable client or a drain has been seen.
-  ByteCount dirty;        // What the backing still lacks, zeroed ranges included.
+  bool attached = false;           // Its backing is within reach.
+  std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
+  bool writable = false;           // Writeback may run: a writable client or a drain has been seen.
+  ByteCount dirty;                 // What the backing still lacks, zeroed ranges included.
   ByteCount dirty_target;
   ByteCount pinned;
   ByteCount writeback_rate;        // What the controller allows, a second.

@@ -12,15 +12,8 @@ constexpr Duration kRescueInterval = std::chrono::seconds(5);
 
 }  // namespace
 
-Retirement::Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-                       Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer)
-    : env_(env),
-      devices_(devices),
-      superblocks_(superblocks),
-      journal_(journal),
-      volumes_(volumes),
-      notes_(notes),
-      rescuer_(std::move(rescuer)) {
+Retirement::Retirement(Store& store, NoteStore& notes, Rescuer rescuer)
+    : store_(store), notes_(notes), rescuer_(std::move(rescuer)) {
   left_behind_.add(kWholeIndex);
 }
 
@@ -30,74 +23,104 @@ void Retirement::believe_only(const RangeSet& ranges) {
 }
 
 bool Retirement::record(Distrust distrust, const RangeSet& kept) {
-  const Superblock superblock = superblocks_.get();
-  const uint64_t committed = journal_.durable_sequence(Lock(env_.metadata));
-  const Status noted =
-      notes_.put(RetirementNote::name_for(superblock.uuid, superblock.run),
-                 RetirementNote{superblock.session, committed, kept}.encode(env_.checksum_seed));
+  const Superblock superblock = store_.superblocks.get();
+  const uint64_t committed = store_.journal.durable_sequence(Lock(store_.env.metadata));
+  const Status noted = notes_.put(
+      RetirementNote::name_for(superblock.uuid, superblock.run),
+      RetirementNote{superblock.session, committed, kept}.encode(store_.env.checksum_seed));
   // Without the note, that level would only make the next start refuse.
   const bool written = (noted || distrust != Distrust::kAsNoted) &&
-                       superblocks_.update_failed_cache([&](Superblock& next) {
+                       store_.superblocks.update_failed_cache([&](Superblock& next) {
                          next.distrust = std::max(next.distrust, distrust);
                          next.checkpoint.committed = committed;
                        });
-  if (!noted && !written && !attempted_) {
-    env_.runtime.log(Severity::kError,
-                     "cannot record the retirement, so writes will fail: " + noted.error().message);
+  if (!noted && !written && !announced_) {
+    store_.env.runtime.log(Severity::kError, "cannot record the retirement, so writes will fail: " +
+                                                 noted.error().message);
   }
   return noted || written;
 }
 
-void Retirement::attempt(bool again) {
-  if (attempted_ && !again) return;
-  const std::lock_guard turn(gate_);
-  if (attempted_ && !again) return;
-  if (!attempted_)
-    env_.runtime.log(Severity::kError, "retiring the cache: " + devices_.failure().message);
-  RangeSet before;
-  {
-    const Lock lock(mutex_);
-    before = left_behind_;
+// Returns whether that is on record.
+bool Retirement::disown_clean(bool again) {
+  if (clean_disowned_ || (announced_ && !again)) return clean_disowned_;
+  const std::lock_guard turn(recording_);
+  if (clean_disowned_ || (announced_ && !again)) return clean_disowned_;
+  if (!announced_) {
+    store_.env.runtime.log(Severity::kError,
+                           "retiring the cache: " + store_.devices.failure().message);
   }
-  if (!clean_disowned_) clean_disowned_ = record(Distrust::kClean, before);
-  volumes_.lapse_evidence(Lock(env_.metadata));
+  const bool recorded = record(Distrust::kClean, left_behind_);
+  store_.volumes.lapse_evidence(Lock(store_.env.metadata));
+  if (recorded && !store_.volumes.holds_only_copies(Lock(store_.env.metadata))) narrow({}, {});
+  clean_disowned_ = recorded;
+  announced_ = true;
+  return recorded;
+}
 
-  RangeSet after;
-  std::set<VolumeId> saved;
-  const std::vector<VolumeRecord> volumes = volumes_.all(Lock(env_.metadata));
-  for (const VolumeRecord& volume : clean_disowned_ ? volumes : std::vector<VolumeRecord>()) {
-    RangeSet ranges;
-    for (const SectorRange range : before.within(volume.sectors())) ranges.add(range);
+// Records that within `span` only `kept` is left behind, and nothing of a volume that is clean.
+// Under `recording_`.
+bool Retirement::narrow(SectorRange span, const RangeSet& kept) {
+  RangeSet after = kept;
+  store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
+    if ((!volume.dirty && !volume.thin) || volume.id.span() == span) return;
+    for (const SectorRange range : left_behind_.within(volume.sectors())) after.add(range);
+  });
+  if (after == left_behind_) return true;
+  if (!record(after.empty() ? Distrust::kEverything : Distrust::kAsNoted, after) &&
+      store_.superblocks.get().may_hold_dirty) {
+    return false;
+  }
+  believe_only(after);
+  if (after.empty()) {
+    store_.env.runtime.log(Severity::kNotice,
+                           "the backing is complete, and requests now pass through to it");
+  }
+  return true;
+}
+
+Retirement::Rescue& Retirement::rescue_of(VolumeId volume) {
+  const Lock lock(mutex_);
+  return rescues_[volume];
+}
+
+void Retirement::await_first_attempt(VolumeId volume) {
+  Rescue& rescue = rescue_of(volume);
+  if (rescue.attempted) return;
+  const std::lock_guard turn(rescue.gate);
+  if (!rescue.attempted) attempt(volume, rescue);
+}
+
+// Under the rescue's gate.
+void Retirement::attempt(VolumeId volume, Rescue& rescue) {
+  Lock lock(store_.env.metadata);
+  const VolumeRecord* stored = store_.volumes.find(lock, volume);
+  const VolumeRecord record = stored != nullptr ? *stored : VolumeRecord{.id = volume};
+  lock.unlock();
+
+  if (disown_clean(true)) {
+    RangeSet before;
+    for (const SectorRange range : left_behind(record.sectors())) before.add(range);
     const Rescued rescued =
-        ranges.empty() || (!volume.dirty && !volume.thin) ? Rescued() : rescuer_(volume, ranges);
-    after.add(rescued.left_behind);
-    if (!rescued.leaves_unsaved_writes) saved.insert(volume.id);
+        before.empty() || (!record.dirty && !record.thin) ? Rescued() : rescuer_(record, before);
+    const RangeSet& after = rescued.left_behind;
+    const std::lock_guard turn(recording_);
+    const bool recorded = narrow(volume.span(), after);
+    if (recorded) rescue.saved_all_writes = !rescued.leaves_unsaved_writes;
+    if (recorded && !after.empty() && (after != before || !rescue.attempted)) {
+      store_.env.runtime.log(
+          Severity::kNotice,
+          fmt::format("requests now pass through, but dirty data within {} is out of reach, and "
+                      "gives I/O errors until the cache is back",
+                      human_size(to_bytes(after.total()))));
+    }
   }
-
-  const bool recorded =
-      clean_disowned_ &&
-      (after == before ||
-       record(after.empty() ? Distrust::kEverything : Distrust::kAsNoted, after) ||
-       !superblocks_.get().may_hold_dirty);
-  if (recorded) {
-    const Lock lock(mutex_);
-    left_behind_ = after;
-    saved_ = std::move(saved);
-  }
-  if (recorded && after != before) {
-    env_.runtime.log(
-        Severity::kNotice,
-        after.empty() ? "the backing is complete, and requests now pass through to it"
-                      : fmt::format("requests now pass through, but dirty data within {} is out of "
-                                    "reach, and gives I/O errors until the cache is back",
-                                    human_size(to_bytes(after.total()))));
-  }
-  next_attempt_ = env_.runtime.now() + kRescueInterval;
-  attempted_ = true;
+  rescue.next_attempt = store_.env.runtime.now() + kRescueInterval;
+  rescue.attempted = true;
 }
 
 Error Retirement::refusal() const {
-  return devices_.failure().during("dirty data is out of reach on the retired cache");
+  return store_.devices.failure().during("dirty data is out of reach on the retired cache");
 }
 
 std::vector<SectorRange> Retirement::left_behind(SectorRange range) const {
@@ -105,40 +128,66 @@ std::vector<SectorRange> Retirement::left_behind(SectorRange range) const {
   return left_behind_.within(range);
 }
 
-Status Retirement::commit(VolumeId volume) {
-  Lock lock(env_.metadata);
-  if (!devices_.failed() && (!journal_.enabled(lock) || journal_.commit(lock))) return {};
-  lock.unlock();
-  return check_flush(volume);
+// The device may still have dirty keys that are gone from memory. They are never older than the
+// last flush, since `check_saved` waits for those.
+bool Retirement::may_be_dirty(SectorRange range) {
+  return std::ranges::any_of(left_behind(range), [&](SectorRange part) {
+    std::vector<Extent> dirty;
+    return !store_.map.lookup(part, dirty, {.dirty_only = true, .limit = 1}) || !dirty.empty();
+  });
 }
 
 Status Retirement::check_write(SectorRange range) {
-  attempt(false);
-  return left_behind(range).empty() ? Status() : refusal();
+  if (!disown_clean(false)) return refusal();
+  if (may_be_dirty(range)) await_first_attempt(VolumeId::at(range.begin));
+  return may_be_dirty(range) ? refusal() : Status();
 }
 
-Status Retirement::check_flush(VolumeId volume) {
-  attempt(false);
-  Lock lock(mutex_);
-  const bool is_saved = saved_.contains(volume) || !left_behind_.overlaps(volume.span());
+Status Retirement::commit(SectorRange range) {
+  Lock lock(store_.env.metadata);
+  Journal& journal = store_.journal;
+  if (!store_.devices.failed() && (!journal.enabled(lock) || journal.commit(lock))) return {};
   lock.unlock();
-  return is_saved ? Status() : refusal();
+  return check_saved(range);
+}
+
+Status Retirement::check_saved(SectorRange range) {
+  if (!disown_clean(false)) return refusal();
+  const auto is_at_stake = [&] {
+    return std::ranges::any_of(left_behind(range), [&](SectorRange part) {
+      return store_.map.has_uncommitted_change(part);
+    });
+  };
+  if (!store_.map.has_uncommitted_change(range)) return {};
+  const VolumeId volume = VolumeId::at(range.begin);
+  await_first_attempt(volume);
+  return rescue_of(volume).saved_all_writes || !is_at_stake() ? Status() : refusal();
+}
+
+Status Retirement::finish(VolumeId volume) {
+  await_first_attempt(volume);
+  return check_saved(volume.span());
 }
 
 Status Retirement::drain(VolumeId volume) {
-  attempt(true);
-  return check_write(volume.span());
+  Rescue& rescue = rescue_of(volume);
+  const std::lock_guard turn(rescue.gate);
+  attempt(volume, rescue);
+  return left_behind(volume.span()).empty() ? Status() : refusal();
 }
 
 Duration Retirement::step() {
-  if (!devices_.failed()) return kUntilWoken;
-  {
-    const std::lock_guard turn(gate_);
-    if (left_behind(kWholeIndex).empty()) return kUntilWoken;
-    if (const TimePoint now = env_.runtime.now(); attempted_ && now < next_attempt_)
-      return next_attempt_ - now;
-  }
-  attempt(true);
+  return !store_.devices.failed() || disown_clean(true) ? kUntilWoken : kRescueInterval;
+}
+
+Duration Retirement::step(VolumeId volume) {
+  if (left_behind(volume.span()).empty()) return kUntilWoken;
+  Rescue& rescue = rescue_of(volume);
+  const std::unique_lock turn(rescue.gate, std::try_to_lock);
+  if (!turn) return kRescueInterval;
+  if (const TimePoint now = store_.env.runtime.now(); now < rescue.next_attempt)
+    return rescue.next_attempt - now;
+  attempt(volume, rescue);
   return kAgain;
 }
 

@@ -5,14 +5,18 @@
 // somewhere that the next start will look: the superblock, or a note on the host.
 //
 //   1. Record that no clean key is to be believed.
-//   2. Write out the dirty data that can be read, and flush the backing.
-//   3. Record which dirty ranges were left behind; no other key is to be believed.
+//   2. Write out a volume's dirty data, as far as it can be read, and flush its backing.
+//   3. Record which dirty ranges were left behind; no other key of that volume is to be believed.
 //
-// Requests then pass through, except that writes to what was left behind fail. Steps 2 and 3 are
-// repeated for those ranges, since a device may come back.
+// After step 1, requests pass through wherever nothing is dirty. The others, and flushes of changes
+// to dirty data that were never committed, wait for steps 2 and 3, which each volume takes by
+// itself, and fail in what is left behind. Those steps are repeated, since a device may come back.
 #pragma once
 
+#include <map>
+
 #include "engine/io/note_store.h"
+#include "engine/store/store.h"
 #include "engine/writeback/rescue.h"
 
 namespace bcache {
@@ -23,49 +27,62 @@ class Retirement {
   // Rescues what is dirty in some ranges of one volume.
   using Rescuer = std::function<Rescued(const VolumeRecord&, const RangeSet&)>;
 
-  Retirement(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
-             Journal& journal, VolumeTable& volumes, NoteStore& notes, Rescuer rescuer);
+  Retirement(Store& store, NoteStore& notes, Rescuer rescuer);
 
-  // Makes a volume's writes so far durable: through the journal, or else by their rescue. This
-  // alone is for a sound cache too.
-  Status commit(VolumeId volume);
+  // Make the changes so far durable: through the journal, or else by their rescue. These alone are
+  // for a sound cache too.
+  Status commit(SectorRange range);
+  Status commit(VolumeId volume) { return commit(volume.span()); }
 
-  // No key outside `ranges` is true. Call it before the first attempt.
+  // No key outside `ranges` is true. Call it before anything else.
   void believe_only(const RangeSet& ranges);
 
-  // Both wait for the first attempt.
+  // Returns when `range` may be written behind the cache's back.
   Status check_write(SectorRange range);
-  Status check_flush(VolumeId volume);
+  // Before a volume's backing is let go. Fails if a write exists only in memory.
+  Status finish(VolumeId volume);
   // Tries again, and fails if the volume still has something left behind.
   Status drain(VolumeId volume);
+
   // Whether the next start will know, so that the backings may be written.
   bool is_recorded() const { return clean_disowned_; }
   // Where the index still counts. Does not wait.
   std::vector<SectorRange> left_behind(SectorRange range) const;
 
+  // Step 1, which waits for no backing.
   Duration step();
+  // Steps 2 and 3.
+  Duration step(VolumeId volume);
 
  private:
-  void attempt(bool again);
+  struct Rescue {
+    Gate gate;  // Held for an attempt.
+    std::atomic<bool> attempted = false;
+    std::atomic<bool> saved_all_writes = false;  // None exists only in memory.
+    TimePoint next_attempt;
+  };
+
+  bool disown_clean(bool again);
+  Rescue& rescue_of(VolumeId volume);
+  void await_first_attempt(VolumeId volume);
+  void attempt(VolumeId volume, Rescue& rescue);
+  bool narrow(SectorRange span, const RangeSet& kept);
   bool record(Distrust distrust, const RangeSet& kept);
+  bool may_be_dirty(SectorRange range);
+  Status check_saved(SectorRange range);
   Error refusal() const;
 
-  Environment& env_;
-  CacheDevices& devices_;
-  SuperblockStore& superblocks_;
-  Journal& journal_;
-  VolumeTable& volumes_;
+  Store& store_;
   NoteStore& notes_;
   const Rescuer rescuer_;
 
-  Gate gate_;  // For attempts, and what follows.
+  Gate recording_;  // For each record, and for changes to `left_behind_`.
+  std::atomic<bool> announced_ = false;
   std::atomic<bool> clean_disowned_ = false;
-  TimePoint next_attempt_;
-  std::atomic<bool> attempted_ = false;
 
   mutable Mutex mutex_;
   RangeSet left_behind_;
-  std::set<VolumeId> saved_;  // Those with no write that exists only in memory.
+  std::map<VolumeId, Rescue> rescues_;
 };
 
 }  // namespace bcache

@@ -19,16 +19,22 @@ Status DirtyFlags::raise_during_flush() {
 
 Status DirtyFlags::settle(bool writable) {
   if (writable) TRY(claim_label());
-  const bool label_is_raised = label_ && label_->says_dirty();
-  if (!(label_is_raised || (claim_ && claim_->may_stand())) || !is_complete()) return {};
-  const RangeLocks::Claim no_writes = writes_.lock(id_.span());
-  if (!is_complete()) return {};
-  TRY(retirement_.commit(id_));
-  if (!is_complete()) return {};
-  if (label_is_raised) TRY(label_->mark_complete(label_flusher()));
-  const std::lock_guard no_flush(flusher_.gate());
-  if (claim_ && is_complete()) claim_->withdraw();
-  return {};
+  for (;;) {
+    const bool label_is_raised = label_ && label_->says_dirty();
+    if (!(label_is_raised || (claim_ && claim_->may_stand())) || !is_complete()) return {};
+    // A flush may hang, so it is waited for here, and never while writes are held up.
+    (void)std::lock_guard(flusher_.gate());
+
+    const RangeLocks::Claim no_writes = writes_.lock(id_.span());
+    if (!is_complete()) return {};
+    TRY(retirement_.commit(id_));
+    if (!is_complete()) return {};
+    if (label_is_raised) TRY(label_->mark_complete(label_flusher()));
+    const std::unique_lock no_flush(flusher_.gate(), std::try_to_lock);
+    if (!no_flush) continue;
+    if (claim_ && is_complete()) claim_->withdraw();
+    return {};
+  }
 }
 
 Status DirtyFlags::mark_detached() {

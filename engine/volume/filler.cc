@@ -12,6 +12,7 @@ constexpr Sector kHoleWindow = to_sectors(256_MiB);
 constexpr Sector kSmallestHole = to_sectors(32_KiB);
 constexpr size_t kMostHoleWindows = 64;
 constexpr size_t kExtentsPerHole = 256;
+constexpr size_t kExtentsPerFirstHole = 8;
 // Speculation and prefetching share buckets with no client's misses.
 constexpr uint64_t kBackgroundClient = UINT64_MAX;
 
@@ -72,17 +73,18 @@ Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Byte
   return {};
 }
 
-Result<std::vector<Allocation>> Filler::block_status(ByteRange range, bool remember,
+Result<std::vector<Allocation>> Filler::block_status(StatusQuery query, bool remember,
                                                      Urgency urgency) {
-  if (!remember) return link_.block_status(range, urgency);
+  if (!remember) return link_.block_status(query, urgency);
   // Writeback turns dirty data over a hole into backing data at any time, so a hole is believed
   // only where the cache had nothing before the backing was asked.
-  const SectorRange sectors = link_.sectors_covering(range);
+  const SectorRange sectors = link_.sectors_covering(query.range);
   RangeLocks::Claim watch = writes_.watch(sectors);
   const uint64_t flush_failures = flusher_.failures();
   std::vector<Extent> known;
-  const Result<Sector> reached = map_.lookup(sectors, known, {.limit = kExtentsPerHole});
-  auto runs = link_.block_status(range, urgency);
+  const Result<Sector> reached = map_.lookup(
+      sectors, known, {.limit = query.first_run_only ? kExtentsPerFirstHole : kExtentsPerHole});
+  auto runs = link_.block_status(query, urgency);
   if (!runs || !reached || !watch.secure()) return runs;
 
   for (const Allocation& run : *runs) {
@@ -107,7 +109,7 @@ void Filler::learn_holes(SectorRange range) {
     const std::vector<SectorRange> asked = asked_for_holes_.within(range);
     if (asked.size() == 1 && asked[0] == range) return;
   }
-  const auto runs = block_status(link_.bytes_of(window), true, Urgency::kBackground);
+  const auto runs = block_status({link_.bytes_of(window)}, true, Urgency::kBackground);
   if (!runs) return;
   const Lock lock(mutex_);
   if (asked_for_holes_.size() >= kMostHoleWindows) asked_for_holes_ = {};
@@ -160,9 +162,11 @@ Duration Filler::step() {
   const Task task = tasks_.front();
   tasks_.pop_front();
   ++running_;
+  if (!tasks_.empty() && running_ < most) wake_();
   {
     const Unlocked unlocked(lock);
-    fetch_missing(task).ignore();  // Whoever needs it fetches it again, and sees the error.
+    // Whoever needs it fetches it again, and sees the error.
+    or_out_of_memory([&] { return fetch_missing(task); }).ignore();
   }
   --running_;
   return kAgain;

@@ -22,7 +22,7 @@ class Filler {
     uint64_t client = 0;
   };
 
-  // `wake` asks for threads to call `step`. `filled` is called after each insertion.
+  // `wake` asks for one more thread to call `step`. `filled` is called after each insertion.
   Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
          RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
          std::function<void()> filled);
@@ -34,7 +34,7 @@ class Filler {
                Urgency urgency);
 
   // The backing's block status. Holes are remembered, if `remember`.
-  Result<std::vector<Allocation>> block_status(ByteRange range, bool remember, Urgency urgency);
+  Result<std::vector<Allocation>> block_status(StatusQuery query, bool remember, Urgency urgency);
 
   // The size of a background fetch.
   ByteCount fetch_size() const;

@@ -17,6 +17,7 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       id_(record.id),
       thin_(record.thin),
       session_(session),
+      link_(link),
       flusher_(flusher),
       sentry_(sentry),
       flags_(flags),
@@ -47,9 +48,12 @@ void Upkeep::note_change(bool urgent) {
 Duration Upkeep::step() {
   // Before looking, so that a change which comes too late for this step asks for another.
   background_idle_ = true;
-  const Duration flush = store_.devices.failed() ? kUntilWoken : flusher_.step();
+  const Duration flush = store_.devices.failed() ? retirement_.step(id_) : flusher_.step();
   const Duration rest = std::min(flush, writable_ && !thin_ ? writeback_.step() : kUntilWoken);
-  if (rest == kUntilWoken && flags_.settle(writable_)) return rest;
+  if (rest == kUntilWoken) {
+    const std::unique_lock turn(settling_, std::try_to_lock);
+    if (turn && flags_.settle(writable_)) return rest;
+  }
   background_idle_ = false;
   return std::min(rest, kLongestRest);
 }
@@ -74,9 +78,10 @@ Status Upkeep::drain(const Progress& progress) {
 }
 
 void Upkeep::write_back_while(const std::function<bool()>& wanted) {
-  if (thin_ || !writable_ || !wanted()) return;
+  const auto goes_on = [&](ByteCount, ByteCount) { return link_.health().answers() && wanted(); };
+  if (thin_ || !writable_ || !goes_on({}, {})) return;
   // It ends by being cancelled, and the caller sees what it has achieved.
-  writeback_.drain([&](ByteCount, ByteCount) { return wanted(); }).ignore();
+  writeback_.drain(goes_on).ignore();
 }
 
 Status Upkeep::finish() {
@@ -87,7 +92,8 @@ Status Upkeep::finish() {
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
   if (thin_ || !writable_) return leave_behind(ranges, store_.map);
-  return rescue_dirty_data(ranges, store_.map, run_writer_, flusher_);
+  return rescue_dirty_data(store_.env.runtime, ranges, store_.map, run_writer_, flusher_,
+                           writeback_.parallelism());
 }
 
 DirtyState Upkeep::measure() const {
@@ -95,7 +101,8 @@ DirtyState Upkeep::measure() const {
                                       session_.counters.get(VolumeCounter::kWrites) +
                                       session_.counters.get(VolumeCounter::kZeroes),
                    .must_drain = store_.is_degraded(),
-                   .cache_failed = store_.devices.failed()};
+                   .cache_failed = store_.devices.failed(),
+                   .backing = link_.health()};
   const Lock lock(store_.env.metadata);
   const VolumeRecord* record = store_.volumes.find(lock, id_);
   const Sector dirty = record != nullptr && !thin_ ? record->dirty : Sector();
@@ -122,7 +129,9 @@ DirtyState Upkeep::measure() const {
 void Upkeep::describe(VolumeReport& report) const {
   const Writeback::Figures figures = writeback_.figures();
   report.writable = writable_;
-  report.dirty_target = measure().target;
+  const DirtyState state = measure();
+  report.outage = state.backing.outage;
+  report.dirty_target = state.target;
   report.writeback_rate = figures.rate;
   report.writeback_throughput = figures.throughput;
   report.writeback_error = figures.error;

@@ -12,7 +12,7 @@ namespace bcache {
 // Thread-safe.
 class Upkeep {
  public:
-  // `wake` asks for threads to call `step`, and returns whether there are any.
+  // `wake` asks for one more thread to call `step`, and returns whether there are any.
   Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
          BackingLink& link, BackingFlusher& flusher, Sentry& sentry, DirtyFlags& flags,
          std::function<bool()> wake);
@@ -24,8 +24,6 @@ class Upkeep {
   // After a change that may give `step` something to do.
   void note_change(bool urgent);
   Duration step();
-  // How many threads `step` can use for writing.
-  uint32_t parallelism() const { return writeback_.parallelism(); }
 
   // Returns when all earlier writes are on the backing and flushed, or when that cannot be done.
   // Implies `allow_writes`.
@@ -35,7 +33,7 @@ class Upkeep {
   // Writes out what a failed cache has dirty in `ranges`.
   Rescued rescue(const RangeSet& ranges);
   // Before the backing is let go: flushes it, notes how it is left, and has it marked complete if
-  // it is. A checkpoint must follow.
+  // it is. A commit must follow.
   Status finish();
 
   DirtyState measure() const;
@@ -48,6 +46,7 @@ class Upkeep {
   const VolumeId id_;
   const bool thin_;
   const VolumeSession& session_;
+  BackingLink& link_;
   BackingFlusher& flusher_;
   Sentry& sentry_;
   DirtyFlags& flags_;
@@ -57,6 +56,7 @@ class Upkeep {
   mutable Writeback writeback_;
   std::atomic<bool> writable_ = false;
   std::atomic<bool> background_idle_ = true;
+  Gate settling_;  // So that one thread at most waits for the flags.
 };
 
 }  // namespace bcache

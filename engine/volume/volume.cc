@@ -1,13 +1,16 @@
 #include "engine/volume/volume.h"
 
 #include "engine/policy/bypass.h"
+#include "engine/volume/growth.h"
 
 namespace bcache {
 namespace {
 
-constexpr size_t kExtentsPerStatus = 1024;
 // Shorter runs are not bypassed by default, so for them the cache's free space is not looked at.
 constexpr ByteCount kShortRun = 1_MiB;
+
+// Beside the writes, one for writeback's flush and one for the clients' writes'.
+constexpr uint32_t kMostUpkeepThreads = kMaximumWritebackThreads + 2;
 
 // Times a request, for as long as it lives.
 class Stopwatch {
@@ -40,17 +43,27 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       flags_(store, retirement, id_, flusher_, writes_, std::move(bond.label),
              std::move(bond.claim)),
       upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
-              services.wake_writeback),
-      filler_(store.env, store.map, *link_, flusher_, writes_, counters_, services.wake_fetching,
-              [this] { upkeep_.note_change(false); }),
+              [this, &dispatcher = services.dispatcher] {
+                upkeep_job_.wake();
+                return dispatcher.is_running();
+              }),
+      filler_(
+          store.env, store.map, *link_, flusher_, writes_, counters_, [this] { fetch_job_.wake(); },
+          [this] { upkeep_.note_change(false); }),
       read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
                  filler_, counters_, store.capacity(Lock(store.env.metadata))),
+      status_path_(store.devices, store.map, *link_, filler_, read_path_),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
                   {.announce_dirty = [this] { return flags_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = services.make_room}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
-      detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_) {
+      detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_),
+      upkeep_job_(services.dispatcher, "bcache-wb", kMostUpkeepThreads,
+                  [this] { return upkeep_.step(); }),
+      fetch_job_(services.dispatcher, "bcache-fetch", kMostBackgroundFetches,
+                 [this] { return filler_.step(); }),
+      sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return sentry_.step(); }) {
   if (!thin_) link_->observe(sentry_);
 }
 
@@ -130,13 +143,14 @@ Status Volume::before_write() {
 
 // Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
 template <typename Apply>
-Status Volume::change(bool fua, const Apply& apply) {
+Status Volume::change(ByteRange bytes, bool fua, const Apply& apply) {
   const bool durably = fua || store_.env.settings.durability.get() == Durability::kWrite;
   const uint64_t flush_failures = durably ? flusher_.failures() : 0;
   const Result<bool> absorbed = apply();
+  if (!absorbed) upkeep_.note_change(false);
   if (!absorbed || !durably) return absorbed.status();
   if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
-  return retirement_.commit(id_);
+  return retirement_.commit(link_->sectors_covering(bytes));
 }
 
 Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua) {
@@ -149,7 +163,7 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
   counters_.add(VolumeCounter::kWriteBytes, bytes.length());
 
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
-  return change(fua, [&] {
+  return change(bytes, fua, [&] {
     Result<bool> absorbed = write_bytes(bytes, data, run, client.id);
     if (absorbed && *absorbed) {
       counters_.add(VolumeCounter::kAbsorbedWrites);
@@ -187,7 +201,7 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
 Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
   store_.devices.count_request();
   counters_.add(VolumeCounter::kZeroes);
-  return change(fua, [&] { return zero_bytes(bytes, flags); });
+  return change(bytes, fua, [&] { return zero_bytes(bytes, flags); });
 }
 
 Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
@@ -228,9 +242,11 @@ Status Volume::trim(ByteRange bytes, bool fua) {
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};
-  return change(fua, [&] {
+  return change(bytes, fua, [&] {
     const RangeLocks::Claim claim = writes_.lock(range);
-    return write_path_.apply({Change::Kind::kTrim, range}, Route::kAround);
+    const bool absorbs = !thin_ && mode() == Mode::kWriteback;
+    return write_path_.apply({Change::Kind::kTrim, range},
+                             absorbs ? Route::kAroundOrAbsorb : Route::kAround);
   });
 }
 
@@ -239,53 +255,29 @@ Status Volume::flush() {
   counters_.add(VolumeCounter::kFlushes);
   // The backing first, so that the commit also clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
+  if (!flushed) upkeep_.note_change(false);
   TRY(retirement_.commit(id_));
   return flushed;
 }
 
-Result<std::vector<Allocation>> Volume::block_status(ByteRange bytes) {
-  // The index first: what is dirty now may be on the backing by the time that is asked, but not
-  // the other way round.
-  const SectorRange range = link_->sectors_covering(bytes);
-  std::vector<Extent> dirty;
-  const Result<Sector> reached = read_path_.find_dirty(range, dirty, kExtentsPerStatus);
-  TRY(reached);
-  bytes = bytes.intersect(link_->bytes_of({range.begin, *reached}));
+Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
+  const bool remembers = !thin_ && mode() != Mode::kNone && !store_.env.settings.write_only.get() &&
+                         !store_.devices.failed() && link_->info().can_report_holes;
+  return status_path_.block_status(query, remembers);
+}
 
-  std::vector<Allocation> below;
-  if (const auto gaps = gaps_between(dirty, {range.begin, *reached}); !gaps.empty()) {
-    const bool remembers = !thin_ && mode() != Mode::kNone &&
-                           !store_.env.settings.write_only.get() && !store_.devices.failed() &&
-                           link_->info().can_report_holes;
-    auto runs =
-        filler_.block_status(bytes.intersect(link_->bytes_of({gaps.front().begin, *reached})),
-                             remembers, Urgency::kClient);
-    TRY(runs);
-    below = std::move(*runs);
-    bytes.end = below.back().range.end;
-  }
+Status Volume::follow_growth() {
+  const std::lock_guard turn(administration_);
+  return bcache::follow_growth(store_, *link_, writes_);
+}
 
-  std::vector<Allocation> runs;
-  auto run = below.begin();
-  auto extent = dirty.begin();
-  for (ByteCount at = bytes.begin; at < bytes.end; at = runs.back().range.end) {
-    while (extent != dirty.end() && link_->bytes_of(extent->range).end <= at) ++extent;
-    while (run != below.end() && run->range.end <= at) ++run;
-    const ByteRange covered =
-        extent != dirty.end() ? link_->bytes_of(extent->range) : ByteRange{bytes.end, bytes.end};
-    const Allocation next =
-        covered.begin <= at
-            ? Allocation{{at, std::min(covered.end, bytes.end)},
-                         extent->kind == ExtentKind::kHole,
-                         extent->reads_zero()}
-            : Allocation{{at, std::min(run->range.end, covered.begin)}, run->hole, run->zero};
-    if (!runs.empty() && runs.back().hole == next.hole && runs.back().zero == next.zero) {
-      runs.back().range.end = next.range.end;
-    } else {
-      runs.push_back(next);
-    }
-  }
-  return runs;
+void Volume::start_work() {
+  upkeep_job_.wake();
+  if (!thin_) sentry_job_.wake();
+}
+
+void Volume::stop_work() {
+  for (Job* job : {&sentry_job_, &fetch_job_, &upkeep_job_}) job->stop();
 }
 
 VolumeReport report_record(const VolumeRecord& record) {

@@ -1,11 +1,14 @@
 // One export: a backing and its share of the cache, or a thin volume.
 //
-// Here requests are counted, brought to whole sectors, and given their route. ReadPath and
-// WritePath carry them out. All that is not a request is left to the parts that it holds.
+// Here requests are counted, brought to whole sectors, and given their route. ReadPath,
+// WritePath and StatusPath carry them out. All that is not a request is left to the parts that it
+// holds.
 #pragma once
 
+#include "engine/base/dispatcher.h"
 #include "engine/volume/detachment.h"
 #include "engine/volume/read_path.h"
+#include "engine/volume/status_path.h"
 #include "engine/volume/warmer.h"
 #include "engine/volume/write_path.h"
 
@@ -13,10 +16,7 @@ namespace bcache {
 
 // What a volume needs of the cache set around it.
 struct SetServices {
-  // Asks for threads to call Upkeep::step. False if there are none.
-  std::function<bool()> wake_writeback;
-  // Asks for threads to call Filler::step.
-  std::function<void()> wake_fetching;
+  Dispatcher& dispatcher;
   // For a thin volume: frees space at the other volumes' expense. False if there is none to be had.
   std::function<bool()> make_room;
 };
@@ -48,8 +48,17 @@ class Volume {
   Status zero(ByteRange bytes, ZeroFlags flags, bool fua);
   Status trim(ByteRange bytes, bool fua);
   Status flush();
-  // Consecutive runs from `bytes.begin`: at least one, and none past `bytes.end`.
-  Result<std::vector<Allocation>> block_status(ByteRange bytes);
+  // Consecutive runs from `query.range.begin`: at least one, and none past its end.
+  Result<std::vector<Allocation>> block_status(StatusQuery query);
+
+  // Takes on the size of a backing that has grown.
+  Status follow_growth();
+
+  // Background work runs between these two. The second waits for the steps under way.
+  void start_work();
+  void stop_work();
+  // When something that all volumes depend on has changed.
+  void wake() { upkeep_job_.wake(); }
 
   Upkeep& upkeep() { return upkeep_; }
   Sentry& sentry() { return sentry_; }
@@ -65,7 +74,7 @@ class Volume {
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
   template <typename Apply>
-  Status change(bool fua, const Apply& apply);
+  Status change(ByteRange bytes, bool fua, const Apply& apply);
   Result<bool> zero_bytes(ByteRange bytes, ZeroFlags flags);
 
   Store& store_;
@@ -86,9 +95,14 @@ class Volume {
   Upkeep upkeep_;
   Filler filler_;
   ReadPath read_path_;
+  StatusPath status_path_;
   WritePath write_path_;
   Warmer warmer_;
   Detachment detachment_;
+  // Last, so that they stop first.
+  Job upkeep_job_;
+  Job fetch_job_;
+  Job sentry_job_;
 };
 
 // Of a volume as it is stored; `Volume::report` adds what only an attached one has.

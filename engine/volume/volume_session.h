@@ -10,6 +10,7 @@ struct VolumeSession {
   Counters<VolumeCounter> counters;
   std::atomic<std::optional<Mode>> chosen_mode{};  // Overrides the cache's.
   std::atomic<bool> detached = false;              // Nothing of it is cached until it rejoins.
+  std::atomic<TimePoint> last_attached{};
   BackingFlusher::Losses losses;  // A client that reconnects has yet to hear of them.
 
   // The mode that requests follow now.

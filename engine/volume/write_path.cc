@@ -5,9 +5,12 @@ namespace {
 
 constexpr int kAttemptsUnderFailingFlushes = 3;
 constexpr int kCollectionsPerWrite = 4;
+// For writeback to leave its range.
+constexpr Duration kTrimPatience = std::chrono::seconds(5);
 
 ExtentKind zero_kind(const Change& change) {
-  return change.flags.may_trim ? ExtentKind::kHole : ExtentKind::kZero;
+  const bool may_trim = change.flags.may_trim || change.kind == Change::Kind::kTrim;
+  return may_trim ? ExtentKind::kHole : ExtentKind::kZero;
 }
 
 }  // namespace
@@ -50,21 +53,45 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
     return false;
   }
 
-  // Going around dirty data would cost a flush of the backing.
-  Status sent;
-  if (route == Route::kAroundOrAbsorb && !overlaps_dirty(change.range)) {
-    sent = send(change, false);
-    if (sent) return false;
+  const std::optional<Status> sent =
+      route == Route::kAroundOrAbsorb ? try_around(change) : std::nullopt;
+  if (sent && *sent) return false;
+  if (change.kind == Change::Kind::kTrim && !sent) {
+    TRY(trim_without_backing(change));
+    return true;
   }
+  if (change.kind == Change::Kind::kTrim && is_an_answer(sent->error())) {
+    flusher_.note_failed_write(change.range);
+    return sent->error();
+  }
+
   const Result<Sector> reached = absorb(change);
+  if (reached && *reached == change.range.end) return true;
+  if (sent) flusher_.note_failed_write(change.range);
   TRY(reached);
-  if (*reached == change.range.end) return true;
-  TRY(sent);
+  // A backing that was only slow gets its time now.
+  if (sent && sent->error().code != kNoAnswer) return sent->error();
   const Change rest = change.from(*reached);
   if (route == Route::kAbsorb) counters_.add(VolumeCounter::kBypassedFull, size_of(rest.data));
+  flusher_.flush_when_quiet();
   hooks_.changed(true);
   TRY(send(rest, false));
   return false;
+}
+
+// Nothing if the change is better not sent.
+std::optional<Status> WritePath::try_around(const Change& change) {
+  if (!link_.health().answers()) return std::nullopt;
+  const bool is_trim = change.kind == Change::Kind::kTrim;
+  // Going around dirty data costs a flush of the backing, which only a trim is worth.
+  if (!is_trim && overlaps_dirty(change.range)) return std::nullopt;
+  const std::optional<RangeLocks::Claim> against_writeback =
+      link_.try_lock(change.range, is_trim ? kTrimPatience : Duration());
+  if (!against_writeback) return std::nullopt;
+  Status sent = send_locked(change, false, Urgency::kOptional);
+  flusher_.flush_when_quiet();
+  hooks_.changed(false);
+  return sent;
 }
 
 bool WritePath::overlaps_dirty(SectorRange range) {
@@ -95,6 +122,16 @@ Result<Sector> WritePath::absorb(const Change& change) {
   return rest.begin;
 }
 
+// A trim is only a hint. Dirty data in its range becomes a hole, which frees its space; to make one
+// of the rest might cost a backing that cannot punch holes a write of it all.
+Status WritePath::trim_without_backing(const Change& change) {
+  const auto punch = [](const Lock& /*lock*/, Extent& extent) {
+    extent = {.range = extent.range, .kind = ExtentKind::kHole, .dirty = true};
+    return true;
+  };
+  return map_.edit(change.range, punch, true);
+}
+
 Status WritePath::absorb_or_fail(Change change) {
   for (int collections = 0;;) {
     const Result<Sector> reached = absorb(change);
@@ -111,13 +148,17 @@ Status WritePath::absorb_or_fail(Change change) {
 
 Status WritePath::send(const Change& change, bool cache_it) {
   const RangeLocks::Claim against_writeback = link_.lock(change.range);
+  return send_locked(change, cache_it, Urgency::kClient);
+}
+
+Status WritePath::send_locked(const Change& change, bool cache_it, Urgency urgency) {
   const Result<bool> has_dirty = map_.prepare_backing_write(change.range);
   TRY(has_dirty);
   // A write of part of a sector takes the rest from dirty data. A piece of an earlier write must
   // not reach the backing while a crash could still lose the whole.
   if (*has_dirty) TRY(map_.make_durable(change.range));
   uint64_t flush_failures = 0;
-  TRY(change_backing(change, flush_failures));
+  TRY(change_backing(change, urgency, flush_failures));
 
   if (*has_dirty) {
     if (env_.runtime.upholds(Rule::kFlushBeforeDroppingDirty)) TRY(flusher_.flush());
@@ -137,16 +178,19 @@ Status WritePath::send(const Change& change, bool cache_it) {
   return {};
 }
 
-Status WritePath::change_backing(const Change& change, uint64_t& flush_failures) {
+Status WritePath::change_backing(const Change& change, Urgency urgency, uint64_t& flush_failures) {
   for (int attempt = 1;; ++attempt) {
     flush_failures = flusher_.failures();
-    Status status = change.kind == Change::Kind::kWrite
-                        ? link_.write(change.range, change.data, Urgency::kClient)
-                    : change.kind == Change::Kind::kZero
-                        ? link_.zero(change.range, change.flags, Urgency::kClient)
-                        : link_.trim(change.range);
-    // Even a failed one may have changed something.
-    if (flusher_.note_write(change.range, flush_failures) || !status) return status;
+    Status status =
+        change.kind == Change::Kind::kWrite  ? link_.write(change.range, change.data, urgency)
+        : change.kind == Change::Kind::kZero ? link_.zero(change.range, change.flags, urgency)
+                                             : link_.trim(change.range, urgency);
+    // Even a failed one may have changed something. If the cache takes it after all, writeback sees
+    // to the flush.
+    const FlushDebt debt = status                          ? FlushDebt::kOwed
+                           : urgency == Urgency::kOptional ? FlushDebt::kNone
+                                                           : FlushDebt::kDoubtful;
+    if (flusher_.note_write(change.range, debt, flush_failures) || !status) return status;
     if (attempt == kAttemptsUnderFailingFlushes) {
       return Error{EIO, "flushes of the backing keep failing, and may have dropped the write"};
     }
@@ -158,7 +202,7 @@ Status WritePath::pass_through(const Change& change) {
   counters_.add(VolumeCounter::kBypassedFailed, size_of(change.data));
   const RangeLocks::Claim against_rescue = link_.lock(change.range);
   uint64_t flush_failures = 0;
-  return change_backing(change, flush_failures);
+  return change_backing(change, Urgency::kClient, flush_failures);
 }
 
 }  // namespace bcache

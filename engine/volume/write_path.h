@@ -21,14 +21,14 @@ struct Change {
   ZeroFlags flags;  // For a zero.
   uint64_t client = 0;
 
-  // What is left of it from `position` on.
+  // The part of this change from `position` on.
   Change from(Sector position) const;
 };
 
 enum class Route {
   kAbsorb,          // Or around, if the cache is full.
   kAbsorbOrFail,    // For a thin volume.
-  kAroundOrAbsorb,  // Around, but absorbed if that is cheaper, or the backing fails.
+  kAroundOrAbsorb,  // Around, but absorbed if that is cheaper, or the backing fails or hangs.
   kThrough,
   kAround,
 };
@@ -57,8 +57,11 @@ class WritePath {
   Result<Sector> absorb(const Change& change);
   Status absorb_or_fail(Change change);
   bool overlaps_dirty(SectorRange range);
+  std::optional<Status> try_around(const Change& change);
+  Status trim_without_backing(const Change& change);
   Status send(const Change& change, bool cache_it);
-  Status change_backing(const Change& change, uint64_t& flush_failures);
+  Status send_locked(const Change& change, bool cache_it, Urgency urgency);
+  Status change_backing(const Change& change, Urgency urgency, uint64_t& flush_failures);
   Status pass_through(const Change& change);
 
   Environment& env_;

@@ -11,6 +11,7 @@
 #pragma once
 
 #include "engine/base/settings.h"
+#include "engine/io/backing.h"
 #include "engine/policy/writeback_rate.h"
 
 namespace bcache {
@@ -24,6 +25,7 @@ struct DirtyState {
   uint64_t client_requests = 0;
   bool must_drain = false;
   bool cache_failed = false;
+  BackingHealth backing;
 };
 
 struct Pace {

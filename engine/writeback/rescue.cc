@@ -9,7 +9,8 @@ constexpr size_t kMostRangesLeft = 1U << 18;
 
 class Rescuer {
  public:
-  Rescuer(ExtentMap& map, RunWriter& writer) : map_(map), writer_(writer) {}
+  Rescuer(Runtime& runtime, ExtentMap& map, RunWriter& writer, uint32_t threads)
+      : runtime_(runtime), map_(map), writer_(writer), threads_(threads) {}
 
   // False if it is no use going on.
   bool rescue(SectorRange rest) {
@@ -24,9 +25,12 @@ class Rescuer {
         continue;
       }
       const std::vector<WriteRun> runs = plan_runs(extents, writer_.shape());
-      for (const WriteRun& run : runs) write(run.range.intersect(rest), extents);
-      if (failures_ >= kRescueFailuresInARow || result.left_behind.size() > kMostRangesLeft)
-        return false;
+      std::atomic<size_t> next = 0;
+      run_in_parallel(runtime_, "bcache-rescue", std::min<size_t>(threads_, runs.size()), [&] {
+        for (size_t run = next++; run < runs.size(); run = next++)
+          write(runs[run].range.intersect(rest), extents);
+      });
+      if (has_given_up_ || result.left_behind.size() > kMostRangesLeft) return false;
       rest.begin = runs.size() == kMostRuns ? runs.back().range.end : *reached;
     }
     return true;
@@ -36,9 +40,11 @@ class Rescuer {
 
  private:
   void write(SectorRange range, const std::vector<Extent>& extents) {
-    if (failures_ >= kRescueFailuresInARow) return;
+    if (has_given_up_) return;
     const Result<WrittenRun> written = writer_.rescue(range);
+    const Lock lock(mutex_);
     failures_ = written ? 0 : failures_ + 1;
+    if (failures_ >= kRescueFailuresInARow) has_given_up_ = true;
     if (written) {
       // What is still in memory can always be read, so this data had been committed. Its keys may
       // not have been.
@@ -58,8 +64,12 @@ class Rescuer {
     result.leaves_unsaved_writes |= map_.has_uncommitted_change(range);
   }
 
+  Runtime& runtime_;
   ExtentMap& map_;
   RunWriter& writer_;
+  const uint32_t threads_;
+  std::atomic<bool> has_given_up_ = false;
+  Mutex mutex_;  // For `failures_` and `result`.
   int failures_ = 0;
 };
 
@@ -72,10 +82,10 @@ Rescued leave_behind(const RangeSet& ranges, ExtentMap& map) {
           })};
 }
 
-Rescued rescue_dirty_data(const RangeSet& ranges, ExtentMap& map, RunWriter& writer,
-                          BackingFlusher& flusher) {
+Rescued rescue_dirty_data(Runtime& runtime, const RangeSet& ranges, ExtentMap& map,
+                          RunWriter& writer, BackingFlusher& flusher, uint32_t threads) {
   const uint64_t flush_failures = flusher.failures();
-  Rescuer rescuer(map, writer);
+  Rescuer rescuer(runtime, map, writer, threads);
   for (const SectorRange range : ranges.ranges()) {
     if (!rescuer.rescue(range)) return leave_behind(ranges, map);
   }

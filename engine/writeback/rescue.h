@@ -12,8 +12,8 @@ struct Rescued {
 };
 
 // All that is dirty in `ranges` and not left behind is on the backing, and flushed.
-Rescued rescue_dirty_data(const RangeSet& ranges, ExtentMap& map, RunWriter& writer,
-                          BackingFlusher& flusher);
+Rescued rescue_dirty_data(Runtime& runtime, const RangeSet& ranges, ExtentMap& map,
+                          RunWriter& writer, BackingFlusher& flusher, uint32_t threads);
 
 // For when the backing cannot be written.
 Rescued leave_behind(const RangeSet& ranges, ExtentMap& map);

@@ -5,7 +5,7 @@ namespace bcache {
 Result<WrittenRun> RunWriter::write(SectorRange asked, bool is_rescue) {
   const bool excludes = env_.runtime.upholds(Rule::kExcludeWriteback);
   const RunShape units = shape();
-  const SectorRange range = asked.widen_to(units.unit).intersect(link_.sectors());
+  const SectorRange range = units.grid.widen(asked).intersect(units.volume);
   WrittenRun written{link_.lock(excludes ? range : SectorRange()), flusher_.failures(), range};
 
   for (SectorRange rest = range; !rest.empty();) {

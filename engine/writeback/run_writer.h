@@ -27,7 +27,7 @@ class RunWriter {
             BackingLink& link, BackingFlusher& flusher)
       : env_(env), devices_(devices), map_(map), reader_(reader), link_(link), flusher_(flusher) {}
 
-  RunShape shape() const { return {link_.write_unit(), link_.sectors().end}; }
+  RunShape shape() const { return {link_.write_grid(), link_.sectors()}; }
   // Writes what is dirty in `range` now.
   Result<WrittenRun> write(SectorRange range) { return write(range, false); }
   // The same for a failed cache. Its index no longer follows the backing, so only the dirty keys

@@ -14,33 +14,37 @@ class RunPlanner {
   explicit RunPlanner(const RunShape& shape) : shape_(shape) {}
 
   void add(const WriteRun& span) {
-    SectorRange padded = span.range;
-    if (padded.end == shape_.volume_end) padded.end = padded.end.round_up(shape_.unit);
-    const SectorRange whole_units = padded.narrow_to(shape_.unit);
-    if (shape_.whole_units_only) return extend(whole_units, span.kind);
-    if (span.kind == ExtentKind::kData || whole_units.empty()) {
-      return extend(padded.widen_to(shape_.unit), ExtentKind::kData);
-    }
-    extend({padded.begin.round_down(shape_.unit), whole_units.begin}, ExtentKind::kData);
-    extend(whole_units, span.kind);
-    extend({whole_units.end, padded.end.round_up(shape_.unit)}, ExtentKind::kData);
+    const Grid& grid = shape_.grid;
+    // The volume's first and last blocks count as whole, though it has only a part of each.
+    SectorRange whole = span.range;
+    if (whole.begin != shape_.volume.begin) whole.begin = grid.round_up(whole.begin);
+    if (whole.end != shape_.volume.end) whole.end = grid.round_down(whole.end);
+    if (shape_.whole_units_only) return extend(whole, span.kind);
+
+    const SectorRange widened = grid.widen(span.range);
+    if (span.kind == ExtentKind::kData || whole.empty()) return extend(widened, ExtentKind::kData);
+    extend({widened.begin, whole.begin}, ExtentKind::kData);
+    extend(whole, span.kind);
+    extend({whole.end, widened.end}, ExtentKind::kData);
   }
 
   std::vector<WriteRun> finish() { return std::move(runs_); }
 
  private:
   void extend(SectorRange range, ExtentKind kind) {
+    const Grid& grid = shape_.grid;
     const Sector longest =
-        std::max(shape_.unit, kind == ExtentKind::kData ? kLongestDataRun : kLongestZeroRun);
-    range =
-        range.intersect({runs_.empty() ? Sector(0) : runs_.back().range.end, shape_.volume_end});
+        std::max(grid.unit, kind == ExtentKind::kData ? kLongestDataRun : kLongestZeroRun);
+    const auto limit_of = [&](SectorRange run) { return grid.round_down(run.begin + longest); };
+    range = range.intersect(
+        {runs_.empty() ? shape_.volume.begin : runs_.back().range.end, shape_.volume.end});
     while (!range.empty() && runs_.size() < kMostRuns) {
       if (runs_.empty() || runs_.back().kind != kind || runs_.back().range.end != range.begin ||
-          runs_.back().range.length() == longest) {
+          range.begin == limit_of(runs_.back().range)) {
         runs_.push_back({{range.begin, range.begin}, kind});
       }
       SectorRange& last = runs_.back().range;
-      range.begin = last.end = std::min(range.end, last.begin + longest);
+      range.begin = last.end = std::min(range.end, limit_of(last));
     }
   }
 

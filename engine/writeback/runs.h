@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "engine/base/grid.h"
 #include "engine/format/extent.h"
 
 namespace bcache {
@@ -14,8 +15,8 @@ struct WriteRun {
 };
 
 struct RunShape {
-  Sector unit;
-  Sector volume_end;
+  Grid grid;
+  SectorRange volume;
   bool whole_units_only = false;  // Leave out the units that are only partly dirty.
 };
 

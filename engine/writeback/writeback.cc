@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/scope_exit.h"
+
 namespace bcache {
 namespace {
 
@@ -46,7 +48,7 @@ Writeback::Writeback(Environment& env, ExtentMap& map, BackingLink& link, Backin
 uint32_t Writeback::parallelism() const {
   if (const uint32_t chosen = env_.settings.writeback_threads.get(); chosen != 0) return chosen;
   const ByteCount buffers = std::max(kRunBuffers, env_.settings.memory.get() / 8);
-  const auto affordable = static_cast<uint32_t>(buffers / to_bytes(link_.write_unit()));
+  const auto affordable = static_cast<uint32_t>(buffers / to_bytes(link_.write_grid().unit));
   return std::clamp(std::min(link_.info().parallelism, affordable), 1U, kAutoThreads);
 }
 
@@ -90,18 +92,26 @@ Duration Writeback::step() {
     if (scanning_) return kOthersAtWork;
     scan(lock);
   } else {
-    if (writing_ >= (pace.yields && link_.serves_misses() ? 1 : most_writing)) return kOthersAtWork;
+    const uint32_t room = room_for_writes(pace, most_writing);
+    if (room == 0) return kOthersAtWork;
     // Runs that wait for a flush take memory.
     if (settling_ && written_extents_ >= kExtentsPerFlush) return kOthersAtWork;
-    write_next(lock);
+    if (room > 1 && queue_.size() > 1) wake_();
+    write_next(lock, most_writing);
   }
   return kAgain;
+}
+
+uint32_t Writeback::room_for_writes(const Pace& pace, uint32_t most) const {
+  if (env_.settings.writeback_threads.get() == 0) most = std::min(most, window_.size());
+  if (pace.yields && link_.serves_misses()) most = 1;
+  return most - std::min(most, writing_);
 }
 
 void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
   // Where a partial block costs a read, every other sweep takes only the full ones. That gives
   // the rest time to fill.
-  const bool has_large_blocks = link_.write_unit() > Extent::kChunk;
+  const bool has_large_blocks = link_.write_grid().unit > Extent::kChunk;
   sweep_ = {.number = ++sweeps_,
             .began = now,
             .cursor = link_.sectors().begin,
@@ -115,7 +125,7 @@ void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
 
 void Writeback::abandon_sweep() {
   sweep_->abandoned = true;
-  sweep_->cursor = link_.sectors().end;
+  sweep_->cursor = kWholeIndex.end;
   queue_.clear();
 }
 
@@ -143,13 +153,17 @@ void Writeback::scan(Lock& lock) {
   RunShape shape = writer_.shape();
   shape.whole_units_only = sweep_->whole_units_only;
   const uint32_t least_age = sweep_->least_age;
+  std::vector<WriteRun> runs;
   scanning_ = true;
   lock.unlock();
-  std::vector<Extent> extents;
-  const Result<Sector> reached = map_.lookup(
-      rest, extents, {.dirty_only = true, .limit = kExtentsPerScan, .least_age = least_age});
+  const Result<Sector> reached = or_out_of_memory([&] {
+    std::vector<Extent> extents;
+    Result<Sector> end = map_.lookup(
+        rest, extents, {.dirty_only = true, .limit = kExtentsPerScan, .least_age = least_age});
+    runs = plan_runs(extents, shape);
+    return end;
+  });
   Sector next = reached ? *reached : map_.first_dirty_node(rest).end;
-  const std::vector<WriteRun> runs = plan_runs(extents, shape);
   if (!runs.empty() && (runs.size() == kMostRuns || runs.back().range.end > next)) {
     next = runs.back().range.end;
   }
@@ -157,19 +171,19 @@ void Writeback::scan(Lock& lock) {
   scanning_ = false;
   if (!reached) note_failure(reached.error());
   if (sweep_->abandoned) return;
-  sweep_->cursor = next;
   queue_.assign(runs.begin(), runs.end());
-  if (runs.size() > 1) wake_();
+  sweep_->cursor = next;
 }
 
-void Writeback::write_next(Lock& lock) {
+void Writeback::write_next(Lock& lock, uint32_t most) {
   const WriteRun run = queue_.front();
   queue_.pop_front();
   const ByteCount bytes = to_bytes(run.range.length());
   pacer_.note_write(bytes);
-  ++writing_;
+  const WriteWindow::Ticket ticket = window_.send(++writing_);
   lock.unlock();
-  Result<WrittenRun> written = writer_.write(run.range);
+  const TimePoint began = env_.runtime.now();
+  Result<WrittenRun> written = or_out_of_memory([&] { return writer_.write(run.range); });
   lock.lock();
   --writing_;
   if (!written) return note_failure(written.error());
@@ -183,6 +197,7 @@ void Writeback::write_next(Lock& lock) {
   }
   if (written->extents.empty()) return;
   sweep_->wrote = true;
+  window_.finish(ticket, run.kind == ExtentKind::kData ? bytes : 0_B, last_success_ - began, most);
   if (written_.empty()) first_written_ = last_success_;
   written_extents_ += written->extents.size();
   written_bytes_ += run.kind == ExtentKind::kData ? bytes : 0_B;
@@ -196,27 +211,30 @@ bool Writeback::should_settle(TimePoint now) const {
          now - first_written_ >= kTimePerFlush;
 }
 
-void Writeback::settle(Lock& lock) {
+Status Writeback::flush_and_mark_clean(std::vector<WrittenRun> runs) {
+  if (env_.runtime.upholds(Rule::kFlushBeforeClean)) TRY(flusher_.flush());
   Status status;
-  {
-    std::vector<WrittenRun> runs = std::exchange(written_, {});
-    written_extents_ = 0;
-    written_bytes_ = {};
-    settling_ = true;
-    const Unlocked unlocked(lock);
-    if (env_.runtime.upholds(Rule::kFlushBeforeClean)) status = flusher_.flush();
-    if (!status) runs.clear();
-    for (WrittenRun& run : runs) {
-      if (Status marked = writer_.mark_clean(run); !marked) {
-        status = std::move(marked);
-        continue;
-      }
-      for (const Extent& extent : run.extents) {
-        counters_.add(VolumeCounter::kWritebackBytes, to_bytes(extent.range.length()));
-      }
+  for (WrittenRun& run : runs) {
+    if (Status marked = writer_.mark_clean(run); !marked) {
+      status = std::move(marked);
+      continue;
     }
-    runs.clear();
+    for (const Extent& extent : run.extents) {
+      counters_.add(VolumeCounter::kWritebackBytes, to_bytes(extent.range.length()));
+    }
   }
+  return status;
+}
+
+void Writeback::settle(Lock& lock) {
+  std::vector<WrittenRun> runs = std::exchange(written_, {});
+  written_extents_ = 0;
+  written_bytes_ = {};
+  settling_ = true;
+  if (!queue_.empty()) wake_();
+  lock.unlock();
+  const Status status = or_out_of_memory([&] { return flush_and_mark_clean(std::move(runs)); });
+  lock.lock();
   settling_ = false;
   if (status) return;
   note_failure(status.error());
@@ -249,6 +267,10 @@ Status Writeback::drain(const Progress& progress) {
   failures_in_a_row_ = 0;
   last_success_ = env_.runtime.now();
 
+  const OnLeaving count([&] {
+    if (!lock) lock.lock();
+    --drains_;
+  });
   std::optional<Status> outcome;
   while (!outcome) {
     lock.unlock();
@@ -261,7 +283,6 @@ Status Writeback::drain(const Progress& progress) {
     if (!outcome && !goes_on) outcome = Error{ECANCELED, "the drain was cancelled"};
     if (!outcome && !is_working) progressed_.wait(lock, env_.runtime.now() + kOthersAtWork * 2);
   }
-  --drains_;
   return *outcome;
 }
 
@@ -269,9 +290,9 @@ std::optional<Status> Writeback::drain_outcome(uint64_t first_sweep, const Dirty
                                                uint64_t requests_at_start) {
   if (!state.dirty) return Status();
   if (state.cache_failed) return Error{EIO, "the cache has failed"};
-  if (error_ && failures_in_a_row_ >= kFailuresBeforeBackOff &&
-      env_.runtime.now() - last_success_ > kDrainPatience) {
-    return *error_;
+  if (env_.runtime.now() - last_success_ > kDrainPatience) {
+    if (state.backing.is_given_up) return no_answer("the backing", *state.backing.outage);
+    if (error_ && failures_in_a_row_ >= kFailuresBeforeBackOff) return *error_;
   }
   if (last_.number < first_sweep) return std::nullopt;
   const bool tried_enough = last_.number >= first_sweep + kDrainSweeps - 1;

@@ -8,6 +8,7 @@
 #include <deque>
 
 #include "engine/base/progress.h"
+#include "engine/policy/write_window.h"
 #include "engine/writeback/pacer.h"
 #include "engine/writeback/run_writer.h"
 
@@ -16,7 +17,7 @@ namespace bcache {
 // Thread-safe.
 class Writeback {
  public:
-  // `measure` takes the metadata lock. `wake` asks for threads to call `step`, and returns
+  // `measure` takes the metadata lock. `wake` asks for one more thread to call `step`, and returns
   // whether there are any.
   Writeback(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
             RunWriter& writer, Counters<VolumeCounter>& counters,
@@ -26,7 +27,7 @@ class Writeback {
   // Returns when all that was dirty at the call is on the backing and flushed.
   Status drain(const Progress& progress);
 
-  // How many runs may be in flight.
+  // The most runs that may be in flight. How many are follows from how long they take.
   uint32_t parallelism() const;
 
   struct Figures {
@@ -54,7 +55,9 @@ class Writeback {
   void abandon_sweep();
   void finish_sweep(TimePoint now);
   void scan(Lock& lock);
-  void write_next(Lock& lock);
+  uint32_t room_for_writes(const Pace& pace, uint32_t most) const;
+  void write_next(Lock& lock, uint32_t most);
+  Status flush_and_mark_clean(std::vector<WrittenRun> runs);
   void settle(Lock& lock);
   void note_failure(const Error& error);
   std::optional<Status> drain_outcome(uint64_t first_sweep, const DirtyState& state,
@@ -72,6 +75,7 @@ class Writeback {
   Mutex mutex_;
   Condition progressed_;
   Pacer pacer_;
+  WriteWindow window_;
   std::optional<Sweep> sweep_;
   Sweep last_;           // The last sweep that went over everything.
   uint64_t sweeps_ = 0;  // Begun.

@@ -179,12 +179,17 @@ Status Identifier::check_apart_from_backings(const std::string& device) const {
   return std::ranges::any_of(backings, overlaps) ? refusal : Status();
 }
 
-bool Identifier::same_disk(const std::string& name, const std::string& other) const {
-  if (parameters_.plugin.ignores_export_name()) return true;
-  if (directory_.empty()) return false;
-  const std::vector<std::string> first = paths_of(name);
-  const std::vector<std::string> second = paths_of(other);
-  return !first.empty() && !second.empty() && share_storage(first[0], second[0]);
+std::optional<Storage> Identifier::storage_of(const std::string& name) const {
+  const std::vector<std::string> paths = paths_of(name);
+  return directory_.empty() || paths.empty() ? std::nullopt : Storage::of(paths[0]);
+}
+
+bool Identifier::may_hang(const std::string& name) const {
+  const PluginProfile& plugin = parameters_.plugin;
+  if (plugin.is_held_back()) return true;
+  if (!plugin.serves_its_files()) return !plugin.is_in_memory();
+  const std::vector<LocalDisk> disks = local_disks(paths_of(name));
+  return disks.empty() || !std::ranges::all_of(disks, &LocalDisk::is_on_local_filesystem);
 }
 
 }  // namespace bcache

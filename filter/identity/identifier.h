@@ -1,6 +1,7 @@
 // Telling which disk the plugin serves, from its parameters and from this host's files.
 #pragma once
 
+#include "engine/io/storage.h"
 #include "engine/set/attacher.h"
 #include "filter/identity/local_disk.h"
 #include "filter/identity/names.h"
@@ -20,8 +21,10 @@ class Identifier {
   Status check_apart_from_cache(const std::string& name) const;
   // Refuses a device for the cache that any export is, or could come to be, made of.
   Status check_apart_from_backings(const std::string& device) const;
-  // Whether two names are known to lead to one disk.
-  bool same_disk(const std::string& name, const std::string& other) const;
+  // Where an export of a folder is stored.
+  std::optional<Storage> storage_of(const std::string& name) const;
+  // False if every call to the plugin is sure to end, as on a local filesystem.
+  bool may_hang(const std::string& name) const;
 
  private:
   // The files and devices on this host that the backing is made of.

@@ -90,6 +90,16 @@ std::optional<LocalDisk> LocalDisk::at(const std::string& path) {
   return LocalDisk(path, std::move(*storage), S_ISBLK(facts.st_mode));
 }
 
+bool LocalDisk::is_on_local_filesystem() const {
+  constexpr uint32_t kZfs = 0x2fc12fc1;
+  constexpr std::array<uint32_t, 7> kLocal = {
+      EXT4_SUPER_MAGIC,     XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC, TMPFS_MAGIC, kZfs,
+      OVERLAYFS_SUPER_MAGIC};
+  struct statfs facts {};
+  return !is_device_ && statfs(path_.c_str(), &facts) == 0 &&
+         std::ranges::find(kLocal, static_cast<uint32_t>(facts.f_type)) != kLocal.end();
+}
+
 uint64_t LocalDisk::medium() const {
   // A loop file's path says more than the loop device's name.
   const bool is_looped = is_device_ && S_ISREG(storage_.base.st_mode);

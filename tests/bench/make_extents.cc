@@ -9,6 +9,7 @@
 #include <cstdio>
 
 #include "engine/io/file_note_store.h"
+#include "engine/io/read_only_backing.h"
 #include "engine/set/provision.h"
 
 namespace bcache {
@@ -16,36 +17,14 @@ namespace {
 
 constexpr ByteCount kExtentStride = 1_KiB;
 
-// Reads as zeroes and refuses changes, so that a write which the cache does not take is an error.
-class UntouchedBacking final : public Backing {
- public:
-  explicit UntouchedBacking(ByteCount size) : size_(size) {}
-
-  BackingInfo info() const override { return {.size = size_}; }
-  Status read(ByteCount /*offset*/, Bytes data, Urgency /*urgency*/) override {
-    fill_zero(data);
-    return {};
-  }
-  Status write(ByteCount /*offset*/, ConstBytes /*data*/, Urgency /*urgency*/) override {
-    return refusal();
-  }
-  Status zero(ByteRange /*range*/, ZeroFlags /*flags*/, Urgency /*urgency*/) override {
-    return refusal();
-  }
-  Status trim(ByteRange /*range*/) override { return refusal(); }
-  Status flush() override { return {}; }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency /*urgency*/) override {
-    return std::vector<Allocation>{{.range = range}};
-  }
-
- private:
-  static Error refusal() { return {ENOSPC, "a write went around the cache: make it larger"}; }
-
-  const ByteCount size_;
-};
-
 Status write_extents(CacheSet& set, ByteCount size, uint64_t count) {
-  auto volume = set.attacher().attach({.backing = std::make_shared<UntouchedBacking>(size)});
+  const auto zeroes = [](ByteCount /*offset*/, Bytes data) {
+    fill_zero(data);
+    return Status();
+  };
+  const Error refusal{ENOSPC, "a write went around the cache: make it larger"};
+  auto volume = set.attacher().attach(
+      {.backing = std::make_shared<ReadOnlyBacking>(BackingInfo{.size = size}, zeroes, refusal)});
   TRY(volume);
   (*volume)->upkeep().allow_writes();
   Client client;

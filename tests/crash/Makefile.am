@@ -7,6 +7,7 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/cells.cc tests/crash/cells.h \
 	tests/crash/checked_volume.cc tests/crash/checked_volume.h \
 	tests/crash/faults.cc tests/crash/faults.h \
+	tests/crash/full_cache.cc tests/crash/full_cache.h \
 	tests/crash/harm.cc tests/crash/harm.h \
 	tests/crash/inspection.cc tests/crash/inspection.h \
 	tests/crash/model.cc tests/crash/model.h \
@@ -27,8 +28,10 @@ tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
 	tests/crash/damage_test.cc \
 	tests/crash/failing_devices_test.cc \
+	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \
 	tests/crash/model_test.cc \
+	tests/crash/outage_test.cc \
 	tests/crash/rules_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \
@@ -40,6 +43,15 @@ check_PROGRAMS += tests/crash/soak
 tests_crash_soak_LDADD = tests/crash/libsimulator.la
 tests_crash_soak_LDFLAGS = -no-install
 tests_crash_soak_SOURCES = tests/crash/long/soak.cc
+
+check_PROGRAMS += tests/crash/large-cache
+tests_crash_large_cache_LDADD = tests/crash/libsimulator.la
+tests_crash_large_cache_LDFLAGS = -no-install
+tests_crash_large_cache_SOURCES = tests/crash/long/large_cache.cc
+
+.PHONY: check-large
+check-large: tests/crash/large-cache
+	tests/crash/large-cache
 
 # One process a core, each with seeds of its own. Give SOAK_SEED to try new ones.
 SOAK_CUTS = 1000000

@@ -38,11 +38,11 @@ Status CheckedVolume::change(ChangeKind kind, CellRange range, bool fua,
                                                        std::to_string(change) + " at"
                                                  : "";
   if (cells().bytes(range).length() > kAtomicWrite) model_.waive_atomicity(change);
-  changing_[&Fiber::current()] = change;
+  simulation_.origin().request = change;
   trace(name.c_str(), cells().bytes(range));
   Status status = request(change);
   trace(name.c_str(), cells().bytes(range), &status);
-  changing_.erase(&Fiber::current());
+  simulation_.origin().request = 0;
 
   Answer answer = fua || server_.durable_writes_since <= began ? Answer::kDurable : Answer::kDone;
   if (!status) answer = status.error().code == ENOTSUP ? Answer::kRefused : Answer::kFailed;
@@ -57,9 +57,9 @@ CellRange CheckedVolume::cells_at(ByteRange on_backing) const {
 }
 
 void CheckedVolume::note_sent(ByteRange on_backing) {
-  const auto change = changing_.find(&Fiber::current());
+  const Value change = simulation_.origin().request;
   const CellRange range = cells_at(on_backing);
-  if (change != changing_.end() && !range.empty()) model_.note_sent(change->second, range);
+  if (change != 0 && !range.empty()) model_.note_sent(change, range);
 }
 
 void CheckedVolume::note_rescued(ByteRange on_backing) {
@@ -118,7 +118,17 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
 
 Status CheckedVolume::flush() {
   const Model::Watch watch(model_);
-  TRY(ask(clients_, watch, [&] { return volume_->flush(); }));
+  if (Status flushed = ask(clients_, watch, [&] { return volume_->flush(); }); !flushed) {
+    if (flushed.error().message.starts_with("writes may have been lost"))
+      model_.doubt_sent_changes();
+    return flushed;
+  }
+  if (const Medium medium = is_thin() ? Medium() : backing_->medium(); medium.has_unflushed()) {
+    model_.excuse_doubted(watch, [&](size_t cell) {
+      const ByteRange bytes = cells().bytes({cell, cell + 1});
+      return medium.is_unflushed({bytes.begin + data_offset_, bytes.end + data_offset_});
+    });
+  }
   model_.flushed(watch);
   model_.settle(std::min(clients_.told, watch.began()));
   if (clients_.asking == 0) model_.deny_losses(watch, clients_.told);
@@ -128,7 +138,7 @@ Status CheckedVolume::flush() {
 Status CheckedVolume::block_status(ByteRange range) {
   const Model::Watch watch(model_);
   trace("block status", range);
-  const auto runs = volume_->block_status(range);
+  const auto runs = volume_->block_status({range, simulation_.chance().one_in(2)});
   TRY(runs);
   bool consecutive = !runs->empty();
   for (const Allocation& run : *runs) {

@@ -89,7 +89,6 @@ class CheckedVolume {
   Disk* backing_;  // Null for a thin volume.
   ByteCount data_offset_;
   Client own_client_;
-  std::map<const Fiber*, Value> changing_;
   Audience clients_{"flush"};
   Audience operator_{"drain"};
   uint64_t losses_ = 0;

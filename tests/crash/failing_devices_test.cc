@@ -196,6 +196,53 @@ TEST_F(FailingCache, ARetirementOverTheLastCommitDoesNotLetItPassForUnfinished) 
   }
 }
 
+TEST_F(FailingCache, AGlitchCountsAsOneErrorAndFailsNoRequestHoweverManyMeetIt) {
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_limit = 2;
+  start_with_clean_and_dirty_data(settings);
+  scene_.cache_disk().inject([this, end = simulation_.now() + 1s](const Operation&) {
+    return Fault{simulation_.now() < end ? EIO : 0};
+  });
+  scene_.in_parallel(16, [&](uint64_t i) {
+    EXPECT_SUCCEEDS(i < 8 ? volume().read(block(16 + i)) : volume().write(block(40 + i), true));
+  });
+  EXPECT_FALSE(scene_.retired());
+  EXPECT_EQ(scene_.cache().report().devices[0].counters[DeviceCounter::kIoErrors], 1U);
+}
+
+TEST(Retiring, RescuesAsFastAsADrainAndHoldsUpOnlyWhatOverlapsDirtyData) {
+  Simulation simulation(1);
+  Hardware hardware = tiny_hardware(128, 2_MiB);
+  hardware.backings[0].parallelism = 16;
+  Scene scene(simulation, hardware);
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_limit = 1;
+  ASSERT_SUCCEEDS(scene.start(settings));
+  constexpr int kRuns = 128;
+  for (uint64_t i = 0; i < kRuns; ++i) ASSERT_SUCCEEDS(scene.volume().write(block(2 * i)));
+  ASSERT_SUCCEEDS(scene.volume().flush());
+  ASSERT_SUCCEEDS(scene.volume().read(block(400)));
+  ASSERT_SUCCEEDS(scene.volume().flush());
+
+  constexpr Duration kRequest = 1s;
+  scene.cache_disk().flip_bit(scene.locate(block(400).begin));
+  ASSERT_SUCCEEDS(scene.stop());
+  ASSERT_SUCCEEDS(scene.start(settings));
+  scene.backing_disk().inject([&](const Operation& operation) {
+    return Fault{.delay = operation.op == Op::kWrite ? kRequest : 0s};
+  });
+  ASSERT_SUCCEEDS(scene.volume().read(block(400)));
+  ASSERT_TRUE(scene.retired());
+
+  const TimePoint began = simulation.now();
+  EXPECT_SUCCEEDS(scene.volume().write(block(300), true));
+  EXPECT_SUCCEEDS(scene.volume().flush());
+  EXPECT_LT(simulation.now() - began, 2 * kRequest);
+  EXPECT_SUCCEEDS(scene.volume().write(block(2 * kRuns - 2)));
+  EXPECT_LT(simulation.now() - began, (kRuns / 16 + 3) * kRequest);
+  EXPECT_FALSE(scene.report().dirty);
+}
+
 TEST_F(FailingCache, ADetachThatCannotDrainKeepsTheDirtyData) {
   start_with_clean_and_dirty_data();
   scene_.cache_disk().set_unplugged(true);
@@ -217,7 +264,8 @@ TEST_F(FailingBacking, ItsErrnoReachesTheClient) {
   backing.fail(Op::kTrim, EPERM);
   EXPECT_EQ(errno_of(volume().trim(block(1))), EPERM);
   backing.fail(Op::kStatus, ESHUTDOWN);
-  EXPECT_EQ(errno_of(volume().block_status(block(1))), ESHUTDOWN);
+  EXPECT_SUCCEEDS(volume().block_status(block(1)));  // It can be answered without the backing.
+  ASSERT_SUCCEEDS(volume().write(block(1)));
   backing.fail(Op::kFlush, ENOSPC);
   EXPECT_EQ(errno_of(volume().flush()), ENOSPC);
   EXPECT_FALSE(scene_.retired());
@@ -282,6 +330,18 @@ TEST_F(FailingBacking, AClientHearsOfAFailedFlushThatWasNotItsOwnAndTheCacheRedo
   expect_all_data_after_a_power_cut();
 }
 
+TEST_F(FailingBacking, AFailedFlushTurnsDirtyOnlyWhatWasWritten) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  ASSERT_SUCCEEDS(volume().read(block(0, 128)));
+  // More than are kept apart, so the set of them takes in what lies between.
+  for (ByteCount at; at < 1_MiB; at += 1_KiB)
+    ASSERT_SUCCEEDS(volume().write(ByteRange::at(at, 512_B)));
+  ASSERT_SUCCEEDS(volume().read(ByteRange::at(0_B, 512_B)));
+  fail_next(scene_.backing_disk(), Op::kFlush, 1);
+  EXPECT_EQ(errno_of(volume().flush()), EIO);
+  EXPECT_EQ(scene_.report().dirty, 512_B);
+}
+
 TEST_F(FailingBacking, ADrainThatHearsOfALossDoesNotKeepItFromTheClient) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
   ASSERT_SUCCEEDS(volume().write(block(0, 8)));
@@ -310,26 +370,6 @@ TEST_F(FailingBacking, ALossDoesNotFailALaterFuaWriteButWaitsForTheFlush) {
   ASSERT_TRUE(simulation_.eventually([&] { return scene_.report().dirty == 32_KiB; }, 10s));
   EXPECT_SUCCEEDS(volume().write(block(20), true));
   EXPECT_EQ(errno_of(volume().flush()), EIO);
-}
-
-TEST(StalledBacking, DoesNotHoldUpTheWritebackOfAnother) {
-  Simulation simulation(1);
-  Hardware hardware = tiny_hardware();
-  hardware.backings.push_back(hardware.backings.front());
-  Scene scene(simulation, hardware);
-  Settings settings = passive(Mode::kWriteback);
-  settings.writeback_running = true;
-  settings.writeback_percent = 0;
-  settings.writeback_delay = Duration();
-  ASSERT_SUCCEEDS(scene.start(settings));
-  scene.backing_disk(0).inject([](const Operation&) { return Fault{.delay = 1min}; });
-  for (uint64_t i = 0; i < 40; i += 2) ASSERT_SUCCEEDS(scene.volume(0).write(block(i)));
-  ASSERT_TRUE(
-      simulation.eventually([&] { return scene.backing_disk(0).count(Op::kWrite) > 0; }, 5s));
-  ASSERT_SUCCEEDS(scene.volume(1).write(block(0)));
-  EXPECT_TRUE(
-      simulation.eventually([&] { return !scene.volume(1).unchecked().report().dirty; }, 5s));
-  scene.backing_disk(0).inject({});
 }
 
 }  // namespace

@@ -45,6 +45,32 @@ Disk::Injector delays(Random& random, uint64_t odds) {
   };
 }
 
+// All that comes during a silence takes effect, or meets `then`, only when that ends. Some
+// silences are of one kind of operation alone, and some of one request.
+Disk::Injector silences(Simulation& simulation, uint64_t odds, Duration longest,
+                        Disk::Injector then) {
+  struct Silence {
+    TimePoint end;
+    std::optional<Op> only;
+  };
+  return [=, &simulation, silence = Silence()](const Operation& operation) mutable {
+    Random& random = simulation.chance();
+    const TimePoint now = simulation.now();
+    Duration delay{};
+    if (now < silence.end && silence.only.value_or(operation.op) == operation.op) {
+      delay = silence.end - now;
+    } else if (random.one_in(odds)) {
+      delay = random.below(longest);
+      if (!random.one_in(3))
+        silence = {now + delay, random.one_in(2) ? std::optional(operation.op) : std::nullopt};
+    }
+    if (delay == 0s) return Fault();
+    Fault fault = then && random.one_in(3) ? then(operation) : Fault();
+    fault.delay = delay;
+    return fault;
+  };
+}
+
 // A corrupted write often takes the next one along, which may be the same thing's second copy.
 Disk::Injector corruption(Random& random, uint64_t odds, ByteCount device_size) {
   return [&random, odds, device_size, goes_on = false](const Operation& operation) mutable {
@@ -72,16 +98,26 @@ void inject_faults(Rig& rig, const Plan& plan) {
   Simulation& simulation = rig.simulation();
   Random& random = simulation.chance();
   const uint64_t odds = plan.fault_odds;
+  const Duration longest_silence = plan.hardware.backing_timeout.value_or(0s) * 12;
   for (size_t i = 0; i < rig.devices().size(); ++i) {
     std::vector<Disk::Injector> kinds;
     if (plan.has(Faults::kCacheErrors)) kinds.push_back(errors(simulation, odds));
     if (plan.has(Faults::kCorruption))
       kinds.push_back(corruption(random, odds, rig.devices()[i]->size()));
     if (plan.has(Faults::kDelays)) kinds.push_back(delays(random, odds));
+    if (plan.has(Faults::kSilence))
+      kinds.push_back(silences(simulation, odds * 16, longest_silence, {}));
     rig.cache_disk(i).inject(any_of(std::move(kinds)));
   }
   for (size_t i = 0; i < plan.hardware.backings.size(); ++i) {
     std::vector<Disk::Injector> kinds;
+    if (plan.has(Faults::kSilence)) {
+      const Disk::Injector late_error = [&random](const Operation& operation) {
+        return draw_error(operation.op, random);
+      };
+      kinds.push_back(silences(simulation, odds, longest_silence,
+                               plan.has(Faults::kBackingErrors) ? late_error : nullptr));
+    }
     if (plan.has(Faults::kBackingErrors)) kinds.push_back(errors(simulation, odds));
     if (plan.has(Faults::kDelays)) kinds.push_back(delays(random, odds));
     rig.backing_disk(i).inject(any_of(std::move(kinds)));

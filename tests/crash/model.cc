@@ -52,6 +52,7 @@ void Model::end_change(Value change, Answer answer) {
   const bool is_cached = !changes_[change].sent && !changes_[change].trim;
   changes_[change].ended = ++now_;
   if (answer == Answer::kFailed) waive_atomicity(change);
+  changes_[change].doubted |= answer == Answer::kFailed;
   for (size_t cell = range.begin; cell < range.end; ++cell) {
     if (answer == Answer::kRefused) {
       std::erase_if(histories_[cell], [&](const Version& old) { return old.change == change; });
@@ -224,6 +225,29 @@ void Model::settle(Tick reported) {
   std::erase_if(unsettled_, [&](size_t cell) {
     return std::ranges::none_of(histories_[cell], &Version::revived);
   });
+}
+
+void Model::doubt_sent_changes() {
+  for (Change& change : changes_)
+    change.doubted |= change.sent && !change.durable && change.ended >= durable_before_;
+}
+
+void Model::excuse_doubted(const Watch& watch, const std::function<bool(size_t)>& is_unflushed) {
+  for (size_t cell = 0; cell < histories_.size(); ++cell) {
+    Tick last_sound = 0;
+    Tick last_doubted = 0;
+    for (const Version& version : histories_[cell]) {
+      const Change& change = changes_[version.change];
+      if (change.doubted) last_doubted = std::max(last_doubted, change.ended);
+      if (!change.doubted && change.ended < watch.began())
+        last_sound = std::max(last_sound, change.began);
+    }
+    if (last_doubted <= last_sound || !is_unflushed(cell)) continue;
+    for (Version& version : histories_[cell]) {
+      if (survives_crash(version) && changes_[version.change].ended >= last_sound)
+        version.replaced = kNotYet;
+    }
+  }
 }
 
 void Model::deny_losses(const Watch& watch, Tick reported) {

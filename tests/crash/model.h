@@ -9,6 +9,7 @@
 // have come back at all.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <set>
 #include <string>
@@ -85,6 +86,12 @@ class Model {
   // The flush that `watch` spans has succeeded without a word of the drops since `reported`. So
   // they have cost none of the writes that it covers.
   void deny_losses(const Watch& watch, Tick reported);
+  // A client has been told that writes may be lost. That goes for all which went to the backing
+  // since its last good flush.
+  void doubt_sent_changes();
+  // The flush that `watch` spans is about to count. It does not settle a change that failed or was
+  // doubted, where the backing has yet to flush it: see Limits in docs/safety.md.
+  void excuse_doubted(const Watch& watch, const std::function<bool(size_t cell)>& is_unflushed);
   // After a kill or a power cut at this moment.
   Model crashed() const;
 
@@ -101,6 +108,7 @@ class Model {
     bool trim = false;
     Tick ended = kNotYet;
     bool durable = false;  // By its own answer.
+    bool doubted = false;
   };
   struct Version {
     Value change = 0;

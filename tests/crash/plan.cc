@@ -45,6 +45,7 @@ Hardware draw_hardware(Random& random, Shape shape, ByteCount volume_size, uint6
   if (random.one_in(8)) hardware.thin_size = volume_size / 4;
   hardware.labelled = random.one_in(5);
   hardware.kind = random.pick({DiskKind::kRemote, DiskKind::kDevice, DiskKind::kFile});
+  hardware.may_hang = random.one_in(3);
   return hardware;
 }
 
@@ -83,11 +84,19 @@ Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
   plan.usual_length = random.pick({1_KiB, 4_KiB, 16_KiB});
   plan.hot_odds = random.pick<uint64_t>({2, 2, 8});
   plan.fua_odds = random.pick<uint64_t>({0, 4, 32});
+  plan.thread_refusal_odds = random.pick<uint64_t>({0, 0, 0, 0, 0, 0, 2, 20});
   return plan;
 }
 
+void set_faults(Plan& plan, Faults faults) {
+  plan.faults = faults;
+  if (!plan.has(Faults::kSilence)) return;
+  plan.hardware.may_hang = true;
+  plan.hardware.backing_timeout = Random(plan.seed).pick<Duration>({20ms, 200ms});
+}
+
 Faults draw_several_faults(Random& random) {
-  constexpr uint64_t kAllKinds = 15;
+  constexpr uint64_t kAllKinds = 31;
   for (;;) {
     const uint64_t kinds = random.between(1, kAllKinds);
     if (!std::has_single_bit(kinds)) return static_cast<Faults>(kinds);
@@ -115,7 +124,7 @@ Plan Plan::faulty(uint64_t seed, Faults faults) {
   Plan plan = draw_plan(seed, 512_KiB, 20);
   plan.requests = 300;
   plan.cut_odds = 50;
-  plan.faults = faults;
+  set_faults(plan, faults);
   plan.fault_odds = Random(seed).pick<uint64_t>({15, 60, 250});
   return plan;
 }
@@ -139,7 +148,7 @@ Plan Plan::shaped(uint64_t seed, Shape shape) {
   if (shape == Shape::kSmallNodes) plan.usual_length = 1_KiB;  // For many keys.
   if (shape == Shape::kManyBuckets) plan.clients = 8;          // Each has a bucket of its own.
   if (shape == Shape::kLargeBuckets) plan.usual_length = random.pick({16_KiB, 64_KiB});
-  if (random.one_in(3)) plan.faults = draw_several_faults(random);
+  if (random.one_in(3)) set_faults(plan, draw_several_faults(random));
   plan.fault_odds = 500;
   return plan;
 }
@@ -168,6 +177,9 @@ Plan Plan::any(uint64_t seed) {
       return shaped(seed, Shape::kManyBuckets);
     case 12:
       return shaped(seed, Shape::kLargeBuckets);
+    case 13:
+      return faulty(seed,
+                    seed % 32 < 16 ? Faults::kSilence : Faults::kSilence | Faults::kBackingErrors);
     default:
       return mixed(seed);
   }

@@ -33,6 +33,7 @@ enum class Faults : uint8_t {
   kCacheErrors = 2,    // Errors, ENOSPC, torn writes, flushes that drop data, a vanishing device.
   kBackingErrors = 4,  // Likewise.
   kCorruption = 8,     // Flipped bits, and lost and misdirected writes, on the cache.
+  kSilence = 16,       // Devices answer nothing for far longer than a backing is waited for.
 };
 
 constexpr Faults operator|(Faults a, Faults b) {
@@ -65,6 +66,7 @@ struct Plan {
   uint64_t cut_odds = 0;  // Of a change to a device being followed by a cut; 0 for never.
   Faults faults = Faults::kNone;
   uint64_t fault_odds = 0;
+  uint64_t thread_refusal_odds = 0;
   std::optional<Rule> broken_rule;
 
   bool has(Faults kind) const { return (faults | kind) == faults; }

@@ -81,11 +81,16 @@ std::vector<Device*> Rig::members() {
   return all;
 }
 
+Settings Rig::adapted(Settings settings) const {
+  settings.backing_timeout = hardware_.backing_timeout.value_or(settings.backing_timeout.get());
+  return settings;
+}
+
 Status Rig::start(const Settings& settings) {
   simulation_.trace("START");
   messages_before_start_ = simulation_.messages().size();
   const uint64_t changes_before = changes_;
-  auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
+  auto opened = CacheSet::open(simulation_, *notes_, members(), adapted(settings));
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
   TRY(opened);
   TRY((*opened)->check_up_to_date());
@@ -102,7 +107,7 @@ AttachRequest Rig::offer(size_t index) {
   AttachRequest request{.name = backing_disk(index).name(),
                         .identity = {backing_id},
                         .places = {{index + 1}},
-                        .backing = backings_[index],
+                        .backing = guards_[index],
                         .labelled = hardware_.labelled};
   if (hardware_.kind != DiskKind::kRemote)
     request.identity.medium = index == 0 ? hardware_.first_medium : UINT64_MAX - index;
@@ -121,6 +126,7 @@ AttachRequest Rig::offer(size_t index) {
 
 Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
+    guards_.push_back(cache_->guard(backings_[i], {backing_disk(i).name(), hardware_.may_hang}));
     const AttachRequest request = offer(i);
     auto volume = cache_->attacher().attach(request);
     if (!volume && has_lost_witnesses_ && may_force && hardware_.kind == DiskKind::kRemote &&
@@ -148,7 +154,7 @@ Status Rig::open_volumes() {
 
 Status Rig::reconfigure(const Settings& settings) {
   server_.durable_writes_since = kNever;
-  Status status = cache_->reconfigure(settings);
+  Status status = cache_->reconfigure(adapted(settings));
   if (cache_->settings().durability.get() == Durability::kWrite) {
     server_.durable_writes_since = simulation_.now() + Duration(1);
   }
@@ -171,6 +177,7 @@ Status Rig::stop() {
 
 void Rig::halt() {
   volumes_.clear();
+  guards_.clear();
   cache_.reset();
 }
 
@@ -225,7 +232,8 @@ void Rig::restore(Remains remains) {
     caches_.emplace_back(hardware_.caches[i], std::move(remains.caches[i]),
                          "cache" + std::to_string(i));
     cache_disk(i).observe([this](const Operation&) { note_change(); });
-    cache_disk(i).set_witness({.bad_read = [this] { ++bad_reads_[&Fiber::current()].of_caches; }});
+    cache_disk(i).set_witness(
+        {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_caches; }});
   }
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
@@ -247,7 +255,7 @@ void Rig::watch_backing(size_t index) {
     note_change();
   });
   backing_disk(index).set_witness(
-      {.bad_read = [this] { ++bad_reads_[&Fiber::current()].of_backings; },
+      {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_backings; },
        .dropped_flush =
            [this, index](const Image& before, const Image& after) {
              if (index < volumes_.size()) volumes_[index].note_dropped_flush(before, after);
@@ -263,7 +271,10 @@ bool Rig::has_logged(std::string_view start) const {
 bool Rig::is_retiring() const { return has_logged("retiring the cache"); }
 
 bool Rig::is_losing_witnesses() const {
-  return is_retiring() || has_logged("writes that the backing had not flushed may be lost");
+  return is_retiring() || std::ranges::any_of(backings_, [this](const auto& backing) {
+           return backing->disk().has_failed_flush() ||
+                  has_logged(backing->disk().name() + " does not answer");
+         });
 }
 
 bool Rig::has_read_badly() const {

@@ -30,7 +30,9 @@ struct Hardware {
   bool labelled = false;  // Each backing is then larger than its volume, by the label.
   ByteCount thin_size;    // Of one more volume, after those with backings; 0 for none.
   DiskKind kind = DiskKind::kDevice;
-  uint64_t first_medium = 1;  // The first backing's identifier, if its kind has one.
+  bool may_hang = false;                    // The backings are called from threads of their own.
+  std::optional<Duration> backing_timeout;  // In place of the settings'.
+  uint64_t first_medium = 1;                // The first backing's identifier, if its kind has one.
 
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
@@ -92,6 +94,8 @@ class Rig {
   std::vector<Device*> members();
   Disk& cache_disk(size_t index = 0) { return caches_.at(index).disk(); }
   Disk& backing_disk(size_t index = 0) { return backings_.at(index)->disk(); }
+  // What `start` attaches.
+  AttachRequest offer(size_t index);
   MemoryNotes& notes() { return *notes_; }
   // Writes, trims and flushes so far, on all devices.
   uint64_t changes() const { return changes_; }
@@ -100,7 +104,7 @@ class Rig {
     uint64_t of_caches = 0;
     uint64_t of_backings = 0;
   };
-  BadReads bad_reads() { return bad_reads_[&Fiber::current()]; }
+  BadReads bad_reads() { return bad_reads_[simulation_.origin().fiber]; }
   // Whether any thread's read of a cache device has, since the last crash.
   bool has_read_badly() const;
 
@@ -113,8 +117,8 @@ class Rig {
   bool may_force = true;
 
  private:
+  Settings adapted(Settings settings) const;
   Status open_volumes();
-  AttachRequest offer(size_t index);
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);
@@ -138,6 +142,7 @@ class Rig {
 
   ServerState server_;
   std::unique_ptr<CacheSet> cache_;
+  std::vector<std::shared_ptr<GuardedBacking>> guards_;
   std::deque<CheckedVolume> volumes_;
 };
 

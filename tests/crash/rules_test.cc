@@ -68,6 +68,17 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.weights[Action::kDrain] = plan.weights[Action::kReconfigure] = 60;
       crowd(plan, 400, 0);
       break;
+    case Rule::kFenceAbandonedChange:
+      plan = Plan::faulty(seed, Faults::kSilence);
+      plan.fault_odds = 15;
+      crowd(plan, 300, 0);
+      break;
+    case Rule::kReportLateFailure:
+      plan = Plan::faulty(seed, Faults::kSilence | Faults::kBackingErrors);
+      plan.mode = Mode::kWritearound;
+      plan.weights[Action::kFlush] = 200;
+      plan.cut_odds = 0;
+      break;
     default:
       break;
   }

@@ -86,7 +86,7 @@ class Stress : public testing::Test {
       ASSERT_SUCCEEDS(volume_->read(client, bytes.begin, data));
       expect_content(range, data, client.id);
     } else {
-      EXPECT_SUCCEEDS(draw == 18 ? volume_->flush() : volume_->block_status(bytes).status());
+      EXPECT_SUCCEEDS(draw == 18 ? volume_->flush() : volume_->block_status({bytes}).status());
     }
   }
 

@@ -127,7 +127,7 @@ TEST(MemoryBacking, ReportsTheHolesOfAHugeSparseImage) {
   MemoryBacking backing({.size = 2048_GiB, .can_report_holes = true});
   ASSERT_TRUE(backing.write(1024_GiB + 1_MiB, ByteVector(8192, 1), Urgency::kClient));
   ASSERT_TRUE(backing.zero(ByteRange::at(1024_GiB, 1_MiB + 4_KiB), {}, Urgency::kClient));
-  const auto runs = backing.block_status(ByteRange::at(1024_GiB, 1_GiB), Urgency::kClient);
+  const auto runs = backing.block_status({ByteRange::at(1024_GiB, 1_GiB)}, Urgency::kClient);
   ASSERT_TRUE(runs);
   ASSERT_EQ(runs->size(), 3U);
   EXPECT_TRUE(runs->front().hole && runs->back().hole && !(*runs)[1].hole);

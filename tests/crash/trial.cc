@@ -17,6 +17,7 @@ class Trial {
   Trial(const Plan& plan, Tally& tally)
       : plan_(plan), tally_(tally), simulation_(plan.seed), rig_(simulation_, plan.hardware) {
     simulation_.break_rule(plan.broken_rule);
+    simulation_.refuse_threads(plan.thread_refusal_odds);
     rig_.on_change = [this] { after_change(); };
   }
 
@@ -103,6 +104,7 @@ class Trial {
     if (!rig_.dead() && rig_.has_read_badly() &&
         std::ranges::any_of(report.volumes, has_backing_errors))
       ++tally_.reach.mixed_faults;
+    if (simulation_.logged("does not answer")) ++tally_.reach.outages;
     geometry_ = report.geometry;
     journal_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kJournalWritten]);
     data_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kDataWritten]);

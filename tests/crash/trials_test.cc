@@ -76,6 +76,13 @@ TEST_P(Trials, ThePromisesHoldWhileTheBackingGivesErrorsAndEachLossIsReported) {
                     [](const Tally& tally) { return tally.losses > 0; });
 }
 
+TEST_P(Trials, ThePromisesHoldWhileDevicesFallSilent) {
+  for (const Faults faults : {Faults::kSilence, Faults::kSilence | Faults::kBackingErrors}) {
+    run_until_reached(first_seed(), plans_with(faults), 300,
+                      [](const Tally& tally) { return tally.reach.outages > 0; });
+  }
+}
+
 TEST_P(Trials, CorruptionCostsOnlyTheDirtyDataThatItHits) {
   run_until_reached(first_seed(), plans_with(Faults::kCorruption), 600, [](const Tally& tally) {
     return tally.checksum_errors > 0 && tally.reads_of_lost_data > 0 && tally.refusals > 0 &&

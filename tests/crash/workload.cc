@@ -48,7 +48,7 @@ void Workload::serve(Connection& connection) {
 // Corruption can fail nothing until some of it has been read.
 bool Workload::may_fail() const {
   return plan_.has(Faults::kCacheErrors) || plan_.has(Faults::kBackingErrors) ||
-         rig_.has_read_badly();
+         plan_.has(Faults::kSilence) || rig_.has_read_badly();
 }
 
 // Holds a failure to promise 4, as far as that can be done without the index. Audits have it.
@@ -61,6 +61,7 @@ Status Workload::read(Connection& connection, ByteRange range) {
   const Rig::BadReads after = rig_.bad_reads();
   if (status || rig_.dead() || after.of_backings != before.of_backings) return status;
 
+  if (plan_.has(Faults::kSilence) && status.error().code == kNoAnswer) return status;
   // A failed flush of the backing turns clean data dirty.
   const bool may_be_dirty =
       volume.is_thin() || plan_.has(Faults::kBackingErrors) ||

@@ -83,6 +83,8 @@ class Disk {
   // Every operation fails with ENODEV, even those under way, and changes nothing.
   void set_unplugged(bool unplugged);
 
+  // Not counting those while it was unplugged.
+  bool has_failed_flush() const { return has_failed_flush_; }
   // Operations begun.
   uint64_t count(Op op) const { return counts_.get(op); }
 
@@ -105,6 +107,7 @@ class Disk {
   std::shared_ptr<const Observer> observer_;
   Witness witness_;
   bool unplugged_ = false;
+  std::atomic<bool> has_failed_flush_ = false;
 };
 
 }  // namespace bcache::sim

@@ -31,6 +31,10 @@ class Medium {
   const Image& visible() const { return visible_; }
   const Image& durable() const { return durable_; }
   bool has_unflushed() const { return !unflushed_.empty(); }
+  bool is_unflushed(ByteRange range) const {
+    return std::ranges::any_of(unflushed_,
+                               [&](const Change& change) { return change.range.overlaps(range); });
+  }
   // What is overwritten counts each time.
   ByteCount unflushed_bytes() const;
 

@@ -31,18 +31,20 @@ Status MemoryBacking::zero(ByteRange range, ZeroFlags flags, Urgency urgency) {
   return disk_.zero(Op::kZero, range, urgency == Urgency::kBackground);
 }
 
-Status MemoryBacking::trim(ByteRange range) {
+Status MemoryBacking::trim(ByteRange range, Urgency /*urgency*/) {
   INVARIANT(info_.can_trim);
   check(range, kLongestWithoutData);
   return disk_.zero(Op::kTrim, range);
 }
 
-Result<std::vector<Allocation>> MemoryBacking::block_status(ByteRange range, Urgency /*urgency*/) {
+Result<std::vector<Allocation>> MemoryBacking::block_status(StatusQuery query,
+                                                            Urgency /*urgency*/) {
+  ByteRange range = query.range;
   check(range, kLongestWithoutData);
   if (!info_.can_report_holes) return std::vector<Allocation>{{.range = range}};
   std::vector<Allocation> runs;
   TRY(disk_.status(range, [&](const Image& content) {
-    while (!range.empty() && runs.size() < kMostRuns) {
+    while (!range.empty() && runs.size() < (query.first_run_only ? 1 : kMostRuns)) {
       const bool hole = content.is_hole(range.begin);
       runs.push_back({{range.begin, content.end_of_run(range)}, hole, hole});
       range.begin = runs.back().range.end;

@@ -20,9 +20,9 @@ class MemoryBacking final : public Backing {
   Status write(ByteCount offset, ConstBytes data, Urgency urgency) override;
   // Fast only where it may leave a hole.
   Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override;
-  Status trim(ByteRange range) override;
+  Status trim(ByteRange range, Urgency urgency) override;
   Status flush() override { return disk_.flush(); }
-  Result<std::vector<Allocation>> block_status(ByteRange range, Urgency urgency) override;
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
 
  private:
   void check(ByteRange range, ByteCount longest) const;

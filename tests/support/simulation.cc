@@ -49,34 +49,51 @@ Simulation::Simulation(uint64_t seed)
       stall_odds_(random_.pick<uint64_t>({0, 30, 300, 3000})),
       now_(24h),
       last_progress_(now_),
-      first_{.name = "main", .fiber = &Fiber::current()},
+      first_{.name = "main", .fiber = &Fiber::current(), .origin = {&Fiber::current()}},
       tasks_{&first_} {
   installed = this;
 }
 
 Simulation::~Simulation() {
+  for (const Task& task : launched_) {
+    while (!task.ended) block(Wait::kThread, &task, kNever);
+  }
   if (tasks_.size() > 1) report_stuck("threads outlive the simulation");
   installed = innermost_ = outer_;
 }
 
 std::unique_ptr<Thread> Simulation::spawn(std::string name, std::function<void()> body) {
+  if (name.starts_with("bcache-") && random_.one_in(refusal_odds_)) return nullptr;
   auto handle = std::make_unique<Handle>(*this);
-  handle->task.name = std::move(name) + "#" + std::to_string(++spawned_);
-  handle->task.fiber = &Fiber::create([this, body = std::move(body)]() mutable {
+  start_task(handle->task, std::move(name), std::move(body));
+  handle->task.origin = {handle->task.fiber};
+  return handle;
+}
+
+bool Simulation::launch(const char* name, std::function<void()> body) {
+  if (random_.one_in(refusal_odds_)) return false;
+  launched_.remove_if([](const Task& task) { return task.ended; });
+  start_task(launched_.emplace_back(Task{.is_launched = true, .origin = origin()}), name,
+             std::move(body));
+  return true;
+}
+
+void Simulation::start_task(Task& task, std::string name, std::function<void()> body) {
+  task.name = std::move(name) + "#" + std::to_string(++spawned_);
+  task.fiber = &Fiber::create([this, body = std::move(body)]() mutable {
     if (!stuck_.empty()) report_stuck(stuck_);
     body();
     body = nullptr;  // Its captures may lock or wait as they go.
     end_task();
   });
-  tasks_.push_back(&handle->task);
-  return handle;
+  tasks_.push_back(&task);
 }
 
 void Simulation::end_task() {
   running_->ended = true;
   std::erase(tasks_, running_);
   unblock(running_);
-  note_progress();
+  if (!running_->is_launched) note_progress();
   running_ = &choose_next();
   Fiber::exit_to(*running_->fiber);
 }

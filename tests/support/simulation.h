@@ -8,6 +8,7 @@
 // waits where.
 #pragma once
 
+#include <list>
 #include <optional>
 #include <vector>
 
@@ -23,7 +24,7 @@ class Simulation final : public Runtime, private Scheduler {
   explicit Simulation(uint64_t seed);
   Simulation(const Simulation&) = delete;
   Simulation& operator=(const Simulation&) = delete;
-  // Every spawned thread must have been joined.
+  // Waits for launched threads. Every spawned one must have been joined.
   ~Simulation() override;
 
   // The innermost one; null when threads are real.
@@ -32,10 +33,22 @@ class Simulation final : public Runtime, private Scheduler {
   TimePoint now() override { return now_; }
   uint64_t random() override { return random_.next(); }
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
+  bool launch(const char* name, std::function<void()> body) override;
   void log(Severity severity, std::string_view message) override;
   bool upholds(Rule rule) override { return rule != broken_rule_; }
 
   Random& chance() { return random_; }
+  // One in `odds` of the threads that the engine asks for is then refused; 0 for none.
+  void refuse_threads(uint64_t odds) { refusal_odds_ = odds; }
+  size_t threads() const { return tasks_.size(); }
+
+  // For whom the running thread works. One that is launched starts with its launcher's.
+  struct Origin {
+    const Fiber* fiber = nullptr;
+    uint32_t request = 0;  // For the caller to set.
+  };
+  Origin& origin() { return running_->origin; }
+
   void break_rule(std::optional<Rule> rule) { broken_rule_ = rule; }
   // Threads then switch only when one blocks, and none is held up at random.
   void stop_preempting() { preempt_odds_ = stall_odds_ = 0; }
@@ -45,8 +58,8 @@ class Simulation final : public Runtime, private Scheduler {
   void wait_for_io(Duration duration);
   // Sleeps until `condition` holds. False if `limit` passed first.
   bool eventually(const std::function<bool()>& condition, Duration limit);
-  // Says that the run is not hung, as does the end of a thread or of a `sleep`. An hour or twenty
-  // million steps without any of these is a hang.
+  // Says that the run is not hung, as does the end of a spawned thread or of a `sleep`. An hour or
+  // twenty million steps without any of these is a hang.
   void note_progress();
 
   // Notices and errors, oldest first.
@@ -68,6 +81,8 @@ class Simulation final : public Runtime, private Scheduler {
     const void* awaited = nullptr;
     TimePoint deadline = kNever;
     bool ended = false;
+    bool is_launched = false;
+    Origin origin;
   };
   struct Held {
     const Mutex* mutex;
@@ -86,6 +101,7 @@ class Simulation final : public Runtime, private Scheduler {
   void block(Wait wait, const void* awaited, TimePoint deadline);
   void unblock(const void* awaited);
   Task& choose_next();
+  void start_task(Task& task, std::string name, std::function<void()> body);
   void end_task();
   [[noreturn]] void report_stuck(std::string_view why);
 
@@ -107,7 +123,9 @@ class Simulation final : public Runtime, private Scheduler {
   Task* running_ = &first_;
   std::vector<Task*> tasks_;
   std::vector<Task*> runnable_;
+  std::list<Task> launched_;
   uint64_t spawned_ = 0;
+  uint64_t refusal_odds_ = 0;
   std::vector<Held> held_;
   std::vector<std::string> messages_;
 };

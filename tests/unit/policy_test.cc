@@ -164,7 +164,8 @@ TEST(WritebackRuns, AreWholeUnitsWithZeroesSentAsZeroes) {
   using Runs = std::vector<std::tuple<uint64_t, uint64_t, ExtentKind>>;
   const auto plan = [&](bool whole_units_only) {
     Runs runs;
-    for (const WriteRun& run : plan_runs(extents, {Sector(16), Sector(100), whole_units_only})) {
+    for (const WriteRun& run :
+         plan_runs(extents, {{Sector(16)}, {Sector(0), Sector(100)}, whole_units_only})) {
       runs.emplace_back(run.range.begin.value, run.range.end.value, run.kind);
     }
     return runs;

@@ -86,6 +86,12 @@ class LoopbackServer:
                     os.kill(pid, signal.SIGKILL)
             self._process.wait()
 
+    def freeze(self, frozen: bool = True) -> None:
+        """Suspends the server, whose connections then stay open and silent; or lets it go on."""
+        assert self._process is not None
+        for pid in _with_descendants(self._process.pid):
+            os.kill(pid, signal.SIGSTOP if frozen else signal.SIGCONT)
+
     def __enter__(self) -> Self:
         self.start()
         return self

@@ -1,0 +1,76 @@
+"""A stop, with clients that stay and plugin calls that never return."""
+
+import signal
+
+import nbd
+import pytest
+
+from support import KEEP_DIRTY, KiB, MiB
+from support.hanging import HangingDisks
+from support.process import wait_for
+from support.remote import NbdServer
+
+
+def test_a_stop_gives_up_on_a_silent_backing_and_keeps_the_dirty_data(lab, remote):
+    content = lab.make_backing(4 * MiB)
+    site = remote(NbdServer)
+    server, disk = lab.serve_model(content, plugin=site.plugin(), backing_timeout="1s",
+                                   **KEEP_DIRTY)
+    disk.write(MiB, 0)
+    site.freeze()
+    server.stop()
+    assert "does not answer, since" in server.stderr and "1 MiB of dirty data" in server.stderr
+    assert lab.status()["stopped_cleanly"]
+
+    site.freeze(False)
+    server, disk = lab.serve_model(content, plugin=site.plugin())
+    server.stop()
+    lab.assert_backing_is(content)
+
+
+def test_no_setting_and_no_hung_call_keeps_a_stop_from_ending(lab):
+    disks = HangingDisks(lab, "abc")
+    setup = dict(plugin=disks.plugin, exports="per-name", backing_timeout="off", **KEEP_DIRTY)
+    server = lab.serve(**setup)
+    for name in "ab":
+        disks.open(server, name).write(64 * KiB, 0)
+    disks.hang("a", "write")
+    disks.hang("c", "open")
+    lab.spawn("nbdinfo", f"nbd+unix:///c?socket={server.socket}")
+    disks.wait_until_hung("c", "open")
+    server.process.terminate()
+    assert server.wait() == 0
+    assert "does not answer, since" in server.stderr and "64 KiB of dirty data" in server.stderr
+    assert disks.is_complete("b")
+
+    disks.release("a", "write")
+    server = lab.serve(**setup)
+    disks.open(server, "a").verify()
+    server.stop()
+    assert disks.is_complete("a")
+
+
+@pytest.mark.parametrize("exports", ["single", "per-name"])
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_drains_at_once_and_names_the_idle_client_that_it_waits_for(lab, exports, how):
+    disks = HangingDisks(lab, "a")
+    server = lab.serve(plugin=disks.plugin + ["only=a"] * (exports == "single"), exports=exports,
+                       **KEEP_DIRTY)
+    disks.open(server, "a").write(64 * KiB, 0)
+    server.process.send_signal(how)
+    wait_for(lambda: disks.is_complete("a"), "the drain")
+    assert server.running and "waits for 1 client to disconnect" in server.stderr
+    server.disconnect_all()
+    assert server.wait() == 0 and "error" not in server.stderr
+
+
+def test_a_miss_that_hangs_does_not_keep_the_dirty_data_from_draining_at_a_stop(lab):
+    disks = HangingDisks(lab, "a")
+    server = lab.serve(plugin=[*disks.plugin, "only=a"], backing_timeout="1s", **KEEP_DIRTY)
+    disk = disks.open(server, "a")
+    disk.write(64 * KiB, 0)
+    disks.hang("a", "read")
+    disk.handle.aio_pread(nbd.Buffer(4 * KiB), 512 * KiB)
+    disks.wait_until_hung("a", "read")
+    server.stop()
+    assert disks.is_complete("a")
