@@ -33,6 +33,8 @@ dnl Libraries.
 AC_DEFUN([BCACHE_MISSING],
   [AC_MSG_ERROR([$1 is missing: install $2, or run scripts/install-packages on Debian])])
 PKG_CHECK_MODULES([NBDKIT], [nbdkit >= 1.32], [], [BCACHE_MISSING([nbdkit], [nbdkit-plugin-dev])])
+dnl nbdkit.pc has no Cflags, so an nbdkit under another prefix would get the system's headers.
+NBDKIT_CFLAGS="$NBDKIT_CFLAGS -I$($PKG_CONFIG --variable=includedir nbdkit)"
 PKG_CHECK_MODULES([ISAL], [libisal], [], [BCACHE_MISSING([ISA-L], [libisal-dev])])
 PKG_CHECK_MODULES([BLKID], [blkid], [], [BCACHE_MISSING([libblkid], [libblkid-dev])])
 PKG_CHECK_MODULES([UUID], [uuid], [], [BCACHE_MISSING([libuuid], [uuid-dev])])
