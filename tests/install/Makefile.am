@@ -7,6 +7,17 @@ check-package: dist
 check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py
 
+check-nbdkit:
+	$(MKDIR_P) check-nbdkit
+	$(MAKE) $(AM_MAKEFLAGS) distdir distdir=check-nbdkit/source
+	CXX='$(CXX)' PYTHON='$(PYTHON)' NBDKIT_SOURCE='$(NBDKIT_SOURCE)' \
+	  NBDKIT_PREFIX='$(NBDKIT_PREFIX)' \
+	  $(srcdir)/tests/install/check-nbdkit check-nbdkit/source $(PYTEST_ARGS)
+
+clean-local: clean-check-nbdkit
+clean-check-nbdkit:
+	rm -rf check-nbdkit
+
 check-nbdkit-headers:
 	@grep -h 'define NBDKIT_VERSION_STRING' '$(NBDKIT_INCLUDE)/nbdkit-version.h' && \
 	  test -e '$(NBDKIT_INCLUDE)/nbdkit-filter.h' || { \
@@ -15,4 +26,4 @@ check-nbdkit-headers:
 	$(CXX) -I'$(NBDKIT_INCLUDE)' $(DEFS) $(AM_CPPFLAGS) $(AM_CXXFLAGS) -fsyntax-only \
 	  $(addprefix $(srcdir)/,$(filter %.cc,$(filter_nbdkit_bcache_filter_la_SOURCES)))
 
-.PHONY: check-package check-guest check-nbdkit-headers
+.PHONY: check-package check-guest check-nbdkit check-nbdkit-headers clean-check-nbdkit
