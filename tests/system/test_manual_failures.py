@@ -11,6 +11,7 @@ import pytest
 
 from support import KiB, MiB
 from support.data import assert_same, errno_of, noise, patch_file, read_all, read_file
+from support.luks import PASSPHRASE, SECRET, make_luks
 from support.manual import FILTER_PAGE, follow, recipes, wrap_command
 from support.model import Model
 from support.process import run, wait_for
@@ -293,17 +294,15 @@ def test_a_kill_under_cow_loses_only_the_overlay(lab, disk):
 
 
 def test_encrypted_writes_survive_a_kill(lab):
-    (lab.dir / "passphrase.txt").write_text("sesame")
-    secret = ("--object", "secret,id=key,data=sesame")
-    run("qemu-img", "create", "-f", "luks", *secret, "-o", "key-secret=key,iter-time=1",
-        "disk.luks", "256K", cwd=lab.dir)
+    (lab.dir / "passphrase.txt").write_text(PASSPHRASE)
+    content = lab.make_backing(256 * KiB)
+    make_luks(lab.dir / "disk.luks", lab.backing)
     start(lab, "With the luks filter")
-    content = bytearray(read_all(client(lab)))
     write_and_kill(lab, content)
     start(lab, "With the luks filter")
     assert_same(read_all(client(lab)), content)
     lab.ctl("drain")
-    run("qemu-img", "convert", *secret, "--image-opts",
+    run("qemu-img", "convert", *SECRET, "--image-opts",
         "driver=luks,key-secret=key,file.filename=disk.luks", "plain", cwd=lab.dir)
     assert_same((lab.dir / "plain").read_bytes(), content)
 

@@ -7,6 +7,7 @@ import nbd
 import pytest
 
 from support import KiB
+from support.luks import PASSPHRASE, make_luks
 from support.process import FILTER, SOURCE_DIR, run
 
 UNITS = SOURCE_DIR / "systemd"
@@ -33,10 +34,9 @@ def test_arguments_alone_serve_a_disk_and_their_filters_are_below_the_cache(lab)
 
 
 def test_luks_above_keeps_plain_text_from_the_cache(lab):
-    run("qemu-img", "create", "-f", "luks", "--object", "secret,id=key,data=sesame",
-        "-o", "key-secret=key,iter-time=1", lab.dir / "disk.luks", "1M")
+    make_luks(lab.dir / "disk.luks", lab.make_file("plain", len(WRITTEN)))
     server = serve(lab, "FILTERS_ABOVE=--filter=nofilter --filter=luks\n"
-                        "ARGUMENTS=file disk.luks passphrase=sesame "
+                        f"ARGUMENTS=file disk.luks passphrase={PASSPHRASE} "
                         "cache=cache.img bcache-size=16M bcache-mode=writeback")
     handle = server.connect()
     handle.pwrite(WRITTEN, 0, nbd.CMD_FLAG_FUA)

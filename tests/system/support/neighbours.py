@@ -18,6 +18,7 @@ import nbd
 
 from support import KiB, MiB
 from support.data import noise, patch_file
+from support.luks import PASSPHRASE, make_luks
 from support.process import run
 from support.remote import HttpServer, NbdServer, S3Server, SshServer
 
@@ -96,8 +97,7 @@ def _ext2(directory):
 
 
 def _luks(directory):
-    run("qemu-img", "convert", "-O", "luks", "--object", "secret,id=key,data=sesame",
-        "-o", "key-secret=key,iter-time=1", "disk.img", "disk.luks", cwd=directory)
+    make_luks(directory / "disk.luks", directory / "disk.img")
 
 
 def _partition_table(directory):
@@ -143,7 +143,7 @@ FILTERS = {
     "ip": Row("allow=anyunix deny=all", misplaced="below"),
     "limit": Row("limit=16", misplaced="below"),
     "log": Row(),
-    "luks": Row("passphrase=sesame", plugin="file disk.luks", size=256 * KiB, make=_luks,
+    "luks": Row(f"passphrase={PASSPHRASE}", plugin="file disk.luks", size=256 * KiB, make=_luks,
                 misplaced="below"),
     "lzip": Row(plugin="file packed", make=_packed(_lzip)),
     "multi-conn": Row("multi-conn-mode=emulate"),
