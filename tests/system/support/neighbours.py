@@ -113,10 +113,6 @@ def _accepts_a_stranger(server):
     return True
 
 
-def _is_rotational(server):
-    return server.connect().is_rotational()
-
-
 FILTERS = {
     "blocksize": Row("minblock=4K maxdata=64K maxlen=256K"),
     "blocksize-policy": Row("blocksize-minimum=512 blocksize-preferred=32K blocksize-maximum=32M "
@@ -129,8 +125,9 @@ FILTERS = {
     "ddrescue": Row("ddrescue-mapfile=map", make=_text("map", f"0x0 +\n0x0 {SIZE:#x} +\n")),
     "delay": Row("rdelay=1ms wdelay=1ms"),
     "error": Row("error-rate=100% error-file=absent"),
-    # Stuck bits would show in what is written, but not while the cache has it.
-    "evil": Row("evil=stuck-bits evil-seed=1 evil-probability=1e-5", options="-r"),
+    # Read-only and without holes, since what is written or zero would not read back so.
+    "evil": Row("evil=stuck-bits evil-seed=1 evil-probability=1e-5", options="-r",
+                plugin="--filter=noextents file disk.img"),
     "exitlast": Row(misplaced="below", needs_client=True),
     "exitwhen": Row("exit-when-file-created=absent", misplaced="below"),
     "exportname": Row("exportname= exportname-strict=true", misplaced="below",
@@ -163,13 +160,13 @@ FILTERS = {
     "readonly": Row("readonly-file=absent", misplaced="below"),
     "retry": Row("retries=1 retry-delay=1", misplaced="below"),
     "retry-request": Row("retry-request-retries=1 retry-request-delay=1", misplaced="below"),
-    "rotational": Row("rotational=true", probe=_is_rotational),
+    "rotational": Row("rotational=true"),
     "scan": Row(),
     "spinning": Row("min-seek-time=0.0001 half-seek-time=0.0002 max-seek-time=0.0003"),
     "stats": Row("statsfile=stats"),
     "swab": Row(),
     "tar": Row("tar-entry=disk.img", plugin="file disk.tar", make=_tar),
-    "time-limit": Row("time-limit=1h", misplaced="below"),
+    "time-limit": Row("time-limit=3600", misplaced="below"),
     # These clients have no TLS, so they get the filter's message. The manual's test has both kinds.
     "tls-fallback": Row(options="--tls=on --tls-psk=keys.psk", misplaced="below",
                         make=_text("keys.psk", f"alice:{noise(32).hex()}\n")),
