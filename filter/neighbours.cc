@@ -14,14 +14,6 @@ bool checks_names(const Parameters& given) {
   return is_single(given) && given.plugin.last_value("exportname-strict");
 }
 
-bool checks_certificates(const Parameters& given) {
-  return is_single(given) &&
-         std::ranges::any_of(given.plugin.parameters(), [](const Parameter& each) {
-           return (each.key == "allow" || each.key == "deny") &&
-                  each.value.find("dn:") != std::string::npos;
-         });
-}
-
 bool watches_a_file(const Parameters& given) {
   return given.plugin.last_value("readonly-file").has_value();
 }
@@ -49,8 +41,7 @@ constexpr std::array kBelongAbove = {
     Misfit{"protect", kFailsLate},
     Misfit{"checkwrite", kFailsLate},
     Misfit{"readonly", kFailsLate, watches_a_file},
-    Misfit{"ip", "its dn: rules check only the first client, and let every other in",
-           checks_certificates},
+    Misfit{"ip", "a dn: rule would check only the first client, and let all others in", is_single},
     Misfit{"exportname", "it never sees the name that a client asks for", checks_names},
     Misfit{"retry", kHidesLoss},
     Misfit{"retry-request", kHidesLoss},

@@ -7,7 +7,6 @@ namespace {
 
 // The queue may add this much, or three quarters of one request's time if that is more.
 constexpr Duration kHarmlessQueue = std::chrono::milliseconds(100);
-constexpr uint32_t kSamplesPerRound = 4;
 // Each try at a larger window lengthens the queue for a moment.
 constexpr uint32_t kRoundsAfterShrinking = 4;
 
@@ -25,17 +24,17 @@ Duration WriteWindow::time_alone(size_t size_class) const {
 }
 
 void WriteWindow::finish(Ticket ticket, ByteCount bytes, Duration took, uint32_t most) {
+  size_ = std::min(size_, most);
   took = std::max(took, Duration(1));
   const size_t size_class =
       std::min<size_t>(std::bit_width((std::max(bytes, 1_B) - 1_B) / 4_KiB), kSizeClasses - 1);
-  if (Duration& alone = alone_[size_class]; ticket.in_flight == 1)
+  if (Duration& alone = alone_[size_class]; ticket.in_flight == 1 && ticket.number == sent_)
     alone = alone == Duration::zero() ? took : (alone + took) / 2;
   const Duration alone = time_alone(size_class);
-  if (ticket.round != round_ || ticket.in_flight <= size_ / 2 || alone == Duration::max()) return;
-  sum_in_flight_ += ticket.in_flight;
+  if (ticket.round != round_ || ticket.in_flight < size_ || alone == Duration::max()) return;
   sum_took_ += took;
   sum_alone_ += alone;
-  if (++samples_ >= std::min(size_, kSamplesPerRound)) end_round(most);
+  if (++samples_ >= size_) end_round(most);
 }
 
 void WriteWindow::end_round(uint32_t most) {
@@ -43,8 +42,7 @@ void WriteWindow::end_round(uint32_t most) {
   const double alone = to_seconds(sum_alone_) / samples_;
   const double allowed = alone + std::max(to_seconds(kHarmlessQueue), alone * 0.75);
   if (took > allowed && size_ > 1) {
-    const double in_flight = static_cast<double>(sum_in_flight_) / samples_;
-    size_ = std::max(static_cast<uint32_t>(in_flight * allowed / took), 1U);
+    size_ = std::max(static_cast<uint32_t>(size_ * allowed / took), 1U);
     has_met_limit_ = true;
     rounds_to_hold_ = kRoundsAfterShrinking;
   } else if (rounds_to_hold_ != 0) {
@@ -58,7 +56,7 @@ void WriteWindow::end_round(uint32_t most) {
     for (Duration& each : alone_) each = from_seconds(to_seconds(each) * took / alone);
   }
   ++round_;
-  samples_ = sum_in_flight_ = 0;
+  samples_ = 0;
   sum_took_ = sum_alone_ = {};
 }
 

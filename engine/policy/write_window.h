@@ -14,12 +14,13 @@ namespace bcache {
 class WriteWindow {
  public:
   struct Ticket {
+    uint64_t number = 0;
     uint64_t round = 0;
     uint32_t in_flight = 0;  // When it was sent, counting itself.
   };
 
   uint32_t size() const { return size_; }
-  Ticket send(uint32_t in_flight) const { return {round_, in_flight}; }
+  Ticket send(uint32_t in_flight) { return {++sent_, round_, in_flight}; }
   // A write of `bytes` has succeeded. The window stays within `most`.
   void finish(Ticket ticket, ByteCount bytes, Duration took, uint32_t most);
 
@@ -31,14 +32,14 @@ class WriteWindow {
 
   // What a write takes with no other in flight, by powers of two from 4 KiB. Zero if not known.
   std::array<Duration, kSizeClasses> alone_{};
+  uint64_t sent_ = 0;
   uint32_t size_ = 1;
   bool has_met_limit_ = false;
   uint32_t rounds_to_hold_ = 0;
 
-  // A round is a few writes that were sent with the window at its present size, and mostly full.
+  // A round is a window's worth of writes that were sent with it full, at its present size.
   uint64_t round_ = 0;
   uint32_t samples_ = 0;
-  uint32_t sum_in_flight_ = 0;
   Duration sum_took_{};
   Duration sum_alone_{};
 };

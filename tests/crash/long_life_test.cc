@@ -51,7 +51,7 @@ TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
   Simulation simulation(1);
   simulation.stop_preempting();
   Hardware hardware =
-      Hardware::with({.bucket_size = 64_KiB, .block_size = 512_B, .generation_bits = 2}, 128,
+      Hardware::with({.bucket_size = 64_KiB, .block_size = 512_B, .generation_bits = 2}, 96,
                      {.size = 8_MiB, .can_trim = true, .can_report_holes = true});
   Scene scene(simulation, hardware);
   Random& random = simulation.chance();
@@ -96,7 +96,7 @@ TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
     simulation.sleep(24h);
   }
   // On average, each bucket has then been through all of its generations.
-  EXPECT_GT(evicted, scaled(128 * 4));
+  EXPECT_GT(evicted, scaled(96 * 4));
   ASSERT_SUCCEEDS(scene.start(settings));
   EXPECT_SUCCEEDS(scene.volume().read_everything());
 }

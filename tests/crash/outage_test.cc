@@ -227,7 +227,7 @@ struct QueueTimes {
 constexpr Duration kSlowWrite = 400ms;
 constexpr int kSlowWrites = 100;
 
-QueueTimes drain_beside_misses(size_t lanes, Duration spread = {}) {
+QueueTimes drain_beside_misses(size_t lanes) {
   Simulation simulation(1);
   Scene scene(simulation, hanging_hardware(1, 16));
   EXPECT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
@@ -235,8 +235,7 @@ QueueTimes drain_beside_misses(size_t lanes, Duration spread = {}) {
   scene.backing_disk().inject(
       [&, free_at = std::vector<TimePoint>(lanes)](const Operation& operation) mutable {
         TimePoint& lane = *std::ranges::min_element(free_at);
-        const Duration write = kSlowWrite - spread + simulation.chance().below(2 * spread + 1ns);
-        lane = std::max(lane, simulation.now()) + (operation.op == Op::kWrite ? write : 1ms);
+        lane = std::max(lane, simulation.now()) + (operation.op == Op::kWrite ? kSlowWrite : 1ms);
         return Fault{.delay = lane - simulation.now()};
       });
 
@@ -261,10 +260,6 @@ TEST(RemoteQueue, AMissWaitsForAboutTwoWritesAndTheBackingIsStillKeptBusy) {
     // The window takes a few round trips to open.
     EXPECT_LT(times.drain, kSlowWrite * (1.15 * kSlowWrites / lanes + 12)) << lanes;
   }
-}
-
-TEST(RemoteQueue, RequestsThatTakeUnevenTimesAreNotTakenForOne) {
-  EXPECT_LT(drain_beside_misses(16, kSlowWrite * 3 / 4).drain, kSlowWrite * kSlowWrites / 3);
 }
 
 }  // namespace

@@ -19,7 +19,7 @@ LIVE = """mode=writearound write-only=true durability=write journal-delay=5ms on
     congested-read=1s congested-write=2s readahead=128K writeback-percent=0 writeback-delay=1s
     writeback-rate=64M writeback-running=false writeback-threads=3 writeback-max-age=2s
     backing-block=64K backing-connections=2 discard=true freelist-percent=20 error-limit=3
-    error-halflife=1000""".split()
+    error-halflife=1000 backing-timeout=2min""".split()
 
 
 def failing_backing(lab):

@@ -9,6 +9,7 @@ import pytest
 from support import KiB, MiB
 from support.control import all_commands, help_of, serve_dirty
 from support.data import noise, read_all
+from support.luks import make_luks
 from support.manual import FILTER_PAGE, TOOL_PAGE, follow, recipes, section, wrap_command
 from support.process import FILTER, SOURCE_DIR, run
 from support.server import connect
@@ -76,7 +77,8 @@ def test_the_sysfs_names_said_to_work_do(lab):
 
 
 def test_every_recipe_has_a_test():
-    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_manual*.py"))
+    tests = "".join(path.read_text() for path in
+                    [Path(__file__), Path(__file__).with_name("test_manual_remote.py")])
     assert [title for title in recipes() if f'"{title}"' not in tests] == []
 
 
@@ -173,8 +175,7 @@ def test_cow_keeps_writes_from_the_cache_and_the_backing(lab, disk):
 
 def test_luks_keeps_plain_text_from_the_cache(lab):
     (lab.dir / "passphrase.txt").write_text("sesame")
-    run("qemu-img", "create", "-f", "luks", "--object", "secret,id=key,data=sesame",
-        "-o", "key-secret=key,iter-time=1", lab.dir / "disk.luks", "1M")
+    make_luks(lab.dir / "disk.luks", lab.make_file("plain", MiB))
     follow(lab, "With the luks filter", {"size=1G": "size=16M"})
     handle = client(lab)
     handle.pwrite(WRITTEN, 0, nbd.CMD_FLAG_FUA)

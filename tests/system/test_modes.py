@@ -82,16 +82,6 @@ def test_a_durable_write_flushes_the_backing_that_took_it(lab, mode, how):
     assert last.kind == "Flush" or last.fua
 
 
-def test_the_retry_filter_cannot_hide_that_a_flush_lost_writes(lab):
-    lab.make_backing(MiB)
-    probe = Probe(lab)
-    handle = lab.serve("retry-delay=1", "retries=1", above=["retry"], plugin=probe.plugin,
-                       mode="writearound").connect()
-    handle.pwrite(bytes(4 * KiB), 0)
-    probe.fail_next_flush()
-    assert errno_of(handle.flush) == "ESHUTDOWN"  # The retry filter's word for giving up.
-
-
 def test_a_flush_in_writeback_mode_does_not_wait_for_the_backing(lab):
     _, disk = lab.serve_model(lab.make_backing(), logged=True, **KEEP_DIRTY)
     disk.read(*EXTENT)

@@ -31,9 +31,10 @@ def test_a_stream_is_fetched_once_in_large_parallel_requests(http, slow_http):
     assert sum(fetch.sent for fetch in fetches) <= SIZE * 1.05
 
 
-def test_backing_connections_bounds_the_connections(http, slow_http):
-    stream(slow_http(backing_connections=2), SIZE)
-    assert len({request.connection for request in http.requests()}) == 2
+def test_backing_connections_bounds_the_connections(lab, slow_http):
+    stream(slow_http(backing_connections=2, logged=True), SIZE)
+    # A parallel plugin needs only one, and has connections of its own behind that.
+    assert 1 <= len({request.connection for request in lab.backing_log.requests("Read")}) <= 2
 
 
 def test_readahead_runs_ahead_of_a_stream(http, slow_http):

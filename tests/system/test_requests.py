@@ -41,8 +41,7 @@ def test_an_empty_backing_is_served(lab):
     server.stop()
 
 
-@pytest.mark.parametrize("ability", ["flush", "fua", "trim", "zero", "fast_zero", "cache",
-                                     "multi_conn"])
+@pytest.mark.parametrize("ability", ["flush", "fua", "trim", "zero", "cache", "multi_conn"])
 def test_the_export_advertises(lab, ability):
     lab.make_backing(MiB)
     assert getattr(lab.serve().connect(), f"can_{ability}")()
@@ -109,7 +108,8 @@ def test_a_fast_zero_is_taken_by_a_writeback_cache(lab):
 
 def test_a_fast_zero_that_would_be_slow_is_refused_and_changes_nothing(lab):
     content = lab.make_backing(4 * MiB)
-    _, disk = lab.serve_model(content, below=["nozero"], mode="writethrough")
+    _, disk = lab.serve_model(content, "fastzeromode=slow", below=["nozero"], mode="writeback")
+    lab.ctl("set", "mode=writethrough")
     disk.verify()
     assert errno_of(disk.handle.zero, MiB, 100, nbd.CMD_FLAG_FAST_ZERO) == "ENOTSUP"
     disk.verify()

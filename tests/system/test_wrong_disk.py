@@ -9,6 +9,7 @@ import pytest
 from support import KEEP_DIRTY, GiB, KiB, MiB
 from support.data import errno_of, noise, patch_file, read_all, read_file
 from support.lab import need_root
+from support.luks import make_luks
 from support.model import Model
 from support.process import run, wait_for
 from support.remote import NbdServer, SshServer
@@ -173,8 +174,7 @@ def test_a_file_on_sshfs_is_the_same_after_a_remount(lab, remote):
 def luks(lab):
     """The setup that has the luks filter below the cache."""
     (lab.dir / "passphrase").write_text("sesame")
-    run("qemu-img", "create", "-f", "luks", "--object", "secret,id=key,data=sesame",
-        "-o", "key-secret=key,iter-time=1", lab.backing, "1M")
+    make_luks(lab.backing, lab.make_file("plain", MiB))
     return dict(plugin=["file", lab.backing, f"passphrase=+{lab.dir}/passphrase"], below=["luks"])
 
 
