@@ -98,7 +98,8 @@ void inject_faults(Rig& rig, const Plan& plan) {
   Simulation& simulation = rig.simulation();
   Random& random = simulation.chance();
   const uint64_t odds = plan.fault_odds;
-  const Duration longest_silence = plan.hardware.backing_timeout.value_or(0s) * 12;
+  const Duration longest_silence = plan.backing_timeout * 12;
+  if (plan.has(Faults::kSilence)) INVARIANT(rig.limit_patience(plan.backing_timeout) || rig.dead());
   for (size_t i = 0; i < rig.devices().size(); ++i) {
     std::vector<Disk::Injector> kinds;
     if (plan.has(Faults::kCacheErrors)) kinds.push_back(errors(simulation, odds));

@@ -92,7 +92,7 @@ void set_faults(Plan& plan, Faults faults) {
   plan.faults = faults;
   if (!plan.has(Faults::kSilence)) return;
   plan.hardware.may_hang = true;
-  plan.hardware.backing_timeout = Random(plan.seed).pick<Duration>({20ms, 200ms});
+  plan.backing_timeout = Random(plan.seed).pick<Duration>({20ms, 200ms});
 }
 
 Faults draw_several_faults(Random& random) {

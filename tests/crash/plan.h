@@ -66,6 +66,7 @@ struct Plan {
   uint64_t cut_odds = 0;  // Of a change to a device being followed by a cut; 0 for never.
   Faults faults = Faults::kNone;
   uint64_t fault_odds = 0;
+  Duration backing_timeout{};  // With silences; short, so that many requests are given up.
   uint64_t thread_refusal_odds = 0;
   std::optional<Rule> broken_rule;
 

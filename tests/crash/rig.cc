@@ -81,16 +81,11 @@ std::vector<Device*> Rig::members() {
   return all;
 }
 
-Settings Rig::adapted(Settings settings) const {
-  settings.backing_timeout = hardware_.backing_timeout.value_or(settings.backing_timeout.get());
-  return settings;
-}
-
 Status Rig::start(const Settings& settings) {
   simulation_.trace("START");
   messages_before_start_ = simulation_.messages().size();
   const uint64_t changes_before = changes_;
-  auto opened = CacheSet::open(simulation_, *notes_, members(), adapted(settings));
+  auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
   TRY(opened);
   TRY((*opened)->check_up_to_date());
@@ -152,9 +147,16 @@ Status Rig::open_volumes() {
   return {};
 }
 
-Status Rig::reconfigure(const Settings& settings) {
+Status Rig::limit_patience(Duration backing_timeout) {
+  Settings settings = cache_->settings();
+  settings.backing_timeout = backing_timeout;
+  return cache_->reconfigure(settings);
+}
+
+Status Rig::reconfigure(Settings settings) {
+  settings.backing_timeout = cache_->settings().backing_timeout;
   server_.durable_writes_since = kNever;
-  Status status = cache_->reconfigure(adapted(settings));
+  Status status = cache_->reconfigure(settings);
   if (cache_->settings().durability.get() == Durability::kWrite) {
     server_.durable_writes_since = simulation_.now() + Duration(1);
   }

@@ -30,9 +30,8 @@ struct Hardware {
   bool labelled = false;  // Each backing is then larger than its volume, by the label.
   ByteCount thin_size;    // Of one more volume, after those with backings; 0 for none.
   DiskKind kind = DiskKind::kDevice;
-  bool may_hang = false;                    // The backings are called from threads of their own.
-  std::optional<Duration> backing_timeout;  // In place of the settings'.
-  uint64_t first_medium = 1;                // The first backing's identifier, if its kind has one.
+  bool may_hang = false;      // The backings are called from threads of their own.
+  uint64_t first_medium = 1;  // The first backing's identifier, if its kind has one.
 
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
@@ -70,7 +69,9 @@ class Rig {
 
   // Opens the cache, attaches every backing, and starts the background threads.
   Status start(const Settings& settings);
-  Status reconfigure(const Settings& settings);
+  // The backings' time limit stays as `start` or `limit_patience` has set it.
+  Status reconfigure(Settings settings);
+  Status limit_patience(Duration backing_timeout);
   // A clean stop, without a drain. It is over even if it fails.
   Status stop();
   bool running() const { return cache_ != nullptr; }
@@ -117,7 +118,6 @@ class Rig {
   bool may_force = true;
 
  private:
-  Settings adapted(Settings settings) const;
   Status open_volumes();
   void halt();
   std::vector<Model> crashed_models() const;
