@@ -4,8 +4,7 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, MODES, KiB, MiB
-from support.data import assert_same, digest, errno_of, read_file
-from support.probe import Probe
+from support.data import assert_same, digest, read_file
 from support.process import wait_for
 
 EXTENT = (64 * KiB, MiB)
