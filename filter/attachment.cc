@@ -31,9 +31,11 @@ std::optional<ByteCount> Attachment::look_at_size() {
 // To look at a file hangs when its filesystem does. An ETag's request has a time limit of its own.
 StampSource Attachment::guarded(StampSource stamps) const {
   if (!may_hang_ || stamps.is_remote) return stamps;
-  stamps.read = [guard = guard_.get(), read = stamps.read](StampSource::Reading how) {
+  stamps.read = [guard = guard_.get(), plugin = &site_.plugin,
+                 read = stamps.read](StampSource::Reading how) {
     const auto stamp = std::make_shared<Stamp>();
     const Status was_read = guard->errand([=] {
+      const Plugin::Call call(*plugin);
       *stamp = read(how);
       return Status();
     });
@@ -116,6 +118,12 @@ void Attachment::release() {
   writes_allowed_ = false;
   release_volume(site_, name_);
   seat_.reset();
+}
+
+bool Attachment::close() {
+  if (has_abandoned_calls()) return false;
+  pool().close();
+  return true;
 }
 
 void release_volume(const Site& site, const std::string& name) {

@@ -53,6 +53,8 @@ class Attachment {
   void apply_on_exit(const Progress& progress = {}) const;
   // No request may be under way.
   void release();
+  // Closes its contexts, unless a call that was given up on is still under way.
+  bool close();
 
  private:
   StampSource guarded(StampSource stamps) const;

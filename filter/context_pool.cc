@@ -107,12 +107,15 @@ void ContextPool::check_connections(const Backing::ConnectionCheck& check) {
 
 void ContextPool::withdraw(const PluginContext* context) {
   Lock lock(mutex_);
-  const Pause pause(*this, lock);
-  const auto slot =
+  const auto found =
       std::ranges::find(slots_, context, [](const auto& each) { return each->context.get(); });
-  INVARIANT(slot != slots_.end());
-  close_slot(lock, SlotPointer(*slot));
-  publish_facts();
+  INVARIANT(found != slots_.end());
+  const SlotPointer slot = *found;
+  // One that has nothing to finish does not wait for the others, which may hang.
+  std::optional<Pause> pause;
+  if (slot->requests != 0 || slot->unflushed) pause.emplace(*this, lock);
+  close_slot(lock, slot);
+  changed_.notify_all();
 }
 
 void ContextPool::close() {
@@ -365,10 +368,11 @@ void ContextPool::settle(Lock& lock, Slot& slot) {
   slot.unflushed = false;
 }
 
-// Needs a Pause.
+// Needs a Pause, unless the slot is idle and flushed.
 void ContextPool::close_slot(Lock& lock, const SlotPointer& slot) {
   settle(lock, *slot);
   std::erase(slots_, slot);
+  publish_facts();
   const Unlocked unlocked(lock);
   slot->context.reset();
 }

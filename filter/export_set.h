@@ -30,8 +30,9 @@ class ExportSet {
   // still connected and control commands running.
   virtual void apply_on_exit() = 0;
   virtual void release_all() = 0;
-  // Once the cache has stopped, since a plugin may hang in this. It is left open if it has hung.
-  virtual void close_plugin() = 0;
+  // Once the cache has stopped, since a plugin may hang in this. False if it has hung already, and
+  // so is left open.
+  virtual bool close_plugin() = 0;
 };
 
 }  // namespace bcache

@@ -110,10 +110,9 @@ class NamedExports final : public ExportSet {
     }
   }
 
-  void close_plugin() override {
-    for (auto& [name, entry] : exports_) {
-      if (!entry.attachment->has_abandoned_calls()) entry.attachment->pool().close();
-    }
+  bool close_plugin() override {
+    return std::ranges::all_of(exports_,
+                               [](auto& named) { return named.second.attachment->close(); });
   }
 
  private:
@@ -139,8 +138,9 @@ class NamedExports final : public ExportSet {
   }
 
   void exit(const std::string& name) {
+    decltype(exports_)::node_type last;  // Destroyed outside the lock, since that may wait.
     const Lock lock(mutex_);
-    if (--exports_.at(name).users == 0) exports_.erase(name);
+    if (--exports_.at(name).users == 0) last = exports_.extract(name);
   }
 
   Status join(NamedExport& entry, const std::string& name, std::unique_ptr<PluginContext> context) {
@@ -160,12 +160,13 @@ class NamedExports final : public ExportSet {
   // For the first client.
   Status open(NamedExport& entry, const std::string& name, std::unique_ptr<PluginContext> context) {
     TRY(accept_as_distinct(entry, name));
+    entry.attachment.reset();  // It waits for a write that the last one gave up on.
     auto attachment = std::make_unique<Attachment>(site_, name);
     TRY(attachment->pool().lend(std::move(context)));
     TRY(attachment->attach());
     const Lock lock(mutex_);
     entry.offered = attachment->volume();
-    entry.attachment.swap(attachment);
+    entry.attachment = std::move(attachment);
     return {};
   }
 

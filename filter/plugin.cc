@@ -2,23 +2,30 @@
 
 namespace bcache {
 
-Plugin::Turn::Turn(Plugin& plugin, Urgency urgency) : plugin_(plugin) {
-  std::list<TimePoint> own{plugin_.runtime_.now()};
-  entry_ = own.begin();
+Plugin::Call::Call(Plugin& plugin) : plugin_(plugin) {
+  const Lock lock(plugin_.mutex_);
+  entry_ = plugin_.calls_.insert(plugin_.calls_.end(), plugin_.runtime_.now());
+}
+
+Plugin::Call::~Call() {
+  const Lock lock(plugin_.mutex_);
+  plugin_.calls_.erase(entry_);
+  if (made_progress_) plugin_.last_progress_ = plugin_.runtime_.now();
+}
+
+Plugin::Turn::Turn(Plugin& plugin, Urgency urgency) : plugin_(plugin), call_(plugin) {
+  if (!plugin_.one_call_in_all()) return;
   Lock lock(plugin_.mutex_);
-  std::optional<WaitingLine::Place> place;
-  if (plugin_.one_call_in_all()) place.emplace(plugin_.line_, urgency);
-  plugin_.calls_.splice(plugin_.calls_.end(), own);
-  if (!place) return;
-  while (plugin_.busy_ || !place->is_first()) plugin_.turn_ended_.wait(lock);
+  const WaitingLine::Place place(plugin_.line_, urgency);
+  while (plugin_.busy_ || !place.is_first()) plugin_.turn_ended_.wait(lock);
   plugin_.busy_ = true;
 }
 
 Plugin::Turn::~Turn() {
+  if (!plugin_.one_call_in_all()) return;
   const Lock lock(plugin_.mutex_);
-  plugin_.calls_.erase(entry_);
-  if (made_progress_) plugin_.last_progress_ = plugin_.runtime_.now();
-  if (std::exchange(plugin_.busy_, false)) plugin_.turn_ended_.notify_all();
+  plugin_.busy_ = false;
+  plugin_.turn_ended_.notify_all();
 }
 
 Plugin::Activity Plugin::activity() {

@@ -17,6 +17,23 @@ namespace bcache {
 // Thread-safe.
 class Plugin {
  public:
+  // Work that may hang with the backing, so that a stop knows what it waits for.
+  class Call {
+   public:
+    explicit Call(Plugin& plugin);
+    Call(const Call&) = delete;
+    Call& operator=(const Call&) = delete;
+    ~Call();
+
+    // It has got something done that a stop waits for: anything but a read.
+    void note_progress() { made_progress_ = true; }
+
+   private:
+    Plugin& plugin_;
+    std::list<TimePoint>::iterator entry_;
+    bool made_progress_ = false;
+  };
+
   // The right to call the plugin. It is waited for only if that takes one call at a time in all.
   class Turn {
    public:
@@ -25,13 +42,11 @@ class Plugin {
     Turn& operator=(const Turn&) = delete;
     ~Turn();
 
-    // The call has got something done that a stop waits for: anything but a read.
-    void note_progress() { made_progress_ = true; }
+    void note_progress() { call_.note_progress(); }
 
    private:
     Plugin& plugin_;
-    std::list<TimePoint>::iterator entry_;
-    bool made_progress_ = false;
+    Call call_;
   };
 
   Plugin(Runtime& runtime, const PluginProfile& profile, int thread_model)

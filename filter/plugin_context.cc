@@ -150,6 +150,7 @@ PluginContext::Answer PluginContext::call(Purpose purpose, ByteRange range, Urge
   } else {
     attempt();
   }
+  if (answer.error == kNoAnswer) answer.error = ETIMEDOUT;  // This one has ended.
   if (answer.error == 0 && purpose == Purpose::kChange) turn.note_progress();
   return answer;
 }

@@ -130,6 +130,7 @@ void Service::start(nbdkit_backend* backend) {
 }
 
 Status Service::connect(Connection& connection, const std::string& name, bool read_only) {
+  const Plugin::Call call(plugin_);  // It looks at the backing's files too.
   connection.client.id = ++last_client_id_;
   TRY(exports_->connect(connection, name, read_only));
   ++clients_;
@@ -176,9 +177,8 @@ void Service::stop() {
   if (const Status stopped = cache_.set->stop(); !stopped) {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
-  exports_->close_plugin();
-  // nbdkit would unload the plugin under a call that has not returned.
-  if (plugin_.activity().oldest_call != kNever) _exit(0);
+  // Else nbdkit would unload the plugin under a call that has not returned.
+  if (!exports_->close_plugin() || plugin_.activity().oldest_call != kNever) _exit(0);
   shutdown_.reset();
 }
 

@@ -52,9 +52,9 @@ class SingleExport final : public ExportSet {
     if (attachment_) attachment_->release();
   }
 
-  void close_plugin() override {
+  bool close_plugin() override {
     const std::lock_guard turn(gate_);
-    if (attachment_ && !attachment_->has_abandoned_calls()) attachment_->pool().close();
+    return !attachment_ || attachment_->close();
   }
 
  private:

@@ -36,7 +36,7 @@ class ThinExports final : public ExportSet {
   void apply_on_exit() override { others_->apply_on_exit(); }
   // A thin volume that is still held is closed when the cache stops.
   void release_all() override { others_->release_all(); }
-  void close_plugin() override { others_->close_plugin(); }
+  bool close_plugin() override { return others_->close_plugin(); }
 
  private:
   // Where every name leads to the backing, the client of a removed volume must not end up there.

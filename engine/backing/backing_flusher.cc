@@ -24,6 +24,11 @@ Status BackingFlusher::flush() {
   return {};
 }
 
+void BackingFlusher::count_as_failed(const Error& no_answer) {
+  const std::lock_guard turn(gate_);
+  recover_from({EIO, no_answer.message});
+}
+
 void BackingFlusher::recover_from(const Error& error) {
   Lock lock(env_.metadata);
   if (error.code == kNoAnswer) return unflushed_.postpone_flush(lock, link_.volume());

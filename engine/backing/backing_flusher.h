@@ -37,6 +37,8 @@ class BackingFlusher {
   Status flush();
   // Both do nothing unless a client's write is unflushed, or was lost. See FlushDebt.
   Status flush_writes(Audience audience);
+  // The backing is being let go while a flush has not ended, so nobody will hear if that fails.
+  void count_as_failed(const Error& no_answer);
   // For one write, which began when `failures` was as given.
   Status flush_write(uint64_t failures_before);
 

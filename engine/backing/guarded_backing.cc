@@ -15,7 +15,7 @@ constexpr Duration kEndlessPatience = 24h * 365;
 // Waiting callers look this often whether their patience has been changed.
 constexpr Duration kReviewInterval = 1s;
 // Each holds a thread and a buffer.
-constexpr size_t kMostAbandoned = 64;
+constexpr size_t kMostAbandoned = 256;
 
 Urgency passed_on(Urgency urgency) {
   return urgency == Urgency::kOptional ? Urgency::kClient : urgency;
@@ -197,16 +197,17 @@ TimePoint GuardedBacking::last_answer(Kind kind) const {
                                : last_change_answer_;
 }
 
-TimePoint GuardedBacking::deadline(const Lock& /*lock*/, Kind kind, TimePoint began,
+TimePoint GuardedBacking::deadline(const Lock& lock, Kind kind, TimePoint began,
                                    Urgency urgency) const {
   const Duration allowed = patience(urgency);
   TimePoint last = began + allowed * kPatiencesPerCall;
   if (kind != Kind::kFlush || stopping_)
     last = std::min(last, std::max(began, last_answer(kind)) + allowed);
-  if (!stopping_ || calls_.empty()) return last;
+  const TimePoint silence = stopping_ ? silent_since(lock) : kNever;
+  if (silence == kNever) return last;
   // One silence is not waited out twice.
-  return std::min(last, std::max({calls_.front().began, last_read_answer_, last_change_answer_}) +
-                            kPatienceWhenStopping);
+  return std::min(
+      last, std::max({silence, last_read_answer_, last_change_answer_}) + kPatienceWhenStopping);
 }
 
 // Reads and changes are heard apart, since a backing may hang on one kind alone.

@@ -365,7 +365,8 @@ Status Attacher::release(const std::string& name) {
   if (store_.devices.failed()) outcome = retirement_.finish(volume->id());
   roster_.remove(name);
   if (Status released = volume->upkeep().finish(); outcome) outcome = std::move(released);
-  volume->detachment().give_up_number();
+  // One that is detached, or that a retired cache never bound, has kept its number until now.
+  store_.volumes.readmit(Lock(store_.env.metadata), volume->id());
   retirement_.commit(volume->id()).ignore();  // Only new evidence is at stake.
   return outcome;
 }

@@ -50,7 +50,7 @@ std::vector<DeviceReport> report_devices(Store& store, const Superblock& superbl
 
 }  // namespace
 
-CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const VolumeRoster& roster) {
+CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoster& roster) {
   Store& store = recovery.store();
   const Superblock superblock = store.superblocks.get();
   CacheReport report{.uuid = superblock.uuid,
@@ -80,8 +80,8 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const Volum
   lock.unlock();
 
   for (auto& [name, volume] : volumes) catalog.describe(volume);
-  for (const std::shared_ptr<Volume>& volume : roster.all())
-    volumes[volume->name()] = volume->report();
+  for (const std::string& name : roster.names())
+    roster.visit(name, [&](const Volume& volume) { volumes[name] = volume.report(); });
   for (auto& [name, volume] : volumes) report.volumes.push_back(std::move(volume));
   return report;
 }

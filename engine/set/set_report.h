@@ -5,6 +5,6 @@
 
 namespace bcache {
 
-CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, const VolumeRoster& roster);
+CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoster& roster);
 
 }  // namespace bcache

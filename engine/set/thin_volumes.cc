@@ -81,9 +81,9 @@ Result<std::shared_ptr<Volume>> ThinVolumes::open(const std::string& name) {
 
 // Writes the other volumes back until there is room, and has GC gather it.
 bool ThinVolumes::make_room() {
-  for (const std::shared_ptr<Volume>& other : roster_.all()) {
+  for (const std::string& other : roster_.names()) {
     if (!store_.env.settings.writeback_running.get()) break;
-    roster_.visit(other->name(), [&](Volume& volume) {
+    roster_.visit(other, [&](Volume& volume) {
       volume.upkeep().write_back_while([&] {
         const bool is_full = store_.allocator.room_to_hold(Lock(store_.env.metadata)) <= 0;
         return is_full && !roster_.is_leaving(volume.name());

@@ -37,6 +37,14 @@ std::vector<std::shared_ptr<Volume>> VolumeRoster::all() const {
   return volumes;
 }
 
+std::vector<std::string> VolumeRoster::names() const {
+  const Lock lock(mutex_);
+  std::vector<std::string> names;
+  names.reserve(entries_.size());
+  for (const auto& [name, entry] : entries_) names.push_back(name);
+  return names;
+}
+
 bool VolumeRoster::is_leaving(const std::string& name) const {
   const Lock lock(mutex_);
   const auto entry = entries_.find(name);

@@ -17,6 +17,7 @@ class VolumeRoster {
   // Null if it is not attached.
   std::shared_ptr<Volume> find(const std::string& name) const;
   std::vector<std::shared_ptr<Volume>> all() const;
+  std::vector<std::string> names() const;
 
   // Runs `work` unless the volume is gone, and keeps it attached meanwhile. Returns whether it ran.
   bool visit(const std::string& name, const std::function<void(Volume&)>& work);

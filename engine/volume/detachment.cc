@@ -57,8 +57,4 @@ Status Detachment::rejoin() {
   return {};
 }
 
-void Detachment::give_up_number() {
-  if (detached_record_) store_.volumes.erase(Lock(store_.env.metadata), id_, true);
-}
-
 }  // namespace bcache

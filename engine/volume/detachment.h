@@ -25,8 +25,6 @@ class Detachment {
   Status detach(const Progress& progress = {});
   // Undoes `detach`, with nothing cached.
   Status rejoin();
-  // When the volume is let go: frees its number, if it is detached.
-  void give_up_number();
 
  private:
   Status forget(const Progress& progress);

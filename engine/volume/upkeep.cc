@@ -86,6 +86,7 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 
 Status Upkeep::finish() {
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
+  if (!flushed && flushed.error().code == kNoAnswer) flusher_.count_as_failed(flushed.error());
   sentry_.finish();
   return flushed ? flags_.settle(writable_) : flushed;
 }

@@ -267,6 +267,8 @@ Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
 }
 
 Status Volume::follow_growth() {
+  // A retired cache cannot record a new size.
+  if (link_->info().size <= size() || store_.devices.failed()) return {};
   const std::lock_guard turn(administration_);
   return bcache::follow_growth(store_, *link_, writes_);
 }

@@ -243,6 +243,18 @@ TEST(Retiring, RescuesAsFastAsADrainAndHoldsUpOnlyWhatOverlapsDirtyData) {
   EXPECT_FALSE(scene.report().dirty);
 }
 
+TEST_F(FailingCache, ServesNewNamesForEverOnceRetired) {
+  start_with_clean_and_dirty_data();
+  scene_.cache_disk().set_unplugged(true);
+  ASSERT_SUCCEEDS(volume().write(block(3), true));
+  const AttachRequest request{.name = "new",
+                              .backing = std::make_shared<MemoryBacking>(BackingInfo{4_KiB})};
+  for (size_t i = 0; i < scaled(kMaxVolumes + 1); ++i) {
+    ASSERT_SUCCEEDS(scene_.cache().attacher().attach(request).status());
+    ASSERT_SUCCEEDS(scene_.cache().attacher().release(request.name));
+  }
+}
+
 TEST_F(FailingCache, ADetachThatCannotDrainKeepsTheDirtyData) {
   start_with_clean_and_dirty_data();
   scene_.cache_disk().set_unplugged(true);

@@ -121,6 +121,10 @@ TEST_F(Outage, OneReadThatNeverEndsDoesNotTakeTheBackingWithIt) {
   EXPECT_EQ(errno_of(volume().read(block(9))), kNoAnswer);
   scene_.backing_disk().inject({});
   expect_complete_after_the_return();
+
+  simulation_.sleep(1h);
+  scene_.cache().expect_stop();
+  EXPECT_SUCCEEDS(volume().write(block(0), true));
 }
 
 TEST_F(Outage, AStopGivesUpAndKeepsTheDirtyData) {
@@ -143,6 +147,21 @@ TEST_F(Outage, AStopGivesUpAndKeepsTheDirtyData) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
   EXPECT_EQ(scene_.report().dirty, 16_KiB);
   expect_complete_after_the_return();
+}
+
+TEST_F(Outage, AFlushThatHasNotEndedWhenItsBackingIsLetGoCountsAsALoss) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(volume().write(block(0)));
+  const AttachRequest again = scene_.offer(0);
+  {
+    const Silence silence(simulation_, scene_.backing_disk(), Op::kFlush);
+    EXPECT_EQ(errno_of(scene_.cache().attacher().release(again.name)), kNoAnswer);
+  }
+  simulation_.sleep(2s);
+  const auto volume = scene_.cache().attacher().attach(again);
+  ASSERT_SUCCEEDS(volume.status());
+  EXPECT_EQ((*volume)->report().dirty, 4_KiB);
+  EXPECT_EQ(errno_of((*volume)->flush()), EIO);
 }
 
 TEST_F(Outage, WritesThatWereReportedAsLostAreFlushedAsSoonAsThatCanBe) {
