@@ -117,9 +117,8 @@ void Writeback::begin_sweep(TimePoint now, const Pace& pace) {
             .cursor = link_.sectors().begin,
             .whole_units_only = has_large_blocks && !pace.thorough && !partial_units_next_};
   // The old data may all be another volume's, or be unreadable.
-  if (pace.oldest_first && !std::exchange(wrote_no_old_data_, false)) {
-    sweep_->least_age = map_.age_of_oldest_dirty();
-  }
+  if (pace.oldest_first && !wrote_no_old_data_) sweep_->least_age = map_.age_of_oldest_dirty();
+  if (!sweep_->whole_units_only) wrote_no_old_data_ = false;
   partial_units_next_ = sweep_->whole_units_only;
 }
 

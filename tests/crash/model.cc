@@ -202,7 +202,8 @@ bool Model::unsettle(const Image& before, const Image& after, ByteCount data_off
     if (was == is) continue;
     for (Version& version : histories_[cell]) {
       if (version.value == was && std::exchange(version.sent, false))
-        has_lost |= version.value != kZeroes && version.ended != kNotYet && !version.trim;
+        has_lost |= version.value != kZeroes && version.ended != kNotYet && !version.trim &&
+                    !changes_[version.change].doubted;
       if (!survives_crash(version) || (version.value != is && version.value != kAnything)) continue;
       version.revived = now_;
       version.revived_until = version.shadowed;
@@ -253,7 +254,14 @@ void Model::excuse_doubted(const Watch& watch, const std::function<bool(size_t)>
 void Model::deny_losses(const Watch& watch, Tick reported) {
   for (const size_t cell : unsettled_) {
     for (Version& version : histories_[cell]) {
-      if (version.revived > reported && version.replaced < watch.began()) version.end_revival();
+      // The client has been told of that one already.
+      const auto is_doubted_successor = [&](const Version& other) {
+        return changes_[other.change].doubted && changes_[other.change].ended >= version.replaced;
+      };
+      if (version.revived > reported && version.replaced < watch.began() &&
+          std::ranges::none_of(histories_[cell], is_doubted_successor)) {
+        version.end_revival();
+      }
     }
   }
 }
