@@ -25,6 +25,7 @@ class ExportSet {
   virtual void disconnect(Connection& connection) = 0;
   // See ControlHost.
   virtual Result<std::shared_ptr<Volume>> volume(const std::string& name, ControlHost::Use use) = 0;
+  virtual std::optional<Duration> outage_before_attach() { return std::nullopt; }
 
   // When the server stops, in this order. The first may be called more than once, with clients
   // still connected and control commands running.

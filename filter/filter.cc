@@ -48,9 +48,15 @@ int attempt(const Body& body) noexcept {
 template <typename T, typename Call>
 T pass_on(T failure, const Call& call) noexcept {
   T result = failure;
-  attempt([&] {
-    const Plugin::Turn turn(service->plugin(), Urgency::kClient);
+  answer([&]() -> Status {
+    const Plugin::Turn turn(service->plugin(), Urgency::kClient, service->deadline_for_backing());
+    if (!turn.has_come()) {
+      return Error{kNoAnswer,
+                   "a client is refused: the plugin takes one call at a time, and has not "
+                   "ended an earlier one within bcache-backing-timeout"};
+    }
     result = call();
+    return {};
   });
   return result;
 }

@@ -25,28 +25,35 @@ class Plugin {
     Call& operator=(const Call&) = delete;
     ~Call();
 
+    // It sends data, which may arrive even after this process has gone.
+    void note_write();
     // It has got something done that a stop waits for: anything but a read.
     void note_progress() { made_progress_ = true; }
 
    private:
     Plugin& plugin_;
     std::list<TimePoint>::iterator entry_;
+    bool writes_ = false;
     bool made_progress_ = false;
   };
 
   // The right to call the plugin. It is waited for only if that takes one call at a time in all.
   class Turn {
    public:
-    Turn(Plugin& plugin, Urgency urgency);
+    Turn(Plugin& plugin, Urgency urgency, TimePoint deadline = kNever);
     Turn(const Turn&) = delete;
     Turn& operator=(const Turn&) = delete;
     ~Turn();
 
+    // False only if the deadline has passed.
+    bool has_come() const { return has_come_; }
+    void note_write() { call_.note_write(); }
     void note_progress() { call_.note_progress(); }
 
    private:
     Plugin& plugin_;
     Call call_;
+    bool has_come_ = true;
   };
 
   Plugin(Runtime& runtime, const PluginProfile& profile, int thread_model)
@@ -60,6 +67,7 @@ class Plugin {
   struct Activity {
     TimePoint oldest_call;  // When it began; kNever if none is under way.
     TimePoint last_progress;
+    bool is_writing;
   };
   Activity activity();
 
@@ -91,6 +99,7 @@ class Plugin {
   bool busy_ = false;
   std::list<TimePoint> calls_;  // When each that is under way or waiting began, oldest first.
   TimePoint last_progress_;
+  std::atomic<size_t> writes_ = 0;  // Under way.
 };
 
 }  // namespace bcache

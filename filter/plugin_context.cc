@@ -143,6 +143,7 @@ PluginContext::Answer PluginContext::call(Purpose purpose, ByteRange range, Urge
     }
   };
   Plugin::Turn turn(plugin_, urgency);
+  if (purpose == Purpose::kChange && !range.empty()) turn.note_write();
   if (profile.is_object_store()) {
     // On a timeout it sets an error and reports success, which nbdkit's threads would not show.
     if (!plugin_.runtime().spawn("bcache-object", attempt)) return {ENOMEM};

@@ -129,6 +129,12 @@ void Service::start(nbdkit_backend* backend) {
   control_->start();
 }
 
+TimePoint Service::deadline_for_backing() {
+  const Duration timeout = cache_.set->settings().backing_timeout.get();
+  const TimePoint now = runtime_.now();
+  return timeout == Duration::zero() || timeout >= kNever - now ? kNever : now + timeout;
+}
+
 Status Service::connect(Connection& connection, const std::string& name, bool read_only) {
   const Plugin::Call call(plugin_);  // It looks at the backing's files too.
   connection.client.id = ++last_client_id_;
@@ -166,6 +172,15 @@ void Service::give_up(Duration hung_for) {
   if (const Status saved = cache_.set->commit(); !saved)
     runtime_.log(Severity::kError, saved.error().during("saving the last writes").message);
   report_dirty_data();
+  warn_of_late_writes();
+}
+
+// The guard's fence ends with this process, and the next cannot tell what the remote has queued.
+void Service::warn_of_late_writes() {
+  if (!plugin_.activity().is_writing) return;
+  runtime_.log(Severity::kError,
+               "a write to the backing has not been answered, and may yet arrive there. Before "
+               "anything else writes to it, see that its server has finished or been restarted");
 }
 
 void Service::stop() {
@@ -178,7 +193,10 @@ void Service::stop() {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
   // Else nbdkit would unload the plugin under a call that has not returned.
-  if (!exports_->close_plugin() || plugin_.activity().oldest_call != kNever) _exit(0);
+  if (!exports_->close_plugin() || plugin_.activity().oldest_call != kNever) {
+    warn_of_late_writes();
+    _exit(0);
+  }
   shutdown_.reset();
 }
 

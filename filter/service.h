@@ -26,6 +26,8 @@ class Service final : public ControlHost {
   void stop();
 
   Plugin& plugin() { return plugin_; }
+  // When a wait for the backing that begins now should be given up.
+  TimePoint deadline_for_backing();
   // On the connection's own thread.
   Status connect(Connection& connection, const std::string& name, bool read_only);
   void disconnect(Connection& connection);
@@ -34,6 +36,9 @@ class Service final : public ControlHost {
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override {
     return exports_->volume(name, use);
+  }
+  std::optional<Duration> outage_before_attach() override {
+    return exports_->outage_before_attach();
   }
   OpenCache& cache() override { return cache_; }
   Status check_apart_from_backing(const std::string& path) override {
@@ -49,6 +54,7 @@ class Service final : public ControlHost {
   void drain_beside_clients();
   void give_up(Duration hung_for);
   void report_dirty_data();
+  void warn_of_late_writes();
 
   const Parameters& parameters_;
   const MemoryReserve memory_reserve_;

@@ -39,6 +39,11 @@ class SingleExport final : public ExportSet {
     return lease();
   }
 
+  std::optional<Duration> outage_before_attach() override {
+    const Duration silence = now() - std::min(now(), unanswered_since_.load());
+    return has_failed_to_answer_ || silence >= kOutageAfter ? std::optional(silence) : std::nullopt;
+  }
+
   void apply_on_exit() override {
     std::unique_lock turn(gate_);
     if (!is_attached()) return;
@@ -58,6 +63,7 @@ class SingleExport final : public ExportSet {
   }
 
  private:
+  TimePoint now() const { return site_.plugin.runtime().now(); }
   bool is_attached() const { return attachment_ && attachment_->volume(); }
 
   // The volume stays attached while anyone holds the result.
@@ -78,13 +84,22 @@ class SingleExport final : public ExportSet {
   }
 
   Status attach_afresh(bool read_only) {
+    const TimePoint since = std::min(unanswered_since_.load(), now());
     if (attachment_ && attachment_->has_abandoned_calls())
-      return Error{kNoAnswer, "the backing has not answered the last attempt to open it"};
+      return no_answer(backing_title(""), now() - since);
     attachment_.reset();
     attachment_ = std::make_unique<Attachment>(site_, "");
     opened_for_writing_ = false;
+    unanswered_since_ = since;
     Status attached = attachment_->open_shared(read_only);
-    if (attached) attached = attachment_->attach();
+    if (attached) {
+      unanswered_since_ = kNever;
+      has_failed_to_answer_ = false;
+      attached = attachment_->attach();
+    }
+    const int error = attached ? 0 : attached.error().code;
+    has_failed_to_answer_ = error == kNoAnswer || error == kUnreachable;
+    unanswered_since_ = has_failed_to_answer_ ? since : kNever;
     if (!attached && !attachment_->has_abandoned_calls()) attachment_.reset();
     return attached;
   }
@@ -97,10 +112,12 @@ class SingleExport final : public ExportSet {
     if (size == known || looks_like_error_page(size, known))
       return attachment_->volume()->follow_growth();
 
-    const bool has_grown = size > known && attachment_->has_same_medium();
+    const bool is_free = lease_.expired() && !attachment_->volume()->report().dirty;
+    const bool has_grown = size > known && attachment_->has_same_medium() &&
+                           !(is_free && looks_like_error_page(known, size));
     Status followed = has_grown ? attachment_->grow(size) : Status();
     if (has_grown && followed) return {};
-    if (lease_.expired() && !attachment_->volume()->report().dirty) {
+    if (is_free) {
       attachment_->release();
       return {};
     }
@@ -119,6 +136,9 @@ class SingleExport final : public ExportSet {
   std::unique_ptr<Attachment> attachment_;  // Without a volume only while a call of its hangs.
   std::weak_ptr<Volume> lease_;
   bool opened_for_writing_ = false;
+  // Of the attempts to attach. Status reads them while one holds the gate.
+  std::atomic<TimePoint> unanswered_since_ = kNever;
+  std::atomic<bool> has_failed_to_answer_ = false;
 };
 
 }  // namespace

@@ -33,6 +33,10 @@ class ThinExports final : public ExportSet {
     return site_.cache.thin_volumes().contains(name) ? hold(name) : others_->volume(name, use);
   }
 
+  std::optional<Duration> outage_before_attach() override {
+    return others_->outage_before_attach();
+  }
+
   void apply_on_exit() override { others_->apply_on_exit(); }
   // A thin volume that is still held is closed when the cache stops.
   void release_all() override { others_->release_all(); }

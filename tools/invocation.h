@@ -26,7 +26,7 @@ enum class ExitCode {
 inline constexpr int kBadUsage = EDOM;
 inline constexpr int kNoServer = ESRCH;
 inline constexpr int kFoundDamage = EUCLEAN;
-inline constexpr int kOutOfTime = ETIME;
+inline constexpr int kOutOfTime = EINPROGRESS;
 
 struct Invocation {
   std::string command;

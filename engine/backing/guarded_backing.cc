@@ -8,8 +8,6 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// A silence is an outage after this long, and the cache then does without the backing if it can.
-constexpr Duration kLongestPause = 5s;
 constexpr int kPatiencesPerCall = 5;
 constexpr Duration kEndlessPatience = 24h * 365;
 // Waiting callers look this often whether their patience has been changed.
@@ -118,10 +116,10 @@ Status GuardedBacking::admit(Lock& lock, Target target, Urgency urgency) {
     if (other == calls_.end()) break;
     const TimePoint now = runtime_.now();
     if (now >= deadline(lock, other->target.kind, other->began, urgency))
-      return no_answer(other->began);
+      return no_answer(lock, other->began);
     stragglers_ended_.wait(lock, now + kReviewInterval);
   }
-  if (abandoned_ >= kMostAbandoned) return no_answer(calls_.front().began);
+  if (abandoned_ >= kMostAbandoned) return no_answer(lock, calls_.front().began);
   if (target.kind != Kind::kRead) return {};
 
   // Reads that have been given up on show that the next would be too, and clients that all wait
@@ -134,7 +132,8 @@ Status GuardedBacking::admit(Lock& lock, Target target, Urgency urgency) {
   if (first == calls_.end() || now - first->began < patience(urgency)) return {};
   const auto latest = std::find_if(calls_.rbegin(), calls_.rend(), is_unanswered);
   const bool is_time_to_try = now - latest->began >= (now - first->began) / 4;
-  return is_time_to_try && urgency == Urgency::kBackground ? Status() : no_answer(first->began);
+  return is_time_to_try && urgency == Urgency::kBackground ? Status()
+                                                           : no_answer(lock, first->began);
 }
 
 Status GuardedBacking::await(Lock& lock, Calls::iterator call, Urgency urgency) {
@@ -145,7 +144,7 @@ Status GuardedBacking::await(Lock& lock, Calls::iterator call, Urgency urgency) 
       call->abandoned = true;
       ++abandoned_;
       assess(lock);
-      return no_answer(call->began);
+      return no_answer(lock, call->began);
     }
     call->ended.wait(lock, std::min(last, now + kReviewInterval));
     if (!call->outcome) assess(lock);
@@ -188,7 +187,7 @@ Duration GuardedBacking::patience(Urgency urgency) const {
   Duration patience = settings_.backing_timeout.get();
   if (patience == Duration::zero() || patience > kEndlessPatience) patience = kEndlessPatience;
   if (stopping_) patience = std::min(patience, kPatienceWhenStopping);
-  return urgency == Urgency::kOptional ? std::min(patience, kLongestPause) : patience;
+  return urgency == Urgency::kOptional ? std::min(patience, kOutageAfter) : patience;
 }
 
 TimePoint GuardedBacking::last_answer(Kind kind) const {
@@ -242,13 +241,14 @@ BackingHealth GuardedBacking::assess(const Lock& lock) {
     runtime_.log(Severity::kNotice, options_.title + " answers again");
   } else {
     runtime_.log(Severity::kError,
-                 no_answer(since).message + (is_down ? ": " + failures_.last.message : ""));
+                 no_answer(lock, since).message + (is_down ? ": " + failures_.last.message : ""));
   }
   return health;
 }
 
-Error GuardedBacking::no_answer(TimePoint since) const {
-  return bcache::no_answer(options_.title, runtime_.now() - since);
+// Names the start of the outage, as status does, if that came before `since`.
+Error GuardedBacking::no_answer(const Lock& lock, TimePoint since) const {
+  return bcache::no_answer(options_.title, runtime_.now() - std::min(since, silent_since(lock)));
 }
 
 void GuardedBacking::check_connections(const ConnectionCheck& check) {

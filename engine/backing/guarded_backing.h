@@ -18,6 +18,8 @@
 
 namespace bcache {
 
+// A silence is an outage after this long, and the cache then does without the backing if it can.
+inline constexpr Duration kOutageAfter = std::chrono::seconds(5);
 // The most that a server which has been told to stop waits for a backing.
 inline constexpr Duration kPatienceWhenStopping = std::chrono::seconds(30);
 
@@ -75,7 +77,7 @@ class GuardedBacking final : public Backing {
   TimePoint last_answer(Kind kind) const;
   TimePoint silent_since(const Lock& lock) const;
   BackingHealth assess(const Lock& lock);
-  Error no_answer(TimePoint since) const;
+  Error no_answer(const Lock& lock, TimePoint since) const;
 
   Runtime& runtime_;
   const Settings& settings_;

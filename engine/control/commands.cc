@@ -83,8 +83,10 @@ Result<std::string> Commands::look(const ControlRequest& request) {
   Lock lock(history_mutex_);
   CacheReport report = cache_.report();
   TRY(narrow_report(report, request.volume));
-  const ServerReport server{
-      .running = true, .pid = static_cast<uint64_t>(getpid()), .uptime = runtime_.now() - started_};
+  const ServerReport server{.running = true,
+                            .pid = static_cast<uint64_t>(getpid()),
+                            .uptime = runtime_.now() - started_,
+                            .outage = host_.outage_before_attach()};
   Configuration configuration = configuration_now(report);
   if (request.volume) configuration.settings.mode = report.volumes.front().mode;
   const CacheReadings readings =

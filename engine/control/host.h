@@ -1,9 +1,11 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "engine/base/result.h"
+#include "engine/base/runtime.h"
 
 namespace bcache {
 
@@ -22,6 +24,9 @@ class ControlHost {
   // with a backing that takes writes if `use` asks for that. It must not be released while the
   // result is held. The error says why it is out of reach.
   virtual Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) = 0;
+
+  // For how long a single export's backing has not answered the attempts to attach it, if so.
+  virtual std::optional<Duration> outage_before_attach() { return std::nullopt; }
 
   // For commands that change the devices. The host leaves their list alone while commands run.
   virtual OpenCache& cache() = 0;

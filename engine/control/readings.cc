@@ -173,7 +173,9 @@ CacheReadings take_readings(const CacheReport& report, const ServerReport& serve
     read_table(readings.devices.back(), device_statistics(), device);
   }
 
-  read_volume(readings.total, sum_volumes(report, mode), recent_total);
+  VolumeReport total = sum_volumes(report, mode);
+  total.outage = std::max(total.outage, server.outage);
+  read_volume(readings.total, total, recent_total);
   read_table(readings.total.now, device_statistics(), sum_devices(report));
   for (const Reading& reading : readings.cache.all) readings.total.now.all.push_back(reading);
 

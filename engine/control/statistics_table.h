@@ -14,6 +14,7 @@ struct ServerReport {
   bool running = false;
   uint64_t pid = 0;
   Duration uptime{};
+  std::optional<Duration> outage;  // See ControlHost::outage_before_attach.
 };
 
 struct DistributionStatistic : Statistic {

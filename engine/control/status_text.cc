@@ -59,11 +59,16 @@ std::string writeback_outlook(const CacheReadings& readings) {
                      total.human("writeback_throughput"));
 }
 
-std::string outage_line(const Readings& volume) {
-  if (volume.flag("backing_answers")) return "";
-  return no_answer(backing_title(volume.text("name")),
-                   from_seconds(volume.number("backing_outage")))
-      .message;
+std::string outage_lines(const CacheReadings& readings) {
+  const auto line = [](const std::string& name, const Readings& volume) -> std::string {
+    if (volume.flag("backing_answers")) return "";
+    const Duration outage = from_seconds(volume.number("backing_outage"));
+    return headed("OUTAGE", no_answer(backing_title(name), outage).message);
+  };
+  std::string lines;
+  for (const VolumeReadings& volume : readings.volumes)
+    lines += line(volume.now.text("name"), volume.now);
+  return lines.empty() ? line("", readings.total.now) : lines;
 }
 
 std::string backing_line(const CacheReadings& readings) {
@@ -167,9 +172,7 @@ std::string distribution_table(const std::vector<DistributionReading>& distribut
 
 std::string status_summary(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
-  std::string out = headed("Backing", backing_line(readings));
-  for (const VolumeReadings& volume : readings.volumes)
-    out += headed("OUTAGE", outage_line(volume.now));
+  std::string out = headed("Backing", backing_line(readings)) + outage_lines(readings);
   if (total.flag("running")) {
     out += headed("Hits", hit_line(readings.total));
     out += headed("Bypassed", bypass_line(total));

@@ -20,7 +20,7 @@ constexpr Duration kExaminerPatience = std::chrono::seconds(2);
 }  // namespace
 
 bool looks_like_error_page(ByteCount size, ByteCount known) {
-  return size < std::min(1_MiB, known / 2) && (!size || size % kSectorSize);
+  return size < std::min(1_MiB, known / 2) && (size <= 32_KiB || size % kSectorSize);
 }
 
 std::string Examiner::shrink_note(const VolumeRecord& record) const {

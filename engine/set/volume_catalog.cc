@@ -191,6 +191,7 @@ std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, B
                                                    std::function<bool()> make_room) {
   VolumeSession& session = session_of(record.name);
   session.last_attached = store_.env.runtime.now();
+  if (!make_room) make_room = [this] { return store_.collector.make_room(); };
   return std::make_shared<Volume>(store_, retirement_, record, std::move(bond), session,
                                   SetServices{dispatcher_, std::move(make_room)});
 }

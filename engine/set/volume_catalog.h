@@ -51,7 +51,7 @@ class VolumeCatalog {
   void drop(const VolumeRecord& record);
   Status erase_data(VolumeId volume);
   Status note_dirty_data_given_up();
-  // `make_room` is as in SetServices.
+  // `make_room` is as in SetServices, if collecting garbage is not all that can be done.
   std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Bond bond,
                                       std::function<bool()> make_room = {});
 

@@ -9,6 +9,8 @@ namespace bcache {
 namespace {
 
 constexpr int kSettlingRounds = 4;
+constexpr Duration kPatienceWithWrites = std::chrono::seconds(15);
+constexpr Duration kWritesInterval = std::chrono::milliseconds(10);
 
 // Whether any of the device's buckets from `first` on is as `test` says.
 template <typename Test>
@@ -27,6 +29,15 @@ Status close_buckets(Store& store) {
   return store.journal.commit(lock);
 }
 
+// A write holds its buckets until its keys are in the index, and may wait for a checkpoint first.
+void wait_for_writes(Store& store, size_t device, uint32_t first) {
+  Runtime& runtime = store.env.runtime;
+  const TimePoint last = runtime.now() + kPatienceWithWrites;
+  const auto is_being_written = [](const Bucket& bucket) { return bucket.holds != 0; };
+  while (runtime.now() < last && any_bucket(store, device, first, is_being_written))
+    sleep_for(runtime, kWritesInterval);
+}
+
 void resize_table(Store& store, size_t device, uint32_t buckets) {
   const std::lock_guard no_tree_writer(store.checkpointer.gate());
   const Lock lock(store.env.metadata);
@@ -39,6 +50,7 @@ Status forget_device(Store& store, size_t device) {
   TRY(store.superblocks.record_dropped_devices());
   store.allocator.take_stock(Lock(store.env.metadata), device, 0);
   for (int round = 0; round < kSettlingRounds; ++round) {
+    if (round > 0) wait_for_writes(store, device, 0);
     TRY(close_buckets(store));
     TRY(store.collector.collect());
     if (any_bucket(store, device, 0,
@@ -109,6 +121,7 @@ Status empty_the_end(Store& store, size_t device, uint32_t buckets, const Progre
     return bucket.record.is_held() || bucket.holds != 0 || bucket.metadata;
   };
   for (int round = 0; round < kSettlingRounds; ++round) {
+    if (round > 0) wait_for_writes(store, device, buckets);
     TRY(close_buckets(store));
     TRY(store.collector.evacuate(device, buckets, progress));
     const bool had_data = any_bucket(store, device, buckets, [](const Bucket& bucket) {

@@ -101,19 +101,21 @@ Result<std::vector<Allocation>> Filler::block_status(StatusQuery query, bool rem
   return runs;
 }
 
-void Filler::learn_holes(SectorRange range) {
-  if (!link_.info().can_report_holes) return;
+// Fails only if the backing is silent, which is not worth waiting out again for the data.
+Status Filler::learn_holes(SectorRange range) {
+  if (!link_.info().can_report_holes) return {};
   const SectorRange window = SectorRange{range.begin, link_.sectors().end}.first(kHoleWindow);
   {
     const Lock lock(mutex_);
     const std::vector<SectorRange> asked = asked_for_holes_.within(range);
-    if (asked.size() == 1 && asked[0] == range) return;
+    if (asked.size() == 1 && asked[0] == range) return {};
   }
   const auto runs = block_status({link_.bytes_of(window)}, true, Urgency::kBackground);
-  if (!runs) return;
+  if (!runs) return runs.error().code == kNoAnswer ? runs.status() : Status();
   const Lock lock(mutex_);
   if (asked_for_holes_.size() >= kMostHoleWindows) asked_for_holes_ = {};
   asked_for_holes_.add({window.begin, link_.sectors_covering(runs->back().range).end});
+  return {};
 }
 
 ByteCount Filler::fetch_size() const {
@@ -123,22 +125,26 @@ ByteCount Filler::fetch_size() const {
                            link_.info().preferred_block);
 }
 
-Status Filler::fetch_missing(const Task& task) {
+Result<std::vector<SectorRange>> Filler::missing(SectorRange range) {
   std::vector<Extent> extents;
-  TRY(map_.lookup(task.range, extents));
-  if (gaps_between(extents, task.range).empty()) return {};
-  learn_holes(task.range);
+  TRY(map_.lookup(range, extents));
+  return gaps_between(extents, range);
+}
+
+Status Filler::fetch_missing(const Task& task) {
+  Result<std::vector<SectorRange>> gaps = missing(task.range);
+  if (!gaps || gaps->empty()) return gaps.status();
+  TRY(learn_holes(task.range));
 
   Fill fill = begin(task.range, kBackgroundClient);
-  extents.clear();
-  TRY(map_.lookup(task.range, extents));
-  const std::vector<SectorRange> gaps = gaps_between(extents, task.range);
-  for (const SectorRange& gap : gaps) {
+  gaps = missing(task.range);
+  TRY(gaps);
+  for (const SectorRange& gap : *gaps) {
     if (!task.speculative) break;
     counters_.add(VolumeCounter::kReadaheads);
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(gap.length()));
   }
-  return fetch(gaps, {}, {}, &fill, Urgency::kBackground);
+  return fetch(*gaps, {}, {}, &fill, Urgency::kBackground);
 }
 
 void Filler::queue(SectorRange range, bool speculative) {
@@ -187,8 +193,10 @@ Status Filler::prefetch(SectorRange range, const Progress& progress) {
     if (progress && !progress(to_bytes(at - range.begin), to_bytes(range.length()))) {
       return Error{ECANCELED, "the prefetch was cancelled"};
     }
+    const Result<std::vector<SectorRange>> gaps = missing(piece_at(at));
+    TRY(gaps);
     // Before the other threads set out, so that they do not all ask.
-    learn_holes(piece_at(at));
+    if (!gaps->empty()) TRY(learn_holes(piece_at(at)));
     std::vector<Extent> first;
     TRY(map_.lookup({at, range.end}, first, {.limit = 1}));
     if (!first.empty() && first[0].range.contains(piece_at(at))) {

@@ -51,7 +51,8 @@ class Filler {
   };
 
   Status fetch_missing(const Task& task);
-  void learn_holes(SectorRange range);
+  Result<std::vector<SectorRange>> missing(SectorRange range);
+  Status learn_holes(SectorRange range);
   bool secure(Fill& fill);
 
   Environment& env_;

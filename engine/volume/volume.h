@@ -17,7 +17,7 @@ namespace bcache {
 // What a volume needs of the cache set around it.
 struct SetServices {
   Dispatcher& dispatcher;
-  // For a thin volume: frees space at the other volumes' expense. False if there is none to be had.
+  // Frees room for dirty data. False if there is none to be had.
   std::function<bool()> make_room;
 };
 

@@ -5,8 +5,11 @@ namespace {
 
 constexpr int kAttemptsUnderFailingFlushes = 3;
 constexpr int kCollectionsPerWrite = 4;
-// For writeback to leave its range.
-constexpr Duration kTrimPatience = std::chrono::seconds(5);
+// How long a change that would rather go to the backing waits for writeback to leave its range.
+constexpr Duration kPatienceWithWriteback = std::chrono::seconds(5);
+// A longer write may outlast an optional request's patience on a link that is merely slow, and
+// would then be sent twice.
+constexpr ByteCount kLongestOptionalOverflow = 1_MiB;
 
 ExtentKind zero_kind(const Change& change) {
   const bool may_trim = change.flags.may_trim || change.kind == Change::Kind::kTrim;
@@ -53,8 +56,7 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
     return false;
   }
 
-  const std::optional<Status> sent =
-      route == Route::kAroundOrAbsorb ? try_around(change) : std::nullopt;
+  std::optional<Status> sent = route == Route::kAroundOrAbsorb ? try_around(change) : std::nullopt;
   if (sent && *sent) return false;
   if (change.kind == Change::Kind::kTrim && !sent) {
     TRY(trim_without_backing(change));
@@ -67,26 +69,47 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
 
   const Result<Sector> reached = absorb(change);
   if (reached && *reached == change.range.end) return true;
-  if (sent) flusher_.note_failed_write(change.range);
-  TRY(reached);
-  // A backing that was only slow gets its time now.
-  if (sent && sent->error().code != kNoAnswer) return sent->error();
-  const Change rest = change.from(*reached);
-  if (route == Route::kAbsorb) counters_.add(VolumeCounter::kBypassedFull, size_of(rest.data));
-  flusher_.flush_when_quiet();
+  const Result<bool> absorbed = reached ? overflow(change.from(*reached), sent) : reached.error();
+  if (absorbed && *absorbed) return true;
+  if (sent && !*sent) flusher_.note_failed_write(change.range);
+  if (absorbed && route == Route::kAbsorb)
+    counters_.add(VolumeCounter::kBypassedFull, size_of(change.from(*reached).data));
+  return absorbed;
+}
+
+// Places a change that the cache has no room for, and says whether it was absorbed after all.
+// `sent` is the outcome of the one brief attempt at the backing, once that has been made.
+Result<bool> WritePath::overflow(Change change, std::optional<Status>& sent) {
   hooks_.changed(true);
-  TRY(send(rest, false));
+  if (!sent && link_.health().answers() && size_of(change.data) <= kLongestOptionalOverflow)
+    sent = try_send(change, kPatienceWithWriteback);
+  if (sent && *sent) return false;
+
+  // The cache may be full only of overwritten data, which collection has not yet come to.
+  if (sent || !link_.health().answers()) {
+    const Result<Sector> reached = absorb_with_collections(change);
+    TRY(reached);
+    if (*reached == change.range.end) return true;
+    // A backing that was only slow gets its time now.
+    if (sent && sent->error().code != kNoAnswer) return sent->error();
+    change = change.from(*reached);
+  }
+  flusher_.flush_when_quiet();
+  TRY(send(change, false));
   return false;
 }
 
 // Nothing if the change is better not sent.
 std::optional<Status> WritePath::try_around(const Change& change) {
   if (!link_.health().answers()) return std::nullopt;
-  const bool is_trim = change.kind == Change::Kind::kTrim;
+  if (change.kind == Change::Kind::kTrim) return try_send(change, kPatienceWithWriteback);
   // Going around dirty data costs a flush of the backing, which only a trim is worth.
-  if (!is_trim && overlaps_dirty(change.range)) return std::nullopt;
-  const std::optional<RangeLocks::Claim> against_writeback =
-      link_.try_lock(change.range, is_trim ? kTrimPatience : Duration());
+  return overlaps_dirty(change.range) ? std::nullopt : try_send(change, Duration());
+}
+
+// Does not wait long for the backing. Nothing if writeback holds the range for over `patience`.
+std::optional<Status> WritePath::try_send(const Change& change, Duration patience) {
+  const std::optional<RangeLocks::Claim> against_writeback = link_.try_lock(change.range, patience);
   if (!against_writeback) return std::nullopt;
   Status sent = send_locked(change, false, Urgency::kOptional);
   flusher_.flush_when_quiet();
@@ -132,18 +155,22 @@ Status WritePath::trim_without_backing(const Change& change) {
   return map_.edit(change.range, punch, true);
 }
 
-Status WritePath::absorb_or_fail(Change change) {
+// As `absorb`, but collects garbage for as long as that makes room.
+Result<Sector> WritePath::absorb_with_collections(Change change) {
   for (int collections = 0;;) {
-    const Result<Sector> reached = absorb(change);
-    TRY(reached);
-    if (*reached == change.range.end) return {};
+    Result<Sector> reached = absorb(change);
+    if (!reached || *reached == change.range.end) return reached;
     collections = *reached == change.range.begin ? collections + 1 : 0;
-    if (collections > kCollectionsPerWrite || !hooks_.make_room()) {
-      hooks_.changed(true);
-      return Error{ENOSPC, "the cache is full: trim or remove a thin volume, or grow the cache"};
-    }
+    if (collections > kCollectionsPerWrite || !hooks_.make_room()) return reached;
     change = change.from(*reached);
   }
+}
+
+Status WritePath::absorb_or_fail(const Change& change) {
+  const Result<Sector> reached = absorb_with_collections(change);
+  if (!reached || *reached == change.range.end) return reached.status();
+  hooks_.changed(true);
+  return Error{ENOSPC, "the cache is full: trim or remove a thin volume, or grow the cache"};
 }
 
 Status WritePath::send(const Change& change, bool cache_it) {

@@ -41,7 +41,7 @@ class WritePath {
     std::function<Result<bool>()> announce_dirty;
     // After a change that may give background work something to do, with whether that is urgent.
     std::function<void(bool)> changed;
-    // For a thin volume. False if there is none to be had.
+    // Frees room for dirty data. False if there is none to be had.
     std::function<bool()> make_room;
   };
 
@@ -55,9 +55,12 @@ class WritePath {
  private:
   Result<bool> follow(const Change& change, Route route);
   Result<Sector> absorb(const Change& change);
-  Status absorb_or_fail(Change change);
+  Result<Sector> absorb_with_collections(Change change);
+  Status absorb_or_fail(const Change& change);
+  Result<bool> overflow(Change change, std::optional<Status>& sent);
   bool overlaps_dirty(SectorRange range);
   std::optional<Status> try_around(const Change& change);
+  std::optional<Status> try_send(const Change& change, Duration patience);
   Status trim_without_backing(const Change& change);
   Status send(const Change& change, bool cache_it);
   Status send_locked(const Change& change, bool cache_it, Urgency urgency);

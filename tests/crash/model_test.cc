@@ -65,6 +65,21 @@ TEST_F(Excuses, ALossThatAFlushKeepsQuietAboutIsNotExcused) {
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
+TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlushIt) {
+  for (const bool is_unflushed : {false, true}) {
+    model_ = Model(cells_);
+    write(kFirst, Way::kAround);
+    model_.doubt_sent_changes();
+    {
+      const Model::Watch watch(model_);
+      model_.excuse_doubted(watch, [&](size_t /*cell*/) { return is_unflushed; });
+      model_.flushed(watch);
+    }
+    Model after = model_.crashed();
+    EXPECT_EQ(reads(after, kZeroes), is_unflushed);
+  }
+}
+
 TEST_F(Excuses, AWriteThatTheCacheTookIsNotLostWithItsWriteback) {
   EXPECT_FALSE(drop(write(kFirst, Way::kCached)));
   EXPECT_FALSE(reads(model_, kZeroes));

@@ -93,6 +93,40 @@ TEST_F(Outage, ASilenceCostsWritebackModeOnePause) {
   EXPECT_FALSE(simulation_.logged("lost"));
 }
 
+TEST_F(Outage, ACacheThatIsFullOnlyOfOverwrittenDataStillTakesWrites) {
+  for (const bool is_silent : {false, true}) {
+    simulation_.refuse_threads(1);  // So that no collection runs unasked.
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    simulation_.refuse_threads(0);
+    {
+      std::optional<Silence> silence;
+      if (is_silent) silence.emplace(simulation_, scene_.backing_disk());
+      scene_.backing_disk().set_unplugged(!is_silent);
+      // One block that stays in each bucket keeps it from being freed without a collection.
+      for (uint64_t i = 0; i < 200; ++i) {
+        ASSERT_LT(time_of([&] {
+                    ASSERT_SUCCEEDS(volume().write(block(8 + i)));
+                    ASSERT_SUCCEEDS(volume().write(block(0, 7), true));
+                  }),
+                  7s);
+      }
+      scene_.backing_disk().set_unplugged(false);
+    }
+    simulation_.sleep(2s);
+    EXPECT_SUCCEEDS(volume().read_everything());
+    scene_.crash(Crash::kKill);
+  }
+}
+
+TEST_F(Outage, APrefetchWaitsOutASilenceOnce) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  const Silence silence(simulation_, scene_.backing_disk());
+  EXPECT_LT(time_of([&] {
+              EXPECT_EQ(errno_of(volume().unchecked().warmer().prefetch(block(0, 64))), kNoAnswer);
+            }),
+            62s);
+}
+
 TEST_F(Outage, EveryRequestEndsAndThreadsStayFewHoweverLongTheSilence) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
   ASSERT_SUCCEEDS(volume().write(block(1)));

@@ -80,13 +80,45 @@ def test_status_and_the_log_say_since_when_and_notice_the_return(lab, remote, ki
     summary = lab.ctl("status").stdout
     assert NO_ANSWER.search(summary) and "resting" not in summary
     assert NO_ANSWER.search(server.stderr)
-    assert lab.ctl("drain", check=False).returncode != 0
+    assert lab.ctl("drain", check=False).returncode == 1
 
     end(outage, site)
     wait_for(lambda: "answers again" in server.stderr, "the return to be logged")
     assert lab.status()["backing_outage"] == 0
     lab.ctl("drain")
     lab.assert_backing_is(content)
+
+
+@pytest.mark.parametrize("outage", ["down", "silent"])
+def test_status_tells_of_a_backing_that_has_never_answered(lab, remote, outage):
+    content = lab.make_backing(MiB)
+    site = remote(SshServer)
+    server = lab.serve(plugin=site.plugin(), backing_timeout="2s")
+    begin(outage, site)
+    assert run("nbdinfo", "--size", server.uri, check=False).returncode != 0
+    assert not lab.status()["backing_answers"]
+    assert NO_ANSWER.search(lab.ctl("status").stdout)
+
+    end(outage, site)
+    wait_for(lambda: run("nbdinfo", "--size", server.uri, check=False).returncode == 0, "a client")
+    assert lab.status()["backing_answers"]
+    Model(server.connect(), content).verify()
+
+
+def test_a_client_is_refused_and_not_left_waiting_behind_the_one_call_that_a_plugin_takes(lab):
+    disks = HangingDisks(lab, "a")
+    server = lab.serve(plugin=[*disks.plugin, "only=a", "serial=true"], mode="writeback",
+                       writeback_delay=0, writeback_percent=0, backing_timeout="500ms")
+    disk = disks.open(server, "a")
+    disks.hang("a", "write")
+    disk.write(4 * KiB, 0)
+    disks.wait_until_hung("a", "write")
+    assert run("nbdinfo", "--size", server.uri, check=False).returncode != 0
+    assert "one call at a time" in server.stderr
+    disk.read(4 * KiB, 0)
+    disks.release("a", "write")
+    lab.wait_for_status(dirty_data=0)
+    disks.open(server, "a").verify()
 
 
 def test_a_write_that_failed_is_no_loss_and_one_that_was_answered_is_reported_once(lab, remote):
@@ -132,7 +164,8 @@ def test_misses_that_hang_do_not_use_up_the_threads_that_serve_hits(lab):
     assert len(os.listdir(f"/proc/{server.pid}/task")) < 100
 
 
-def test_an_error_page_at_the_first_connection_costs_the_cache_nothing(lab, http):
+@pytest.mark.parametrize("length", [1000, 4096])
+def test_an_error_page_at_the_first_connection_costs_the_cache_nothing(lab, http, length):
     content = lab.make_backing(4 * MiB)
     setup = dict(options=["-r"], plugin=http.plugin(), sequential_cutoff=0)
     server, disk = lab.serve_model(content, **setup)
@@ -140,7 +173,7 @@ def test_an_error_page_at_the_first_connection_costs_the_cache_nothing(lab, http
     server.stop()
 
     image = lab.backing.rename(lab.dir / "kept.img")
-    lab.backing.write_bytes(b"<html>".ljust(1000))
+    lab.backing.write_bytes(b"<html>".ljust(length))
     server = lab.serve(**setup)
     assert run("nbdinfo", server.uri, check=False).returncode != 0
     assert "error page" in server.stderr
@@ -162,6 +195,7 @@ def test_an_error_page_that_a_new_cache_took_for_the_disk_does_not_stay(lab, htt
     wait_for(lambda: run("nbdinfo", "--size", server.uri, check=False).stdout.strip()
              == str(4 * MiB), "the disk's own size")
     Model(server.connect(), content).verify()
+    assert "another disk" not in server.stderr
 
 
 @pytest.mark.parametrize("way", ["file", "nbd", "per-name"])

@@ -41,6 +41,7 @@ def test_no_setting_and_no_hung_call_keeps_a_stop_from_ending(lab):
     server.process.terminate()
     assert server.wait() == 0
     assert "does not answer, since" in server.stderr and "64 KiB of dirty data" in server.stderr
+    assert "may yet arrive" in server.stderr
     assert disks.is_complete("b")
 
     disks.release("a", "write")

@@ -1,6 +1,6 @@
 """An nbdkit plugin over the files in a folder, whose calls hang on request.
 
-    nbdkit python hanging_plugin.py images=DIRECTORY flags=DIRECTORY [only=NAME]
+    nbdkit python hanging_plugin.py images=DIRECTORY flags=DIRECTORY [only=NAME] [serial=true]
 
 The export name chooses the file, unless `only` does. While the flag NAME.KIND exists, calls of that
 kind ("open", "read", "write", "flush") wait, and leave the flag NAME.KIND.reached.
@@ -22,6 +22,8 @@ def config(key, value):
 
 
 def thread_model():
+    if "serial" in _config:
+        return nbdkit.THREAD_MODEL_SERIALIZE_ALL_REQUESTS
     return nbdkit.THREAD_MODEL_PARALLEL
 
 

@@ -20,9 +20,9 @@ def section(page, title):
 
 def recipes():
     """The verbatim text under each heading of the pages' examples and recipes."""
-    text = "".join(section(page, title) for page in (FILTER_PAGE, TOOL_PAGE)
-                   for title in ("EXAMPLES", "RECIPES"))
-    parts = re.findall(r"^=head2 (.*?)\n(.*?)(?=^=head2 |\Z)", text, re.M | re.S)
+    parts = [part for page in (FILTER_PAGE, TOOL_PAGE) for title in ("EXAMPLES", "RECIPES")
+             for part in re.findall(r"^=head2 (.*?)\n(.*?)(?=^=head2 |\Z)", section(page, title),
+                                    re.M | re.S)]
     return {title: textwrap.dedent("".join(re.findall(r"^ .*\n", body, re.M)))
             for title, body in parts}
 
