@@ -6,6 +6,7 @@ not measure what it should; a missed target is only reported.
 import argparse
 import shlex
 import time
+from contextlib import nullcontext
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -35,6 +36,8 @@ def parse_arguments() -> argparse.Namespace:
                         help="run only the contenders that a target refers to")
     parser.add_argument("--quick", action="store_true",
                         help="tiny sizes and times, to see that the cases work")
+    parser.add_argument("--against", type=Path, metavar="BUILD",
+                        help="the build tree of an earlier version, to measure beside this one")
     parser.add_argument("--json", type=Path, metavar="FILE",
                         help="the results (default: bench.json, or bench-quick.json)")
     parser.add_argument("--report", action="store_true",
@@ -66,6 +69,7 @@ def command_for(arguments: argparse.Namespace) -> str:
     words = [f"--{name}={value:g}" for name in ("seconds", "rounds")
              if (value := getattr(arguments, name))]
     words += [f"--{name}" for name in ("lean", "quick") if getattr(arguments, name)]
+    words += ["--against=BUILD"] if arguments.against else []
     words += [f"--set={name}={value}" for name, value in arguments.settings]
     return "make bench" + (f" ARGS={shlex.quote(shlex.join(words))}" if words else "")
 
@@ -89,10 +93,14 @@ def show(result: Result) -> None:
 
 
 def measure(arguments: argparse.Namespace, cases: dict[str, Case], path: Path) -> None:
-    with open_lab(arguments.build, arguments.directory) as lab:
+    if arguments.against and not (arguments.against / "tools/bcachectl").exists():
+        raise BenchError(f"{arguments.against} is not a build tree: run make there first")
+    with (open_lab(arguments.build, arguments.directory) as lab,
+          open_lab(arguments.against, arguments.directory) if arguments.against else nullcontext()
+          as earlier):
         plan = Plan(lab, arguments.seconds or (0.1 if arguments.quick else 1),
                     arguments.rounds or (1 if arguments.quick else 3), arguments.quick,
-                    arguments.lean, dict(arguments.settings))
+                    arguments.lean, dict(arguments.settings), earlier)
         hardware = machine.describe(lab.scratch)
         print(hardware)
         for name, case in cases.items():

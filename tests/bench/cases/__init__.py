@@ -1,8 +1,9 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import database, micro, misses, overheads, pressure, remote, throughput
+from . import database, micro, misses, overheads, pressure, remote, sizes, throughput
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
+    "sizes": sizes.CASES,
     "speed": throughput.CASES | database.CASES,
     "pressure": pressure.CASES,
     "overheads": overheads.CASES,

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..report.results import BCACHE
 from ..rig import fio
-from ..rig.lab import settle
+from ..rig.lab import Lab, settle
 from ..rig.server import Server, Stack, serve
 from ..units import MIB
 from .evidence import Interval
@@ -27,11 +27,12 @@ class Contenders:
     cache_size: int
     settings: Mapping[str, str] = field(default_factory=dict)
     delay_ms: int = BACKING_DELAY_MS
+    in_new_file: bool = False  # Else the cache's file has been written in full, as the bare SSD's.
 
     @contextmanager
     def start(self, name: str) -> Iterator[Server]:
         """Caches start empty. Nothing of the server's is left to disturb the next one."""
-        with serve(self.plan.lab, self._stack(name)) as server:
+        with serve(self.plan.builds.get(name, self.plan.lab), self._stack(name)) as server:
             yield server
         settle(self._file(name))
 
@@ -49,19 +50,24 @@ class Contenders:
             fio.transfer(server, fio.Job("read", span, block=MIB, depth=4), span)
             with server.connect() as client:
                 client.flush()
-            if name != BCACHE or self.status()["cached_data"] >= span:
+            if name not in self.plan.builds or self.status(name)["cached_data"] >= span:
                 return
 
     @property
     def cache(self) -> Path:
-        return self.plan.lab.written_file("cache.img", self.cache_size)
+        return self._cache(self.plan.lab)
 
-    def status(self) -> dict[str, Any]:
-        return self.plan.lab.status(self.cache)
+    def status(self, build: str = BCACHE) -> dict[str, Any]:
+        lab = self.plan.builds[build]
+        return lab.status(self._cache(lab))
+
+    def _cache(self, lab: Lab) -> Path:
+        return lab.new_cache_path if self.in_new_file else lab.written_file("cache.img",
+                                                                            self.cache_size)
 
     def _file(self, name: str) -> Path:
-        return self.plan.lab.written_file("ssd.img" if name == BARE_SSD else "backing.img",
-                                          self.disk_size)
+        lab = self.plan.builds.get(name, self.plan.lab)
+        return lab.written_file("ssd.img" if name == BARE_SSD else "backing.img", self.disk_size)
 
     def _stack(self, name: str) -> Stack:
         lab = self.plan.lab
@@ -71,8 +77,14 @@ class Contenders:
             plugin = lab.program(".libs/bare-ssd-plugin.so")
             return Stack(str(plugin), (f"file={self._file(name)}",))
         backing = Stack("file", (f"file={self._file(name)}",)).delayed(self.delay_ms)
-        if name == BCACHE:
-            return self.plan.cached(backing, lab.empty_cache(self.cache_size), self.settings)
+        if build := self.plan.builds.get(name):
+            if not self.in_new_file:
+                return self.plan.cached(backing, build.empty_cache(self.cache_size), self.settings,
+                                        name)
+            build.forget_caches()
+            build.new_cache_path.unlink(missing_ok=True)
+            return self.plan.cached(backing, build.new_cache_path,
+                                    {**self.settings, "size": str(self.cache_size)}, name)
         if name == CACHE_FILTER:
             # With its default of 64 KiB, each first write to a block would wait for a read.
             return backing.under("cache", "cache-on-read=true", "cache-min-block-size=4096")

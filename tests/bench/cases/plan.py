@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from ..report.results import BCACHE, Result
+from ..report.results import BCACHE, EARLIER, Comparison, Result
 from ..rig.lab import Lab
 from ..rig.server import Stack
 
@@ -19,6 +19,7 @@ class Plan:
     quick: bool
     lean: bool  # Leave out the contenders that no target refers to.
     settings: Mapping[str, str]  # The user's, which override a case's.
+    earlier: Lab | None = None  # Another build, to measure beside this one where a case can.
 
     def sized(self, full: int, quick: int) -> int:
         return quick if self.quick else full
@@ -26,8 +27,17 @@ class Plan:
     def contenders(self, baselines: Iterable[str], others: Iterable[str]) -> list[str]:
         return list(dict.fromkeys([BCACHE, *baselines, *([] if self.lean else others)]))
 
-    def cached(self, backing: Stack, cache: Path, settings: Mapping[str, str]) -> Stack:
-        return backing.under_bcache(self.lab, cache, {**settings, **self.settings})
+    @property
+    def builds(self) -> dict[str, Lab]:
+        return {BCACHE: self.lab} | ({EARLIER: self.earlier} if self.earlier else {})
+
+    def for_each_build(self, target: Comparison) -> list[Comparison]:
+        """The target, and the same comparison for an earlier build, which need not meet it."""
+        return [target] + ([Comparison(target.baseline, subject=EARLIER)] if self.earlier else [])
+
+    def cached(self, backing: Stack, cache: Path, settings: Mapping[str, str],
+               build: str = BCACHE) -> Stack:
+        return backing.under_bcache(self.builds[build], cache, {**settings, **self.settings})
 
     def interleave(self, names: list[str], turn: Callable[[str, int], T]) -> dict[str, list[T]]:
         """Calls turn(name, round). Each round runs the other way, so that drift favours nobody."""

@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import BenchError
 
 BCACHE = "bcache"
+EARLIER = "earlier build"  # The filter as another build tree has it.
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Figure:
     comparisons: list[Comparison] = field(default_factory=list)
     # For each contender, what a request cost its server.
     costs: dict[str, dict[str, float]] = field(default_factory=dict)
+    request_size: int = 0  # If the figure is one of a series that differs in nothing else.
 
     def outcome(self, comparison: Comparison) -> Spread:
         values = self.samples[comparison.subject]

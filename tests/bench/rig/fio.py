@@ -1,4 +1,4 @@
-"""fio's nbd engine, on one connection."""
+"""fio's nbd engine."""
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,11 +23,15 @@ class Job:
     offset: int = 0
     stride: int = 0  # Offsets are multiples of it; by default, of the block.
     each_once: bool = False  # Otherwise random offsets may repeat.
+    connections: int = 1  # Each has the whole depth.
+    mixed_blocks: str = ""  # fio's --bssplit, in place of the block.
 
     def command(self, server: Server, seed: int) -> list[str]:
         return ["fio", "--name=bench", "--ioengine=nbd", f"--uri={server.uri}", "--thread",
                 "--output-format=json", f"--rw={self.pattern}", f"--size={self.span}",
-                f"--offset={self.offset}", f"--bs={self.block}", f"--iodepth={self.depth}",
+                f"--offset={self.offset}", f"--iodepth={self.depth}",
+                f"--bssplit={self.mixed_blocks}" if self.mixed_blocks else f"--bs={self.block}",
+                f"--numjobs={self.connections}", "--group_reporting",
                 f"--blockalign={self.stride or self.block}", f"--fsync={self.flush_every}",
                 f"--norandommap={int(not self.each_once)}", "--randrepeat=0",
                 f"--randseed={seed + 1}"]

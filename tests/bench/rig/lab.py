@@ -2,6 +2,7 @@
 import itertools
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ class Lab:
     def __init__(self, build: Path, scratch: Path, sockets: Path) -> None:
         self.scratch = scratch
         self.build = build
+        self.state = scratch / "state"  # The host's notes, kept apart from the user's own.
+        self.new_cache_path = scratch / "new-cache.img"  # For the filter to make.
         self._sockets = sockets
         self._serial = itertools.count()
         # Without a build tree, the installed ones are measured.
@@ -54,10 +57,15 @@ class Lab:
             settle(path, forget=True)
         return path
 
+    def forget_caches(self) -> None:
+        """Else a backing that one turn's cache has left incomplete would be refused in the next."""
+        shutil.rmtree(self.state, ignore_errors=True)
+
     def empty_cache(self, size: int) -> Path:
         """A newly formatted cache, in a written file."""
         path = self.written_file("cache.img", size)
-        run([self.bcachectl, "format", "--force", path])
+        self.forget_caches()
+        run(["env", f"BCACHE_STATE_DIR={self.state}", self.bcachectl, "format", "--force", path])
         with path.open("rb") as file:
             if os.lseek(file.fileno(), 0, os.SEEK_HOLE) < size:
                 raise BenchError("formatting left holes in the cache file")

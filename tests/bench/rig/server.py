@@ -85,7 +85,7 @@ def serve(lab: Lab, stack: Stack) -> Iterator[Server]:
                *stack.parameters]
     # TMPDIR is where nbdkit's cache filter keeps its data.
     environment = {**os.environ, **stack.environment, "TMPDIR": str(lab.scratch),
-                   "BCACHE_STATE_DIR": str(lab.scratch / "state")}
+                   "BCACHE_STATE_DIR": str(lab.state)}
     with background(command, log, env=environment) as process:
         try:
             wait_until(lambda: pid_file.exists() or process.poll() is not None, "nbdkit", 0.001)
