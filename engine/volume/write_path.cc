@@ -69,7 +69,7 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
 
   const Result<Sector> reached = absorb(change);
   if (reached && *reached == change.range.end) return true;
-  const Result<bool> absorbed = reached ? overflow(change.from(*reached), sent) : reached.error();
+  Result<bool> absorbed = reached ? overflow(change.from(*reached), sent) : reached.error();
   if (absorbed && *absorbed) return true;
   if (sent && !*sent) flusher_.note_failed_write(change.range);
   if (absorbed && route == Route::kAbsorb)

@@ -48,7 +48,7 @@ Disk::Injector delays(Random& random, uint64_t odds) {
 // All that comes during a silence takes effect, or meets `then`, only when that ends. Some
 // silences are of one kind of operation alone, and some of one request.
 Disk::Injector silences(Simulation& simulation, uint64_t odds, Duration longest,
-                        Disk::Injector then) {
+                        const Disk::Injector& then) {
   struct Silence {
     TimePoint end;
     std::optional<Op> only;

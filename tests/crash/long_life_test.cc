@@ -59,7 +59,7 @@ TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
   settings.writeback_running = true;
 
   constexpr uint64_t kDays = 26;
-  const uint64_t visitors_a_day = scaled(50);
+  const uint64_t visitors_a_day = std::max<uint64_t>(scaled(50), 4);
   std::deque<Visitor> to_come_back;
   uint64_t visitors = 0;
   uint64_t evicted = 0;

@@ -15,7 +15,7 @@ EXTRA_DIST += $(fuzz_own_files)
 
 fuzz_files = $(fuzz_own_files) $(tests_support_libsupport_la_SOURCES) \
 	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc rig.cc) \
-	engine/control/protocol.cc engine/io/cache_devices.cc \
+	engine/control/protocol.cc engine/io/backing.cc engine/io/cache_devices.cc \
 	$(filter-out engine/control/% engine/io/% engine/set/provision.cc,$(engine_libengine_la_SOURCES))
 fuzz_sources = $(filter %.cc,$(fuzz_files))
 fuzz_objects = $(patsubst %,tests/fuzz/objects/%unit.o,$(sort $(dir $(fuzz_sources))))
