@@ -1,6 +1,8 @@
 // What the engine counts. Names, units and help texts are in the statistics table.
 #pragma once
 
+#include <sched.h>
+
 #include <array>
 #include <atomic>
 #include <bit>
@@ -19,29 +21,54 @@ struct EnumArray {
   const T& operator[](Enum index) const { return items[static_cast<size_t>(index)]; }
 };
 
+// Sums that many threads add to. Each CPU has its own, so that they do not fight over cache lines.
 // Thread-safe, and never blocks.
+template <size_t kSums>
+class StripedSums {
+ public:
+  void add(size_t index, uint64_t amount) {
+    stripes_[static_cast<size_t>(sched_getcpu()) % kStripes].sums[index].fetch_add(
+        amount, std::memory_order_relaxed);
+  }
+  uint64_t get(size_t index) const {
+    uint64_t total = 0;
+    for (const Stripe& stripe : stripes_)
+      total += stripe.sums[index].load(std::memory_order_relaxed);
+    return total;
+  }
+  void clear() {
+    for (Stripe& stripe : stripes_) {
+      for (auto& sum : stripe.sums) sum.store(0, std::memory_order_relaxed);
+    }
+  }
+
+ private:
+  static constexpr size_t kStripes = 8;
+  struct alignas(kCacheLine) Stripe {
+    std::array<std::atomic<uint64_t>, kSums> sums{};
+  };
+  std::array<Stripe, kStripes> stripes_;
+};
+
+// Thread-safe.
 template <typename Enum>
 class Counters {
  public:
   using Snapshot = EnumArray<Enum, uint64_t>;
 
-  void add(Enum counter, uint64_t amount = 1) {
-    values_[counter].fetch_add(amount, std::memory_order_relaxed);
-  }
+  void add(Enum counter, uint64_t amount = 1) { sums_.add(static_cast<size_t>(counter), amount); }
   void add(Enum counter, ByteCount amount) { add(counter, amount.value); }
-  uint64_t get(Enum counter) const { return values_[counter].load(std::memory_order_relaxed); }
+  uint64_t get(Enum counter) const { return sums_.get(static_cast<size_t>(counter)); }
 
   Snapshot snapshot() const {
     Snapshot copy;
-    for (size_t i = 0; i < copy.items.size(); ++i) copy.items[i] = get(static_cast<Enum>(i));
+    for (size_t i = 0; i < copy.items.size(); ++i) copy.items[i] = sums_.get(i);
     return copy;
   }
-  void clear() {
-    for (auto& value : values_.items) value.store(0, std::memory_order_relaxed);
-  }
+  void clear() { sums_.clear(); }
 
  private:
-  EnumArray<Enum, std::atomic<uint64_t>> values_;
+  StripedSums<static_cast<size_t>(Enum::kCount)> sums_;
 };
 
 // Bin i counts the values in (2^(i-1), 2^i]; the last also takes all above. Thread-safe.
@@ -55,24 +82,20 @@ class Histogram {
 
   void record(uint64_t value) {
     const size_t bin = value <= 1 ? 0 : static_cast<size_t>(std::bit_width(value - 1));
-    bins_[std::min(bin, kBins - 1)].fetch_add(1, std::memory_order_relaxed);
-    sum_.fetch_add(value, std::memory_order_relaxed);
+    sums_.add(std::min(bin, kBins - 1), 1);
+    sums_.add(kBins, value);
   }
   void record(Duration duration) { record(static_cast<uint64_t>(duration.count())); }
 
   Snapshot snapshot() const {
-    Snapshot copy{.sum = sum_.load(std::memory_order_relaxed)};
-    for (size_t i = 0; i < kBins; ++i) copy.bins[i] = bins_[i].load(std::memory_order_relaxed);
+    Snapshot copy{.sum = sums_.get(kBins)};
+    for (size_t i = 0; i < kBins; ++i) copy.bins[i] = sums_.get(i);
     return copy;
   }
-  void clear() {
-    for (auto& bin : bins_) bin.store(0, std::memory_order_relaxed);
-    sum_.store(0, std::memory_order_relaxed);
-  }
+  void clear() { sums_.clear(); }
 
  private:
-  std::array<std::atomic<uint64_t>, kBins> bins_{};
-  std::atomic<uint64_t> sum_ = 0;
+  StripedSums<kBins + 1> sums_;  // The bins, and then the values.
 };
 
 enum class VolumeCounter {
@@ -137,6 +160,7 @@ enum class DeviceCounter {
   kBtreeWritten,
   kJournalWritten,
   kOtherWritten,
+  kPrimed,
   kDiscarded,
   kFlushes,
   kIoErrors,

@@ -11,6 +11,10 @@ enum class Rule {
   kFlushCommit,              // A commit ends with a flush of the cache.
   kVerifyLastEntry,          // Replay drops a last entry whose data did not arrive.
   kRewriteAfterFailedFlush,  // A commit whose flush failed is written again, not just flushed.
+  kAwaitCopies,              // A commit writes no data that is still being copied into its buffer.
+  kAwaitWritesAhead,         // A commit flushes only when the data written ahead of it has arrived.
+  kRewriteAhead,             // Data written ahead is written again if a flush has failed since.
+  kOneWriterPerSegment,      // A segment is not written ahead while a commit writes or primes it.
   kSecureTail,               // At start, an unfinished entry is blanked and a finished one flushed.
   // Checkpoints.
   kFlushNodes,              // Nodes are flushed before anything points to them.

@@ -1,9 +1,15 @@
 #include "engine/base/runtime.h"
 
-#include <malloc.h>
 #include <pthread.h>
 #include <sys/random.h>
+#include <unistd.h>
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
+#include <fstream>
+#include <optional>
 #include <thread>
 #include <vector>
 
@@ -23,6 +29,12 @@ class SystemThread final : public Thread {
  private:
   std::jthread thread_;
 };
+
+std::optional<ByteCount> resident_memory() {
+  uint64_t pages = 0;
+  if (!(std::ifstream("/proc/self/statm") >> pages >> pages)) return std::nullopt;
+  return ByteCount(static_cast<uint64_t>(sysconf(_SC_PAGESIZE))) * pages;
+}
 
 // An exception that left a thread would abort the process.
 std::function<void()> noting_lack(const std::function<void()>& body, std::atomic<bool>& lacked) {
@@ -47,9 +59,10 @@ uint64_t SystemRuntime::random() {
 
 // Each thread's arena would keep the most that it ever held, which adds up to far more than the
 // budget, as the index's memory passes from thread to thread.
-void SystemRuntime::release_free_memory() {
+void SystemRuntime::release_free_memory(ByteCount budget) {
   if (now() - last_release_.load() < std::chrono::milliseconds(250)) return;
   last_release_ = now();
+  if (resident_memory().value_or(budget) < budget / 4 * 3) return;
 #ifdef __GLIBC__
   malloc_trim(0);
 #endif

@@ -35,8 +35,9 @@ class Runtime {
   // no thread can be had. The Runtime's destructor waits for it.
   [[nodiscard]] virtual bool launch(const char* name, std::function<void()> body) = 0;
   virtual void log(Severity severity, std::string_view message) = 0;
-  // After a burst of work, on a background thread and under no Mutex.
-  virtual void release_free_memory() {}
+  // Gives freed memory back to the kernel, if the process is near `budget`. That can hold up other
+  // threads, the longer the more there is. Under no Mutex.
+  virtual void release_free_memory(ByteCount /*budget*/) {}
   virtual bool upholds(Rule /*rule*/) { return true; }
 };
 
@@ -65,7 +66,7 @@ class SystemRuntime final : public Runtime {
     return spare_threads_.run(name, std::move(body));
   }
   void log(Severity severity, std::string_view message) override { sink_(severity, message); }
-  void release_free_memory() override;
+  void release_free_memory(ByteCount budget) override;
 
  private:
   LogSink sink_;

@@ -8,6 +8,7 @@
 #pragma once
 
 #include <pthread.h>
+#include <semaphore.h>
 
 #include <mutex>
 
@@ -46,8 +47,9 @@ class Mutex {
     pthread_mutex_unlock(&mutex_);
   }
 
+  pthread_mutex_t* native_handle() { return &mutex_; }
+
  private:
-  friend class Condition;
   // Critical sections are shorter than a sleep and a wake-up, so spin briefly first.
   pthread_mutex_t mutex_ = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
 };
@@ -78,9 +80,33 @@ class Condition {
   // May return early. `deadline` is on the Runtime's clock.
   void wait(Lock& lock, TimePoint deadline = kNever);
   void notify_all();
+  // The same two, whatever Scheduler is installed.
+  void wait_natively(Mutex& mutex, TimePoint deadline);
+  void notify_natively() { pthread_cond_broadcast(&condition_); }
 
  private:
   pthread_cond_t condition_ = PTHREAD_COND_INITIALIZER;
+};
+
+// Wakes one thread, once. Unlike with a Condition, that thread need not queue for the waker's lock
+// before it can go on. It may destroy this as soon as `wait` returns.
+class Wakeup {
+ public:
+  Wakeup() { sem_init(&semaphore_, 0, 0); }
+  Wakeup(const Wakeup&) = delete;
+  Wakeup& operator=(const Wakeup&) = delete;
+  ~Wakeup() { sem_destroy(&semaphore_); }
+
+  void give();
+  // Under no Mutex.
+  void wait();
+
+ private:
+  sem_t semaphore_{};
+  // For a Scheduler.
+  Mutex mutex_;
+  Condition given_;
+  bool is_given_ = false;
 };
 
 }  // namespace bcache

@@ -8,6 +8,8 @@
 
 namespace bcache {
 
+inline constexpr size_t kCacheLine = 64;  // The CPU's, in bytes.
+
 // An offset or a length in one unit.
 template <typename Unit>
 struct Quantity {

@@ -61,6 +61,7 @@ void BucketTable::for_each_bucket(Lock& lock, const Visit& visit) {
 }
 
 void BucketTable::resize(const Lock& /*lock*/, size_t device, uint32_t buckets) {
+  ++evictions_;
   Member& member = members_[device];
   for (uint32_t index = std::max(first_, buckets); index < size(device); ++index) {
     count(member.census, member.buckets[index], kTakeOut);
@@ -70,10 +71,10 @@ void BucketTable::resize(const Lock& /*lock*/, size_t device, uint32_t buckets) 
   const size_t old_size = size(device);
   member.buckets.reserve(buckets);  // No more than that.
   member.buckets.resize(buckets);
-  member.changed_pages.resize(page_count(device));
+  member.pages.resize(page_count(device));
   // Pages on disk may have records from before the device was last shrunk.
   for (size_t page = old_size / per_page_; old_size != 0 && page < page_count(device); ++page) {
-    member.changed_pages[page] = true;
+    member.pages[page] = PageState::kOutdated;
   }
   std::erase_if(in_open_entry_, [&](BucketId id) { return !contains(id); });
 }
@@ -91,9 +92,15 @@ bool BucketTable::keep_live_pointers(Extent& extent) const {
   return !extent.pointers.empty();
 }
 
+void BucketTable::note_change(Member& member, uint32_t index) const {
+  member.buckets[index].differs_from_page = true;
+  PageState& page = member.pages[index / per_page_];
+  if (page == PageState::kSaved) page = PageState::kChanged;
+}
+
 void BucketTable::journal(const Lock& lock, BucketId id) {
   Member& member = members_[id.device()];
-  member.changed_pages[id.index() / per_page_] = true;
+  note_change(member, id.index());
   Bucket& bucket = member.buckets[id.index()];
   if (bucket.in_open_entry) return;
   bucket.in_open_entry = true;
@@ -101,11 +108,11 @@ void BucketTable::journal(const Lock& lock, BucketId id) {
   journal_.expect(lock, kBucketRecordCost);
 }
 
-void BucketTable::contribute(const Lock& /*lock*/, Commit& commit) {
+void BucketTable::contribute(const Lock& /*lock*/, Encoder& records) {
   for (const BucketId id : in_open_entry_) {
     Bucket& bucket = members_[id.device()].buckets[id.index()];
     bucket.in_open_entry = false;
-    encode_record(commit.records, BucketUpdate{id, bucket.record});
+    encode_record(records, BucketUpdate{id, bucket.record});
   }
   in_open_entry_.clear();
 }
@@ -126,6 +133,7 @@ void BucketTable::invalidate(const Lock& lock, BucketId id) {
     const auto next =
         static_cast<uint16_t>((record.generation + 1) & env_.geometry.generation_mask());
     std::atomic_ref(record.generation).store(next, std::memory_order_relaxed);
+    ++evictions_;
     if (next == 0) ++laps_;
     record.live = 0;
     record.use = BucketUse::kFree;
@@ -183,7 +191,7 @@ void BucketTable::finish_evacuating(const Lock& /*lock*/, BucketId id) {
 
 void BucketTable::restore(const Lock& /*lock*/, BucketId id, const BucketRecord& record) {
   update(id, [&](Bucket& bucket) { bucket.record = record; });
-  members_[id.device()].changed_pages[id.index() / per_page_] = true;
+  note_change(members_[id.device()], id.index());
 }
 
 Sector BucketTable::tick() const {
@@ -250,7 +258,7 @@ void BucketTable::finish_sweep(Lock& lock) {
     Bucket& bucket = member.buckets[index];
     if (bucket.record.oldest_generation == bucket.swept_generation) return;
     bucket.record.oldest_generation = bucket.swept_generation;
-    member.changed_pages[index / per_page_] = true;
+    note_change(member, index);
   });
 }
 
@@ -258,21 +266,45 @@ size_t BucketTable::page_count(size_t device) const {
   return (size(device) + per_page_ - 1) / per_page_;
 }
 
+std::span<Bucket> BucketTable::buckets_of(size_t device, size_t page) {
+  const std::span<Bucket> rest = std::span(members_[device].buckets).subspan(page * per_page_);
+  return rest.first(std::min(rest.size(), per_page_));
+}
+
 bool BucketTable::page_changed(const Lock& /*lock*/, size_t device, size_t page) const {
-  return members_[device].changed_pages[page];
+  return members_[device].pages[page] != PageState::kSaved;
 }
 
-void BucketTable::mark_page(const Lock& /*lock*/, size_t device, size_t page, bool changed) {
-  members_[device].changed_pages[page] = changed;
+void BucketTable::outdate_page(const Lock& /*lock*/, size_t device, size_t page) {
+  members_[device].pages[page] = PageState::kOutdated;
 }
 
-ByteVector BucketTable::encode_page(const Lock& /*lock*/, size_t device, size_t page) const {
+std::optional<std::vector<BucketUpdate>> BucketTable::save_patches(const Lock& /*lock*/,
+                                                                   size_t device, size_t page,
+                                                                   size_t most) {
+  // Patches are written again at every checkpoint, so a page is soon the cheaper.
+  constexpr size_t kBucketsPerPatch = 8;
+  PageState& state = members_[device].pages[page];
+  if (state == PageState::kOutdated) return std::nullopt;
+  std::vector<BucketUpdate> patches;
+  size_t index = page * per_page_;
+  for (const Bucket& bucket : buckets_of(device, page)) {
+    if (bucket.differs_from_page) patches.push_back({BucketId::on(device, index), bucket.record});
+    if (patches.size() > std::min(most, per_page_ / kBucketsPerPatch)) return std::nullopt;
+    ++index;
+  }
+  state = PageState::kSaved;
+  return patches;
+}
+
+ByteVector BucketTable::save_page(const Lock& /*lock*/, size_t device, size_t page) {
   ByteVector payload;
   Encoder out(payload);
-  const size_t end = std::min<size_t>((page + 1) * per_page_, size(device));
-  for (size_t index = page * per_page_; index < end; ++index) {
-    members_[device].buckets[index].record.encode(out);
+  for (Bucket& bucket : buckets_of(device, page)) {
+    bucket.record.encode(out);
+    bucket.differs_from_page = false;
   }
+  members_[device].pages[page] = PageState::kSaved;
   return payload;
 }
 
@@ -284,7 +316,8 @@ Status BucketTable::restore_page(const Lock& lock, size_t device, size_t page, C
     if (!in.ok()) return Error{kDamaged, "a page of the bucket table is invalid"};
     if (const BucketId id = BucketId::on(device, index); contains(id)) restore(lock, id, record);
   }
-  mark_page(lock, device, page, false);
+  for (Bucket& bucket : buckets_of(device, page)) bucket.differs_from_page = false;
+  members_[device].pages[page] = PageState::kSaved;
   return {};
 }
 

@@ -19,11 +19,19 @@ struct Bucket {
   uint16_t holds = 0;             // By writes whose data or keys have not arrived yet.
   bool metadata : 1 = false;
   bool in_open_entry : 1 = false;
+  bool differs_from_page : 1 = false;
   bool evacuating : 1 = false;  // GC is moving data out.
   bool leaving : 1 = false;     // GC is to move all that it holds.
   bool condemned : 1 = false;   // What was worth keeping has been moved out.
 };
 static_assert(sizeof(Bucket) <= 24);
+
+// What a lookup saw of its extents' buckets. If none was being written, and no bucket is reclaimed
+// meanwhile, they can be read without the lock.
+struct BucketSighting {
+  uint64_t evictions = 0;
+  bool may_be_buffered = true;
+};
 
 class BucketTable final : public CommitParticipant {
  public:
@@ -58,7 +66,10 @@ class BucketTable final : public CommitParticipant {
   // The last entry that made a pointer stale.
   uint64_t last_eviction(const Lock& /*lock*/) const { return last_eviction_; }
 
-  // These are not.
+  // Rises whenever a bucket is reclaimed, or the table resized. Needs no lock.
+  uint64_t evictions() const { return evictions_; }
+
+  // These are not journaled.
   void hold(const Lock& lock, const Copies<Pointer>& pointers);
   void release(const Lock& lock, const Copies<Pointer>& pointers);
   void set_metadata(const Lock& lock, BucketId id, bool metadata);
@@ -86,19 +97,26 @@ class BucketTable final : public CommitParticipant {
   // How often some bucket's generation has come round. Needs no lock.
   uint64_t laps() const { return laps_; }
 
-  // The table on disk.
+  // The table on disk: pages, each with *patches* for the few buckets that have changed since.
   size_t page_count(size_t device) const;
+  size_t page_of(BucketId id) const { return id.index() / per_page_; }
+  // Since it was last saved, in either way.
   bool page_changed(const Lock& lock, size_t device, size_t page) const;
-  void mark_page(const Lock& lock, size_t device, size_t page, bool changed);
-  ByteVector encode_page(const Lock& lock, size_t device, size_t page) const;
+  // It is next saved whole.
+  void outdate_page(const Lock& lock, size_t device, size_t page);
+  // Saves it as patches, unless it is outdated or they would be many, or over `most`.
+  std::optional<std::vector<BucketUpdate>> save_patches(const Lock& lock, size_t device,
+                                                        size_t page, size_t most);
+  ByteVector save_page(const Lock& lock, size_t device, size_t page);
   Status restore_page(const Lock& lock, size_t device, size_t page, ConstBytes payload);
 
-  void contribute(const Lock& lock, Commit& commit) override;
+  void contribute(const Lock& lock, Encoder& records) override;
 
  private:
+  enum class PageState : uint8_t { kSaved, kChanged, kOutdated };
   struct Member {
     std::vector<Bucket> buckets;
-    std::vector<bool> changed_pages;
+    std::vector<PageState> pages;
     BucketCensus census;
   };
 
@@ -106,6 +124,8 @@ class BucketTable final : public CommitParticipant {
   void update(BucketId id, const Change& change);
   template <typename Visit>
   void for_each_bucket(Lock& lock, const Visit& visit);
+  std::span<Bucket> buckets_of(size_t device, size_t page);
+  void note_change(Member& member, uint32_t index) const;
   void journal(const Lock& lock, BucketId id);
   void account(const Lock& lock, const Extent& extent, int sign);
   Sector tick() const;
@@ -118,8 +138,10 @@ class BucketTable final : public CommitParticipant {
   std::array<Member, kMaxDevices> members_;
   std::vector<BucketId> in_open_entry_;
   uint64_t last_eviction_ = 0;
-  std::atomic<uint64_t> laps_ = 0;
   Sector traffic_;
+  // Every read looks at these, so they are kept off the cache lines that requests write.
+  alignas(kCacheLine) std::atomic<uint64_t> evictions_ = 0;
+  std::atomic<uint64_t> laps_ = 0;
 };
 
 }  // namespace bcache

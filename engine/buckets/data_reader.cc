@@ -4,8 +4,8 @@
 
 namespace bcache {
 
-void DataReader::read(std::span<ExtentRead> reads, bool keep_hot) {
-  const Era era{devices_.admissions(), table_.laps()};
+void DataReader::read(std::span<ExtentRead> reads, bool keep_hot, BucketSighting sighting) {
+  const Era era{devices_.admissions(), table_.laps(), sighting};
   std::vector<Transfer> transfers;
   for (ExtentRead& read : reads) {
     const Extent& extent = *read.extent;
@@ -70,29 +70,18 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
   const AlignedBuffer large = total > size_of(small) ? AlignedBuffer(total) : AlignedBuffer();
   Bytes unused = large.size() ? large.bytes() : Bytes(small);
 
-  Lock lock(env_.metadata);
   for (Transfer& transfer : transfers) {
     const ByteCount lead = transfer.pointer.offset(env_.geometry) - transfer.on_device.begin;
     transfer.buffer = unused.first(transfer.on_device.length().value);
     unused = unused.subspan(transfer.buffer.size());
     transfer.stored = slice(transfer.buffer, lead, to_bytes(Sector(transfer.read->extent->stored)));
-    transfer.read->outcome =
-        table_.is_live(transfer.pointer) ? ReadOutcome::kRead : ReadOutcome::kReclaimed;
-    if (!transfer.read->succeeded()) continue;
-    const Sector missing = writer_.copy_buffered(lock, transfer.pointer, transfer.stored);
-    if (missing)
-      transfer.unbuffered = std::min((lead + to_bytes(missing)).round_up(devices_.alignment()),
-                                     size_of(transfer.buffer));
+    transfer.unbuffered = size_of(transfer.buffer);
+    transfer.read->outcome = ReadOutcome::kRead;
   }
-  {
-    const Unlocked unlocked(lock);
-    read_devices(transfers);
-  }
-  for (const Transfer& transfer : transfers) {
-    if (table_.is_live(transfer.pointer) && era.admissions == devices_.admissions()) continue;
-    transfer.read->outcome = ReadOutcome::kReclaimed;
-  }
-  lock.unlock();
+  if (era.sighting.may_be_buffered || era.sighting.evictions != table_.evictions())
+    take_buffered(transfers);
+  read_devices(transfers);
+  note_reclaimed(transfers, era);
 
   for (const Transfer& transfer : transfers) {
     ExtentRead& read = *transfer.read;
@@ -110,6 +99,34 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
     copy_bytes(read.out,
                slice(transfer.stored, to_bytes(Sector(read.extent->skip)), size_of(read.out)));
     if (keep_hot) hot_.remember(*read.extent, transfer.stored, spare_memory_());
+  }
+}
+
+// Copies what is still in memory, and leaves out what is stale already.
+void DataReader::take_buffered(std::span<Transfer> transfers) {
+  const Lock lock(env_.metadata);
+  for (Transfer& transfer : transfers) {
+    const bool is_live = table_.is_live(transfer.pointer);
+    if (!is_live) transfer.read->outcome = ReadOutcome::kReclaimed;
+    const Sector missing =
+        is_live ? writer_.copy_buffered(lock, transfer.pointer, transfer.stored) : Sector();
+    const ByteCount lead = transfer.pointer.offset(env_.geometry) - transfer.on_device.begin;
+    transfer.unbuffered =
+        std::min(missing ? (lead + to_bytes(missing)).round_up(devices_.alignment()) : 0_B,
+                 transfer.unbuffered);
+  }
+}
+
+void DataReader::note_reclaimed(std::span<Transfer> transfers, Era era) {
+  const bool is_undisturbed =
+      !era.sighting.may_be_buffered && era.sighting.evictions == table_.evictions() &&
+      era.admissions == devices_.admissions() &&
+      std::ranges::all_of(transfers, [](const Transfer& each) { return each.read->succeeded(); });
+  if (is_undisturbed) return;
+  const Lock lock(env_.metadata);
+  for (const Transfer& transfer : transfers) {
+    if (!table_.is_live(transfer.pointer) || era.admissions != devices_.admissions())
+      transfer.read->outcome = ReadOutcome::kReclaimed;
   }
 }
 

@@ -24,7 +24,7 @@ struct ExtentRead {
   bool succeeded() const { return outcome <= ReadOutcome::kReadFromSecondCopy; }
 };
 
-// Thread-safe; takes the metadata lock itself.
+// Thread-safe; takes the metadata lock itself, if it needs it.
 class DataReader {
  public:
   // `spare_memory` says how much of the budget is left for hot data.
@@ -37,7 +37,7 @@ class DataReader {
         spare_memory_(std::move(spare_memory)) {}
 
   // The device reads go out together. With `keep_hot`, what they bring is kept in RAM.
-  void read(std::span<ExtentRead> reads, bool keep_hot);
+  void read(std::span<ExtentRead> reads, bool keep_hot, BucketSighting sighting = {});
   void trim_memory() { hot_.shrink_to(spare_memory_()); }
 
  private:
@@ -55,11 +55,14 @@ class DataReader {
   struct Era {
     uint64_t admissions;
     uint64_t laps;
+    BucketSighting sighting;
   };
 
   void read_by_chunk(ExtentRead& whole);
   Transfer plan(ExtentRead& read, const Pointer& pointer) const;
   void run(std::span<Transfer> transfers, bool keep_hot, Era era);
+  void take_buffered(std::span<Transfer> transfers);
+  void note_reclaimed(std::span<Transfer> transfers, Era era);
   void read_devices(std::span<Transfer> transfers);
   std::optional<size_t> first_bad_chunk(const Transfer& transfer) const;
 

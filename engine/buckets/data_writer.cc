@@ -7,7 +7,9 @@ namespace {
 
 constexpr ByteCount kSegmentSize = 256_KiB;
 constexpr size_t kMostOpenPerKind = 4;
-constexpr ByteCount kWorthCommitting = 1_MiB;
+constexpr ByteCount kWorthWritingAhead = 1_MiB;
+// A segment is primed if its first commit fills no more than one of so many parts.
+constexpr uint64_t kCommitsWorthPriming = 8;
 
 BucketUse use_for(DataKind kind) {
   switch (kind) {
@@ -92,22 +94,26 @@ Status DataWriter::store(Lock& lock, const Placement& placement, const Checksumm
     }
 
     // Only a write's last chunk may be short.
-    const Sector room = segment_size_ - open->segment->filled;
-    SectorRange part = rest.first(Extent::kLongestData);
-    if (part.length() > room) part = part.first(room.round_down(Extent::kChunk));
-    if (!part.empty()) stored.add(append(lock, *open->segment, data, part));
+    Segment& segment = *open->segment;
+    const Sector position = segment.filled;
+    const Sector room = segment_size_ - position;
+    const SectorRange part =
+        rest.length() <= room ? rest : rest.first(room.round_down(Extent::kChunk));
+    const auto all_or_nothing = devices_.fail_on_exception();
+    for (SectorRange left = part; !left.empty(); left.begin = left.first(Extent::kLongestData).end)
+      stored.add(reserve(lock, segment, data, left.first(Extent::kLongestData)));
     rest.begin = part.end;
     open->client = placement.client;
     open->last_end = part.end;
     open->last_used = ++uses_;
     if (part.empty() || part.length() == room) advance(lock, open);
-    if (!rest.empty()) const Unlocked let_requests_in(lock);
+    if (!part.empty()) copy_in(lock, segment, position, slice(data.bytes, data.range, part));
   }
   return {};
 }
 
-Extent DataWriter::append(const Lock& lock, Segment& segment, const ChecksummedData& data,
-                          SectorRange part) {
+Extent DataWriter::reserve(const Lock& lock, Segment& segment, const ChecksummedData& data,
+                           SectorRange part) {
   Extent extent{.range = part,
                 .kind = ExtentKind::kData,
                 .stored = static_cast<uint16_t>(part.length().value),
@@ -115,21 +121,79 @@ Extent DataWriter::append(const Lock& lock, Segment& segment, const ChecksummedD
   std::copy_n(&data.checksums[(part.begin - data.range.begin) / Extent::kChunk], extent.chunks(),
               extent.checksums.begin());
 
-  if (segment.filled == segment.submitted) {
+  if (segment.filled == segment.committing) {
     journal_.expect(lock, kSmallRecordCost);
     segment.checksum = env_.data_seed();
   }
-  const Bytes copy =
-      slice(segment.buffer.bytes(), to_bytes(segment.filled), to_bytes(part.length()));
-  copy_bytes(copy, slice(data.bytes, data.range, part));
-  segment.checksum = crc32c(segment.checksum, copy);
+  for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
+    const Sector length = std::min(Extent::kChunk, part.length() - Extent::kChunk * chunk);
+    segment.checksum =
+        crc32c_join(env_.data_seed(), segment.checksum, extent.checksums[chunk], length);
+  }
   segment.filled += part.length();
   table_.note_traffic(lock, part.length());
-
-  unsubmitted_ += part.length();
-  if (to_bytes(unsubmitted_) >= std::min(kWorthCommitting, backlog_limit() / 2))
-    journal_.hurry(lock);
   return extent;
+}
+
+void DataWriter::copy_in(Lock& lock, Segment& segment, Sector position, ConstBytes bytes) {
+  const Bytes place = slice(segment.buffer.bytes(), to_bytes(position), size_of(bytes));
+  ++segment.open_copies;
+  {
+    const Unlocked unlocked(lock);
+    copy_bytes(place, bytes);
+  }
+  if (position >= segment.committing) {
+    --segment.open_copies;
+  } else if (--segment.committing_copies == 0) {
+    segment_settled_.notify_all();
+  }
+}
+
+// No block of data is ever written twice, so the rest of the last one is given up.
+void DataWriter::pad(Segment& segment) const {
+  const Sector end = segment.filled.round_up(to_sectors(env_.geometry.block_size));
+  const Bytes padding =
+      slice(segment.buffer.bytes(), to_bytes(segment.filled), to_bytes(end - segment.filled));
+  fill_zero(padding);
+  segment.checksum = crc32c(segment.checksum, padding);
+  segment.filled = end;
+}
+
+bool DataWriter::may_go_ahead(const Segment& segment) const {
+  const bool is_in_a_commit =
+      segment.durable != segment.committing && env_.runtime.upholds(Rule::kOneWriterPerSegment);
+  return segment.closed && segment.filled != segment.committing && segment.open_copies == 0 &&
+         !segment.is_being_written && segment.ahead.empty() && !is_in_a_commit;
+}
+
+void DataWriter::write_ahead(Lock& lock) {
+  if (to_bytes(segment_size_) * closed_unsent_ < std::min(kWorthWritingAhead, backlog_limit() / 4))
+    return;
+  const auto all_or_nothing = devices_.fail_on_exception();
+  std::vector<Segment*> chosen;
+  std::vector<MemberWrite> writes;
+  for (Segment& segment : segments_) {
+    if (!may_go_ahead(segment)) continue;
+    chosen.push_back(&segment);
+    add_writes_of(segment, {segment.committing, segment.filled}, writes);
+  }
+  if (chosen.empty()) return;
+  closed_unsent_ -= std::min(closed_unsent_, chosen.size());
+
+  for (Segment* segment : chosen) segment->is_being_written = true;
+  const OnLeaving tell_the_commit([&] {
+    for (Segment* segment : chosen) segment->is_being_written = false;
+    segment_settled_.notify_all();
+  });
+  {
+    const Unlocked unlocked(lock);
+    devices_.write_ahead(writes).ignore();
+  }
+  auto next = writes.begin();
+  for (Segment* segment : chosen) {
+    const auto first = std::exchange(next, next + std::ssize(segment->start));
+    segment->ahead.assign(first, next);
+  }
 }
 
 size_t DataWriter::open_limit(const Lock& lock, DataKind kind) const {
@@ -221,14 +285,22 @@ void DataWriter::advance(const Lock& lock, OpenBuckets::iterator open) {
     return close(lock, open);
   }
   const auto next = begin_segment(lock, advanced(start, segment_size_));
-  std::exchange(open->segment, next)->closed = true;
-  release_durable_segments(lock);
+  close_segment(lock, *std::exchange(open->segment, next));
 }
 
 void DataWriter::close(const Lock& lock, OpenBuckets::iterator open) {
-  open->segment->closed = true;
+  Segment& segment = *open->segment;
   open_.erase(open);
-  release_durable_segments(lock);
+  close_segment(lock, segment);
+}
+
+void DataWriter::close_segment(const Lock& lock, Segment& segment) {
+  segment.closed = true;
+  if (segment.durable == segment.filled) return release_durable_segments(lock);
+  pad(segment);
+  ++closed_unsent_;
+  // The other half of the backlog takes the writes that come during the commit.
+  if (to_bytes(segment_size_) * ++closed_in_entry_ >= backlog_limit() / 2) journal_.hurry(lock);
 }
 
 void DataWriter::close_all(const Lock& lock) {
@@ -252,38 +324,74 @@ Sector DataWriter::copy_buffered(const Lock& lock, const Pointer& pointer, Bytes
   return buffered_from - wanted.begin;
 }
 
-void DataWriter::contribute(const Lock& /*lock*/, Commit& commit) {
+void DataWriter::contribute(const Lock& /*lock*/, Encoder& records) {
   for (Segment& segment : segments_) {
-    if (segment.filled == segment.submitted) continue;
-    // No block is ever written twice, so the rest of the last one is given up.
-    const SectorRange run{segment.submitted,
-                          segment.filled.round_up(to_sectors(env_.geometry.block_size))};
-    const SectorRange whole{Sector(0), segment_size_};
-    const Bytes padding = slice(segment.buffer.bytes(), whole, {segment.filled, run.end});
-    fill_zero(padding);
-    segment.filled = segment.submitted = run.end;
+    if (segment.filled == segment.committing) continue;
+    pad(segment);
+    encode_record(records, DataRun{advanced(segment.start, segment.committing),
+                                   segment.filled - segment.committing, segment.checksum});
+    segment.committing = segment.filled;
+    segment.committing_copies += std::exchange(segment.open_copies, 0);
+  }
+  closed_in_entry_ = closed_unsent_ = 0;
+}
 
-    const Copies<Pointer> pointers = advanced(segment.start, run.begin);
-    encode_record(commit.records,
-                  DataRun{pointers, run.length(), crc32c(segment.checksum, padding)});
-    for (const Pointer& pointer : pointers) {
-      commit.writes.push_back(
-          {pointer.bucket.device(),
-           {pointer.offset(env_.geometry), slice(segment.buffer.bytes(), whole, run)},
-           DeviceCounter::kDataWritten});
+void DataWriter::add_writes(Lock& lock, std::vector<MemberWrite>& writes) {
+  const auto is_unsettled = [&](const Segment& segment) {
+    return segment.durable != segment.committing &&
+           ((segment.committing_copies != 0 && env_.runtime.upholds(Rule::kAwaitCopies)) ||
+            (segment.is_being_written && env_.runtime.upholds(Rule::kAwaitWritesAhead)));
+  };
+  while (std::ranges::any_of(segments_, is_unsettled)) segment_settled_.wait(lock);
+
+  // Segments of this commit stay in the list, whatever happens while the lock is released.
+  for (const Segment& segment : segments_) {
+    if (segment.durable == segment.committing || segment.is_being_written) continue;
+    writes.insert(writes.end(), segment.ahead.begin(), segment.ahead.end());
+    if (!segment.ahead.empty()) continue;
+    add_writes_of(segment, {segment.durable, segment.committing}, writes);
+    if (!segment.closed && !segment.durable &&
+        segment.committing * kCommitsWorthPriming <= segment_size_) {
+      add_priming(lock, segment, writes);
     }
   }
-  unsubmitted_ = Sector();
+}
+
+void DataWriter::add_writes_of(const Segment& segment, SectorRange part,
+                               std::vector<MemberWrite>& writes) const {
+  const ConstBytes bytes = slice(segment.buffer.bytes(), {Sector(0), segment_size_}, part);
+  for (const Pointer& pointer : advanced(segment.start, part.begin)) {
+    writes.push_back({pointer.bucket.device(),
+                      {pointer.offset(env_.geometry), bytes},
+                      DeviceCounter::kDataWritten});
+  }
+}
+
+// In a new file, each commit into a segment would have the filesystem log that more of it is in
+// use. So the first one fills the rest with zeroes.
+void DataWriter::add_priming(Lock& lock, const Segment& segment, std::vector<MemberWrite>& writes) {
+  const ByteCount length = to_bytes(segment_size_ - segment.committing);
+  const Copies<Pointer> rest = advanced(segment.start, segment.committing);
+  const Unlocked unlocked(lock);
+  for (const Pointer& pointer : rest) {
+    const ByteCount offset = pointer.offset(env_.geometry);
+    if (!devices_.is_unwritten(pointer.bucket.device(), offset + length - kSectorSize)) continue;
+    if (!zeroes_.size()) fill_zero((zeroes_ = AlignedBuffer(to_bytes(segment_size_))).bytes());
+    writes.push_back({pointer.bucket.device(),
+                      {offset, zeroes_.bytes().first(length.value)},
+                      DeviceCounter::kPrimed});
+  }
 }
 
 void DataWriter::committed(const Lock& lock) {
-  for (Segment& segment : segments_) segment.durable = segment.submitted;
+  for (Segment& segment : segments_) segment.durable = segment.committing;
   release_durable_segments(lock);
 }
 
 void DataWriter::release_durable_segments(const Lock& lock) {
   std::erase_if(segments_, [&](Segment& segment) {
-    if (!segment.closed || segment.durable != segment.filled) return false;
+    const bool is_in_use = segment.is_being_written || segment.committing_copies != 0;
+    if (!segment.closed || segment.durable != segment.filled || is_in_use) return false;
     table_.release(lock, segment.start);
     if (to_bytes(segment_size_) * (spare_buffers_.size() + segments_.size()) <= memory_limit()) {
       spare_buffers_.push_back(std::move(segment.buffer));

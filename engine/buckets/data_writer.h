@@ -1,10 +1,12 @@
 // Putting data into buckets.
 //
 // A few buckets are open at once. A write goes to the one whose last write it continues, else to
-// its client's, so that what will be read or overwritten together is reclaimed together. It is only
-// copied into that bucket's segment in memory; the next commit writes what each segment has gained,
-// as one request. A segment is kept until all of it is durable, so a failed write or flush can be
-// repeated, and reads are served from it meanwhile.
+// its client's, so that what will be read or overwritten together is reclaimed together. It takes
+// its place in that bucket's segment in memory under the lock, and is copied there outside it.
+//
+// Full segments are *written ahead* by the threads that fill them, side by side and without a
+// flush. A commit writes what else the segments have gained. A segment is kept until all of it is
+// durable, so a failed write or flush can be repeated, and reads are served from it meanwhile.
 #pragma once
 
 #include <list>
@@ -58,6 +60,9 @@ class DataWriter final : public CommitParticipant {
   // ENOSPC if data of this kind has no room.
   Status store(Lock& lock, const Placement& placement, const ChecksummedData& data,
                StoredData& stored);
+  // Writes the full segments, if they make a request worth sending. Errors are the commit's to
+  // tell.
+  void write_ahead(Lock& lock);
   // `out` is for the sectors at `pointer`. Copies those that are still in memory, which are always
   // the last, and returns how many come before them.
   Sector copy_buffered(const Lock& lock, const Pointer& pointer, Bytes out) const;
@@ -66,18 +71,26 @@ class DataWriter final : public CommitParticipant {
   // The most memory that segments take.
   ByteCount memory_limit() const;
 
-  void contribute(const Lock& lock, Commit& commit) override;
+  void contribute(const Lock& lock, Encoder& records) override;
+  void add_writes(Lock& lock, std::vector<MemberWrite>& writes) override;
   void committed(const Lock& lock) override;
 
  private:
+  // Durable up to `durable`, part of the commit under way up to `committing`, and part of the open
+  // entry up to `filled`.
   struct Segment {
     Copies<Pointer> start;
     AlignedBuffer buffer;
-    Sector filled;
-    Sector submitted;
     Sector durable;
-    uint32_t checksum = 0;  // Of what is filled but not submitted.
+    Sector committing;
+    Sector filled;
+    uint32_t checksum = 0;  // Of the open entry's part.
+    // Copies under way, into the open entry's part and into the commit's.
+    uint32_t open_copies = 0;
+    uint32_t committing_copies = 0;
     bool closed = false;
+    bool is_being_written = false;   // Ahead.
+    std::vector<MemberWrite> ahead;  // Of all that is not durable, if it has been written ahead.
   };
   using Segments = std::list<Segment>;
 
@@ -99,7 +112,14 @@ class DataWriter final : public CommitParticipant {
   Segments::iterator begin_segment(const Lock& lock, const Copies<Pointer>& start);
   void advance(const Lock& lock, OpenBuckets::iterator open);
   void close(const Lock& lock, OpenBuckets::iterator open);
-  Extent append(const Lock& lock, Segment& segment, const ChecksummedData& data, SectorRange part);
+  void close_segment(const Lock& lock, Segment& segment);
+  Extent reserve(const Lock& lock, Segment& segment, const ChecksummedData& data, SectorRange part);
+  void copy_in(Lock& lock, Segment& segment, Sector position, ConstBytes bytes);
+  void pad(Segment& segment) const;
+  bool may_go_ahead(const Segment& segment) const;
+  void add_writes_of(const Segment& segment, SectorRange part,
+                     std::vector<MemberWrite>& writes) const;
+  void add_priming(Lock& lock, const Segment& segment, std::vector<MemberWrite>& writes);
   void release_durable_segments(const Lock& lock);
 
   Environment& env_;
@@ -112,7 +132,10 @@ class DataWriter final : public CommitParticipant {
   OpenBuckets open_;
   Segments segments_;
   std::vector<AlignedBuffer> spare_buffers_;
-  Sector unsubmitted_;
+  Condition segment_settled_;   // A copy that a commit waits for has ended, or a write ahead.
+  AlignedBuffer zeroes_;        // A segment's worth, once one has been primed.
+  size_t closed_in_entry_ = 0;  // Segments closed since the last commit began.
+  size_t closed_unsent_ = 0;    // Those that have not been written ahead.
   uint64_t uses_ = 0;
   size_t next_clean_device_ = 0;
 };

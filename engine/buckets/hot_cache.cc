@@ -9,7 +9,7 @@ namespace bcache {
 namespace {
 
 constexpr ByteCount kPageSize = to_bytes(Extent::kChunk);
-constexpr size_t kPagesPerSlab = 64;
+constexpr size_t kPagesPerSlab = 16;
 constexpr ByteCount kSlabSize = kPageSize * kPagesPerSlab;
 constexpr ByteCount kSlabCost = kSlabSize + 80_B * kPagesPerSlab;  // With its bookkeeping.
 constexpr size_t kNoPage = SIZE_MAX;
@@ -26,21 +26,21 @@ SectorRange chunk_range(const Extent& extent, size_t chunk) {
 
 }  // namespace
 
-void HotCache::Unmap::operator()(uint8_t* slab) const { munmap(slab, kSlabSize.value); }
+void HotShard::Unmap::operator()(uint8_t* slab) const { munmap(slab, kSlabSize.value); }
 
-Bytes HotCache::memory_of(size_t page) const {
+Bytes HotShard::memory_of(size_t page) const {
   return {slabs_[page / kPagesPerSlab].get() + (kPageSize * (page % kPagesPerSlab)).value,
           kPageSize.value};
 }
 
-bool HotCache::read(const Extent& extent, Bytes out) {
+bool HotShard::read(const Extent& extent, Bytes out) {
   const SectorRange wanted = SectorRange::at(Sector(extent.skip), extent.range.length());
   const Lock lock(mutex_);
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
     PageIndex::Entry* found = index_.find(key_of(extent, chunk));
     // The checksum tells apart two uses of a bucket whose generation has come round.
     if (found == nullptr || found->checksum != extent.checksums[chunk]) return false;
-    found->referenced = 1;
+    if (found->referenced == 0) found->referenced = 1;
     const SectorRange held = chunk_range(extent, chunk);
     const SectorRange part = wanted.intersect(held);
     copy_bytes(slice(out, wanted, part), slice(memory_of(found->page), held, part));
@@ -48,7 +48,7 @@ bool HotCache::read(const Extent& extent, Bytes out) {
   return true;
 }
 
-void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit) {
+void HotShard::remember(const Extent& extent, ConstBytes stored, ByteCount limit) {
   const SectorRange whole{Sector(0), Sector(extent.stored)};
   const Lock lock(mutex_);
   shrink_to(lock, limit / kSlabCost);
@@ -57,26 +57,29 @@ void HotCache::remember(const Extent& extent, ConstBytes stored, ByteCount limit
   index_.fit(keys_.size() + extent.chunks());
   for (size_t chunk = 0; chunk < extent.chunks(); ++chunk) {
     const uint64_t key = key_of(extent, chunk);
-    const PageIndex::Entry* found = index_.find(key);
+    PageIndex::Entry* found = index_.find(key);
     const size_t page = found != nullptr ? found->page : take_page(lock, limit / kSlabCost);
     if (page == kNoPage) return;
-    if (found != nullptr) index_.erase(key);
-    keys_[page] = key;
-    index_.insert({key, extent.checksums[chunk], static_cast<uint32_t>(page)});
+    if (found != nullptr) {
+      found->checksum = extent.checksums[chunk];
+    } else {
+      keys_[page] = key;
+      index_.insert({key, extent.checksums[chunk], static_cast<uint32_t>(page)});
+    }
     copy_bytes(memory_of(page), slice(stored, whole, chunk_range(extent, chunk)));
   }
 }
 
-bool HotCache::was_offered_before(const Lock& /*lock*/, uint64_t key) {
+bool HotShard::was_offered_before(const Lock& /*lock*/, uint64_t key) {
   offered_.resize(std::bit_ceil(keys_.size() + 1));
-  const uint64_t hash = (key ^ key >> 32) * 0x9e3779b97f4a7c15;
+  const uint64_t hash = PageIndex::hash(key);
   const auto trace = static_cast<uint16_t>(hash >> 48);
   return std::exchange(offered_[hash >> 16 & (offered_.size() - 1)], trace) == trace;
 }
 
-void HotCache::shrink_to(ByteCount limit) { shrink_to(Lock(mutex_), limit / kSlabCost); }
+void HotShard::shrink_to(ByteCount limit) { shrink_to(Lock(mutex_), limit / kSlabCost); }
 
-void HotCache::shrink_to(const Lock& /*lock*/, size_t slabs) {
+void HotShard::shrink_to(const Lock& /*lock*/, size_t slabs) {
   if (slabs_.size() <= slabs) return;
   for (; keys_.size() > slabs * kPagesPerSlab; keys_.pop_back()) {
     index_.erase(keys_.back());
@@ -85,7 +88,7 @@ void HotCache::shrink_to(const Lock& /*lock*/, size_t slabs) {
   index_.fit(keys_.size());
 }
 
-size_t HotCache::take_page(const Lock& /*lock*/, size_t most_slabs) {
+size_t HotShard::take_page(const Lock& /*lock*/, size_t most_slabs) {
   if (keys_.size() == slabs_.size() * kPagesPerSlab && slabs_.size() < most_slabs) {
     void* slab = mmap(nullptr, kSlabSize.value, PROT_READ | PROT_WRITE,
                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);

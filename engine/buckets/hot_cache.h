@@ -5,6 +5,7 @@
 // for.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "engine/base/sync.h"
@@ -13,13 +14,9 @@
 
 namespace bcache {
 
-// Thread-safe.
-class HotCache {
+// The chunks of some of the buckets, under a lock of their own. Thread-safe.
+class alignas(kCacheLine) HotShard {
  public:
-  HotCache() = default;
-  HotCache(const HotCache&) = delete;
-  HotCache& operator=(const HotCache&) = delete;
-
   // Fills `out` with the extent's range, if all of it is here.
   bool read(const Extent& extent, Bytes out);
   // `stored` is the extent's verified chunks. Grows or shrinks to `limit` as it goes. Once full,
@@ -44,6 +41,27 @@ class HotCache {
   PageIndex index_;
   size_t hand_ = 0;
   std::vector<uint16_t> offered_;  // A few bits of recent keys that were turned away.
+};
+
+// As HotShard. Reads of different buckets seldom wait for one another.
+class HotCache {
+ public:
+  bool read(const Extent& extent, Bytes out) { return shard_of(extent).read(extent, out); }
+  void remember(const Extent& extent, ConstBytes stored, ByteCount limit) {
+    shard_of(extent).remember(extent, stored, limit / kShards);
+  }
+  void shrink_to(ByteCount limit) {
+    for (HotShard& shard : shards_) shard.shrink_to(limit / kShards);
+  }
+
+ private:
+  static constexpr size_t kShards = 16;
+
+  HotShard& shard_of(const Extent& extent) {
+    return shards_[extent.pointers[0].bucket.index() % kShards];
+  }
+
+  std::array<HotShard, kShards> shards_;
 };
 
 }  // namespace bcache

@@ -6,7 +6,7 @@
 namespace bcache {
 
 size_t PageIndex::home_of(uint64_t key) const {
-  return (key ^ key >> 32) * 0x9e3779b97f4a7c15 >> (64 - std::countr_zero(entries_.size()));
+  return hash(key) >> (64 - std::countr_zero(entries_.size()));
 }
 
 // Where the key is, or else where it would go.

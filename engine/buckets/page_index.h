@@ -19,6 +19,9 @@ class PageIndex {
     uint32_t referenced : 1 = 0;
   };
 
+  // Its high bits are the best mixed.
+  static uint64_t hash(uint64_t key) { return (key ^ key >> 32) * 0x9e3779b97f4a7c15; }
+
   // Sizes the table for that many keys, and no fewer than it has. Nothing else allocates.
   void fit(size_t keys);
   // Null if the key is absent. Good until the next change.

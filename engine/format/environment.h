@@ -20,7 +20,7 @@ struct Environment {
   // The metadata lock. It guards the index, the buckets, the write buffers and the journal's open
   // entry together, so that a change and its accounting always fall into the same entry. In those
   // classes, every `Lock` parameter is this lock. It is never held across I/O.
-  Mutex metadata{};
+  alignas(kCacheLine) Mutex metadata{};
 
   uint32_t data_seed() const { return static_cast<uint32_t>(checksum_seed); }
 };

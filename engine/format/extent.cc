@@ -167,15 +167,18 @@ Extent Extent::decode(Decoder& in, const Geometry& geometry) {
   return in.require(is_consistent(extent, geometry)) ? extent : Extent();
 }
 
+Sector Extent::decode_begin(const uint8_t* key) {
+  const bool has_data = static_cast<ExtentKind>(key[kFlagsAt] & kKindMask) == ExtentKind::kData;
+  return Sector(load_le<uint64_t>(key)) -
+         Sector(has_data ? load_le<uint16_t>(key + kLengthAt) : load_le<uint64_t>(key + kLengthAt));
+}
+
 Extent Extent::decode_trusted(const uint8_t* key) {
   const uint8_t flags = key[kFlagsAt];
   Extent extent{.kind = static_cast<ExtentKind>(flags & kKindMask),
                 .dirty = (flags & kDirtyFlag) != 0,
                 .pinned = (flags & kPinnedFlag) != 0};
-  const Sector end(load_le<uint64_t>(key));
-  const Sector length(extent.has_data() ? load_le<uint16_t>(key + kLengthAt)
-                                        : load_le<uint64_t>(key + kLengthAt));
-  extent.range = {end - length, end};
+  extent.range = {decode_begin(key), Sector(load_le<uint64_t>(key))};
   if (!extent.has_data()) return extent;
 
   extent.skip = key[kSkipAt];

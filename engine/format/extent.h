@@ -126,6 +126,7 @@ struct Extent {
   static Extent decode(Decoder& in, const Geometry& geometry);
   // For keys that have passed `decode` or came from `encode`.
   static Extent decode_trusted(const uint8_t* key);
+  static Sector decode_begin(const uint8_t* key);
 };
 
 // The parts of `range` that none of `extents`, which ascend, covers.

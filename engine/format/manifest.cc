@@ -140,6 +140,7 @@ ByteVector Manifest::encode() const {
   for (const VolumeRecord& volume : volumes) encode_volume_record(out, volume);
   out.u32(marks.size());
   for (const UnflushedMark& mark : marks) encode_record(out, mark);
+  for (const BucketUpdate& patch : bucket_patches) encode_record(out, patch);
   return bytes;
 }
 
@@ -163,6 +164,11 @@ Result<Manifest> Manifest::decode(ConstBytes bytes, const Geometry& geometry) {
     if (in.require(std::holds_alternative<UnflushedMark>(record))) {
       manifest.marks.push_back(std::get<UnflushedMark>(record));
     }
+  }
+  while (!in.rest().empty() && in.ok()) {
+    const JournalRecord record = decode_record(in, geometry);
+    if (in.require(std::holds_alternative<BucketUpdate>(record)))
+      manifest.bucket_patches.push_back(std::get<BucketUpdate>(record));
   }
   if (!in.ok()) return Error{kDamaged, "the manifest is invalid"};
   return manifest;

@@ -45,6 +45,7 @@ struct Manifest {
   std::array<std::vector<NodePointer>, kMaxDevices> bucket_pages;
   std::vector<VolumeRecord> volumes;
   std::vector<UnflushedMark> marks;
+  std::vector<BucketUpdate> bucket_patches;  // Records that are newer than their pages.
 
   ByteVector encode() const;
   static Result<Manifest> decode(ConstBytes bytes, const Geometry& geometry);

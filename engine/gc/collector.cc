@@ -61,21 +61,20 @@ Status Collector::collect(Haste haste, const Progress& progress) {
 Status Collector::run_pass(Haste haste, const Progress& progress) {
   Status status;
   while (pass_) {
-    const ByteCount total = env_.geometry.node_size * tree_.shape(Lock(env_.metadata)).nodes;
-    const ByteCount done = env_.geometry.node_size * pass_->leaves;
-    if (progress && !progress(std::min(done, total), total)) {
+    if (progress && !report_progress(progress)) {
       worker_.wake();
       return Error{ECANCELED, "the pass goes on in the background"};
     }
     const TimePoint began = env_.runtime.now();
     status = advance();
-    if (const Duration rest = rest_after(began);
-        haste == Haste::kLeisurely && rest != Duration::zero()) {
-      Lock lock(env_.metadata);
-      Condition().wait(lock, env_.runtime.now() + rest);
-    }
+    if (haste == Haste::kLeisurely) sleep_for(env_.runtime, rest_after(began));
   }
   return status;
+}
+
+bool Collector::report_progress(const Progress& progress) {
+  const ByteCount total = env_.geometry.node_size * tree_.shape(Lock(env_.metadata)).nodes;
+  return progress(std::min(env_.geometry.node_size * pass_->leaves, total), total);
 }
 
 Duration Collector::rest_after(TimePoint began) {
@@ -372,7 +371,7 @@ Status Collector::finish_pass() {
   const Status saved = devices_.failed() ? devices_.failure()
                        : pass.thorough   ? checkpointer_.checkpoint()
                                          : Status();
-  env_.runtime.release_free_memory();
+  env_.runtime.release_free_memory(env_.settings.memory.get());
   Lock lock(env_.metadata);
   for (const BucketId id : pass.evacuating) {
     // Else it has been reclaimed already.

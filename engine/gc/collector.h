@@ -64,6 +64,7 @@ class Collector {
   Status visit_next_leaf();
   Status move_some();
   Status tidy();
+  bool report_progress(const Progress& progress);
   Duration rest_after(TimePoint began);
   bool is_short_of_victims(const Lock& lock, size_t device) const;
   void inspect(const Lock& lock, Node& leaf);

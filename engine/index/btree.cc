@@ -52,12 +52,11 @@ Status BTree::claim_below(Lock& lock, Node& node) {
 }
 
 Node& BTree::deepest_in_memory(const Lock& /*lock*/, Sector position) const {
-  Node* node = root_.get();
-  for (; !node->children.empty(); node = node->children[node->child_index(position)].get()) {
-    node->referenced = true;
+  for (Node* node = root_.get();; node = node->children[node->child_index(position)].get()) {
+    if (!node->referenced)
+      node->referenced = true;  // A store would take it from other CPUs' caches.
+    if (node->children.empty()) return *node;
   }
-  node->referenced = true;
-  return *node;
 }
 
 Node* BTree::first_maybe_dirty(const Lock& /*lock*/, SectorRange range) const {

@@ -7,6 +7,8 @@ constexpr size_t kPagesPerBatch = 32;
 // Evicting buckets for nodes is logged in the journal's reserve, which does not grow with the
 // cache. So a long checkpoint has to reuse the slots that it frees.
 constexpr uint64_t kMostRetiredBuckets = 256;
+// They take a megabyte of each manifest.
+constexpr size_t kMostPatches = 50'000;
 // Far above 1024 volumes with the longest names and the most pins.
 constexpr ByteCount kLargestManifest = 256_MiB;
 
@@ -72,11 +74,16 @@ Status Checkpointer::load(Lock& lock, const NodePointer& manifest_pointer,
                                 : content.error().during("the bucket table");
       if (restored && !content->has_bad_copy) continue;
       if (!restored && lost == nullptr) return restored;
-      table_.mark_page(lock, device, page, true);
+      table_.outdate_page(lock, device, page);
       restored ? healed.emplace_back("one copy of a page of the bucket table is damaged")
                : lost->emplace_back(restored.error().message);
     }
   }
+  for (const BucketUpdate& patch : manifest->bucket_patches) {
+    patches_[{patch.bucket.device(), table_.page_of(patch.bucket)}].push_back(patch);
+    if (table_.contains(patch.bucket)) table_.restore(lock, patch.bucket, patch.record);
+  }
+  patch_count_ = manifest->bucket_patches.size();
   return {};
 }
 
@@ -99,7 +106,7 @@ void Checkpointer::rewrite_table(const Lock& lock) {
   for (size_t device = 0; device < kMaxDevices; ++device) {
     for (size_t page = 0; page < std::min(pages_[device].size(), table_.page_count(device));
          ++page) {
-      if (!pages_[device][page].is_null()) table_.mark_page(lock, device, page, true);
+      if (!pages_[device][page].is_null()) table_.outdate_page(lock, device, page);
     }
   }
 }
@@ -145,7 +152,7 @@ Duration Checkpointer::step() {
       is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
   if (!or_retire(lock, status)) return kUntilWoken;
   lock.unlock();
-  env_.runtime.release_free_memory();
+  env_.runtime.release_free_memory(env_.settings.memory.get());
   return kAgain;
 }
 
@@ -161,21 +168,34 @@ Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
   const auto all_or_nothing = devices_.fail_on_exception();
   TRY(journal_.commit(lock));
   const JournalCursor replay_from = journal_.head(lock);
-  TRY(write_leaves(lock, TreeWriter::Which::kAll));
+  const std::vector<Sector> changed = writer_.changed_leaves(lock);
+  const auto ration_journal = [&](Sector reached) {
+    const auto done = std::ranges::upper_bound(changed, reached) - changed.begin();
+    journal_.ration(lock, replay_from,
+                    static_cast<double>(done + 1) / static_cast<double>(changed.size() + 1));
+  };
+  const OnLeaving end_rationing([&] { journal_.end_rationing(lock); });
+  ration_journal({});
+  TRY(write_leaves(lock, TreeWriter::Which::kAll, ration_journal));
   for (size_t device = 0; device < kMaxDevices; ++device) TRY(write_pages(lock, device));
   TRY(publish(lock, replay_from, change));
   env_.statistics.counters.add(CacheCounter::kCheckpoints);
   return {};
 }
 
-Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which) {
+Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which,
+                                  const std::function<void(Sector)>& on_reaching) {
   for (Sector from; from < kWholeIndex.end;) {
     const Result<Sector> next = writer_.write_leaves(lock, from, which);
     TRY(next);
     from = *next;
+    if (on_reaching) on_reaching(from);
     // Publishing frees the slots of replaced nodes, even if it frees none of the journal.
     const bool publishes_next = which == TreeWriter::Which::kAll && from == kWholeIndex.end;
-    if (!publishes_next && holds_too_many_slots(lock)) TRY(publish(lock, std::nullopt, {}));
+    if (publishes_next) break;
+    if (holds_too_many_slots(lock)) TRY(publish(lock, std::nullopt, {}));
+    const Unlocked unlocked(lock);
+    env_.runtime.release_free_memory(env_.settings.memory.get());
   }
   return {};
 }
@@ -204,21 +224,43 @@ Status Checkpointer::publish(Lock& lock, std::optional<JournalCursor> replay_fro
   return {};
 }
 
+void Checkpointer::set_patches(PageId page, std::vector<BucketUpdate> patches) {
+  if (const auto old = patches_.extract(page)) patch_count_ -= old.mapped().size();
+  patch_count_ += patches.size();
+  if (!patches.empty()) patches_[page] = std::move(patches);
+}
+
+// False if the page has to be written.
+bool Checkpointer::is_saved_by_patches(Lock& lock, size_t device, size_t page) {
+  const NodePointer& stored = pages_[device][page];
+  if (!store_.is_well_placed(lock, stored)) return false;
+  if (!table_.page_changed(lock, device, page)) return true;
+  if (stored.is_null()) return false;
+  const size_t room = kMostPatches - std::min(kMostPatches, patch_count_);
+  std::optional<std::vector<BucketUpdate>> patches = table_.save_patches(lock, device, page, room);
+  if (patches) set_patches({device, page}, std::move(*patches));
+  const Unlocked let_requests_in(lock);
+  return patches.has_value();
+}
+
 Status Checkpointer::write_pages(Lock& lock, size_t device) {
   std::vector<NodePointer>& pages = pages_[device];
   for (; pages.size() > table_.page_count(device); pages.pop_back())
     store_.retire(lock, pages.back());
   pages.resize(table_.page_count(device));
+  for (auto beyond = patches_.lower_bound({device, pages.size()});
+       beyond != patches_.end() && beyond->first.first == device;) {
+    set_patches(beyond++->first, {});
+  }
 
   for (size_t page = 0; page < pages.size();) {
     NodeBatch batch;
     for (; page < pages.size() && batch.buffers.size() < kPagesPerBatch; ++page) {
-      if (!table_.page_changed(lock, device, page) && store_.is_well_placed(lock, pages[page]))
-        continue;
+      if (is_saved_by_patches(lock, device, page)) continue;
       Result<NodePointer> pointer = store_.allocate(lock, NodeKind::kBucketPage);
       TRY(pointer);
-      table_.mark_page(lock, device, page, false);
-      store_.append(batch, *pointer, NodeKind::kBucketPage, table_.encode_page(lock, device, page));
+      store_.append(batch, *pointer, NodeKind::kBucketPage, table_.save_page(lock, device, page));
+      set_patches({device, page}, {});
       store_.retire(lock, std::exchange(pages[page], *pointer));
       const Unlocked let_requests_in(lock);
     }
@@ -232,9 +274,14 @@ Status Checkpointer::write_pages(Lock& lock, size_t device) {
 }
 
 Status Checkpointer::write_manifest(Lock& lock, const Node& root) {
-  const ByteVector bytes = Manifest{root.pointer, root.level,         table_.clock(lock),
-                                    pages_,       volumes_.all(lock), unflushed_.marks(lock)}
-                               .encode();
+  Manifest manifest{root.pointer, root.level,         table_.clock(lock),
+                    pages_,       volumes_.all(lock), unflushed_.marks(lock)};
+  const ByteVector bytes = [&] {
+    const Unlocked unlocked(lock);
+    for (const auto& [page, patches] : patches_)
+      manifest.bucket_patches.insert(manifest.bucket_patches.end(), patches.begin(), patches.end());
+    return manifest.encode();
+  }();
   const size_t per_part = node_capacity(env_.geometry) - NodePointer::kEncodedSize;
   std::vector<NodePointer> parts((bytes.size() + per_part - 1) / per_part);
   NodeBatch batch;

@@ -1,9 +1,9 @@
 // Checkpoints: how the journal gets its space back.
 //
-// A checkpoint notes the journal's head, writes every node that has changed, then the changed
-// pages of the bucket table and a manifest, and last the superblocks. Requests go on meanwhile, so
-// it catches some changes made after the head it noted. Those are committed before it counts, and
-// replaying them once more does no harm.
+// A checkpoint notes the journal's head, writes every node that has changed, then the much changed
+// pages of the bucket table and a manifest with patches for the rest, and last the superblocks.
+// Requests go on meanwhile, so it catches some changes made after the head it noted. Those are
+// committed before it counts, and replaying them once more does no harm.
 //
 // If a checkpoint cannot be written the cache can make no progress, and is retired.
 #pragma once
@@ -45,12 +45,17 @@ class Checkpointer {
   Worker& worker() { return worker_; }
 
  private:
+  using PageId = std::pair<size_t, size_t>;  // A device, and a page of its table.
+
   bool is_due(const Lock& lock) const;
   bool holds_too_many_slots(const Lock& lock) const;
   Status run(Lock& lock, const SuperblockStore::Change& change);
-  Status write_leaves(Lock& lock, TreeWriter::Which which);
+  Status write_leaves(Lock& lock, TreeWriter::Which which,
+                      const std::function<void(Sector)>& on_reaching = {});
   Status publish(Lock& lock, std::optional<JournalCursor> replay_from,
                  const SuperblockStore::Change& change);
+  void set_patches(PageId page, std::vector<BucketUpdate> patches);
+  bool is_saved_by_patches(Lock& lock, size_t device, size_t page);
   Status write_pages(Lock& lock, size_t device);
   Status write_manifest(Lock& lock, const Node& root);
   Result<Manifest> read_manifest(NodePointer pointer, std::vector<std::string>& healed);
@@ -69,6 +74,8 @@ class Checkpointer {
 
   Gate gate_;
   std::array<std::vector<NodePointer>, kMaxDevices> pages_;
+  std::map<PageId, std::vector<BucketUpdate>> patches_;
+  size_t patch_count_ = 0;
   std::vector<NodePointer> manifest_parts_;  // First to last.
   Worker worker_;
 };

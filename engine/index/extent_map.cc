@@ -35,6 +35,7 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
 
 Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
   Lock lock(env_.metadata);
+  if (options.sighting != nullptr) *options.sighting = {table_.evictions(), false};
   size_t found = 0;
   while (!range.empty()) {
     if (options.dirty_only) {
@@ -55,6 +56,10 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
         return true;
       }
       if (options.counts_as_use) table_.note_hit(lock, extent);
+      for (const Pointer& pointer : extent.pointers) {
+        if (options.sighting != nullptr && table_.at(lock, pointer.bucket).holds != 0)
+          options.sighting->may_be_buffered = true;
+      }
       out.push_back(extent);
       return ++found < options.limit;
     });
@@ -77,6 +82,7 @@ Status ExtentMap::wait_for_room(Lock& lock) {
 
 // On success, a transaction on `range` can run without releasing the lock.
 Status ExtentMap::begin_transaction(Lock& lock, SectorRange range) {
+  journal_.keep_to_ration(lock);
   tree_.trim_memory(lock);
   if (tree_.unwritten_memory(lock) > unwritten_key_budget(env_.settings)) {
     journal_.request_checkpoint();
@@ -148,6 +154,14 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
   INVARIANT(to_bytes(range.length()) <= kAtomicWrite + kSectorSize);
   const ChecksummedData checksummed(env_.data_seed(), range, data);
   Lock lock(env_.metadata);
+  TRY(store_and_insert(lock, checksummed, client, failures));
+  writer_.write_ahead(lock);
+  return {};
+}
+
+Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, uint64_t client,
+                                   std::optional<uint64_t> failures) {
+  const SectorRange range = data.range;
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(range.begin));
   if (volume == nullptr) return no_room();
   const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
@@ -156,7 +170,7 @@ Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
   for (;;) {
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
-    TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, checksummed, stored));
+    TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, data, stored));
     TRY(begin_transaction(lock, range));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
@@ -257,6 +271,7 @@ Status ExtentMap::move(const Extent& old, ConstBytes data, DataKind kind) {
     };
     TRY(edit(lock, copy.range, repoint, false));
   }
+  writer_.write_ahead(lock);
   return {};
 }
 

@@ -19,8 +19,9 @@ inline constexpr Sector kPinUnit = to_sectors(64_KiB);
 struct Lookup {
   bool dirty_only = false;
   bool counts_as_use = false;
-  size_t limit = SIZE_MAX;  // Of extents.
-  uint32_t least_age = 0;   // Leaves out data in younger buckets.
+  size_t limit = SIZE_MAX;             // Of extents.
+  uint32_t least_age = 0;              // Leaves out data in younger buckets.
+  BucketSighting* sighting = nullptr;  // Is filled in.
 };
 
 // Thread-safe; takes the metadata lock itself. Once the cache has failed, only lookups succeed.
@@ -90,6 +91,8 @@ class ExtentMap {
   void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, uint64_t client,
                std::optional<uint64_t> failures);
+  Status store_and_insert(Lock& lock, const ChecksummedData& data, uint64_t client,
+                          std::optional<uint64_t> failures);
   Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures);
   Status admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures);
   // Returns the last entry that displaced a key from any leaf of `range`.

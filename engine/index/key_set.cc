@@ -5,7 +5,6 @@
 namespace bcache {
 namespace {
 
-constexpr size_t kCacheLine = 64;
 constexpr size_t kEndsPerLine = kCacheLine / sizeof(Sector);
 constexpr size_t kLinesOfKeys = 4;  // What that many small keys take.
 
@@ -50,7 +49,7 @@ void KeySet::insert(const Extent& extent) {
   INVARIANT(line_ends_.empty());
   const size_t first = search(extent.range.begin);
   size_t last = first;
-  while (last < size() && at(last).range.begin < extent.range.end) ++last;
+  while (last < size() && begin_of(last) < extent.range.end) ++last;
 
   // What takes the place of the keys from `first` to `last`.
   std::array<Sector, 3> ends;
@@ -60,7 +59,7 @@ void KeySet::insert(const Extent& extent) {
     ends[static_cast<size_t>(count)] = key.range.end;
     offsets[static_cast<size_t>(count++)] = store(key);
   };
-  if (first < last && at(first).range.begin < extent.range.begin) {
+  if (first < last && begin_of(first) < extent.range.begin) {
     put(at(first).clipped({Sector(0), extent.range.begin}));
   }
   put(extent);

@@ -17,6 +17,7 @@ class KeySet {
   size_t size() const { return ends_.size(); }
   bool empty() const { return ends_.empty(); }
   Extent at(size_t index) const { return Extent::decode_trusted(&keys_[offsets_[index]]); }
+  Sector begin_of(size_t index) const { return Extent::decode_begin(&keys_[offsets_[index]]); }
   // The first key that ends after `position`, or `size()`.
   size_t search(Sector position) const;
 
@@ -68,8 +69,8 @@ bool overlay(std::span<const KeySet* const> layers, SectorRange range, const Vis
   if (layers.empty()) return true;
   const KeySet& newest = *layers.front();
   for (size_t index = newest.search(range.begin); index < newest.size(); ++index) {
+    if (newest.begin_of(index) >= range.end) break;
     Extent extent = newest.at(index);
-    if (extent.range.begin >= range.end) break;
     if (extent.range.begin > range.begin &&
         !overlay(layers.subspan(1), {range.begin, extent.range.begin}, visit)) {
       return false;

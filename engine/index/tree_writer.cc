@@ -58,6 +58,19 @@ Result<Sector> TreeWriter::write_leaves(Lock& lock, Sector from, Which which) {
   return from;
 }
 
+std::vector<Sector> TreeWriter::changed_leaves(Lock& lock) const {
+  constexpr size_t kBetweenPauses = 1024;
+  const auto next_from = [&](Sector from) {
+    return find_in_memory(*tree_.root_, 0, from, std::mem_fn(&Node::needs_write));
+  };
+  std::vector<Sector> ends;
+  for (const Node* leaf = next_from({}); leaf != nullptr; leaf = next_from(ends.back())) {
+    ends.push_back(leaf->range.end);
+    if (ends.size() % kBetweenPauses == 0) const Unlocked let_requests_in(lock);
+  }
+  return ends;
+}
+
 TreeWriter::Job TreeWriter::begin_job(Lock& lock, Node& leaf) {
   Job job;
   job.sources.emplace_back(leaf);

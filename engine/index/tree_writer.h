@@ -22,6 +22,8 @@ class TreeWriter {
 
   // Writes one batch of the leaves from `from` on, and returns where to go on from.
   Result<Sector> write_leaves(Lock& lock, Sector from, Which which);
+  // Where each leaf that needs a write ends, in order.
+  std::vector<Sector> changed_leaves(Lock& lock) const;
   // Whether a leaf has outgrown its node since the last call.
   bool take_overgrown_hint(const Lock& /*lock*/) {
     return std::exchange(tree_.has_overgrown_leaf_, false);

@@ -95,10 +95,10 @@ void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
   journal_.expect(lock, kSmallRecordCost);
 }
 
-void VolumeTable::contribute(const Lock& lock, Commit& commit) {
+void VolumeTable::contribute(const Lock& lock, Encoder& records) {
   for (const VolumeId id : in_open_entry_) {
     if (const VolumeRecord* record = find(lock, id)) {
-      encode_record(commit.records, DirtyCount{id, record->dirty});
+      encode_record(records, DirtyCount{id, record->dirty});
     }
   }
   in_open_entry_.clear();

@@ -52,7 +52,7 @@ class VolumeTable final : public CommitParticipant {
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }
 
-  void contribute(const Lock& lock, Commit& commit) override;
+  void contribute(const Lock& lock, Encoder& records) override;
 
  private:
   void account(const Lock& lock, const Extent& extent, bool added);

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
@@ -282,6 +283,19 @@ Status AioDevice::extend(ByteCount wanted) {
     return file_error("syncing", path_);
   size_ = std::max(size(), length.round_down(shape_.alignment));
   return {};
+}
+
+// SEEK_HOLE would walk the written extents to the file's end.
+bool AioDevice::is_unwritten(ByteCount offset) {
+  if (shape_.block_device) return false;
+  alignas(fiemap) std::array<uint8_t, sizeof(fiemap) + sizeof(fiemap_extent)> query{};
+  auto* map = reinterpret_cast<fiemap*>(query.data());
+  map->fm_start = offset.value;
+  map->fm_length = 1;
+  map->fm_extent_count = 1;
+  return ioctl(file_.get(), FS_IOC_FIEMAP, map) == 0 &&
+         (map->fm_mapped_extents == 0 ||
+          (map->fm_extents[0].fe_flags & FIEMAP_EXTENT_UNWRITTEN) != 0);
 }
 
 Status AioDevice::discard(ByteRange range) {

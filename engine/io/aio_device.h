@@ -33,6 +33,7 @@ class AioDevice final : public Device {
   // Fails for good once a file has been seen truncated.
   Status flush() override;
   Status discard(ByteRange range) override;
+  bool is_unwritten(ByteCount offset) override;
 
   // Lengthens a file that is shorter than `wanted`, and learns of growth that others have made.
   Status extend(ByteCount wanted);

@@ -126,24 +126,52 @@ void CacheDevices::report_corruption(size_t device, ByteCount offset, const Erro
               !forgives_reads_);
 }
 
-Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) {
-  // All devices are written before any is flushed, so that they work at the same time.
+Status CacheDevices::write(std::span<const MemberWrite> writes) {
+  has_unflushed_ = true;
+  return persist(writes, false);
+}
+
+Status CacheDevices::write_ahead(std::span<MemberWrite> writes) {
   std::array<uint64_t, kCapacity> failed_flushes{};
-  std::array<Status, kCapacity> sent;
-  if (failed()) return failure();
-  if (!durably) has_unflushed_ = true;
-  for (size_t device = 0; device < kCapacity; ++device) {
+  for (size_t device = 0; device < kCapacity; ++device)
     failed_flushes[device] = members_[device].failed_flushes;
-    if (present(device)) sent[device] = send(device, writes);
-  }
-  for (size_t device = 0; device < kCapacity; ++device) {
-    if (!present(device) || failed()) continue;
-    const bool was_sent = static_cast<bool>(sent[device]);
-    const Status status =
-        was_sent && durably ? flush(device, failed_flushes[device]) : sent[device];
-    if (!status) write_again(device, writes, durably, status.error(), was_sent);
+  TRY(persist(writes, false));
+  for (MemberWrite& write : writes) write.sent_after_failures = failed_flushes[write.device];
+  return {};
+}
+
+Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) {
+  static_assert(kCapacity == 2);
+  if (failed()) return failure();
+  const auto has_work = [&](size_t device) {
+    return present(device) &&
+           (durably || std::ranges::count(writes, device, &MemberWrite::device) != 0);
+  };
+  Wakeup second_is_done;
+  const auto persist_on_second = [&] {
+    try {
+      persist_on(1, writes, durably);
+    } catch (const std::bad_alloc&) {
+      fail("memory ran out in the middle of a write");
+    }
+    second_is_done.give();
+  };
+  if (has_work(0) && has_work(1) && runtime_.launch("bcache-mirror", persist_on_second)) {
+    const OnLeaving join([&] { second_is_done.wait(); });
+    persist_on(0, writes, durably);
+  } else {
+    for (size_t device = 0; device < kCapacity; ++device) persist_on(device, writes, durably);
   }
   return failed() ? Status(failure()) : Status();
+}
+
+void CacheDevices::persist_on(size_t device, std::span<const MemberWrite> writes, bool durably) {
+  if (!present(device) || failed()) return;
+  const uint64_t failed_flushes = members_[device].failed_flushes;
+  const Status sent = send(device, writes, failed_flushes);
+  if (!present(device) || failed()) return;
+  const Status status = sent && durably ? flush(device, failed_flushes) : sent;
+  if (!status) write_again(device, writes, durably, status.error(), static_cast<bool>(sent));
 }
 
 // Returns when it has succeeded, or the device has been given up.
@@ -158,7 +186,7 @@ void CacheDevices::write_again(size_t device, std::span<const MemberWrite> write
   for (int attempt = 2; pause_before(attempt, device); ++attempt) {
     const uint64_t failed_flushes = member.failed_flushes;
     const bool rewrites = !was_sent || runtime_.upholds(Rule::kRewriteAfterFailedFlush);
-    Status status = rewrites ? send(device, writes) : Status();
+    Status status = rewrites ? send(device, writes, failed_flushes) : Status();
     was_sent = static_cast<bool>(status);
     if (was_sent && durably) status = flush(device, failed_flushes);
     if (status) return;
@@ -171,18 +199,21 @@ Status CacheDevices::write_last_words(std::span<const MemberWrite> writes) {
   for (size_t device = 0; device < kCapacity; ++device) {
     if (!present(device)) continue;
     const uint64_t failed_flushes = members_[device].failed_flushes;
-    TRY(send(device, writes));
+    TRY(send(device, writes, failed_flushes));
     TRY(flush(device, failed_flushes));
   }
   return {};
 }
 
-Status CacheDevices::send(size_t device, std::span<const MemberWrite> writes) {
+Status CacheDevices::send(size_t device, std::span<const MemberWrite> writes,
+                          uint64_t failed_flushes) {
   Member& member = members_[device];
   std::vector<DeviceWrite> batch;
   batch.reserve(writes.size());
   for (const MemberWrite& write : writes) {
-    if (write.device != device) continue;
+    const bool stands = write.sent_after_failures && (write.sent_after_failures == failed_flushes ||
+                                                      !runtime_.upholds(Rule::kRewriteAhead));
+    if (write.device != device || stands) continue;
     batch.push_back(write.write);
     member.counters.add(write.purpose, size_of(write.write.data));
   }
@@ -214,6 +245,10 @@ void CacheDevices::discard(size_t device, ByteRange range) {
   }
 }
 
+bool CacheDevices::is_unwritten(size_t device, ByteCount offset) {
+  return present(device) && this->device(device)->is_unwritten(offset);
+}
+
 // One bad sector that is asked for again and again is one error, not a failing device. So this
 // returns whether the place is new.
 bool CacheDevices::note_bad_place(size_t device, ByteCount offset) {
@@ -231,7 +266,7 @@ void CacheDevices::count_error(size_t device, const Error& error, bool may_give_
   const uint32_t limit = settings_.error_limit.get();
   {
     const Lock lock(mutex_);
-    const uint64_t now = requests_;
+    const uint64_t now = requests();
     if (const uint64_t halflife = settings_.error_halflife.get(); halflife != 0) {
       member.errors *= std::exp2(-static_cast<double>(now - member.errors_as_of) /
                                  static_cast<double>(halflife));

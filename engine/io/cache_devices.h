@@ -10,6 +10,7 @@
 #include <array>
 #include <atomic>
 #include <functional>
+#include <optional>
 #include <set>
 
 #include "engine/base/counters.h"
@@ -25,6 +26,8 @@ struct MemberWrite {
   size_t device = 0;
   DeviceWrite write;
   DeviceCounter purpose = DeviceCounter::kOtherWritten;
+  // If `write_ahead` has sent it: how many of the device's flushes had failed before.
+  std::optional<uint64_t> sent_after_failures = {};
 };
 
 // Thread-safe.
@@ -59,12 +62,17 @@ class CacheDevices {
   // For bytes that were read but are wrong.
   void report_corruption(size_t device, ByteCount offset, const Error& error);
 
-  // Both try until they succeed on every device still present, or the cache has failed.
-  Status write(std::span<const MemberWrite> writes) { return persist(writes, false); }
+  // These try until they succeed on every device still present, or the cache has failed. A mirror's
+  // devices work at the same time.
+  Status write(std::span<const MemberWrite> writes);
   Status write_durably(std::span<const MemberWrite> writes) { return persist(writes, true); }
+  // Sends writes that will be given to one of those two later, and marks them. They are then sent
+  // again only if a flush has failed in between.
+  Status write_ahead(std::span<MemberWrite> writes);
   // One attempt, even on a failed cache.
   Status write_last_words(std::span<const MemberWrite> writes);
   void discard(size_t device, ByteRange range);
+  bool is_unwritten(size_t device, ByteCount offset);
 
   void fail(std::string_view reason);
   // For a scope whose changes must never be committed in part.
@@ -82,8 +90,8 @@ class CacheDevices {
   void note_all_flushed() { has_unflushed_ = false; }
 
   // Advances the clock by which errors decay.
-  void count_request() { requests_.fetch_add(1, std::memory_order_relaxed); }
-  uint64_t requests() const { return requests_.load(std::memory_order_relaxed); }
+  void count_request() { requests_.add(0, 1); }
+  uint64_t requests() const { return requests_.get(0); }
   // How many devices have joined. A new one starts its generations afresh.
   uint64_t admissions() const { return admissions_; }
   // Of recent I/O; zero when there has been none.
@@ -124,20 +132,22 @@ class CacheDevices {
   Status read_again(size_t device, const DeviceRead& request, const Error& error);
   bool pause_before(int attempt, size_t device);
   Status persist(std::span<const MemberWrite> writes, bool durably);
+  void persist_on(size_t device, std::span<const MemberWrite> writes, bool durably);
   void write_again(size_t device, std::span<const MemberWrite> writes, bool durably, Error error,
                    bool was_sent);
-  Status send(size_t device, std::span<const MemberWrite> writes);
+  // Leaves out what was sent ahead after just `failed_flushes`.
+  Status send(size_t device, std::span<const MemberWrite> writes, uint64_t failed_flushes);
   Status flush(size_t device, uint64_t failed_flushes_before);
   bool note_bad_place(size_t device, ByteCount offset);
   void count_error(size_t device, const Error& error, bool may_give_up = true);
   void give_up_on(size_t device, const std::string& reason);
 
+  StripedSums<1> requests_;
   Runtime& runtime_;
   const Settings& settings_;
   const std::function<void()> on_change_;
   std::array<Member, kCapacity> members_;
   std::atomic<ByteCount> alignment_ = kSectorSize;
-  std::atomic<uint64_t> requests_ = 0;
   std::atomic<uint64_t> admissions_ = 0;
   std::atomic<bool> has_unflushed_ = false;
   std::atomic<bool> forgives_reads_ = false;

@@ -40,6 +40,10 @@ class Device {
   // Advice; afterwards the range may read as anything.
   virtual Status discard(ByteRange range) = 0;
 
+  // Whether a filesystem has allocated this place but never written it. The first write there then
+  // makes the next flush much slower.
+  virtual bool is_unwritten(ByteCount /*offset*/) { return false; }
+
   Status read_at(ByteCount offset, Bytes data) {
     const DeviceRead request{offset, data};
     return read({&request, 1});

@@ -5,6 +5,8 @@ namespace {
 
 // In units of the largest transaction.
 constexpr uint64_t kCheckpointReserve = 3;
+// No writer waits longer for its ration, so that none is starved by the others.
+constexpr Duration kLongestWaitForRation = std::chrono::milliseconds(20);
 constexpr ByteCount kEntryWorthCommitting = 128_KiB;
 
 }  // namespace
@@ -69,6 +71,33 @@ Status Journal::wait_for_room(Lock& lock) {
   return devices_.failed() ? Status(devices_.failure()) : Status();
 }
 
+void Journal::keep_to_ration(Lock& lock) {
+  const auto is_used_up = [&] {
+    // The open entry will be written twice.
+    return ration_end_ && head_.position + (size_of(records_) + expected_) * 2 > *ration_end_;
+  };
+  if (!is_used_up()) return;
+  const TimePoint last = env_.runtime.now() + kLongestWaitForRation;
+  while (is_used_up() && env_.runtime.now() < last) ration_raised_.wait(lock, last);
+}
+
+void Journal::ration(const Lock& /*lock*/, JournalCursor from, double share) {
+  if (!enabled_) return;
+  const ByteCount ring = env_.geometry.journal_size;
+  const ByteCount usable = ring - std::min(ring, largest_transaction_ * (kCheckpointReserve + 1));
+  const ByteCount free = usable - std::min(usable, from.position - tail_.position);
+  // An eighth comes at once, and another is kept for the checkpoint's last steps.
+  const double handed_out = (1 + 6 * share) / 8;
+  ration_end_ = from.position +
+                ByteCount(static_cast<uint64_t>(static_cast<double>(free.value) * handed_out));
+  ration_raised_.notify_all();
+}
+
+void Journal::end_rationing(const Lock& /*lock*/) {
+  ration_end_.reset();
+  ration_raised_.notify_all();
+}
+
 Status Journal::reclaim(Lock& lock) {
   const Unlocked unlocked(lock);
   return checkpoint_();
@@ -124,7 +153,7 @@ Status Journal::commit_through(Lock& lock, uint64_t sequence) {
   sequence = std::min(sequence, last_sequence(lock));
   while (durable_ < sequence) {
     if (committing_) {
-      commit_ended_.wait(lock);
+      await_commit(lock, sequence);
     } else {
       TRY(write_entry(lock));
     }
@@ -132,19 +161,44 @@ Status Journal::commit_through(Lock& lock, uint64_t sequence) {
   return {};
 }
 
+// Returns when `sequence` is durable, or this thread is to run the next commit.
+void Journal::await_commit(Lock& lock, uint64_t sequence) {
+  Wakeup wakeup;
+  waiters_.push_back({sequence, &wakeup});
+  const Unlocked unlocked(lock);
+  wakeup.wait();
+}
+
+// Wakes only those that can go on, and outside the lock: a switch of threads can cost more than the
+// rest of a flushed write.
+void Journal::end_commit(Lock& lock) {
+  committing_ = false;
+  std::list<Waiter> woken;
+  bool has_leader = false;
+  for (auto next = waiters_.begin(); next != waiters_.end();) {
+    const auto waiter = next++;
+    if (waiter->sequence <= durable_ || devices_.failed()) {
+      woken.splice(woken.end(), waiters_, waiter);
+    } else if (!std::exchange(has_leader, true)) {
+      woken.splice(woken.begin(), waiters_, waiter);
+    }
+  }
+  if (woken.empty()) return;
+  const Unlocked unlocked(lock);
+  for (const Waiter& waiter : woken) waiter.wakeup->give();
+}
+
 Status Journal::write_entry(Lock& lock) {
+  committing_ = true;
+  const OnLeaving tell_others([&] { end_commit(lock); });
   if (devices_.failed()) return devices_.failure();
-  const OnLeaving tell_others([&] {
-    committing_ = false;
-    commit_ended_.notify_all();
-  });
   const auto all_or_nothing = devices_.fail_on_exception();
   const bool journaled = enabled_;
   const bool with_echo = last_records_ && fits(lock, size_of(*last_records_), kCheckpointReserve);
   const std::optional<ByteVector> echo = std::exchange(last_records_, std::nullopt);
   ByteVector records = std::exchange(records_, {});
-  Commit commit{Encoder(records)};
-  for (CommitParticipant* participant : participants_) participant->contribute(lock, commit);
+  Encoder encoder(records);
+  for (CommitParticipant* participant : participants_) participant->contribute(lock, encoder);
   expected_ = 0_B;
   hurried_ = false;
 
@@ -158,20 +212,20 @@ Status Journal::write_entry(Lock& lock) {
   }
   if (wants_checkpoint(lock)) request_checkpoint();
 
-  committing_ = true;
+  std::vector<MemberWrite> writes;
+  for (CommitParticipant* participant : participants_) participant->add_writes(lock, writes);
   Status status;
   {
     const Unlocked unlocked(lock);
     AlignedBuffer encoded;
     if (journaled) {
       encoded = entry.encode(env_.geometry, seed_);
-      add_ring_writes(env_.geometry, entry.at.position, encoded.bytes(), commit.writes);
+      add_ring_writes(env_.geometry, entry.at.position, encoded.bytes(), writes);
     }
     // The entry leaves a dropped device out of its accounts, so it must never be replayed with it.
     status = superblocks_.record_dropped_devices();
     const bool flushes = journaled && env_.runtime.upholds(Rule::kFlushCommit);
-    if (status)
-      status = flushes ? devices_.write_durably(commit.writes) : devices_.write(commit.writes);
+    if (status) status = flushes ? devices_.write_durably(writes) : devices_.write(writes);
     if (status) status = superblocks_.record_dropped_devices();
   }
   TRY(status);
@@ -196,7 +250,7 @@ Duration Journal::step() {
   if (wait > Duration::zero() && !hurried_)
     return std::min(wait, env_.settings.journal_delay.get());
   if (committing_) {
-    commit_ended_.wait(lock);
+    await_commit(lock, durable_ + 1);
   } else {
     write_entry(lock).ignore();  // A failure has retired the cache, and says so itself.
   }

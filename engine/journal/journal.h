@@ -1,15 +1,19 @@
 // The journal: how a change to the index becomes durable without writing a node.
 //
-// Changes gather in the open entry. A commit closes it, writes it together with the data that its
-// keys point to, and flushes once: the entry carries that data's checksums, so replay can tell
-// whether it all arrived. One commit runs at a time, on the thread that first needs it, and all
-// who ask meanwhile share the next. So only the last entry can ever be unfinished.
+// Changes gather in the open entry. A commit closes it, writes it together with what has not been
+// written yet of the data that its keys point to, and flushes once: the entry carries the checksums
+// of all that data, so replay can tell whether it arrived. One commit runs at a time, on the thread
+// that first needs it, and all who ask meanwhile share the next. So only the last entry can ever be
+// unfinished.
 //
 // Space comes back when a checkpoint has put the changes into nodes. A part of the ring is kept
-// for what the checkpoint itself has to log, so that it cannot wait on itself.
+// for what the checkpoint itself has to log, so that it cannot wait on itself. The rest of what is
+// free when it begins is handed out bit by bit as it goes on, so that writers who are faster than
+// it are slowed evenly, and not stopped until its end.
 #pragma once
 
 #include <functional>
+#include <list>
 #include <vector>
 
 #include "engine/base/worker.h"
@@ -18,18 +22,14 @@
 
 namespace bcache {
 
-// An entry that is being closed.
-struct Commit {
-  Encoder records;
-  std::vector<MemberWrite> writes;
-};
-
 // A part that logs its state once per entry, however often it changed. It announces each record
 // with Journal::expect.
 class CommitParticipant {
  public:
   virtual ~CommitParticipant() = default;
-  virtual void contribute(const Lock& lock, Commit& commit) = 0;
+  virtual void contribute(const Lock& lock, Encoder& records) = 0;
+  // Adds the writes that go with its records. What is logged while it waits is the next entry's.
+  virtual void add_writes(Lock& /*lock*/, std::vector<MemberWrite>& /*writes*/) {}
   // What it last contributed is durable.
   virtual void committed(const Lock& /*lock*/) {}
 };
@@ -64,6 +64,8 @@ class Journal {
     return fits(lock, records, 0);
   }
   Status wait_for_room(Lock& lock);
+  // Before a transaction: waits briefly if writers have had their ration.
+  void keep_to_ration(Lock& lock);
   // Runs a checkpoint, or waits for one.
   Status reclaim(Lock& lock);
   void request_checkpoint() const { wake_checkpointer_(); }
@@ -89,6 +91,9 @@ class Journal {
   // For checkpoints: replay from `head` covers all that is not logged yet, or is in the open entry.
   JournalCursor head(const Lock& /*lock*/) const { return head_; }
   void release_before(const Lock& lock, JournalCursor tail);
+  // A checkpoint that began at `from` has done `share` of its work, from 0 to 1.
+  void ration(const Lock& lock, JournalCursor from, double share);
+  void end_rationing(const Lock& lock);
   bool wants_checkpoint(const Lock& lock) const;
   ByteCount used(const Lock& /*lock*/) const { return head_.position - tail_.position; }
   uint64_t entries(const Lock& /*lock*/) const { return head_.sequence - tail_.sequence; }
@@ -98,12 +103,20 @@ class Journal {
   Worker& worker() { return worker_; }
 
  private:
+  // A thread that waits for the commit under way, or for a later one.
+  struct Waiter {
+    uint64_t sequence;
+    Wakeup* wakeup;
+  };
+
   uint64_t last_sequence(const Lock& /*lock*/) const {
     return is_empty() ? head_.sequence - 1 : head_.sequence;
   }
   bool is_empty() const { return records_.empty() && !expected_; }
   bool fits(const Lock& lock, ByteCount extra, uint64_t spare_transactions) const;
   void note_activity();
+  void await_commit(Lock& lock, uint64_t sequence);
+  void end_commit(Lock& lock);
   Status write_entry(Lock& lock);
 
   Environment& env_;
@@ -119,6 +132,8 @@ class Journal {
   JournalCursor tail_;
   JournalCursor head_;
   uint64_t durable_ = 0;
+  std::optional<ByteCount> ration_end_;  // The position that writers may reach for now.
+  Condition ration_raised_;
 
   ByteVector records_;  // Of the open entry.
   ByteCount expected_;
@@ -126,7 +141,7 @@ class Journal {
   TimePoint waiting_since_;  // Of the oldest record not yet in an entry, or else not yet echoed.
   bool hurried_ = false;
   bool committing_ = false;
-  Condition commit_ended_;
+  std::list<Waiter> waiters_;
 
   bool worker_idle_ = true;
   Worker worker_;

@@ -50,11 +50,11 @@ class SequentialDetector {
   size_t find(ByteRange request) const;
   size_t choose_victim();
 
-  Mutex mutex_;
-  std::array<ByteCount, kStreams> ends_{};  // Apart from the rest, to be scanned quickly.
-  std::array<Stream, kStreams> streams_{};
+  alignas(kCacheLine) Mutex mutex_;
   uint64_t runs_ = 0;
   size_t hand_ = 0;
+  std::array<ByteCount, kStreams> ends_{};  // Apart from the rest, to be scanned quickly.
+  std::array<Stream, kStreams> streams_{};
 };
 
 }  // namespace bcache

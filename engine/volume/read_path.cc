@@ -97,10 +97,12 @@ Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, B
   return fetched;
 }
 
-Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan& plan) {
+Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan& plan,
+                                              BucketSighting& sighting) {
   std::vector<Extent> extents;
   if (!devices_.failed()) {
-    TRY(map_.lookup(range, extents, {.counts_as_use = plan.is_clients && plan.fills}));
+    TRY(map_.lookup(range, extents,
+                    {.counts_as_use = plan.is_clients && plan.fills, .sighting = &sighting}));
     return extents;
   }
   while (!range.empty()) {
@@ -124,13 +126,14 @@ Result<Sector> ReadPath::find_dirty(SectorRange range, std::vector<Extent>& dirt
 Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes out,
                                                        const ReadPlan& plan) {
   for (;;) {
-    Result<std::vector<Extent>> extents = look_up(range, plan);
+    BucketSighting sighting;
+    Result<std::vector<Extent>> extents = look_up(range, plan, sighting);
     TRY(extents);
     std::vector<ExtentRead> reads;
     reads.reserve(extents->size());
     for (const Extent& extent : *extents)
       reads.push_back({&extent, slice(out, range, extent.range)});
-    reader_.read(reads, plan.is_clients && plan.run.length <= kLongestHotRun);
+    reader_.read(reads, plan.is_clients && plan.run.length <= kLongestHotRun, sighting);
 
     bool raced = false;
     for (const ExtentRead& read : reads) {

@@ -32,7 +32,8 @@ class ReadPath {
   void read_ahead(SectorRange range, const Run& run, bool missed);
   Result<Sector> read_piece(SectorRange range, Bytes out, const ReadPlan& plan);
   Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
-  Result<std::vector<Extent>> look_up(SectorRange range, const ReadPlan& plan);
+  Result<std::vector<Extent>> look_up(SectorRange range, const ReadPlan& plan,
+                                      BucketSighting& sighting);
   Result<Sector> fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,
                                 const ReadPlan& plan);
 

@@ -9,6 +9,8 @@ namespace {
 // Shorter runs are not bypassed by default, so for them the cache's free space is not looked at.
 constexpr ByteCount kShortRun = 1_MiB;
 
+constexpr ByteCount kLongestScatteredWrite = 32_KiB;
+
 // Beside the writes, one for writeback's flush and one for the clients' writes'.
 constexpr uint32_t kMostUpkeepThreads = kMaximumWritebackThreads + 2;
 
@@ -163,8 +165,10 @@ Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua
   counters_.add(VolumeCounter::kWriteBytes, bytes.length());
 
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
+  // Such writes of all clients share a bucket, so that one request to the device commits them.
+  const bool is_scattered = run.length <= std::min(bytes.length(), kLongestScatteredWrite);
   return change(bytes, fua, [&] {
-    Result<bool> absorbed = write_bytes(bytes, data, run, client.id);
+    Result<bool> absorbed = write_bytes(bytes, data, run, is_scattered ? 0 : client.id);
     if (absorbed && *absorbed) {
       counters_.add(VolumeCounter::kAbsorbedWrites);
       counters_.add(VolumeCounter::kAbsorbedBytes, bytes.length());

@@ -13,7 +13,11 @@ EXTRA_PROGRAMS += tests/bench/make-extents
 tests_bench_make_extents_SOURCES = tests/bench/make_extents.cc
 tests_bench_make_extents_LDADD = engine/libengine.la
 
-BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/make-extents
+EXTRA_PROGRAMS += tests/bench/drive-engine
+tests_bench_drive_engine_SOURCES = tests/bench/drive_engine.cc tests/bench/lock_timer.h
+tests_bench_drive_engine_LDADD = engine/libengine.la
+
+BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/make-extents tests/bench/drive-engine
 
 if HAVE_BENCHMARK
 EXTRA_PROGRAMS += tests/bench/microbenchmarks

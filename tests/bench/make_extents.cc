@@ -1,6 +1,6 @@
 // Builds a cache with millions of dirty extents, far sooner than an NBD client could.
 //
-//   make-extents CACHE SIZE COUNT
+//   make-extents CACHE SIZE COUNT [JOURNAL_SIZE]
 //
 // SIZE is that of the new cache file and of the disk that it will serve. Extent i is the 512 bytes
 // at i KiB: the gaps keep extents from merging. The cache accepts whatever backing comes next.
@@ -35,7 +35,8 @@ Status write_extents(CacheSet& set, ByteCount size, uint64_t count) {
   return (*volume)->flush();
 }
 
-Status make_extents(const std::string& path, ByteCount size, uint64_t count) {
+Status make_extents(const std::string& path, ByteCount size, uint64_t count,
+                    ByteCount journal_size) {
   SystemRuntime runtime([](Severity severity, std::string_view message) {
     if (severity == Severity::kError) std::fprintf(stderr, "%s\n", std::string(message).c_str());
   });
@@ -44,7 +45,9 @@ Status make_extents(const std::string& path, ByteCount size, uint64_t count) {
                           .congested_read = Duration(0),
                           .congested_write = Duration(0),
                           .writeback_running = false};
-  const NewCache wanted{.size = size, .format = {.geometry = {.block_size = kSectorSize}}};
+  const NewCache wanted{
+      .size = size,
+      .format = {.geometry = {.block_size = kSectorSize, .journal_size = journal_size}}};
   auto cache = open_or_create_cache(runtime, notes, {path}, wanted, settings);
   TRY(cache);
   CacheSet& set = *cache->set;
@@ -67,13 +70,16 @@ uint64_t number_in(std::string_view text) {
 
 int main(int argc, char** argv) {
   using namespace bcache;
-  const ByteCount size(argc == 4 ? number_in(argv[2]) : 0);
-  const uint64_t count = argc == 4 ? number_in(argv[3]) : 0;
+  const ByteCount size(argc >= 4 ? number_in(argv[2]) : 0);
+  const uint64_t count = argc >= 4 ? number_in(argv[3]) : 0;
+  const ByteCount journal_size(argc >= 5 ? number_in(argv[4]) : 0);
   if (count == 0 || count > size / kExtentStride) {
-    std::fputs("usage: make-extents CACHE SIZE COUNT, with 1024 bytes for each extent\n", stderr);
+    std::fputs(
+        "usage: make-extents CACHE SIZE COUNT [JOURNAL_SIZE], with 1024 bytes for each extent\n",
+        stderr);
     return 2;
   }
-  const Status status = make_extents(argv[1], size, count);
+  const Status status = make_extents(argv[1], size, count, journal_size);
   if (!status) std::fprintf(stderr, "make-extents: %s\n", status.error().message.c_str());
   return status ? 0 : 1;
 }

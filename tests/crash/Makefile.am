@@ -27,6 +27,7 @@ tests_crash_crash_tests_LDADD = tests/crash/libsimulator.la $(GTEST_LIBS)
 tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
 	tests/crash/damage_test.cc \
+	tests/crash/data_path_test.cc \
 	tests/crash/failing_devices_test.cc \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \

@@ -23,6 +23,12 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.mode = Mode::kWriteback;
       plan.fault_odds = 15;
       break;
+    case Rule::kRewriteAhead:
+      plan = Plan::faulty(seed, Faults::kCacheErrors);
+      plan.mode = Mode::kWriteback;
+      plan.fault_odds = 15;
+      plan.usual_length = 64_KiB;
+      break;
     case Rule::kSecureTail:
       plan.hardware.caches.assign(2, DeviceShape(plan.hardware.caches[0]));
       plan.mode = Mode::kWriteback;

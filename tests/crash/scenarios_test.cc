@@ -188,6 +188,10 @@ TEST(Restart, TheCacheComesBackWarm) {
       ASSERT_SUCCEEDS(scene.start(passive(mode)));
       ASSERT_SUCCEEDS(scene.volume().write(block(5, 10)));
       ASSERT_SUCCEEDS(scene.volume().read_everything());
+      // A fill is dropped if background work has its range locked at that moment.
+      if (scene.count(VolumeCounter::kMissCollisions) != 0) {
+        ASSERT_SUCCEEDS(scene.volume().read_everything());
+      }
       simulation.sleep(5s);  // No client flushes.
       if (crash) {
         scene.crash(*crash, Survival::kNothing);

@@ -39,6 +39,10 @@ Status MemoryDevice::write(std::span<const DeviceWrite> requests) {
   });
 }
 
+bool MemoryDevice::is_unwritten(ByteCount /*offset*/) {
+  return Simulation::current() != nullptr && Simulation::current()->chance().one_in(2);
+}
+
 Status MemoryDevice::discard(ByteRange range) {
   check(range);
   return disk_.zero(Op::kTrim, range);

@@ -32,6 +32,8 @@ class MemoryDevice final : public Device {
   Status write(std::span<const DeviceWrite> requests) override;
   Status flush() override { return disk_.flush(); }
   Status discard(ByteRange range) override;
+  // In a Simulation, at random.
+  bool is_unwritten(ByteCount offset) override;
 
  private:
   void check(ByteRange range) const;

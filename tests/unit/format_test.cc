@@ -68,6 +68,18 @@ TEST(Format, ChecksumsAreTheCataloguedOnes) {
   EXPECT_EQ(crc64_we(bytes_of("123456789")), 0x62ec59e3f1a4f00aU);
 }
 
+TEST(Format, TheChecksumOfARunFollowsFromThoseOfItsParts) {
+  ByteVector data((16_KiB).value);
+  for (size_t i = 0; i < data.size(); ++i) data[i] = static_cast<uint8_t>(i * i >> 3);
+  constexpr uint32_t kSeed = 0x12345678;
+  for (Sector second; second <= to_sectors(size_of(data)); second += Sector(1)) {
+    const size_t length = to_bytes(second).value;
+    EXPECT_EQ(crc32c_join(kSeed, crc32c(kSeed, ConstBytes(data).first(data.size() - length)),
+                          crc32c(kSeed, ConstBytes(data).last(length)), second),
+              crc32c(kSeed, data));
+  }
+}
+
 TEST(Format, DefaultGeometry) {
   const Result<Geometry> smallest = Geometry::plan({}, 16_MiB, 4_KiB);
   ASSERT_TRUE(smallest);

@@ -1,11 +1,13 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import database, micro, misses, overheads, pressure, remote, sizes, throughput
+from . import (database, engine, large_index, micro, misses, overheads, pressure, remote, sizes,
+               throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
     "sizes": sizes.CASES,
     "speed": throughput.CASES | database.CASES,
-    "pressure": pressure.CASES,
+    "pressure": pressure.CASES | large_index.CASES,
+    "engine": engine.CASES,
     "overheads": overheads.CASES,
     "remote": remote.CASES,
     "misses": misses.CASES,
