@@ -106,6 +106,8 @@ engine_libengine_la_SOURCES = \
 	engine/identity/witnesses.h \
 	engine/identity/writers.cc \
 	engine/identity/writers.h \
+	engine/index/blind_writes.cc \
+	engine/index/blind_writes.h \
 	engine/index/btree.cc \
 	engine/index/btree.h \
 	engine/index/checkpointer.cc \

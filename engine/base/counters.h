@@ -145,6 +145,7 @@ enum class CacheCounter {
   kNodeWrites,
   kNodeSplits,
   kNodeJoins,
+  kBlindWrites,
   kEvictedBuckets,  // Buckets reclaimed with clean data in them.
   kGcRuns,
   kMovedBytes,      // Data that GC moved to free a bucket.

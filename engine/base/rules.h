@@ -21,6 +21,10 @@ enum class Rule {
   kCommitBeforeSuperblock,  // Changes caught by a checkpoint are committed before it counts.
   kFlushSuperblock,         // Superblocks are flushed before the old checkpoint's space is reused.
   kHoldOldSlots,            // A replaced node's slot is kept until the next checkpoint counts.
+  // Blind writes.
+  kLogHiddenKeys,        // The journal says where displaced keys are still counted.
+  kLogSettling,          // And when they no longer are, so that none is taken off twice.
+  kSettleBeforeWriting,  // Hidden keys are taken off the counts before their leaf drops them.
   // Buckets.
   kCommitBeforeReuse,  // A generation bump is durable before the bucket is written again.
   kLimitGenerations,   // A generation never wraps onto a pointer that may still exist.

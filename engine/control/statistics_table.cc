@@ -123,6 +123,8 @@ std::span<const StatisticOf<CacheReport>> cache_statistics() {
       {{"btree_node_writes", kEventCount, "Writes to nodes."}, sum_of(kNodeWrites)},
       {{"btree_node_splits", kEventCount, "Nodes split."}, sum_of(kNodeSplits)},
       {{"btree_node_joins", kEventCount, "Nodes joined."}, sum_of(kNodeJoins)},
+      {{"btree_blind_writes", kEventCount, "Keys added to a leaf without reading it."},
+       sum_of(kBlindWrites)},
       {{"evicted_buckets", kEventCount, "Buckets reclaimed with clean data in them."},
        sum_of(kEvictedBuckets)},
       {{"gc_runs", kEventCount, "Passes of garbage collection."}, sum_of(kGcRuns)},

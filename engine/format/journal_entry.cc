@@ -70,6 +70,12 @@ void encode_fields(Encoder& out, const StampUpdate& update) {
   update.stamp.encode(out);
 }
 
+void encode_fields(Encoder& out, const HiddenKeys& hidden) {
+  out.u64(hidden.range.begin.value);
+  out.u64(hidden.range.end.value);
+  out.u8(hidden.are_counted ? 1 : 0);
+}
+
 VolumeId decode_volume(Decoder& in) {
   const VolumeId volume{in.u16()};
   return in.require(volume.value < kMaxVolumes) ? volume : VolumeId();
@@ -103,6 +109,14 @@ UnflushedMark decode_mark(Decoder& in) {
   return mark;
 }
 
+HiddenKeys decode_hidden_keys(Decoder& in) {
+  const SectorRange range{Sector(in.u64()), Sector(in.u64())};
+  const uint8_t are_counted = in.u8();
+  in.require(!range.empty() && are_counted <= 1 &&
+             (are_counted == 0 || to_sectors(kAtomicWrite) >= range.length()));
+  return {range, are_counted == 1};
+}
+
 }  // namespace
 
 void encode_record(Encoder& out, const JournalRecord& record) {
@@ -128,6 +142,8 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
       return decode_witness_update(in);
     case 7:
       return StampUpdate{decode_volume(in), Stamp::decode(in)};
+    case 8:
+      return decode_hidden_keys(in);
     default:
       in.require(false);
       return {};

@@ -62,9 +62,15 @@ struct StampUpdate {
   Stamp stamp;
 };
 
+// Whether keys that blind writes have displaced from `range` are still counted.
+struct HiddenKeys {
+  SectorRange range;
+  bool are_counted = false;
+};
+
 // The position in the list is the record's type on disk.
 using JournalRecord = std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark,
-                                   BackingFlushed, WitnessUpdate, StampUpdate>;
+                                   BackingFlushed, WitnessUpdate, StampUpdate, HiddenKeys>;
 
 inline constexpr ByteCount kBucketRecordCost{1 + 4 + BucketRecord::kEncodedSize};
 inline constexpr ByteCount kSmallRecordCost = 25_B;  // Of a mark; a count or a run is shorter.

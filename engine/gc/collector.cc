@@ -17,6 +17,8 @@ constexpr size_t kMovesPerStep = 32;
 // A rest is this many times as long as the step before it.
 constexpr int kRestRatio = 15;
 constexpr Duration kLongestRest = std::chrono::milliseconds(50);
+constexpr Duration kQuietBeforeSettling = std::chrono::seconds(2);
+constexpr size_t kLeavesSettledPerStep = 16;
 constexpr Duration kRetryInterval = std::chrono::seconds(1);
 
 bool lacks_room(const Status& status) { return !status && status.error().code == ENOSPC; }
@@ -27,8 +29,8 @@ uint64_t doomed_at_once(const BucketCensus& census) { return census.total() / kD
 
 Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table,
                      Allocator& allocator, DataWriter& writer, NodeStore& store, BTree& tree,
-                     VolumeTable& volumes, ExtentMap& map, Checkpointer& checkpointer, Mover& mover,
-                     HeatMap& heat)
+                     VolumeTable& volumes, BlindWrites& blind, ExtentMap& map,
+                     Checkpointer& checkpointer, Mover& mover, HeatMap& heat)
     : env_(env),
       devices_(devices),
       table_(table),
@@ -37,6 +39,7 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
       store_(store),
       tree_(tree),
       volumes_(volumes),
+      blind_(blind),
       map_(map),
       checkpointer_(checkpointer),
       mover_(mover),
@@ -135,6 +138,7 @@ bool Collector::make_room() {
   for (bool began = false; !devices_.failed(); began = true) {
     run_pass().ignore();  // What counts is whether there is room.
     Lock lock(env_.metadata);
+    if (!began) settle(lock, SIZE_MAX);
     const bool stalled = allocator_.staleness(lock).generations_running_out;
     if (allocator_.room_to_hold(lock) > 0 && (began || !stalled)) return true;
     if (began || !begin_pass(lock, false, true)) break;
@@ -149,11 +153,28 @@ Duration Collector::step() {
   if (!pass_) {
     if (devices_.failed()) return kUntilWoken;
     Lock lock(env_.metadata);
-    if (!begin_pass(lock, false, false)) return kUntilWoken;
+    if (!begin_pass(lock, false, false)) return settle_when_quiet(lock);
   }
   const Duration rest = advance() ? rest_after(began) : kRetryInterval;
   next_attempt_ = env_.runtime.now() + rest;
   return kAgain;
+}
+
+Duration Collector::settle_when_quiet(Lock& lock) {
+  const Duration wait = blind_.last_write(lock) + kQuietBeforeSettling - env_.runtime.now();
+  if (!blind_.next_unsettled(lock, {})) return kUntilWoken;
+  if (wait > Duration::zero()) return wait;
+  return settle(lock, kLeavesSettledPerStep) ? kAgain : kUntilWoken;
+}
+
+// Skips leaves that cannot be read. False if it settled none.
+bool Collector::settle(Lock& lock, size_t most) {
+  size_t settled = 0;
+  for (auto next = blind_.next_unsettled(lock, {}); next && settled < most;
+       next = blind_.next_unsettled(lock, *next + Sector(1))) {
+    if (map_.settled_leaf(lock, *next)) ++settled;
+  }
+  return settled != 0;
 }
 
 bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
@@ -276,7 +297,7 @@ Status Collector::advance() {
 Status Collector::visit_next_leaf() {
   Pass& pass = *pass_;
   Lock lock(env_.metadata);
-  const Result<Node*> leaf = tree_.load_leaf(lock, pass.position);
+  const Result<Node*> leaf = map_.settled_leaf(lock, pass.position);
   pass.position = tree_.deepest_in_memory(lock, pass.position).range.end;
   ++pass.leaves;
   if (leaf) {

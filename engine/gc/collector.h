@@ -8,6 +8,8 @@
 // A thorough pass also has every leaf with a stale key rewritten and thin ones joined, and ends
 // with a checkpoint, after which the buckets' old generations may be used again.
 //
+// Between passes, it settles the leaves that blind writes have gone into, once those have stopped.
+//
 // While clients are busy and nothing is waiting for its results, a pass rests between steps.
 #pragma once
 
@@ -24,8 +26,9 @@ namespace bcache {
 class Collector {
  public:
   Collector(Environment& env, CacheDevices& devices, BucketTable& table, Allocator& allocator,
-            DataWriter& writer, NodeStore& store, BTree& tree, VolumeTable& volumes, ExtentMap& map,
-            Checkpointer& checkpointer, Mover& mover, HeatMap& heat);
+            DataWriter& writer, NodeStore& store, BTree& tree, VolumeTable& volumes,
+            BlindWrites& blind, ExtentMap& map, Checkpointer& checkpointer, Mover& mover,
+            HeatMap& heat);
 
   // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
   enum class Haste { kFlatOut, kLeisurely };
@@ -60,6 +63,8 @@ class Collector {
   bool has_too_many_zeroes(const Lock& lock) const;
   void start_pass(Lock& lock);
   Status run_pass(Haste haste = Haste::kFlatOut, const Progress& progress = {});
+  Duration settle_when_quiet(Lock& lock);
+  bool settle(Lock& lock, size_t most);
   Status advance();
   Status visit_next_leaf();
   Status move_some();
@@ -81,6 +86,7 @@ class Collector {
   NodeStore& store_;
   BTree& tree_;
   VolumeTable& volumes_;
+  BlindWrites& blind_;
   ExtentMap& map_;
   Checkpointer& checkpointer_;
   Mover& mover_;

@@ -139,6 +139,7 @@ Status BTree::load(Lock& lock, Node& node) {
     loaded = read(node, NodePointer(), range);
     loaded->has_bad_copy = true;
   }
+  node.is_unreadable = !loaded;
   if (!loaded) return Error{EIO, "cannot read an index node: " + loaded.error().message};
   install(lock, node, std::move(*loaded));
   trim_memory(lock);
@@ -214,20 +215,23 @@ void BTree::charge(Node& node, ByteCount memory) {
   if (memory && !std::exchange(node.in_clock, true)) clock_.push_back(node.shared_from_this());
 }
 
-void BTree::insert(const Lock& /*lock*/, Node& node, const Extent& extent) {
+void BTree::insert(const Lock& lock, Node& node, const Extent& extent) {
   INVARIANT(node.level == 0 && node.range.contains(extent.range));
   if (!node.leaf) node.leaf = std::make_unique<Leaf>();
   const ByteCount before = node.leaf->unwritten_memory();
   node.leaf->insert(extent);
-  recount_unwritten(before, node);
+  recount_unwritten(lock, before, node);
   if (node.leaf->unwritten_bytes() > node_capacity(env_.geometry) &&
       !std::exchange(has_overgrown_leaf_, true)) {
     wake_writer_();
   }
 }
 
-void BTree::recount_unwritten(ByteCount before, const Node& node) {
-  const ByteCount gain = (node.leaf ? node.leaf->unwritten_memory() : 0_B) - before;
+void BTree::recount_unwritten(const Lock& lock, ByteCount before, const Node& node) {
+  count_as_unwritten(lock, (node.leaf ? node.leaf->unwritten_memory() : 0_B) - before);
+}
+
+void BTree::count_as_unwritten(const Lock& /*lock*/, ByteCount gain) {
   unwritten_memory_ += gain;
   if (gain) memory_ += gain.value;
 }
@@ -259,8 +263,7 @@ bool BTree::can_unload(const Node& node) const {
 }
 
 void BTree::trim_memory(const Lock& lock) {
-  // The rest of the budget is for write buffers and hot data.
-  const ByteCount limit = env_.settings.memory.get() / 4 * 3;
+  const ByteCount limit = memory_limit();
   for (size_t turns = 2 * clock_.size(); turns > 0 && !clock_.empty() && memory() > limit;
        --turns) {
     std::shared_ptr<Node> node = std::move(clock_.front());

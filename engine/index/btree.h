@@ -37,12 +37,18 @@ struct Node : std::enable_shared_from_this<Node> {
   uint8_t level;
   bool needs_rewrite = false;  // Appending will not do.
   bool loading = false;
+  bool is_unreadable = false;  // At the last attempt.
   bool referenced = false;
   bool in_clock = false;
 
   bool is_loaded() const { return level == 0 ? leaf && leaf->base() : !children.empty(); }
   bool needs_write() const { return needs_rewrite || (leaf && leaf->has_unwritten()); }
   size_t child_index(Sector position) const;
+  // Visits those of a leaf's keys in `part` that are in memory.
+  template <typename Visit>
+  void visit(SectorRange part, const Visit& visit) const {
+    if (leaf) leaf->visit(part, visit);
+  }
 };
 
 // Keeps a node loaded. Made and destroyed under the metadata lock.
@@ -69,6 +75,12 @@ struct TreeShape {
   ByteCount key_bytes;
   ByteCount root_bytes;
 };
+
+// Unwritten keys may take this share of the memory budget before a checkpoint is due, and twice
+// as much before writers wait for one.
+inline ByteCount unwritten_key_budget(const Settings& settings) {
+  return settings.memory.get() / 4;
+}
 
 // A `Node*` that these return is good until the lock is next released.
 class BTree {
@@ -104,6 +116,10 @@ class BTree {
   // Needs no lock.
   ByteCount memory() const { return ByteCount(memory_.load(std::memory_order_relaxed)); }
   ByteCount unwritten_memory(const Lock& /*lock*/) const { return unwritten_memory_; }
+  // For memory kept beside the leaves that a checkpoint frees. `gain` may have wrapped below zero.
+  void count_as_unwritten(const Lock& lock, ByteCount gain);
+  // Whether loading a leaf is likely to push another out. Needs no lock.
+  bool fills_its_memory() const { return memory() > memory_limit() / 8 * 7; }
   TreeShape shape(const Lock& lock) const;
   void trim_memory(const Lock& lock);
 
@@ -121,7 +137,9 @@ class BTree {
   void set_base(const Lock& lock, Node& node, SharedKeySet base);
   void set_children(const Lock& lock, Node& node, std::vector<std::shared_ptr<Node>> children);
   void charge(Node& node, ByteCount memory);
-  void recount_unwritten(ByteCount before, const Node& node);
+  // The rest of the budget is for write buffers and hot data.
+  ByteCount memory_limit() const { return env_.settings.memory.get() / 4 * 3; }
+  void recount_unwritten(const Lock& lock, ByteCount before, const Node& node);
   void count_pointer(const Node& node, int64_t sign);
   bool can_unload(const Node& node) const;
 

@@ -16,7 +16,7 @@ constexpr ByteCount kLargestManifest = 256_MiB;
 
 Checkpointer::Checkpointer(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
                            Journal& journal, BucketTable& table, NodeStore& store, BTree& tree,
-                           VolumeTable& volumes, UnflushedWrites& unflushed)
+                           VolumeTable& volumes, UnflushedWrites& unflushed, BlindWrites& blind)
     : env_(env),
       devices_(devices),
       superblocks_(superblocks),
@@ -26,7 +26,7 @@ Checkpointer::Checkpointer(Environment& env, CacheDevices& devices, SuperblockSt
       tree_(tree),
       volumes_(volumes),
       unflushed_(unflushed),
-      writer_(env, journal, table, store, tree),
+      writer_(env, journal, table, store, tree, blind),
       worker_(env.runtime, "bcache-btree", [this] { return step(); }) {
   journal.set_reclaimer([this] { return reclaim(); }, [this] { worker_.wake(); });
 }
@@ -168,14 +168,14 @@ Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
   const auto all_or_nothing = devices_.fail_on_exception();
   TRY(journal_.commit(lock));
   const JournalCursor replay_from = journal_.head(lock);
+  journal_.begin_rationing(lock);
+  const OnLeaving end_rationing([&] { journal_.end_rationing(lock); });
   const std::vector<Sector> changed = writer_.changed_leaves(lock);
   const auto ration_journal = [&](Sector reached) {
     const auto done = std::ranges::upper_bound(changed, reached) - changed.begin();
-    journal_.ration(lock, replay_from,
-                    static_cast<double>(done + 1) / static_cast<double>(changed.size() + 1));
+    journal_.raise_ration(lock,
+                          static_cast<double>(done + 1) / static_cast<double>(changed.size() + 1));
   };
-  const OnLeaving end_rationing([&] { journal_.end_rationing(lock); });
-  ration_journal({});
   TRY(write_leaves(lock, TreeWriter::Which::kAll, ration_journal));
   for (size_t device = 0; device < kMaxDevices; ++device) TRY(write_pages(lock, device));
   TRY(publish(lock, replay_from, change));
@@ -193,6 +193,8 @@ Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which,
     // Publishing frees the slots of replaced nodes, even if it frees none of the journal.
     const bool publishes_next = which == TreeWriter::Which::kAll && from == kWholeIndex.end;
     if (publishes_next) break;
+    // The rest of the journal is for a checkpoint, which is then due.
+    if (which == TreeWriter::Which::kOvergrown && !journal_.has_room(lock)) break;
     if (holds_too_many_slots(lock)) TRY(publish(lock, std::nullopt, {}));
     const Unlocked unlocked(lock);
     env_.runtime.release_free_memory(env_.settings.memory.get());

@@ -18,7 +18,7 @@ class Checkpointer {
  public:
   Checkpointer(Environment& env, CacheDevices& devices, SuperblockStore& superblocks,
                Journal& journal, BucketTable& table, NodeStore& store, BTree& tree,
-               VolumeTable& volumes, UnflushedWrites& unflushed);
+               VolumeTable& volumes, UnflushedWrites& unflushed, BlindWrites& blind);
 
   // Start-up: before and after the journal is replayed. Damage that costs nothing goes to
   // `healed`. With `lost`, a page of the bucket table that cannot be read goes there, instead of

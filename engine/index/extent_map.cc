@@ -16,11 +16,9 @@ bool erase(Extent& extent) {
 
 }  // namespace
 
-ByteCount unwritten_key_budget(const Settings& settings) { return settings.memory.get() / 4; }
-
 ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
                      Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
-                     UnflushedWrites& unflushed)
+                     UnflushedWrites& unflushed, BlindWrites& blind)
     : env_(env),
       devices_(devices),
       journal_(journal),
@@ -30,6 +28,7 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       tree_(tree),
       volumes_(volumes),
       unflushed_(unflushed),
+      blind_(blind),
       dirty_changes_(journal),
       straddling_(journal) {}
 
@@ -81,7 +80,7 @@ Status ExtentMap::wait_for_room(Lock& lock) {
 }
 
 // On success, a transaction on `range` can run without releasing the lock.
-Status ExtentMap::begin_transaction(Lock& lock, SectorRange range) {
+Status ExtentMap::begin_transaction(Lock& lock, SectorRange range, bool may_be_blind) {
   journal_.keep_to_ration(lock);
   tree_.trim_memory(lock);
   if (tree_.unwritten_memory(lock) > unwritten_key_budget(env_.settings)) {
@@ -89,9 +88,19 @@ Status ExtentMap::begin_transaction(Lock& lock, SectorRange range) {
   }
   do {
     TRY(wait_for_room(lock));
+    if (may_be_blind && blind_.is_worthwhile(lock, range)) break;
     TRY(tree_.load_range(lock, range));
   } while (!has_room(lock) || devices_.failed());
   return {};
+}
+
+Result<Node*> ExtentMap::settled_leaf(Lock& lock, Sector position) {
+  Result<Node*> leaf = tree_.load_leaf(lock, position);
+  if (!leaf || blind_.is_settled(lock, **leaf)) return leaf;
+  TRY(begin_transaction(lock, SectorRange::at(position, Sector(1))));
+  Node& loaded = tree_.deepest_in_memory(lock, position);
+  blind_.settle(lock, loaded);
+  return &loaded;
 }
 
 void ExtentMap::apply(Lock& lock, const Extent& extent) {
@@ -101,18 +110,22 @@ void ExtentMap::apply(Lock& lock, const Extent& extent) {
   if (is_clean_zero(extent)) ++clean_zeroes_made_;
   for (SectorRange rest = extent.range; !rest.empty();) {
     Node& node = **tree_.find_leaf(lock, rest.begin);
-    INVARIANT(node.is_loaded());
     const SectorRange part = rest.intersect(node.range);
-    node.leaf->visit(part, [&](const Extent& old) {
+    const bool is_blind = !node.is_loaded();
+    INVARIANT(!is_blind || extent.dirty);
+    is_blind ? blind_.hide(lock, node, part) : blind_.settle(lock, node);
+    bool displaces = is_blind;
+    node.visit(part, [&](const Extent& old) {
       table_.remove_key(lock, old);
       volumes_.remove_key(lock, old);
       if (old.dirty && !extent.dirty) dirty_changes_.add(lock, old.range);
       if (is_clean_zero(old) && old.range == extent.range) ++clean_zeroes_made_;
-      if (old.kind != ExtentKind::kErased) node.leaf->last_removal = sequence;
+      displaces |= old.kind != ExtentKind::kErased;
       return true;
     });
     tree_.insert(lock, node, extent.clipped(part));
     node.leaf->last_change = sequence;
+    if (displaces) node.leaf->last_removal = sequence;
     rest.begin = part.end;
   }
   table_.add_key(lock, extent);
@@ -171,7 +184,7 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, uint
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
     TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, data, stored));
-    TRY(begin_transaction(lock, range));
+    TRY(begin_transaction(lock, range, !failures));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;

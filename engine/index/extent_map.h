@@ -6,7 +6,7 @@
 #pragma once
 
 #include "engine/buckets/data_writer.h"
-#include "engine/index/btree.h"
+#include "engine/index/blind_writes.h"
 #include "engine/index/unflushed_writes.h"
 #include "engine/index/volume_table.h"
 #include "engine/journal/recent_changes.h"
@@ -29,7 +29,7 @@ class ExtentMap {
  public:
   ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
             Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
-            UnflushedWrites& unflushed);
+            UnflushedWrites& unflushed, BlindWrites& blind);
 
   // Appends the extents that have content, clipped, in order. Returns how far it got.
   Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
@@ -72,6 +72,9 @@ class ExtentMap {
   // read.
   SectorRange first_dirty_node(SectorRange range);
 
+  // The leaf that covers `position`, loaded, and with no keys that blind writes have hidden.
+  Result<Node*> settled_leaf(Lock& lock, Sector position);
+
   // Retires the cache, because it holds keys that are wrong and cannot be erased.
   void give_up(const Error& error) { devices_.fail(error.message); }
 
@@ -83,7 +86,7 @@ class ExtentMap {
   uint64_t clean_zeroes_made(const Lock& /*lock*/) const { return clean_zeroes_made_; }
 
  private:
-  Status begin_transaction(Lock& lock, SectorRange range);
+  Status begin_transaction(Lock& lock, SectorRange range, bool may_be_blind = false);
   Status wait_for_room(Lock& lock);
   bool has_room(const Lock& lock) const;
   bool keep_copies(Extent& extent, bool dirty) const;
@@ -107,14 +110,11 @@ class ExtentMap {
   BTree& tree_;
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;
+  BlindWrites& blind_;
   bool dirty_forbidden_ = false;
   uint64_t clean_zeroes_made_ = 0;
   RecentChanges dirty_changes_;  // Dirty keys that were added or taken away.
   RecentChanges straddling_;  // Dirty writes whose data began in an earlier entry than their keys.
 };
-
-// Unwritten keys may take this share of the memory budget before a checkpoint is due, and twice
-// as much before writers wait for one.
-ByteCount unwritten_key_budget(const Settings& settings);
 
 }  // namespace bcache

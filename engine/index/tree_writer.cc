@@ -41,14 +41,18 @@ Result<Sector> TreeWriter::write_leaves(Lock& lock, Sector from, Which which) {
     if (which == Which::kAll) return node.needs_write();
     return node.leaf && node.leaf->unwritten_bytes() > node_capacity(env_.geometry);
   };
-  const size_t batch = std::clamp<size_t>(env_.settings.memory.get() / 16 / env_.geometry.node_size,
-                                          2, kLargestBatch);
+  const auto batch = [&] {
+    return std::clamp<size_t>(env_.settings.memory.get() / 16 / env_.geometry.node_size,
+                              blind_.next_unsettled(lock, {}) ? BlindWrites::kLeavesPerEntry : 2,
+                              kLargestBatch);
+  };
   std::vector<Job> jobs;
-  while (jobs.size() < batch && from < kWholeIndex.end) {
+  while (jobs.size() < batch() && from < kWholeIndex.end) {
     Node* leaf = find_in_memory(*tree_.root_, 0, from, wanted);
     if (leaf != nullptr) jobs.push_back(begin_job(lock, *leaf));
     from = leaf != nullptr ? jobs.back().sources.back()->range.end : kWholeIndex.end;
   }
+  for (Job& job : jobs) TRY(take_keys(lock, job));
   if (!jobs.empty()) TRY(write_jobs(lock, jobs));
   for (Job& job : jobs) job.appended ? finish_append(lock, job) : finish_rewrite(lock, job);
   jobs.clear();
@@ -78,9 +82,6 @@ TreeWriter::Job TreeWriter::begin_job(Lock& lock, Node& leaf) {
   for (int attempt = 0; attempt < kReadAttempts && !readable; ++attempt) {
     readable = static_cast<bool>(tree_.load(lock, leaf));
   }
-  // An unreadable leaf can still be appended to, which lets the journal move on.
-  job.may_append = !readable || (!leaf.needs_rewrite && !leaf.pointer.is_null() &&
-                                 store_.is_well_placed(lock, leaf.pointer));
   size_t bytes = leaf.live_bytes;
   while (readable && leaf.needs_rewrite && job.sources.size() < kMostJoined) {
     Node* next = next_sibling(*job.sources.back());
@@ -89,14 +90,26 @@ TreeWriter::Job TreeWriter::begin_job(Lock& lock, Node& leaf) {
     if (!tree_.load(lock, *next)) break;
     job.sources.push_back(std::move(pin));
   }
+  return job;
+}
+
+Status TreeWriter::take_keys(const Lock& lock, Job& job) {
+  const Node& leaf = *job.sources.front();
+  const bool readable = leaf.is_loaded();
+  if (!readable && !blind_.is_settled(lock, leaf))
+    return Error{EIO, "an index node with dirty data is unreadable, and has been written over"};
+  // An unreadable leaf can still be appended to, which lets the journal move on.
+  job.may_append = !readable || (!leaf.needs_rewrite && !leaf.pointer.is_null() &&
+                                 store_.is_well_placed(lock, leaf.pointer));
   for (const NodePin& source : job.sources) {
+    if (env_.runtime.upholds(Rule::kSettleBeforeWriting)) blind_.settle(lock, *source);
     source->needs_rewrite = false;
     if (!source->leaf) continue;
     for (SharedKeySet& set : source->leaf->freeze()) job.unwritten.push_back(std::move(set));
     if (readable) job.bases.push_back(source->leaf->base());
   }
   job.outputs = {{{leaf.range.begin, job.sources.back()->range.end}, nullptr, leaf.pointer}};
-  return job;
+  return {};
 }
 
 Status TreeWriter::plan(Job& job) const {
@@ -184,7 +197,7 @@ void TreeWriter::finish_append(const Lock& lock, Job& job) {
   const ByteCount before = node.leaf->unwritten_memory();
   node.leaf->drop_frozen();
   tree_.set_base(lock, node, job.outputs.front().keys);
-  tree_.recount_unwritten(before, node);
+  tree_.recount_unwritten(lock, before, node);
   set_pointer(lock, node, job.outputs.front().pointer);
 }
 
@@ -213,7 +226,7 @@ void TreeWriter::finish_rewrite(const Lock& lock, Job& job) {
       node->needs_rewrite |= source->needs_rewrite;
     }
     source->leaf.reset();
-    tree_.recount_unwritten(before, *source);
+    tree_.recount_unwritten(lock, before, *source);
   }
   replace(lock, *job.sources.front(), job.sources.size(), std::move(nodes));
 }

@@ -8,15 +8,16 @@
 // None of this shows after a crash until a checkpoint points to the new root.
 #pragma once
 
-#include "engine/index/btree.h"
+#include "engine/index/blind_writes.h"
 
 namespace bcache {
 
 // One thread at a time. After a failure the tree can still be read, but no longer written.
 class TreeWriter {
  public:
-  TreeWriter(Environment& env, Journal& journal, BucketTable& table, NodeStore& store, BTree& tree)
-      : env_(env), journal_(journal), table_(table), store_(store), tree_(tree) {}
+  TreeWriter(Environment& env, Journal& journal, BucketTable& table, NodeStore& store, BTree& tree,
+             BlindWrites& blind)
+      : env_(env), journal_(journal), table_(table), store_(store), tree_(tree), blind_(blind) {}
 
   enum class Which { kOvergrown, kAll };
 
@@ -49,6 +50,7 @@ class TreeWriter {
   };
 
   Job begin_job(Lock& lock, Node& leaf);
+  Status take_keys(const Lock& lock, Job& job);
   Status plan(Job& job) const;
   void plan_rewrite(Job& job, std::span<const KeySet* const> layers) const;
   Status write_jobs(Lock& lock, std::vector<Job>& jobs);
@@ -66,6 +68,7 @@ class TreeWriter {
   BucketTable& table_;
   NodeStore& store_;
   BTree& tree_;
+  BlindWrites& blind_;
 };
 
 // Leaves whose keys together take no more than this are joined.

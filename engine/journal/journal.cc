@@ -59,11 +59,11 @@ bool Journal::fits(const Lock& lock, ByteCount extra, uint64_t spare_transaction
                           env_.geometry.journal_size;
 }
 
-bool Journal::has_room(const Lock& lock) const {
+bool Journal::could_set_aside(const Lock& lock, ByteCount bytes) const {
   // The open entry will be written twice, and the last one once more.
   const ByteCount echoes =
       size_of(records_) + expected_ + (last_records_ ? size_of(*last_records_) : 0_B);
-  return fits(lock, echoes, kCheckpointReserve + 1);
+  return fits(lock, echoes + bytes, kCheckpointReserve + 1);
 }
 
 Status Journal::wait_for_room(Lock& lock) {
@@ -74,27 +74,31 @@ Status Journal::wait_for_room(Lock& lock) {
 void Journal::keep_to_ration(Lock& lock) {
   const auto is_used_up = [&] {
     // The open entry will be written twice.
-    return ration_end_ && head_.position + (size_of(records_) + expected_) * 2 > *ration_end_;
+    return ration_ && claimed() + (size_of(records_) + expected_) * 2 > ration_->end;
   };
   if (!is_used_up()) return;
   const TimePoint last = env_.runtime.now() + kLongestWaitForRation;
   while (is_used_up() && env_.runtime.now() < last) ration_raised_.wait(lock, last);
 }
 
-void Journal::ration(const Lock& /*lock*/, JournalCursor from, double share) {
+void Journal::begin_rationing(const Lock& lock) {
   if (!enabled_) return;
   const ByteCount ring = env_.geometry.journal_size;
   const ByteCount usable = ring - std::min(ring, largest_transaction_ * (kCheckpointReserve + 1));
-  const ByteCount free = usable - std::min(usable, from.position - tail_.position);
+  ration_ = Ration{{claimed(), std::max(claimed(), tail_.position + usable)}};
+  raise_ration(lock, 0);
+}
+
+void Journal::raise_ration(const Lock& /*lock*/, double share) {
+  if (!ration_) return;
   // An eighth comes at once, and another is kept for the checkpoint's last steps.
-  const double handed_out = (1 + 6 * share) / 8;
-  ration_end_ = from.position +
-                ByteCount(static_cast<uint64_t>(static_cast<double>(free.value) * handed_out));
+  const double handed_out = static_cast<double>(ration_->free.length().value) * (1 + 6 * share) / 8;
+  ration_->end = ration_->free.begin + ByteCount(static_cast<uint64_t>(handed_out));
   ration_raised_.notify_all();
 }
 
 void Journal::end_rationing(const Lock& /*lock*/) {
-  ration_end_.reset();
+  ration_.reset();
   ration_raised_.notify_all();
 }
 
@@ -106,7 +110,7 @@ Status Journal::reclaim(Lock& lock) {
 bool Journal::wants_checkpoint(const Lock& lock) const {
   // Replay keeps the entries' keys in memory.
   const ByteCount replayable = std::max(env_.settings.memory.get(), kMinimumMemory);
-  return used(lock) > std::min(env_.geometry.journal_size, replayable) / 2;
+  return used(lock) > replayable / 2 || used(lock) + set_aside_ > env_.geometry.journal_size / 2;
 }
 
 void Journal::release_before(const Lock& /*lock*/, JournalCursor tail) {
@@ -194,7 +198,8 @@ Status Journal::write_entry(Lock& lock) {
   if (devices_.failed()) return devices_.failure();
   const auto all_or_nothing = devices_.fail_on_exception();
   const bool journaled = enabled_;
-  const bool with_echo = last_records_ && fits(lock, size_of(*last_records_), kCheckpointReserve);
+  const bool with_echo =
+      last_records_ && fits(lock, size_of(*last_records_) + set_aside_, kCheckpointReserve);
   const std::optional<ByteVector> echo = std::exchange(last_records_, std::nullopt);
   ByteVector records = std::exchange(records_, {});
   Encoder encoder(records);

@@ -59,10 +59,13 @@ class Journal {
   void allow_for_buckets(const Lock& lock, uint64_t buckets);
 
   // Whether one more transaction fits. Nothing may be logged without asking.
-  bool has_room(const Lock& lock) const;
+  bool has_room(const Lock& lock) const { return could_set_aside(lock, set_aside_); }
   bool has_reserved_room(const Lock& lock, ByteCount records) const {
     return fits(lock, records, 0);
   }
+  // Keeps `bytes` in all from transactions, for records that will be logged without asking.
+  bool could_set_aside(const Lock& lock, ByteCount bytes) const;
+  void set_aside(const Lock& /*lock*/, ByteCount bytes) { set_aside_ = bytes; }
   Status wait_for_room(Lock& lock);
   // Before a transaction: waits briefly if writers have had their ration.
   void keep_to_ration(Lock& lock);
@@ -91,8 +94,9 @@ class Journal {
   // For checkpoints: replay from `head` covers all that is not logged yet, or is in the open entry.
   JournalCursor head(const Lock& /*lock*/) const { return head_; }
   void release_before(const Lock& lock, JournalCursor tail);
-  // A checkpoint that began at `from` has done `share` of its work, from 0 to 1.
-  void ration(const Lock& lock, JournalCursor from, double share);
+  void begin_rationing(const Lock& lock);
+  // The checkpoint has done `share` of its work, from 0 to 1.
+  void raise_ration(const Lock& lock, double share);
   void end_rationing(const Lock& lock);
   bool wants_checkpoint(const Lock& lock) const;
   ByteCount used(const Lock& /*lock*/) const { return head_.position - tail_.position; }
@@ -109,6 +113,13 @@ class Journal {
     Wakeup* wakeup;
   };
 
+  // Positions, as `claimed` gives them.
+  struct Ration {
+    ByteRange free;  // When the checkpoint began.
+    ByteCount end;   // What writers may reach for now.
+  };
+
+  ByteCount claimed() const { return head_.position + set_aside_; }
   uint64_t last_sequence(const Lock& /*lock*/) const {
     return is_empty() ? head_.sequence - 1 : head_.sequence;
   }
@@ -132,7 +143,8 @@ class Journal {
   JournalCursor tail_;
   JournalCursor head_;
   uint64_t durable_ = 0;
-  std::optional<ByteCount> ration_end_;  // The position that writers may reach for now.
+  ByteCount set_aside_;
+  std::optional<Ration> ration_;
   Condition ration_raised_;
 
   ByteVector records_;  // Of the open entry.

@@ -22,6 +22,7 @@ Status Survey::for_each_leaf(SectorRange range, const LeafVisitor& visit) {
     const Result<Node*> loaded = store().tree.load_leaf(lock, range.begin);
     TRY(loaded);
     const NodePin leaf(**loaded);
+    store().blind.settle(lock, *leaf);
     const SectorRange part = range.intersect(leaf->range);
     std::vector<Extent> keys;
     // Under a node that is gone, only what the journal still says is known.

@@ -178,16 +178,26 @@ Status Recovery::load() {
   return {};
 }
 
-// Keys go in blind: the journal has their accounting too, so no leaf is read.
+// The journal has the keys' accounting too, so no leaf is read.
 Status Recovery::apply(Lock& lock, const JournalRecord& record) {
   Store& store = *store_;
-  if (const auto* extent = std::get_if<Extent>(&record)) {
-    for (SectorRange rest = extent->range; !rest.empty();) {
+  const auto for_each_leaf = [&](SectorRange rest, const auto& change) -> Status {
+    while (!rest.empty()) {
       const Result<Node*> leaf = store.tree.find_leaf(lock, rest.begin);
       TRY(leaf);
-      store.tree.insert(lock, **leaf, extent->clipped((*leaf)->range));
+      change(**leaf, rest.intersect((*leaf)->range));
       rest.begin = (*leaf)->range.end;
     }
+    return {};
+  };
+  if (const auto* extent = std::get_if<Extent>(&record)) {
+    TRY(for_each_leaf(extent->range, [&](Node& leaf, SectorRange part) {
+      store.tree.insert(lock, leaf, extent->clipped(part));
+    }));
+  } else if (const auto* hidden = std::get_if<HiddenKeys>(&record)) {
+    TRY(for_each_leaf(hidden->range, [&](const Node& leaf, SectorRange part) {
+      store.blind.restore(lock, leaf, {part, hidden->are_counted});
+    }));
   } else if (const auto* update = std::get_if<BucketUpdate>(&record)) {
     if (store.buckets.contains(update->bucket))
       store.buckets.restore(lock, update->bucket, update->record);

@@ -40,6 +40,7 @@ struct Store {
   BTree tree;
   VolumeTable volumes;
   UnflushedWrites unflushed;
+  BlindWrites blind;
   ExtentMap map;
   HeatMap heat;
   DataReader reader;

@@ -94,6 +94,7 @@ TEST_F(DataPath, WritersThatOutrunACheckpointAreSlowedAndNotStopped) {
     return scene.volume().unchecked().write(client, 1_KiB * key, data, false);
   };
   for (uint64_t key = 0; key < scaled(kKeys); ++key) ASSERT_SUCCEEDS(write(key));
+  ASSERT_SUCCEEDS(scene.cache().collect_garbage());
 
   scene.cache_disk().inject([](const Operation& operation) {
     return Fault{.delay = operation.op == Op::kFlush ? 10ms : 0ms};

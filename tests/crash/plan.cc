@@ -193,7 +193,7 @@ Settings draw_settings(Random& random, std::optional<Mode> mode) {
   settings.write_only = random.one_in(10);
   settings.durability = random.one_in(6) ? Durability::kWrite : Durability::kFlush;
   settings.journal_delay = random.pick<Duration>({1ms, 10ms, 100ms});
-  settings.memory = random.pick({64_KiB, 64_KiB, 256_KiB, 4_MiB});
+  settings.memory = random.pick({4_KiB, 64_KiB, 64_KiB, 256_KiB, 4_MiB});
   settings.replacement = random.pick(
       {Replacement::kFrequency, Replacement::kLru, Replacement::kFifo, Replacement::kRandom});
   settings.sequential_cutoff = random.pick({kAutoSize, 0_B, 0_B, 12_KiB});

@@ -42,6 +42,13 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.weights[Action::kCollectGarbage] = 400;
       crowd(plan, 40, 2);
       break;
+    case Rule::kLogHiddenKeys:
+    case Rule::kLogSettling:
+    case Rule::kSettleBeforeWriting:
+      plan = Plan::shaped(seed, Shape::kSmallNodes);
+      plan.mode = Mode::kWriteback;
+      plan.cut_odds = 30;
+      break;
     case Rule::kCommitBeforeReuse:
     case Rule::kLimitGenerations:
       plan = Plan::faulty(seed, Faults::kDelays);

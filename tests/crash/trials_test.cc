@@ -46,7 +46,8 @@ TEST_P(Trials, ThePromisesHoldThroughGcSplitsJoinsEvictionAndWrapAround) {
     return tally.journal_wraps > 0 && tally.generation_wraps > 0 &&
            std::ranges::all_of(std::array{CacheCounter::kGcRuns, CacheCounter::kMovedBytes,
                                           CacheCounter::kNodeSplits, CacheCounter::kNodeJoins,
-                                          CacheCounter::kNodeReads, CacheCounter::kEvictedBuckets},
+                                          CacheCounter::kNodeReads, CacheCounter::kBlindWrites,
+                                          CacheCounter::kEvictedBuckets},
                                seen);
   };
   constexpr uint64_t kMostTrials = 50;

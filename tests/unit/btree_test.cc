@@ -72,7 +72,9 @@ class BTreeModel : public testing::TestWithParam<uint64_t> {
 
   void expect_all_as_model() {
     expect_as_model({Sector(0), Sector(kSectors)});
-    const Lock lock(cache.store().env.metadata);
+    Lock lock(cache.store().env.metadata);
+    while (const auto unsettled = cache.store().blind.next_unsettled(lock, {}))
+      ASSERT_TRUE(succeeded(map().settled_leaf(lock, *unsettled)));
     EXPECT_EQ(cache.store().volumes.find(lock, VolumeId())->dirty.value, model.size());
     const auto with_data =
         std::count_if(model.begin(), model.end(), [](auto item) { return item.second != 0; });

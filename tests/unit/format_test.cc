@@ -195,6 +195,7 @@ TEST(Format, JournalRecords) {
   expect(run, {{1, 3}, {2, 8}, {4, 0xcc}, {1, 1}, {4, 5}, {2, 6}, {2, 16}});
   expect(UnflushedMark{{Sector(1), Sector(2)}, 3}, {{1, 4}, {8, 1}, {8, 2}, {8, 3}});
   expect(BackingFlushed{{4}, 5}, {{1, 5}, {2, 4}, {8, 5}});
+  expect(HiddenKeys{{Sector(6), Sector(7)}, true}, {{1, 8}, {8, 6}, {8, 7}, {1, 1}});
 }
 
 TEST(Format, JournalEntry) {

@@ -1,0 +1,95 @@
+// Writes into an index that has outgrown its memory.
+#include "engine/offline/check.h"
+#include "tests/crash/anatomy.h"
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+class BlindWrite : public testing::Test {
+ protected:
+  static constexpr uint64_t kSectors = 8192;
+
+  // Each sector is a key of its own, and its neighbours are in other buckets.
+  void SetUp() override {
+    constexpr uint64_t kStride = 1021;
+    settings_.memory = 128_KiB;
+    ASSERT_SUCCEEDS(scene_.start(settings_));
+    for (uint64_t i = 0; i < kSectors; ++i)
+      ASSERT_SUCCEEDS(scene_.volume().write(sectors(i * kStride % kSectors, 1)));
+    ASSERT_SUCCEEDS(scene_.cache().collect_garbage());
+  }
+
+  static ByteRange sectors(uint64_t first, uint64_t count) {
+    return ByteRange::at(kSectorSize * first, kSectorSize * count);
+  }
+  // In the first quarter, whose leaves the pass over the index has left out of memory.
+  void overwrite_some() {
+    for (uint64_t first = 0; first < kSectors / 4; first += 64)
+      ASSERT_SUCCEEDS(scene_.volume().write(sectors(first, 1), true));
+  }
+  uint64_t count(CacheCounter counter) { return scene_.cache().report().counters[counter]; }
+  CheckReport check(const CheckOptions& options = {}) {
+    auto report = check_cache(simulation_, scene_.notes(), scene_.devices(), options);
+    EXPECT_SUCCEEDS(report.status());
+    return report ? *report : CheckReport();
+  }
+
+  Simulation simulation_{1};
+  Settings settings_ = passive(Mode::kWriteback);
+  Scene scene_{simulation_, tiny_hardware(1024, 8_MiB)};
+};
+
+TEST_F(BlindWrite, ReadsNoLeafAndIsCountedRightOnceWritesHaveStopped) {
+  const uint64_t reads = count(CacheCounter::kNodeReads);
+  overwrite_some();
+  EXPECT_EQ(count(CacheCounter::kNodeReads), reads);
+  EXPECT_GT(scene_.report().dirty, kSectorSize * kSectors);
+  simulation_.sleep(10s);
+  EXPECT_EQ(scene_.report().dirty, kSectorSize * kSectors);
+}
+
+TEST_F(BlindWrite, IsCountedRightAfterACrash) {
+  overwrite_some();
+  scene_.crash(Crash::kPowerCut);
+  EXPECT_EQ(check().problems, std::vector<std::string>());
+  ASSERT_SUCCEEDS(scene_.start(settings_));
+  simulation_.sleep(10s);
+  EXPECT_EQ(scene_.report().dirty, kSectorSize * kSectors);
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+}
+
+TEST_F(BlindWrite, LeavesTheJournalRoomForEveryBucketThatItTouches) {
+  const uint64_t before = count(CacheCounter::kBlindWrites);
+  scene_.in_parallel(4, [&](uint64_t /*number*/) {
+    for (uint64_t i = 0; i < scaled(400); ++i) {
+      const uint64_t first = simulation_.chance().below(kSectors / 16) * 16;
+      EXPECT_SUCCEEDS(scene_.volume().write(sectors(first, 16), i % 2 == 0));
+    }
+  });
+  EXPECT_GT(count(CacheCounter::kBlindWrites), before);
+  ASSERT_SUCCEEDS(scene_.stop());
+  EXPECT_EQ(check().problems, std::vector<std::string>());
+}
+
+TEST_F(BlindWrite, OverADamagedLeafRetiresTheCacheAndSurvivesTheRepair) {
+  const Image image = scene_.cache_disk().medium().visible();
+  for (const Structure& leaf : find_structures(image, Structure::Kind::kLeaf))
+    scene_.cache_disk().flip_bit(leaf.copies.at(0) + 20_B);
+  ASSERT_SUCCEEDS(scene_.volume().write(sectors(0, 1), true));
+  EXPECT_EQ(errno_of(scene_.volume().read(sectors(1, 1))), EIO);
+  // The leaf is now known to be unreadable.
+  EXPECT_EQ(errno_of(scene_.volume().write(sectors(2, 1))), EIO);
+  scene_.stop().ignore();
+  EXPECT_TRUE(simulation_.logged("has been written over"));
+
+  EXPECT_TRUE(check({.repair = true, .force = true}).repaired);
+  EXPECT_EQ(check().problems, std::vector<std::string>());
+  ASSERT_SUCCEEDS(scene_.start(settings_));
+  EXPECT_SUCCEEDS(scene_.volume().read(sectors(0, 1)));
+}
+
+}  // namespace
+}  // namespace bcache::sim
