@@ -48,6 +48,12 @@ install-data-hook:
 uninstall-hook:
 	rm -f "$(DESTDIR)$(filterdir)/nbdkit-bcache-filter.so"
 
+# See scripts/batched.mk.
+clean-local: clean-batches
+clean-batches:
+	rm -rf batches
+.PHONY: clean-batches
+
 # Whole folders are distributed, so leave out what building and testing left in them.
 dist-hook:
 	chmod -R u+w "$(distdir)"

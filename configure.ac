@@ -89,7 +89,8 @@ have_pytest=no
 AS_IF([test "$PYTHON" != no && "$PYTHON" -c 'import pytest, xdist' 2>/dev/null], [have_pytest=yes])
 AM_CONDITIONAL([HAVE_PYTEST], [test "$have_pytest" = yes])
 
-AC_CONFIG_FILES([Makefile])
+dnl GNU make reads GNUmakefile in preference to Makefile.
+AC_CONFIG_FILES([Makefile GNUmakefile:scripts/batched.mk])
 AC_OUTPUT
 
 AC_MSG_NOTICE([built for nbdkit $NBDKIT_VERSION, to be installed in $filterdir

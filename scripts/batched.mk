@@ -1,6 +1,7 @@
-# Wraps the Makefile, so that the sources that one folder gives to a target compile as one unit.
-# Most of a file's cost is the headers that it shares with its neighbours, so this is several times
-# quicker. In return, no two of those files may give one name to private things.
+# configure makes this the GNUmakefile. It wraps the Makefile, so that the sources that one folder
+# gives to a target compile as one unit. Most of a file's cost is the headers and templates that it
+# shares with its neighbours, so this is several times quicker, where precompiling the headers saves
+# a quarter. In return, no two of those files may give one name to private things.
 
 batch_targets := $(shell sed -n 's/^\([a-z][a-z_]*\)_SOURCES = .*/\1/p' Makefile | grep -v '^am_')
 
