@@ -135,7 +135,7 @@ def main() -> int:
         for name, result in among(cases).items():
             print(f"\n== {name}")
             show(result)
-    print(f"\n{aligned(tables.verdicts(among(cases)), text_columns=6)}")
+    print(f"\n{aligned(tables.verdicts(among(cases)), text_columns=7)}")
     return int(any(result.failed for result in among(cases).values()))
 
 

@@ -51,13 +51,24 @@ def _writes(plan: Plan, title: str, ratio: float, depth: int = 1, flush_every: i
     contenders = Contenders(plan, disk, 2 * disk * math.ceil(plan.seconds / 2),
                             in_new_file=in_new_file)
     job = fio.Job("randwrite", disk, depth=depth, flush_every=flush_every, connections=connections)
-    others = EVERYONE if connections == 1 and not in_new_file else ()
+    others = EVERYONE if connections == 1 and not in_new_file else (NULL,)
     race = Race(contenders, title, job, Comparison(BARE_SSD, at_least=ratio), others)
     figure, last, bypassed = race.run_afresh()
     note = f"{bypassed:.1%} of the bytes went around the cache"
     if last.flushes:
         note += f"; fio sent a flush for every {last.requests / last.flushes:.3g} writes"
     return Result([figure], [note + "."])
+
+
+def _large_durable_writes(plan: Plan) -> Result:
+    """The filter flushes unasked, so this has the bare SSD flush too."""
+    disk = disk_size(plan)
+    contenders = Contenders(plan, disk, 4 * disk * math.ceil(plan.seconds), CACHE_STREAMS)
+    job = fio.Job("randwrite", disk, block=MIB, depth=4, flush_every=64)
+    race = Race(contenders, "1 MiB random writes, flush every 64, depth 4", job,
+                Comparison(BARE_SSD), counts_calls=False)
+    figure, last, _ = race.run_afresh()
+    return Result([figure], [f"fio sent {last.flushes} flushes with {last.requests} writes."])
 
 
 def _mixed(plan: Plan, title: str, pattern: str, depth: int, flush_every: int) -> Result:
@@ -99,6 +110,7 @@ CASES: dict[str, Case] = {
                               ratio=1.1, flush_every=1, connections=8),
     "write-flush32-d16": partial(_writes, title="4 KiB writes, flush every 32, depth 16",
                                  ratio=1.3, depth=16, flush_every=32),
+    "write-flush64-1m": _large_durable_writes,
     "mixed-d4": partial(_mixed, title="Mixed reads and writes, 4 connections, depth 4",
                         pattern="randrw", depth=4, flush_every=0),
     "mixed-flush": partial(_mixed, title="Mixed reads, writes and flushes, 4 connections",

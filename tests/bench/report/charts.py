@@ -1,17 +1,20 @@
 """The charts of the manual. The same results always give the same files."""
 from collections.abc import Mapping
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 
-from .results import BCACHE, Figure, Spread
+from ..units import format_size
+from .results import BCACHE, EARLIER, Figure, Spread
 from .tables import number
 
 OURS, OTHERS, INK = "#1f6fb2", "#b4bac1", "#30343a"
 STYLE = {"font.size": 9, "axes.titlesize": 9, "axes.spines.top": False,
          "axes.spines.right": False, "svg.fonttype": "none", "svg.hashsalt": "bcache"}
+SERIES = (OURS, "#d9730d", "#2e8b57")
 WIDTH = 9  # Inches.
 
 
@@ -40,6 +43,29 @@ def _draw_panel(axes: Axes, figure: Figure, bars: int) -> None:
     axes.set_xticks([])
     axes.tick_params(left=False)
     axes.spines["bottom"].set_visible(False)
+
+
+def draw_by_size(series: Mapping[str, list[Figure]], path: Path) -> None:
+    """A line for each series: its ratio to the baseline. An earlier build's line is dotted."""
+    figures = [figure for line in series.values() for figure in line]
+    sizes = sorted({figure.request_size for figure in figures})
+    with matplotlib.rc_context(STYLE):
+        canvas = Canvas(figsize=(WIDTH, 3.6), layout="constrained")
+        axes = canvas.add_subplot()
+        axes.axhline(1, color=INK, linewidth=0.8)
+        for (name, line), color in zip(series.items(), cycle(SERIES)):
+            places = [sizes.index(figure.request_size) for figure in line]
+            for index, comparison in enumerate(line[0].comparisons):
+                ratios = [figure.outcome(figure.comparisons[index]).median for figure in line]
+                if comparison.subject == EARLIER:
+                    axes.plot(places, ratios, ":", color=color, label=f"{name}, {EARLIER}")
+                else:
+                    axes.plot(places, ratios, "o-", color=color, label=name)
+        axes.set_xticks(range(len(sizes)), [format_size(size) for size in sizes])
+        axes.set(xlabel="request size", ylabel=f"× {figures[0].comparisons[0].baseline}",
+                 ylim=(0, None))
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        _save(canvas, path)
 
 
 def draw_timeline(timeline: Mapping[str, list[float]], path: Path) -> None:

@@ -55,8 +55,12 @@ def _section(folder: Path, group: str, results: Results) -> str:
         return "Not measured yet."
     (folder / "charts").mkdir(exist_ok=True)
     parts = [markdown(tables.verdicts(results))]
+    if series := {name: result.figures for name, result in results.items()
+                  if result.figures and all(figure.request_size for figure in result.figures)}:
+        charts.draw_by_size(series, folder / f"charts/{group}-ratios.svg")
+        parts.insert(0, f"![The ratio at each request size](charts/{group}-ratios.svg)")
     figures = [figure for result in results.values() for figure in result.figures
-               if tables.has_details(figure)]
+               if tables.has_details(figure) and not figure.request_size]
     if figures:
         charts.draw_bars(figures, folder / f"charts/{group}.svg")
         parts.append(f"![Each contender's median and spread](charts/{group}.svg)")

@@ -1,6 +1,6 @@
 """Results as rows of text, for the terminal and the manual alike."""
 from .columns import Rows
-from .results import BCACHE, Comparison, Figure, Results, Spread
+from .results import BCACHE, EARLIER, Comparison, Figure, Results, Spread
 
 
 def number(value: float) -> str:
@@ -21,19 +21,22 @@ def verdict_row(figure: Figure, comparison: Comparison) -> list[str]:
         target = f"≤ {number(comparison.at_most)}"
     met = {True: "yes", False: "NO", None: ""}[comparison.accepts(outcome.median)]
     title = figure.title + (f", {comparison.subject}" if comparison.subject != BCACHE else "")
-    return [title, f"{number(outcome.median)} {unit}", _range(outcome), target, met]
+    earlier = [number(figure.outcome(other).median) for other in figure.comparisons
+               if (other.subject, other.baseline) == (EARLIER, comparison.baseline)]
+    return [title, f"{number(outcome.median)} {unit}", _range(outcome), target, met,
+            "".join(earlier)]
 
 
 def verdicts(results: Results) -> Rows:
-    """Every comparison, beside its target."""
-    rows = [["Case", "Work", "Result", "Spread", "Target", "Met"]]
+    """Every comparison, beside its target and beside an earlier build's, if one was measured."""
+    rows = [["Case", "Work", "Result", "Spread", "Target", "Met", EARLIER.capitalize()]]
     for name, result in results.items():
-        rows += [[name, *verdict_row(figure, comparison)]
-                 for figure in result.figures for comparison in figure.comparisons]
+        rows += [[name, *verdict_row(figure, comparison)] for figure in result.figures
+                 for comparison in figure.comparisons if comparison.subject != EARLIER]
         if result.failed or result.skipped:
             reason = (result.failed or result.skipped).splitlines()[0][:70]
-            rows.append([name, reason, "FAILED" if result.failed else "skipped", "", "", ""])
-    return rows
+            rows.append([name, reason, "FAILED" if result.failed else "skipped", "", "", "", ""])
+    return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
 def details(figure: Figure) -> Rows:

@@ -4,7 +4,7 @@ from ..cases.evidence import Interval
 from ..cases.pressure import per_second
 from ..errors import BenchError
 from ..report import page, results, tables
-from ..report.results import Comparison, Figure, Result
+from ..report.results import EARLIER, Comparison, Figure, Result
 from ..rig.fio import Completion
 
 PAGE = "Intro\n<!-- begin setup -->\n<!-- end setup -->\n" \
@@ -50,6 +50,18 @@ def test_publishing_replaces_only_the_figures_and_shows_losses(tmp_path):
 
     page.write(path, groups)
     assert (path.read_text(), (tmp_path / "charts/speed.svg").read_text()) == (text, chart)
+
+
+def test_sizes_share_one_chart_and_an_earlier_build_has_a_column(tmp_path):
+    path = tmp_path / "page.md"
+    path.write_text(PAGE)
+    figures = [Figure("Reads", "requests/s", {"bcache": [30], EARLIER: [5], "rival": [10]},
+                      [Comparison("rival"), Comparison("rival", subject=EARLIER)],
+                      request_size=size) for size in (4096, 65536)]
+    page.write(path, {"speed": {"reads": Result(figures)}})
+    assert path.read_text().count("| reads | Reads | 3 × rival |  |  |  | 0.5 |") == 2
+    chart = (tmp_path / "charts/speed-ratios.svg").read_text()
+    assert all(label in chart for label in ("4 KiB", "64 KiB", "reads, earlier build"))
 
 
 def test_quick_results_are_never_published(tmp_path):
