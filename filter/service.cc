@@ -88,10 +88,10 @@ Status Service::open_cache() {
   Result<OpenCache> cache = open_or_create_cache(
       runtime_, notes_, parameters_.cache_paths,
       {configuration.size, {configuration.geometry, configuration.label}, suits_a_new_cache},
-      configuration.settings);
+      configuration.settings,
+      configuration.force_run ? OutdatedHalf::kBelieve : OutdatedHalf::kRefuse);
   TRY(cache);
   cache_ = std::move(*cache);
-  TRY(cache_.set->check_up_to_date(configuration.force_run));
   if (!single) return {};
   TRY(refuse_dirty_exports(cache_.set->report()));
   // Only dirty data can refuse a plain backing for its content.

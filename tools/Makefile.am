@@ -11,6 +11,8 @@ tools_bcachectl_SOURCES = \
 	tools/devices.cc \
 	tools/format.cc \
 	tools/invocation.h \
+	tools/nbd_client.cc \
+	tools/nbd_client.h \
 	tools/progress_meter.cc \
 	tools/progress_meter.h \
 	tools/rescue.cc \

@@ -89,6 +89,10 @@ class Syntax {
           "Give up after this long, such as 90s or 5min.");
     return *this;
   }
+  Syntax& connect() {
+    text("--connect", invocation_.connect, "URI", "Be a client of this export meanwhile.");
+    return *this;
+  }
   Syntax& force(const std::string& help) {
     flag("-f,--force", invocation_.force, help);
     return *this;
@@ -219,6 +223,7 @@ class CommandLine {
     command("drain", run_drain, "Wait until all earlier writes are on the backing and flushed.",
             "cache.img --timeout 10min && cp disk.img backup.img")
         .volume()
+        .connect()
         .timeout()
         .mirror_or_degraded();
     command("clear-stats", run_in_server, "Set the counters to zero.", "cache.img");

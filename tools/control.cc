@@ -5,6 +5,7 @@
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
 #include "tools/console.h"
+#include "tools/nbd_client.h"
 #include "tools/target.h"
 
 namespace bcache {
@@ -32,8 +33,8 @@ Status run_status(const Invocation& invocation) {
     TRY(print_answer(answer_status(*readings, request.arguments)));
     if (request.arguments.front() != "summary" || !readings->total.now.flag("dirty_data"))
       return {};
-    return print_output("\nTo complete the backing:\n  " +
-                        printable(how_to_drain(invocation, *readings)) + "\n");
+    return print_output("\nTo complete the backing:\n  " + how_to_drain(invocation, *readings) +
+                        "\n");
   });
 }
 
@@ -56,6 +57,9 @@ Status run_set(const Invocation& invocation) {
 }
 
 Status run_drain(const Invocation& invocation) {
+  const Result<NbdHandle> client =
+      invocation.connect ? connect_to_nbd(*invocation.connect) : NbdHandle();
+  if (!client) return client.error().during("connecting to " + printable(*invocation.connect));
   return either_way(invocation, request_of(invocation), [&]() -> Status {
     const auto readings = read_offline(invocation);
     TRY(readings);

@@ -38,6 +38,7 @@ struct Invocation {
   std::optional<ByteCount> offset;
   std::optional<ByteCount> length;
   std::optional<Duration> timeout;
+  std::optional<std::string> connect;  // A URI.
   bool force = false;
   bool repair = false;
 

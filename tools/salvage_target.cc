@@ -1,10 +1,10 @@
 #include "tools/salvage_target.h"
 
 #include <fcntl.h>
-#include <libnbd.h>
 
 #include "engine/io/file.h"
 #include "tools/console.h"
+#include "tools/nbd_client.h"
 
 namespace bcache {
 namespace {
@@ -76,19 +76,6 @@ class FileTarget final : public SalvageTarget {
   const FileDescriptor file_;
 };
 
-struct CloseNbd {
-  void operator()(nbd_handle* handle) const {
-    nbd_shutdown(handle, 0);
-    nbd_close(handle);
-  }
-};
-using NbdHandle = std::unique_ptr<nbd_handle, CloseNbd>;
-
-Status nbd_outcome(int64_t result) {
-  if (result != -1) return {};
-  return Error{EIO, nbd_get_error()};
-}
-
 class NbdTarget final : public SalvageTarget {
  public:
   NbdTarget(NbdHandle nbd, const BackingInfo& info) : SalvageTarget(info), nbd_(std::move(nbd)) {}
@@ -113,11 +100,9 @@ class NbdTarget final : public SalvageTarget {
 };
 
 Result<std::shared_ptr<Backing>> open_nbd_target(const std::string& uri) {
-  NbdHandle nbd(nbd_create());
-  TRY(nbd_outcome(nbd ? 0 : -1));
-  // The URI is the user's own, and may name a file of TLS keys.
-  TRY(nbd_outcome(nbd_set_uri_allow_local_file(nbd.get(), true)));
-  TRY(nbd_outcome(nbd_connect_uri(nbd.get(), uri.c_str())));
+  Result<NbdHandle> connected = connect_to_nbd(uri);
+  TRY(connected);
+  NbdHandle nbd = std::move(*connected);
   if (nbd_is_read_only(nbd.get()) != 0) return Error{EROFS, "the target is read-only"};
   const int64_t size = nbd_get_size(nbd.get());
   TRY(nbd_outcome(size));

@@ -111,7 +111,6 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   auto cache = open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
   TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
-  TRY(cache->set->check_up_to_date());
   // Also after a failure, which may have come half way, so that the next start finds a clean stop.
   const Status changed = change(*cache);
   const Status stopped = cache->set->stop();
@@ -121,26 +120,31 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
 }
 
 std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings) {
-  std::string parameters;
-  for (const std::string& path : invocation.paths()) parameters += " cache=" + shell_word(path);
+  std::string caches;
+  for (const std::string& path : invocation.paths()) caches += " cache=" + shell_word(path);
   if (readings.cache.flag("degraded") && !invocation.mirror)
-    parameters += R"( cache="${OTHER_HALF:?}")";
-  std::string stack = "--filter=bcache PLUGIN...";
-  std::string command = "bcachectl drain " + shell_word(invocation.cache);
-  const auto dirty = std::ranges::find_if(
-      readings.volumes, [](const VolumeReadings& volume) { return volume.now.flag("dirty_data"); });
-  if (dirty != readings.volumes.end()) {
-    if (const std::string known = dirty->now.text("served_as"); !known.empty()) stack = known;
-    if (const std::string id = dirty->now.text("id"); !id.empty())
-      parameters += " bcache-id=" + shell_word(id);
-    if (dirty->now.flag("labelled")) parameters += " bcache-backing=labelled";
-    if (const std::string name = dirty->now.text("name"); !name.empty()) {
-      // Such an export is within reach only of a client, and is drained when that leaves.
-      parameters += " bcache-exports=per-name -e " + shell_word(name);
-      command = "qemu-io -f raw -c flush \"$uri\"";
+    caches += R"( cache="${OTHER_HALF:?}")";
+  const auto line_for = [&](const Readings* volume) {
+    const auto text = [&](const char* name) { return volume != nullptr ? volume->text(name) : ""; };
+    std::string server =
+        text("served_as").empty() ? "--filter=bcache PLUGIN..." : text("served_as");
+    std::string command = "bcachectl drain " + shell_word(invocation.cache);
+    server += caches;
+    if (!text("id").empty()) server += " bcache-id=" + shell_word(text("id"));
+    if (volume != nullptr && volume->flag("labelled")) server += " bcache-backing=labelled";
+    if (const std::string name = text("name"); !name.empty()) {
+      // Such an export is within reach only while it has a client.
+      server += " bcache-exports=per-name -e " + shell_word(name);
+      command += " --export=" + shell_word(name) + R"( --connect "$uri")";
     }
+    return printable(fmt::format("nbdkit -U - {} --run {}", server, shell_word(command)));
+  };
+  std::string lines;
+  for (const VolumeReadings& volume : readings.volumes) {
+    if (volume.now.flag("dirty_data"))
+      lines += (lines.empty() ? "" : "\n  ") + line_for(&volume.now);
   }
-  return fmt::format("nbdkit -U - {}{} --run {}", stack, parameters, shell_word(command));
+  return lines.empty() ? line_for(nullptr) : lines;
 }
 
 }  // namespace bcache

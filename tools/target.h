@@ -36,8 +36,8 @@ using CacheChange = std::function<Status(OpenCache&)>;
 Status change_offline(const Invocation& invocation, const CacheChange& change,
                       const CacheChange& afterwards = {});
 
-// The command that finishes a drain when no server is running. Starting half a mirror would put
-// the other half out of date, so the command then has a place for that.
+// The commands that finish a drain when no server is running, one for each dirty export. Starting
+// half a mirror would put the other half out of date, so a command then has a place for that.
 std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings);
 
 }  // namespace bcache

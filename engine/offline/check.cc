@@ -220,9 +220,9 @@ class Checker {
 
 Result<CheckReport> check_cache(Runtime& runtime, NoteStore& notes,
                                 const std::vector<Device*>& devices, const CheckOptions& options) {
-  const auto survey = Survey::open(runtime, notes, devices);
+  const auto survey = Survey::open(
+      runtime, notes, devices, options.repair ? OutdatedHalf::kRefuse : OutdatedHalf::kOnlyLook);
   TRY(survey);
-  if (options.repair) TRY((*survey)->recovery().check_up_to_date());
   Checker checker(**survey, options.progress);
   TRY(checker.run());
   CheckReport& report = checker.report;

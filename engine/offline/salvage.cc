@@ -78,10 +78,9 @@ Status salvage_extent(Survey& survey, const Extent& extent, BackingLink& target,
 Result<SalvageReport> salvage_cache(Runtime& runtime, NoteStore& notes,
                                     const std::vector<Device*>& devices,
                                     const SalvageRequest& request) {
-  const auto opened = Survey::open(runtime, notes, devices);
+  const auto opened = Survey::open(runtime, notes, devices, OutdatedHalf::kRefuse);
   TRY(opened);
   Survey& survey = **opened;
-  TRY(survey.recovery().check_up_to_date());
   const Result<VolumeRecord> volume = volume_to_salvage(survey, request.volume);
   TRY(volume);
   const auto backing = open_target(*volume, request);

@@ -5,12 +5,13 @@
 namespace bcache {
 
 Result<std::unique_ptr<Survey>> Survey::open(Runtime& runtime, NoteStore& notes,
-                                             const std::vector<Device*>& devices) {
+                                             const std::vector<Device*>& devices,
+                                             OutdatedHalf outdated_half) {
   std::unique_ptr<Survey> survey(new Survey());
   survey->settings_.error_limit = UINT32_MAX;
   survey->settings_.replacement = Replacement::kLru;
-  auto recovery =
-      Recovery::open(runtime, notes, devices, survey->settings_, {.tolerate_loss = true});
+  auto recovery = Recovery::open(runtime, notes, devices, survey->settings_,
+                                 {.outdated_half = outdated_half, .tolerate_loss = true});
   TRY(recovery);
   survey->recovery_ = std::move(*recovery);
   return survey;

@@ -16,7 +16,8 @@ class Survey {
  public:
   // Writes nothing.
   static Result<std::unique_ptr<Survey>> open(Runtime& runtime, NoteStore& notes,
-                                              const std::vector<Device*>& devices);
+                                              const std::vector<Device*>& devices,
+                                              OutdatedHalf outdated_half);
 
   Recovery& recovery() { return *recovery_; }
   Store& store() { return recovery_->store(); }

@@ -29,14 +29,17 @@ Store& CacheSet::store() { return recovery_->store(); }
 
 Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& notes,
                                                  const std::vector<Device*>& devices,
-                                                 const Settings& settings) {
+                                                 const Settings& settings,
+                                                 OutdatedHalf outdated_half) {
   TRY(validate_settings(settings));
   std::unique_ptr<CacheSet> set(new CacheSet(runtime, settings));
   CacheSet& self = *set;
-  auto recovery = Recovery::open(runtime, notes, devices, self.settings_, {.on_change = [&self] {
-                                   self.retiring_.wake();
-                                   self.roster_.wake_all();
-                                 }});
+  const auto wake_all = [&self] {
+    self.retiring_.wake();
+    self.roster_.wake_all();
+  };
+  auto recovery = Recovery::open(runtime, notes, devices, self.settings_,
+                                 {.outdated_half = outdated_half, .on_change = wake_all});
   TRY(recovery);
   self.recovery_ = std::move(*recovery);
   Store& store = self.store();
@@ -76,13 +79,6 @@ void CacheSet::announce_findings() {
                     "`bcachectl mirror add` has rebuilt it",
                     reason));
   }
-}
-
-Status CacheSet::check_up_to_date(bool force) {
-  Status current = recovery_->check_up_to_date();
-  if (current || !force) return current;
-  recovery_->doubt_evidence();
-  return {};
 }
 
 void CacheSet::start() {

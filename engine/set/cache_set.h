@@ -16,7 +16,8 @@ class CacheSet {
   // All references must outlive the result.
   static Result<std::unique_ptr<CacheSet>> open(Runtime& runtime, NoteStore& notes,
                                                 const std::vector<Device*>& devices,
-                                                const Settings& settings);
+                                                const Settings& settings,
+                                                OutdatedHalf outdated_half = OutdatedHalf::kRefuse);
   ~CacheSet();
 
   // Starts the background threads. No request depends on them.
@@ -27,10 +28,6 @@ class CacheSet {
   Status commit();
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
-
-  // Refuses half a mirror that this host knows the other half to have gone on without. With `force`
-  // it is believed instead.
-  Status check_up_to_date(bool force = false);
 
   // What `attach` should be given in place of a backing that could hang, or be down.
   std::shared_ptr<GuardedBacking> guard(std::shared_ptr<Backing> backing,

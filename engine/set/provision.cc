@@ -219,11 +219,11 @@ Result<Devices> take_caches(Runtime& runtime, Candidates& candidates) {
 }
 
 Result<OpenCache> open_candidates(Runtime& runtime, NoteStore& notes, Candidates& candidates,
-                                  const Settings& settings) {
+                                  const Settings& settings, OutdatedHalf outdated_half) {
   Result<Devices> devices = take_caches(runtime, candidates);
   TRY(devices);
   Result<std::unique_ptr<CacheSet>> set =
-      CacheSet::open(runtime, notes, addresses_of(*devices), settings);
+      CacheSet::open(runtime, notes, addresses_of(*devices), settings, outdated_half);
   TRY(set);
   OpenCache cache{std::move(*devices), std::move(*set)};
   if (cache.set->report().devices.size() < candidates.size()) {
@@ -301,12 +301,15 @@ Result<OpenCache> open_cache(Runtime& runtime, NoteStore& notes,
                              const Settings& settings) {
   Result<Candidates> candidates = survey(paths, access);
   TRY(candidates);
-  return open_candidates(runtime, notes, *candidates, settings);
+  return open_candidates(
+      runtime, notes, *candidates, settings,
+      access == Access::kExclusive ? OutdatedHalf::kRefuse : OutdatedHalf::kOnlyLook);
 }
 
 Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
                                        const std::vector<std::string>& paths,
-                                       const NewCache& wanted, const Settings& settings) {
+                                       const NewCache& wanted, const Settings& settings,
+                                       OutdatedHalf outdated_half) {
   TRY(validate_settings(settings));
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
@@ -321,7 +324,7 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
       candidate.finding = Finding::kCache;
     }
   }
-  Result<OpenCache> cache = open_candidates(runtime, notes, *candidates, settings);
+  Result<OpenCache> cache = open_candidates(runtime, notes, *candidates, settings, outdated_half);
   TRY(cache);
   const Geometry geometry = cache->set->report().geometry;
   for (const auto& device : cache->devices) {

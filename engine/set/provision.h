@@ -35,7 +35,8 @@ Result<OpenCache> open_cache(Runtime& runtime, NoteStore& notes,
 // Whatever `wanted` states about size and geometry must be true of an existing cache.
 Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
                                        const std::vector<std::string>& paths,
-                                       const NewCache& wanted, const Settings& settings);
+                                       const NewCache& wanted, const Settings& settings,
+                                       OutdatedHalf outdated_half = OutdatedHalf::kRefuse);
 
 // Makes an empty cache. Without `force` it replaces only blank devices, or a cache that holds
 // nothing but clean data, and refuses the rest with EEXIST. With it, other signatures are wiped.

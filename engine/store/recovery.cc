@@ -36,6 +36,9 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   TRY(assembly);
   std::unique_ptr<Recovery> recovery(
       new Recovery(runtime, notes, settings, options, std::move(*assembly)));
+  const Status is_current =
+      options.outdated_half == OutdatedHalf::kOnlyLook ? Status() : recovery->check_up_to_date();
+  if (options.outdated_half == OutdatedHalf::kRefuse) TRY(is_current);
   TRY(recovery->read_retirement_note());
   if (recovery->believed_dirty_.empty()) {
     recovery->start_empty();
@@ -49,9 +52,10 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   }
   if (recovery->assembly_.superblock.repairing)
     recovery->lost_.emplace_back("a repair was interrupted");
-  // A retired cache has written to its backings without a record of it.
-  if (recovery->has_note_ || recovery->assembly_.superblock.distrust != Distrust::kNothing ||
-      !recovery->lost_.empty()) {
+  // A retired cache has written to its backings without a record of it, as has a mirror's other
+  // half.
+  if (!is_current || recovery->has_note_ ||
+      recovery->assembly_.superblock.distrust != Distrust::kNothing || !recovery->lost_.empty()) {
     recovery->doubt_evidence();
   }
   if (recovery->lost_.empty()) return recovery;
@@ -96,6 +100,7 @@ Status Recovery::check_up_to_date() {
   return {};
 }
 
+// The backings may have been written since the evidence of them was last brought up to date.
 void Recovery::doubt_evidence() {
   store_->volumes.lapse_evidence(Lock(store_->env.metadata));
   doubts_evidence_ = true;
@@ -232,17 +237,6 @@ void Recovery::start_empty() {
   believed_dirty_ = {};
   believed_dirty_.add(kWholeIndex);
   started_empty_ = true;
-}
-
-bool Recovery::awaits_last_commit(const Extent& extent) const {
-  const Geometry& geometry = store_->env.geometry;
-  return extent.pointers.size() > 1 &&
-         std::ranges::any_of(replay_.tail_writes, [&](const MemberWrite& pending) {
-           return std::ranges::any_of(extent.pointers, [&](const Pointer& copy) {
-             return pending.device == copy.bucket.device() &&
-                    pending.write.offset / geometry.bucket_size == copy.bucket.index();
-           });
-         });
 }
 
 void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes) const {

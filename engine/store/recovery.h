@@ -14,7 +14,11 @@
 
 namespace bcache {
 
+// What to do with half a mirror that the other half has gone on without.
+enum class OutdatedHalf { kRefuse, kBelieve, kOnlyLook };
+
 struct RecoveryOptions {
+  OutdatedHalf outdated_half = OutdatedHalf::kRefuse;
   // For check and salvage: go on past metadata that is lost, and list it.
   bool tolerate_loss = false;
   std::function<void()> on_change = [] {};
@@ -43,19 +47,13 @@ class Recovery {
   bool started_empty() const { return started_empty_; }
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
   bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
-  // Whether a copy of it is in a bucket that `activate` has yet to complete.
-  bool awaits_last_commit(const Extent& extent) const;
   const RangeSet& believed_dirty() const { return believed_dirty_; }
   // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
   // commit may have reached only one device of a mirror.
   void complete_last_commit(size_t device, ByteRange place, Bytes bytes) const;
 
-  // Refuses half a mirror that the other half has gone on without. The device cannot know that, so
-  // it shows only in the host's notes.
+  // Fails for an outdated half. The device cannot know that, so it shows only in the host's notes.
   Status check_up_to_date();
-  // Before `activate`: takes it that the backings may have been written since the evidence of them
-  // was last brought up to date.
-  void doubt_evidence();
 
   // One thread at a time. Does nothing the second time. A cache whose index cannot be put
   // right comes up failed, with only `believed_dirty` to be believed.
@@ -68,6 +66,7 @@ class Recovery {
 
   Result<std::optional<ByteVector>> find_note(const std::string& name);
   Status read_retirement_note();
+  void doubt_evidence();
   Status load();
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();

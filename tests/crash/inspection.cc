@@ -27,7 +27,7 @@ ByteVector read_ring(const Image& device, const Geometry& geometry, ByteRange po
 
 Inspection::Inspection(const Remains& remains) : rig_(simulation_, intended_caches(remains)) {
   simulation_.stop_preempting();
-  auto survey = Survey::open(simulation_, rig_.notes(), rig_.members());
+  auto survey = Survey::open(simulation_, rig_.notes(), rig_.members(), OutdatedHalf::kOnlyLook);
   if (survey) survey_ = std::move(*survey);
 }
 

@@ -88,7 +88,6 @@ Status Rig::start(const Settings& settings) {
   auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
   TRY(opened);
-  TRY((*opened)->check_up_to_date());
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;

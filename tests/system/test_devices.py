@@ -97,6 +97,21 @@ def test_a_preallocated_cache_works_on_a_full_filesystem(lab):
     assert lab.status()["io_errors"] == 0
 
 
+def test_a_new_cache_file_is_primed_for_small_flushed_writes_alone(lab):
+    lab.cache = small_filesystem(lab, 48 * MiB) / "cache"
+    content = lab.make_backing(8 * MiB)
+    server, disk = lab.serve_model(content, sequential_cutoff=0, **KEEP_DIRTY)
+    disk.write(MiB, 0)
+    disk.handle.flush()
+    assert lab.status()["primed"] == 0
+    for block in range(100):
+        disk.write(4 * KiB, 2 * MiB + block * 8 * KiB)
+        disk.handle.flush()
+    assert 0 < lab.status()["primed"] <= MiB
+    server.kill()
+    lab.serve_model(content)[1].verify()
+
+
 def test_a_sparse_cache_whose_filesystem_fills_loses_no_flushed_write(lab):
     lab.cache = small_filesystem(lab, 48 * MiB) / "cache"
     content = lab.make_backing()

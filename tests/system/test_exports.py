@@ -131,11 +131,18 @@ def test_a_file_renamed_while_dirty_is_refused_and_once_clean_is_served(lab, dis
 
 def test_a_dirty_export_is_not_served_as_the_single_one_and_drains_as_advised(lab, disks):
     server = disks.serve(on_exit="keep")
-    disks.open("a").write(4 * KiB, 0)
+    for name in "ab":
+        disks.open(name).write(4 * KiB, 0)
     server.stop()
     assert "bcache-exports=per-name" in lab.refused(plugin=["file", disks.dir / "a"])
     drain_as_advised(lab, plugin=disks.plugin)
-    assert disks.is_complete("a")
+    assert disks.is_complete("a") and disks.is_complete("b")
+
+
+def test_a_drain_says_if_it_cannot_connect(lab, disks):
+    disks.serve()
+    result = lab.ctl("drain", f"--connect=nbd+unix://?socket={lab.dir}/none", check=False)
+    assert result.returncode == 1 and "connecting to" in result.stderr
 
 
 def test_a_dirty_single_export_is_not_served_under_a_name(lab, disks):

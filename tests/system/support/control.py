@@ -31,11 +31,12 @@ def refused(lab, code, command, *arguments, **options):
 
 
 def drain_as_advised(lab, **keywords):
-    """Runs the command that `drain` names when there is no server."""
-    advice = refused(lab, 3, "drain").splitlines()[-1].removeprefix("bcachectl:")
-    command = advice.replace("--filter=bcache PLUGIN...",
-                             " ".join(lab.arguments(cache=None, **keywords)))
-    run("sh", "-c", command, env=os.environ | {"PATH": f"{BCACHECTL.parent}:{os.environ['PATH']}"})
+    """Runs the commands that `drain` names when there is no server."""
+    for line in refused(lab, 3, "drain").splitlines()[1:]:
+        command = line.removeprefix("bcachectl:").replace(
+            "--filter=bcache PLUGIN...", " ".join(lab.arguments(cache=None, **keywords)))
+        run("sh", "-c", command,
+            env=os.environ | {"PATH": f"{BCACHECTL.parent}:{os.environ['PATH']}"})
     lab.ctl("drain")
 
 

@@ -1,0 +1,24 @@
+#include "tools/nbd_client.h"
+
+namespace bcache {
+
+void CloseNbd::operator()(nbd_handle* handle) const {
+  nbd_shutdown(handle, 0);
+  nbd_close(handle);
+}
+
+Result<NbdHandle> connect_to_nbd(const std::string& uri) {
+  NbdHandle nbd(nbd_create());
+  TRY(nbd_outcome(nbd ? 0 : -1));
+  // The URI is the user's own, and may name a file of TLS keys.
+  TRY(nbd_outcome(nbd_set_uri_allow_local_file(nbd.get(), true)));
+  TRY(nbd_outcome(nbd_connect_uri(nbd.get(), uri.c_str())));
+  return nbd;
+}
+
+Status nbd_outcome(int64_t result) {
+  if (result != -1) return {};
+  return Error{EIO, nbd_get_error()};
+}
+
+}  // namespace bcache
