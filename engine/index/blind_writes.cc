@@ -131,8 +131,23 @@ void BlindWrites::restore(const Lock& lock, const Node& leaf, const HiddenKeys& 
   const KeySet keys = hidden->second.keys;
   remove(lock, hidden);
   for (size_t i = 0; i < keys.size(); ++i) {
-    if (const Extent key = keys.at(i); !record.range.contains(key.range)) add(lock, leaf, key);
+    const Extent key = keys.at(i);
+    if (key.range.begin < record.range.begin)
+      add(lock, leaf, key.clipped({Sector(0), record.range.begin}));
+    if (key.range.end > record.range.end)
+      add(lock, leaf, key.clipped({record.range.end, kWholeIndex.end}));
   }
+}
+
+Status BlindWrites::finish_replay(Lock& lock) {
+  for (const auto& [begin, hidden] : leaves_) {
+    const Result<Node*> leaf = tree_.find_leaf(lock, begin);
+    TRY(leaf);
+    // Only in a false journal does no key follow. A checkpoint must come to the leaf all the same.
+    if (!(*leaf)->needs_write()) tree_.request_rewrite(lock, **leaf);
+  }
+  journal_.set_aside(lock, most_to_log(lock, sectors_, leaves_.size()));
+  return {};
 }
 
 std::optional<Sector> BlindWrites::next_unsettled(const Lock& /*lock*/, Sector position) const {

@@ -35,6 +35,8 @@ class BlindWrites {
   void settle(const Lock& lock, const Node& leaf);
   // For recovery; logs nothing. The leaf must cover the record's range.
   void restore(const Lock& lock, const Node& leaf, const HiddenKeys& record);
+  // Once the tree has counted its nodes.
+  Status finish_replay(Lock& lock);
 
   bool is_settled(const Lock& /*lock*/, const Node& leaf) const {
     return !leaves_.contains(leaf.range.begin);

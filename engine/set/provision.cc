@@ -237,7 +237,8 @@ Result<OpenCache> open_candidates(Runtime& runtime, NoteStore& notes, Candidates
 // Fails unless all that the cache on `device` holds is also on its backings.
 Status check_expendable(Runtime& runtime, NoteStore& notes, Device& device) {
   const std::string name = printable(device.name());
-  const Result<std::unique_ptr<CacheSet>> set = CacheSet::open(runtime, notes, {&device}, {});
+  const Result<std::unique_ptr<CacheSet>> set =
+      CacheSet::open(runtime, notes, {&device}, {}, OutdatedHalf::kOnlyLook);
   if (!set) {
     return Error{EEXIST, fmt::format("{} holds a cache that may have dirty data, but cannot be "
                                      "read ({}). --force erases it",

@@ -180,7 +180,7 @@ Status Recovery::load() {
   TRY(store.checkpointer.claim_slots(lock));
   if (store.nodes.overruled_table())
     lost_.emplace_back("the bucket table has data where nodes are");
-  return {};
+  return store.blind.finish_replay(lock);
 }
 
 // The journal has the keys' accounting too, so no leaf is read.

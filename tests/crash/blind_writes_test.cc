@@ -61,19 +61,6 @@ TEST_F(BlindWrite, IsCountedRightAfterACrash) {
   EXPECT_SUCCEEDS(scene_.volume().read_everything());
 }
 
-TEST_F(BlindWrite, LeavesTheJournalRoomForEveryBucketThatItTouches) {
-  const uint64_t before = count(CacheCounter::kBlindWrites);
-  scene_.in_parallel(4, [&](uint64_t /*number*/) {
-    for (uint64_t i = 0; i < scaled(400); ++i) {
-      const uint64_t first = simulation_.chance().below(kSectors / 16) * 16;
-      EXPECT_SUCCEEDS(scene_.volume().write(sectors(first, 16), i % 2 == 0));
-    }
-  });
-  EXPECT_GT(count(CacheCounter::kBlindWrites), before);
-  ASSERT_SUCCEEDS(scene_.stop());
-  EXPECT_EQ(check().problems, std::vector<std::string>());
-}
-
 TEST_F(BlindWrite, OverADamagedLeafRetiresTheCacheAndSurvivesTheRepair) {
   const Image image = scene_.cache_disk().medium().visible();
   for (const Structure& leaf : find_structures(image, Structure::Kind::kLeaf))

@@ -119,6 +119,13 @@ def test_a_half_that_was_away_is_refused_on_its_own(lab, mirror, monkeypatch, us
     assert (digest(mirror.halves[0]), digest(lab.backing)) == before
 
 
+def test_a_clean_half_that_was_away_is_formatted_without_force(lab, mirror):
+    mirror.serve()[0].stop()
+    mirror.serve(mirror.halves[1])[0].stop()
+    assert "went on without" in lab.refused()
+    lab.ctl("format")
+
+
 def test_salvage_takes_one_half_only_when_told_that_the_other_is_lost(lab, mirror):
     mirror.leave_dirty()
     assert "--degraded" in refused(lab, 1, "salvage", lab.backing)

@@ -137,6 +137,63 @@ TEST_P(BTreeModel, StartsWithoutReadingItsLeaves) {
 
 INSTANTIATE_TEST_SUITE_P(Seeds, BTreeModel, testing::Range<uint64_t>(1, 5));
 
+// Each sector that is hidden is in a bucket of its own, which is the most that there can be to log.
+TEST(BlindWrites, AFullJournalStillHasRoomToSettleThemEvenAfterACrash) {
+  constexpr uint64_t kKeys = 8192;
+  TinyStore cache(1, 32_MiB);
+  const auto write = [&](uint64_t first, uint64_t count) {
+    const ByteVector data(kSectorSize.value * count, 1);
+    return cache.store().map.write_dirty(SectorRange::at(Sector(first), Sector(count)), data, 0);
+  };
+  for (uint64_t i = 0; i < kKeys; ++i) ASSERT_TRUE(succeeded(write(i * 1021 % kKeys, 1)));
+  cache.settings.memory = 512_KiB;
+  ASSERT_TRUE(succeeded(cache.store().collector.collect()));
+  for (uint64_t first = 0; first < kKeys / 4; first += 32) ASSERT_TRUE(succeeded(write(first, 2)));
+  ASSERT_TRUE(succeeded(cache.commit()));
+  cache.cut_power();
+  ASSERT_TRUE(succeeded(cache.open()));
+
+  Store& store = cache.store();
+  Lock lock(store.env.metadata);
+  ASSERT_TRUE(store.blind.next_unsettled(lock, {}));
+  while (store.journal.has_room(lock)) {
+    store.journal.append(lock, DirtyCount{VolumeId{1}});
+    ASSERT_TRUE(succeeded(store.journal.commit(lock)));
+  }
+  ByteCount room;
+  while (store.journal.could_set_aside(lock, room)) room += kSectorSize;
+  const ByteCount before = store.journal.used(lock);
+  while (const auto unsettled = store.blind.next_unsettled(lock, {})) {
+    store.blind.settle(lock, **store.tree.load_leaf(lock, *unsettled));
+    ASSERT_TRUE(succeeded(store.journal.commit(lock)));
+  }
+  EXPECT_LE(store.journal.used(lock) - before, room);
+}
+
+// As when a leaf has been joined between the two records.
+TEST(BlindWrites, ReplaySettlesAHiddenRangeInParts) {
+  TinyStore cache(1, 4_MiB);
+  Store& store = cache.store();
+  Lock lock(store.env.metadata);
+  const Node& leaf = **store.tree.find_leaf(lock, Sector(0));
+  store.blind.restore(lock, leaf, {{Sector(4), Sector(12)}, true});
+  store.blind.restore(lock, leaf, {{Sector(0), Sector(8)}, false});
+  EXPECT_FALSE(store.blind.is_settled(lock, leaf));
+  store.blind.restore(lock, leaf, {{Sector(8), Sector(100)}, false});
+  EXPECT_TRUE(store.blind.is_settled(lock, leaf));
+}
+
+TEST(BlindWrites, ACheckpointSettlesWhatAFalseJournalHidesUnderNoKey) {
+  TinyStore cache(1, 4_MiB);
+  cache.store().journal.append(Lock(cache.store().env.metadata),
+                               HiddenKeys{{Sector(4), Sector(12)}, true});
+  ASSERT_TRUE(succeeded(cache.commit()));
+  cache.cut_power();
+  ASSERT_TRUE(succeeded(cache.open()));
+  ASSERT_TRUE(succeeded(cache.store().checkpointer.checkpoint()));
+  EXPECT_FALSE(cache.store().blind.next_unsettled(Lock(cache.store().env.metadata), {}));
+}
+
 TEST(BTree, MergesExtentsThatContinueOneAnother) {
   TinyStore cache(1, 4_MiB);
   const ByteVector block((4_KiB).value, 7);
