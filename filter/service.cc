@@ -221,9 +221,9 @@ void Service::report_dirty_data() {
     if (volume.thin || !volume.dirty) continue;
     runtime_.log(Severity::kNotice,
                  fmt::format("{0} of dirty data stays in {1}, and {2} is incomplete without it. To "
-                             "finish, start the server again{3} and run `bcachectl drain {1}`",
+                             "finish, start the server again and run `bcachectl drain {1}{3}`",
                              human_size(volume.dirty), cache, backing_title(volume.name),
-                             volume.name.empty() ? "" : ", connect a client to that export"));
+                             volume.name.empty() ? "" : " --connect URI-OF-THAT-EXPORT"));
   }
 }
 

@@ -2,10 +2,12 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/control/client.h"
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
 #include "tools/console.h"
 #include "tools/nbd_client.h"
+#include "tools/progress_meter.h"
 #include "tools/target.h"
 
 namespace bcache {
@@ -14,6 +16,17 @@ namespace {
 Status print_answer(const Result<std::string>& answer) {
   TRY(answer);
   return print_output(*answer);
+}
+
+// The control socket comes second, since it would not wait while a slow backing is attached.
+Status drain_as_client(const Invocation& invocation, const std::string& uri) {
+  ProgressMeter meter(invocation);
+  const Result<NbdHandle> client = connect_to_nbd(uri, meter.callback());
+  if (!client) return meter.conclude(client.error().during("connecting to " + printable(uri)));
+  const auto server = require_server(invocation);
+  TRY(server);
+  return meter.conclude(
+      print_answer(call_server(*server, request_of(invocation), meter.callback())));
 }
 
 }  // namespace
@@ -57,9 +70,11 @@ Status run_set(const Invocation& invocation) {
 }
 
 Status run_drain(const Invocation& invocation) {
-  const Result<NbdHandle> client =
-      invocation.connect ? connect_to_nbd(*invocation.connect) : NbdHandle();
-  if (!client) return client.error().during("connecting to " + printable(*invocation.connect));
+  if (invocation.connect) {
+    const auto server = find_server(invocation);
+    TRY(server);
+    if (*server) return drain_as_client(invocation, *invocation.connect);
+  }
   return either_way(invocation, request_of(invocation), [&]() -> Status {
     const auto readings = read_offline(invocation);
     TRY(readings);

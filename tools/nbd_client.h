@@ -6,6 +6,7 @@
 #include <memory>
 #include <string>
 
+#include "engine/base/progress.h"
 #include "engine/base/result.h"
 
 namespace bcache {
@@ -15,7 +16,7 @@ struct CloseNbd {
 };
 using NbdHandle = std::unique_ptr<nbd_handle, CloseNbd>;
 
-Result<NbdHandle> connect_to_nbd(const std::string& uri);
+Result<NbdHandle> connect_to_nbd(const std::string& uri, const Progress& progress = {});
 // For what a function of libnbd has just returned.
 Status nbd_outcome(int64_t result);
 

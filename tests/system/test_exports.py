@@ -1,6 +1,7 @@
 """bcache-exports=per-name: a volume for each export, reached through its clients' contexts."""
 
 import os
+import socket
 
 import nbd
 import pytest
@@ -143,6 +144,12 @@ def test_a_drain_says_if_it_cannot_connect(lab, disks):
     disks.serve()
     result = lab.ctl("drain", f"--connect=nbd+unix://?socket={lab.dir}/none", check=False)
     assert result.returncode == 1 and "connecting to" in result.stderr
+    with socket.socket(socket.AF_UNIX) as mute:
+        mute.bind(str(lab.dir / "mute"))
+        mute.listen()
+        result = lab.ctl("drain", "--timeout=1", f"--connect=nbd+unix://?socket={lab.dir}/mute",
+                         check=False)
+    assert result.returncode == 124
 
 
 def test_a_dirty_single_export_is_not_served_under_a_name(lab, disks):
