@@ -136,4 +136,4 @@ def test_salvage_refuses_a_target_that_cannot_be_right(lab):
     assert "--force" in refused(lab, 1, "salvage", large)
     assert large.stat().st_blocks == 0
     assert "read-only" in refused(lab, 1, "salvage", lab.nbdkit("-r", "null", "16M").uri)
-    assert "nbd_connect_uri" in refused(lab, 1, "salvage", f"nbd+unix:///?socket={lab.dir}/none")
+    assert "No such file" in refused(lab, 1, "salvage", f"nbd+unix:///?socket={lab.dir}/none")

@@ -10,7 +10,7 @@ import nbd
 
 from ..report.results import BCACHE, Comparison, Figure, Result
 from ..rig import fio
-from ..rig.process import run
+from ..rig.process import run, wait_until
 from ..rig.server import Server, bottomless_disk, serve
 from ..units import GIB, KIB, MIB
 from .contenders import BARE_SSD, Contenders
@@ -80,14 +80,20 @@ def _checkpoints(plan: Plan) -> Result:
     with _served(plan, keys, 2 * GIB, 4 * MIB) as (server, cache):
         run([plan.lab.bcachectl, "gc", cache])  # It reads every leaf.
 
-        def checkpoints() -> int:
-            return int(plan.lab.status(cache)["checkpoints"])
+        def count(name: str) -> int:
+            return int(plan.lab.status(cache)[name])
 
-        for title, load in (("alone", nullcontext()),
-                            ("beside other writes", fio.recording(plan.lab, server, others, 0))):
+        @contextmanager
+        def other_writes() -> Iterator[None]:
+            before = count("writes")
+            with fio.recording(plan.lab, server, others, 0):
+                wait_until(lambda: count("writes") > before, "fio to begin")
+                yield
+
+        for title, load in (("alone", nullcontext()), ("beside other writes", other_writes())):
             with load:
-                last = checkpoints() + wanted
-                times = _fua_times(server, keys, lambda: checkpoints() < last)
+                last = count("checkpoints") + wanted
+                times = _fua_times(server, keys, lambda: count("checkpoints") < last)
             result.figures.append(Figure(f"The slowest FUA write, {title}", "ms",
                                          {BCACHE: [max(times)]}, [Comparison(at_most=100)]))
             result.notes.append(f"{len(times):,} FUA writes {title}, among {keys:,} keys; their "
