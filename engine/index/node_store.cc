@@ -143,19 +143,23 @@ Result<NodeContent> NodeStore::read(const NodePointer& pointer, NodeKind kind,
   const TimePoint began = env_.runtime.now();
   env_.statistics.counters.add(CacheCounter::kNodeReads);
   std::optional<Error> problem;
-  for (const Slot& slot : pointer.slots) {
-    if (!devices_.present(slot.bucket.device())) continue;
-    Result<NodeContent> content = read_copy(pointer, slot, kind);
-    if (content) {
-      content->has_bad_copy = problem.has_value();
-      env_.statistics.histograms[Distribution::kNodeReadTime].record(env_.runtime.now() - began);
-      return content;
-    }
-    problem = content.error();
-    if (still_wanted && !still_wanted()) break;
-    if (problem->code == kDamaged) {
-      devices_.report_corruption(slot.bucket.device(), slot.offset(env_.geometry),
-                                 problem->during("a node is damaged"));
+  // Much is given up with a node, so make sure that the damage is not in one transfer alone.
+  constexpr int kReadsOfACopy = 2;
+  for (int round = 0; round < kReadsOfACopy && (!problem || problem->code == kDamaged); ++round) {
+    for (const Slot& slot : pointer.slots) {
+      if (!devices_.present(slot.bucket.device())) continue;
+      Result<NodeContent> content = read_copy(pointer, slot, kind);
+      if (content) {
+        content->has_bad_copy = problem.has_value();
+        env_.statistics.histograms[Distribution::kNodeReadTime].record(env_.runtime.now() - began);
+        return content;
+      }
+      problem = content.error();
+      if (still_wanted && !still_wanted()) return *problem;
+      if (problem->code == kDamaged && round == 0) {
+        devices_.report_corruption(slot.bucket.device(), slot.offset(env_.geometry),
+                                   problem->during("a node is damaged"));
+      }
     }
   }
   return problem.value_or(Error{kDamaged, "its only copy is on a missing device"});

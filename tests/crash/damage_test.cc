@@ -168,6 +168,26 @@ TEST_F(Damage, ACleanLeafIsDropped) {
   EXPECT_TRUE(simulation_.logged("dropping the clean data of an index node"));
 }
 
+TEST_F(Damage, ALeafThatIsMisreadOnceIsKept) {
+  fill(Mode::kWritethrough);
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(scene_.stop());
+  std::set<ByteCount> leaves;
+  for (const Structure& leaf : find_structures(scene_.cache_disk().medium().visible(), Kind::kLeaf))
+    leaves.insert(leaf.copies.at(0));
+  scene_.cache_disk().inject([leaves](const Operation& operation) mutable {
+    const bool is_first = operation.op == Op::kRead && leaves.erase(operation.range.begin) != 0;
+    return Fault{.effect = is_first ? Effect::kFlipBit : Effect::kNone};
+  });
+
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(scene_.volume().read_everything());
+  EXPECT_GT(scene_.cache().report().devices.at(0).counters[DeviceCounter::kChecksumErrors], 0U);
+  ASSERT_SUCCEEDS(scene_.stop());
+  EXPECT_FALSE(simulation_.logged("dropping the clean data of an index node"));
+  EXPECT_EQ(check().problems, std::vector<std::string>());
+}
+
 TEST_F(Damage, ADirtyLeafGivesErrorsInItsOwnRangeAloneWhichCheckLists) {
   fill(Mode::kWriteback);
   for (const Structure& leaf : find(Kind::kLeaf)) {
