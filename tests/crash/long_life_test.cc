@@ -50,9 +50,10 @@ class Visitor {
 TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
   Simulation simulation(1);
   simulation.stop_preempting();
-  Hardware hardware =
-      Hardware::with({.bucket_size = 64_KiB, .block_size = 512_B, .generation_bits = 2}, 96,
-                     {.size = 8_MiB, .can_trim = true, .can_report_holes = true});
+  constexpr uint64_t kBuckets = 96;
+  Hardware hardware = Hardware::with(
+      {.bucket_size = 64_KiB, .block_size = 512_B, .node_size = 64_KiB, .generation_bits = 2},
+      kBuckets, {.size = 8_MiB, .can_trim = true, .can_report_holes = true});
   Scene scene(simulation, hardware);
   Random& random = simulation.chance();
   Settings settings = passive(Mode::kWriteback);
@@ -82,6 +83,7 @@ TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
 
     const CacheReport report = scene.cache().report();
     ASSERT_EQ(report.retirement, "");
+    ASSERT_LE(report.buckets.total(), kBuckets);
     EXPECT_EQ(report.volumes.size(), std::min<uint64_t>(visitors + 1, kMaxVolumes));
     EXPECT_LE(scene.notes().list("incomplete")->size(), to_come_back.size() + 1);
     EXPECT_LE(scene.notes().content().size(),
@@ -96,7 +98,7 @@ TEST(LongLife, WeeksOfVolumesComingAndGoingLeaveEverythingBounded) {
     simulation.sleep(24h);
   }
   // On average, each bucket has then been through all of its generations.
-  EXPECT_GT(evicted, scaled(96 * 4));
+  EXPECT_GT(evicted, scaled(kBuckets * 4));
   ASSERT_SUCCEEDS(scene.start(settings));
   EXPECT_SUCCEEDS(scene.volume().read_everything());
 }
