@@ -170,7 +170,6 @@ TEST_F(Damage, ACleanLeafIsDropped) {
 
 TEST_F(Damage, ALeafThatIsMisreadOnceIsKept) {
   fill(Mode::kWritethrough);
-  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
   ASSERT_SUCCEEDS(scene_.stop());
   std::set<ByteCount> leaves;
   for (const Structure& leaf : find_structures(scene_.cache_disk().medium().visible(), Kind::kLeaf))

@@ -82,6 +82,7 @@ std::vector<Device*> Rig::members() {
 }
 
 Status Rig::start(const Settings& settings) {
+  INVARIANT(cache_ == nullptr);
   simulation_.trace("START");
   messages_before_start_ = simulation_.messages().size();
   const uint64_t changes_before = changes_;
