@@ -121,7 +121,8 @@ void Fiber::leave_for(Fiber& next) {
   __tsan_switch_to_fiber(next.sanitizer_state_, 0);
 #endif
   if (first_run) setcontext(&start);
-  _longjmp(next.registers_, 1);  // NOLINT(cert-err52-cpp)
+  // ThreadSanitizer does not see _longjmp, and its copy of the stack would grow with each switch.
+  longjmp(next.registers_, 1);  // NOLINT(cert-err52-cpp)
 }
 
 // NOLINTNEXTLINE(readability-convert-member-functions-to-static)
