@@ -48,4 +48,16 @@ void Evidence::lapse() {
   }
 }
 
+void encode_runs(Encoder& out, const std::vector<RunId>& runs) {
+  out.u32(runs.size());
+  for (const RunId run : runs) out.u32(run);
+}
+
+std::vector<RunId> decode_runs(Decoder& in) {
+  std::vector<RunId> runs(in.count(sizeof(RunId)));
+  for (RunId& run : runs) run = in.u32();
+  in.require(runs.size() <= kRunsRemembered);
+  return runs;
+}
+
 }  // namespace bcache

@@ -101,6 +101,10 @@ inline constexpr size_t kWitnessSlots = kSurveySlots + 16;
 inline constexpr size_t kRunsRemembered = 16;
 inline constexpr size_t kLongestCommandText = 8192;
 
+void encode_runs(Encoder& out, const std::vector<RunId>& runs);
+// Fails the decoder on more than kRunsRemembered.
+std::vector<RunId> decode_runs(Decoder& in);
+
 // How the cache left a backing.
 struct Evidence {
   Stamp stamp;                     // None while we may have written since it was taken.

@@ -76,6 +76,12 @@ void encode_fields(Encoder& out, const HiddenKeys& hidden) {
   out.u8(hidden.are_counted ? 1 : 0);
 }
 
+void encode_fields(Encoder& out, const RunsUpdate& update) {
+  out.u16(update.volume.value);
+  encode_runs(out, update.runs);
+  encode_runs(out, update.writers);
+}
+
 VolumeId decode_volume(Decoder& in) {
   const VolumeId volume{in.u16()};
   return in.require(volume.value < kMaxVolumes) ? volume : VolumeId();
@@ -144,6 +150,8 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
       return StampUpdate{decode_volume(in), Stamp::decode(in)};
     case 8:
       return decode_hidden_keys(in);
+    case 9:
+      return RunsUpdate{decode_volume(in), decode_runs(in), decode_runs(in)};
     default:
       in.require(false);
       return {};

@@ -68,9 +68,17 @@ struct HiddenKeys {
   bool are_counted = false;
 };
 
+// The two lists of a VolumeRecord that change with every start.
+struct RunsUpdate {
+  VolumeId volume;
+  std::vector<RunId> runs;
+  std::vector<RunId> writers;
+};
+
 // The position in the list is the record's type on disk.
-using JournalRecord = std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark,
-                                   BackingFlushed, WitnessUpdate, StampUpdate, HiddenKeys>;
+using JournalRecord =
+    std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark, BackingFlushed,
+                 WitnessUpdate, StampUpdate, HiddenKeys, RunsUpdate>;
 
 inline constexpr ByteCount kBucketRecordCost{1 + 4 + BucketRecord::kEncodedSize};
 inline constexpr ByteCount kSmallRecordCost = 25_B;  // Of a mark; a count or a run is shorter.

@@ -28,10 +28,8 @@ ByteVector encode_additions(const VolumeRecord& volume) {
   volume.evidence.stamp.encode(out);
   out.u32(volume.evidence.witnesses.size());
   for (const Witness& witness : volume.evidence.witnesses) witness.encode(out);
-  for (const std::vector<RunId>* runs : {&volume.runs, &volume.writers}) {
-    out.u32(runs->size());
-    for (const RunId run : *runs) out.u32(run);
-  }
+  encode_runs(out, volume.runs);
+  encode_runs(out, volume.writers);
   return bytes;
 }
 
@@ -47,11 +45,8 @@ bool decode_additions(ConstBytes bytes, VolumeRecord& volume) {
   volume.evidence.stamp = Stamp::decode(in);
   volume.evidence.witnesses.resize(in.count(1));
   for (Witness& witness : volume.evidence.witnesses) witness = Witness::decode(in);
-  for (std::vector<RunId>* runs : {&volume.runs, &volume.writers}) {
-    runs->resize(in.count(sizeof(RunId)));
-    for (RunId& run : *runs) run = in.u32();
-    in.require(runs->size() <= kRunsRemembered);
-  }
+  volume.runs = decode_runs(in);
+  volume.writers = decode_runs(in);
   return in.require(identity.command.size() <= kLongestCommandText &&
                     volume.evidence.witnesses.size() <= kWitnessSlots);
 }

@@ -78,6 +78,13 @@ void VolumeTable::restore(const Lock& lock, const StampUpdate& change) {
   if (VolumeRecord* record = find(lock, change.volume)) record->evidence.stamp = change.stamp;
 }
 
+void VolumeTable::restore(const Lock& lock, const RunsUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume)) {
+    record->runs = change.runs;
+    record->writers = change.writers;
+  }
+}
+
 void VolumeTable::lapse_evidence(const Lock& /*lock*/) {
   for (auto& [id, record] : records_) record.evidence.lapse();
 }

@@ -1,4 +1,4 @@
-// The volumes' records. Their dirty counts and their evidence are journaled; any other change
+// The volumes' records. Their dirty counts, evidence and runs are journaled; any other change
 // becomes durable with the next checkpoint.
 #pragma once
 
@@ -37,7 +37,7 @@ class VolumeTable final : public CommitParticipant {
   // With `reusable`, nothing in memory refers to the id any longer.
   void erase(const Lock& lock, VolumeId id, bool reusable);
 
-  // Each changes a volume's evidence and logs that, for which the journal must have room.
+  // Each changes a volume and logs that, for which the journal must have room.
   template <typename Update>
   void update(const Lock& lock, const Update& change) {
     restore(lock, change);
@@ -47,6 +47,7 @@ class VolumeTable final : public CommitParticipant {
   // For recovery; these log nothing.
   void restore(const Lock& lock, const WitnessUpdate& change);
   void restore(const Lock& lock, const StampUpdate& change);
+  void restore(const Lock& lock, const RunsUpdate& change);
   void lapse_evidence(const Lock& lock);
 
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }

@@ -42,6 +42,13 @@ void remember_run(std::vector<RunId>& runs, RunId run) {
   if (runs.size() > kRunsRemembered) runs.erase(runs.begin());
 }
 
+bool differs_in_journaled_alone(VolumeRecord stored, const VolumeRecord& now) {
+  stored.evidence = now.evidence;
+  stored.runs = now.runs;
+  stored.writers = now.writers;
+  return stored == now;
+}
+
 }  // namespace
 
 Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request) {
@@ -322,6 +329,25 @@ Evidence Attacher::gather_evidence(const Decision& decision) {
   return evidence;
 }
 
+// After a crash a checkpoint may have most of the index to write, so the first client waits for one
+// only if the journal cannot hold the change.
+Status Attacher::save(VolumeRecord& record, bool needs_checkpoint) {
+  Lock lock(store_.env.metadata);
+  TRY(store_.journal.wait_for_room(lock));
+  const VolumeRecord* stored = store_.volumes.find(lock, record.id);
+  record.dirty = stored != nullptr ? stored->dirty : Sector();
+  if (stored != nullptr && *stored == record && !needs_checkpoint) return {};
+  if (stored == nullptr || !differs_in_journaled_alone(*stored, record)) {
+    needs_checkpoint = true;
+    store_.volumes.put(lock, record);
+  }
+  store_.volumes.replace_evidence(lock, record.id, record.evidence);
+  store_.volumes.update(lock, RunsUpdate{record.id, record.runs, record.writers});
+  if (!needs_checkpoint && store_.journal.enabled(lock)) return store_.journal.commit(lock);
+  lock.unlock();
+  return store_.checkpointer.checkpoint();
+}
+
 // Makes the volume this backing's, durably.
 Status Attacher::bind(Decision& decision) {
   VolumeRecord& record = decision.record;
@@ -337,16 +363,7 @@ Status Attacher::bind(Decision& decision) {
   record.pins.remove({record.sectors().end, kWholeIndex.end});
   if (decision.was_overruled) record.runs.clear();
   remember_run(record.runs, store_.superblocks.get().run);
-  {
-    Lock lock(store_.env.metadata);
-    TRY(store_.journal.wait_for_room(lock));
-    const VolumeRecord* stored = store_.volumes.find(lock, record.id);
-    record.dirty = stored != nullptr ? stored->dirty : Sector();
-    if (stored != nullptr && *stored == record && !drops_clean) return {};
-    store_.volumes.put(lock, record);
-    store_.volumes.replace_evidence(lock, record.id, record.evidence);
-  }
-  TRY(store_.checkpointer.checkpoint());
+  TRY(save(record, drops_clean));
   if (decision.known) examiner_.close_case(*decision.known);
   if (decision.was_overruled) claims_.forget_overruling(*decision.known);
   return {};

@@ -84,6 +84,7 @@ class Attacher {
   void get_acquainted(const AttachRequest& request, Decision& decision);
   Status make_way(const Decision& decision);
   Evidence gather_evidence(const Decision& decision);
+  Status save(VolumeRecord& record, bool needs_checkpoint);
   Status bind(Decision& decision);
 
   Recovery& recovery_;

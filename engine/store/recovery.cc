@@ -219,6 +219,8 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
     store.volumes.restore(lock, *witness);
   } else if (const auto* stamp = std::get_if<StampUpdate>(&record)) {
     store.volumes.restore(lock, *stamp);
+  } else if (const auto* runs = std::get_if<RunsUpdate>(&record)) {
+    store.volumes.restore(lock, *runs);
   }
   return {};
 }

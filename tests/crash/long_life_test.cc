@@ -156,6 +156,18 @@ TEST(LongLife, TheNewestDataIsNotTheFirstToGoAfterACrash) {
   EXPECT_EQ(scene.count(VolumeCounter::kMisses), misses);
 }
 
+TEST(LongLife, AStartAfterACrashDoesNotWaitForTheIndexToBeWritten) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware(64, 4_MiB));
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  for (uint64_t crash = 0; crash < 3; ++crash) {
+    ASSERT_SUCCEEDS(scene.volume().write(block(crash), true));
+    scene.crash(Crash::kKill);
+    ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+    EXPECT_EQ(scene.cache().report().counters[CacheCounter::kNodeWrites], 0U);
+  }
+}
+
 // `make check-large` does the same with 4 TiB.
 TEST(LargeCache, CheckpointsABucketTableThatOutweighsTheJournalsReserve) {
   EXPECT_SUCCEEDS(checkpoint_full_cache(

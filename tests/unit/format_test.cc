@@ -308,6 +308,24 @@ TEST(Format, EvidenceInTheJournal) {
   EXPECT_FALSE(in.ok());
 }
 
+TEST(Format, RunsInTheJournal) {
+  ByteVector bytes;
+  Encoder out(bytes);
+  encode_record(out, RunsUpdate{{3}, {4, 5}, {6}});
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, 0, {{1, 9}, {2, 3}, {4, 2}, {4, 4}, {4, 5}, {4, 1}, {4, 6}}));
+  Decoder in(bytes);
+  const auto update = std::get<RunsUpdate>(decode_record(in, kDefaultGeometry));
+  EXPECT_EQ(update.runs, (std::vector<RunId>{4, 5}));
+  EXPECT_EQ(update.writers, std::vector<RunId>{6});
+
+  bytes.clear();
+  encode_record(out, RunsUpdate{{3}, std::vector<RunId>(kRunsRemembered + 1), {}});
+  Decoder too_many(bytes);
+  decode_record(too_many, kDefaultGeometry);
+  EXPECT_FALSE(too_many.ok());
+}
+
 TEST(Format, ClaimNote) {
   const ClaimNote note{{{9}}, 10, {11}, {"/"}};
   const ByteVector bytes = note.encode();

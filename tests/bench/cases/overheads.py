@@ -6,7 +6,7 @@ from pathlib import Path
 from ..errors import BenchError
 from ..report.results import BCACHE, Comparison, Figure, Result
 from ..rig import fio
-from ..rig.process import run
+from ..rig.process import run, wait_until
 from ..rig.server import Server, Stack, bottomless_disk, serve
 from ..units import GIB, KIB, MIB, size
 from .plan import Case, Plan
@@ -87,9 +87,11 @@ def restart(plan: Plan) -> Result:
         with serve(plan.lab, stack(name)) as server, server.connect() as client:
             last = client.pread(EXTENT, (counts[name] - 1) * EXTENT_STRIDE)
             elapsed = time.monotonic() - start
-            dirty = plan.lab.status(caches[name])["dirty_data"]
-        if not any(last) or dirty != counts[name] * EXTENT:
-            raise BenchError(f"{name} should be dirty, but {dirty:,} bytes are")
+            # What the last blind writes replaced is counted for a moment longer.
+            wait_until(lambda: plan.lab.status(caches[name])["dirty_data"] == counts[name] * EXTENT,
+                       f"exactly {name} to be dirty", 0.1)
+        if not any(last):
+            raise BenchError(f"the last of {name} has been lost")
         return elapsed * 1000
 
     try:

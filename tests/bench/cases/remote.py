@@ -111,10 +111,12 @@ def shuffled_writes(plan: Plan) -> Result:
                 if name == BCACHE:
                     cache = plan.lab.written_file("cache.img", CACHE_SIZE)
                     run([plan.lab.bcachectl, "drain", cache])
+                    samples = plan.lab.status(cache)["identity_reads"]
             seconds.samples[name] = [time.monotonic() - start]
             for figure, method in ((puts, "PUT"), (gets, "GET")):
                 figure.samples[name] = [len(origin.server.requests(method))]
-    return Result([puts, gets, seconds])
+    return Result([puts, gets, seconds],
+                  [f"{samples} of the filter's reads sampled the backing, to know it again later."])
 
 
 def flushed_writes(plan: Plan) -> Result:
