@@ -60,12 +60,13 @@ uint64_t SystemRuntime::random() {
 // Each thread's arena would keep the most that it ever held, which adds up to far more than the
 // budget, as the index's memory passes from thread to thread.
 void SystemRuntime::release_free_memory(ByteCount budget) {
-  if (now() - last_release_.load() < std::chrono::milliseconds(250)) return;
-  last_release_ = now();
-  if (resident_memory().value_or(budget) < budget / 4 * 3) return;
+  constexpr int kRestsPerRelease = 30;
+  const TimePoint began = now();
+  if (began < next_release_.load()) return;
 #ifdef __GLIBC__
-  malloc_trim(0);
+  if (resident_memory().value_or(budget) >= budget / 4 * 3) malloc_trim(0);
 #endif
+  next_release_ = began + (now() - began) * kRestsPerRelease;
 }
 
 std::unique_ptr<Thread> SystemRuntime::spawn(std::string name, std::function<void()> body) {

@@ -70,7 +70,7 @@ class SystemRuntime final : public Runtime {
 
  private:
   LogSink sink_;
-  std::atomic<TimePoint> last_release_{};
+  std::atomic<TimePoint> next_release_{};
   SpareThreads spare_threads_;
 };
 

@@ -264,6 +264,7 @@ bool BTree::can_unload(const Node& node) const {
 
 void BTree::trim_memory(const Lock& lock) {
   const ByteCount limit = memory_limit();
+  const ByteCount before = memory();
   for (size_t turns = 2 * clock_.size(); turns > 0 && !clock_.empty() && memory() > limit;
        --turns) {
     std::shared_ptr<Node> node = std::move(clock_.front());
@@ -276,6 +277,10 @@ void BTree::trim_memory(const Lock& lock) {
     if (!node->is_loaded()) continue;
     node->level == 0 ? set_base(lock, *node, nullptr) : set_children(lock, *node, {});
   }
+  unloaded_ += before - std::min(before, memory());
+  if (unloaded_ < env_.settings.memory.get() / 8) return;
+  unloaded_ = 0_B;
+  wake_writer_();
 }
 
 }  // namespace bcache

@@ -85,7 +85,8 @@ inline ByteCount unwritten_key_budget(const Settings& settings) {
 // A `Node*` that these return is good until the lock is next released.
 class BTree {
  public:
-  // An empty tree. `wake_writer` is called when a leaf has outgrown its node.
+  // An empty tree. `wake_writer` is called when a leaf has outgrown its node, or when there is
+  // freed memory to give back to the kernel.
   BTree(Environment& env, NodeStore& store, std::function<void()> wake_writer);
 
   // Takes the tree of a checkpoint.
@@ -147,6 +148,7 @@ class BTree {
   NodeStore& store_;
   const std::function<void()> wake_writer_;
   std::shared_ptr<Node> root_;
+  ByteCount unloaded_;  // Since that was last said.
   RangeSet* unreadable_ = nullptr;
   Condition loaded_;
   std::deque<std::shared_ptr<Node>> clock_;  // Loaded nodes, and some that no longer are.

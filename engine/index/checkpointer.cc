@@ -143,6 +143,7 @@ Status Checkpointer::reclaim() {
 }
 
 Duration Checkpointer::step() {
+  env_.runtime.release_free_memory(env_.settings.memory.get());
   const std::lock_guard turn(gate_);
   Lock lock(env_.metadata);
   const bool overgrown = writer_.take_overgrown_hint(lock);
@@ -150,10 +151,7 @@ Duration Checkpointer::step() {
   const auto all_or_nothing = devices_.fail_on_exception();
   const Status status =
       is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
-  if (!or_retire(lock, status)) return kUntilWoken;
-  lock.unlock();
-  env_.runtime.release_free_memory(env_.settings.memory.get());
-  return kAgain;
+  return or_retire(lock, status) ? kAgain : kUntilWoken;
 }
 
 Status Checkpointer::or_retire(Lock& lock, const Status& status) {
