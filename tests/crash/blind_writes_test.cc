@@ -20,12 +20,14 @@ class BlindWrite : public testing::Test {
     for (uint64_t i = 0; i < kSectors; ++i)
       ASSERT_SUCCEEDS(scene_.volume().write(sectors(i * kStride % kSectors, 1)));
     ASSERT_SUCCEEDS(scene_.cache().collect_garbage());
+    for (uint64_t first = kSectors / 4; first < kSectors; first += 16)
+      ASSERT_SUCCEEDS(scene_.volume().read(sectors(first, 1)));
   }
 
   static ByteRange sectors(uint64_t first, uint64_t count) {
     return ByteRange::at(kSectorSize * first, kSectorSize * count);
   }
-  // In the first quarter, whose leaves the pass over the index has left out of memory.
+  // In the first quarter, whose leaves those reads have pushed out of memory.
   void overwrite_some() {
     for (uint64_t first = 0; first < kSectors / 4; first += 64)
       ASSERT_SUCCEEDS(scene_.volume().write(sectors(first, 1), true));
@@ -65,7 +67,9 @@ TEST_F(BlindWrite, OverADamagedLeafRetiresTheCacheAndSurvivesTheRepair) {
   const Image image = scene_.cache_disk().medium().visible();
   for (const Structure& leaf : find_structures(image, Structure::Kind::kLeaf))
     scene_.cache_disk().flip_bit(leaf.copies.at(0) + 20_B);
+  const uint64_t blind_writes = count(CacheCounter::kBlindWrites);
   ASSERT_SUCCEEDS(scene_.volume().write(sectors(0, 1), true));
+  ASSERT_EQ(count(CacheCounter::kBlindWrites), blind_writes + 1);
   EXPECT_EQ(errno_of(scene_.volume().read(sectors(1, 1))), EIO);
   // The leaf is now known to be unreadable.
   EXPECT_EQ(errno_of(scene_.volume().write(sectors(2, 1))), EIO);
