@@ -148,7 +148,7 @@ class BTree {
   NodeStore& store_;
   const std::function<void()> wake_writer_;
   std::shared_ptr<Node> root_;
-  ByteCount unloaded_;  // Since that was last said.
+  ByteCount unloaded_;  // Memory freed since the writer was last woken to give it back.
   RangeSet* unreadable_ = nullptr;
   Condition loaded_;
   std::deque<std::shared_ptr<Node>> clock_;  // Loaded nodes, and some that no longer are.
