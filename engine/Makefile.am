@@ -170,10 +170,17 @@ engine_libengine_la_SOURCES = \
 	engine/policy/bypass.h \
 	engine/policy/heat.cc \
 	engine/policy/heat.h \
+	engine/policy/miss_curve.cc \
+	engine/policy/miss_curve.h \
 	engine/policy/readahead.cc \
 	engine/policy/readahead.h \
+	engine/policy/recency_list.cc \
+	engine/policy/recency_list.h \
+	engine/policy/sector_sample.h \
 	engine/policy/sequential.cc \
 	engine/policy/sequential.h \
+	engine/policy/size_forecast.cc \
+	engine/policy/size_forecast.h \
 	engine/policy/write_window.cc \
 	engine/policy/write_window.h \
 	engine/policy/writeback_rate.cc \
@@ -195,6 +202,8 @@ engine_libengine_la_SOURCES = \
 	engine/set/volume_roster.h \
 	engine/store/assembly.cc \
 	engine/store/assembly.h \
+	engine/store/cache_room.cc \
+	engine/store/cache_room.h \
 	engine/store/disowned_notes.cc \
 	engine/store/disowned_notes.h \
 	engine/store/formatter.cc \

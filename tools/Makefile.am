@@ -8,6 +8,8 @@ tools_bcachectl_SOURCES = \
 	tools/console.cc \
 	tools/console.h \
 	tools/control.cc \
+	tools/curve_view.cc \
+	tools/curve_view.h \
 	tools/devices.cc \
 	tools/format.cc \
 	tools/invocation.h \

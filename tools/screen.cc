@@ -1,8 +1,12 @@
 #include "tools/screen.h"
 
+#include <langinfo.h>
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
+
+#include <array>
+#include <cmath>
 
 #include "tools/console.h"
 
@@ -13,12 +17,12 @@ namespace {
 constexpr std::string_view kEnterScreen = "\033[?1049h\033[?25l\033[?7l";
 constexpr std::string_view kLeaveScreen = "\033[?7h\033[?25h\033[?1049l";
 
-size_t screen_rows() {
+}  // namespace
+
+size_t Screen::rows() {
   winsize size{};
   return ioctl(STDOUT_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_row != 0 ? size.ws_row : 24;
 }
-
-}  // namespace
 
 Screen::Screen() {
   if (termios modes{}; tcgetattr(STDIN_FILENO, &modes) == 0) {
@@ -38,7 +42,7 @@ Screen::~Screen() {
 
 Status Screen::show(std::string_view text) {
   std::string out = "\033[H";
-  for (size_t row = 0; row < screen_rows() && !text.empty(); ++row) {
+  for (size_t row = 0; row < rows() && !text.empty(); ++row) {
     const std::string_view line = text.substr(0, text.find('\n'));
     out.append(row == 0 ? "" : "\n").append(line).append("\033[K");
     text.remove_prefix(std::min(line.size() + 1, text.size()));
@@ -53,6 +57,13 @@ std::optional<char> Screen::read_key(Duration patience) const {
   constexpr char kEndOfInput = '\004';
   char key = 0;
   return read(STDIN_FILENO, &key, 1) == 1 ? key : kEndOfInput;
+}
+
+std::string_view bar_of_height(double share) {
+  constexpr std::array kBlocks = {" ", "▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"};
+  constexpr std::array kLetters = {" ", "_", ".", ":", "-", "=", "+", "*", "#"};
+  const auto height = static_cast<size_t>(std::ceil(share * (kBlocks.size() - 1)));
+  return (std::string_view(nl_langinfo(CODESET)) == "UTF-8" ? kBlocks : kLetters).at(height);
 }
 
 }  // namespace bcache

@@ -18,6 +18,7 @@ class Screen {
   Screen& operator=(const Screen&) = delete;
   ~Screen();
 
+  static size_t rows();
   // Replaces what is shown. What does not fit is cut off.
   static Status show(std::string_view text);
   // Waits for at most `patience`. A signal ends the wait.
@@ -26,5 +27,8 @@ class Screen {
  private:
   std::optional<termios> keyboard_;  // As it was, if standard input is a terminal too.
 };
+
+// One character: a bar that fills `share` of its height, from 0 to 1.
+std::string_view bar_of_height(double share);
 
 }  // namespace bcache

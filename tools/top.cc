@@ -1,19 +1,20 @@
-// A live view: the status summary over graphs of recent rates. In a pipe, a line for each interval.
+// A live view: the status summary, graphs of recent rates, and the hit ratio by cache size. In a
+// pipe, a line for each interval.
 #include <fmt/core.h>
-#include <langinfo.h>
 #include <unistd.h>
 
 #include <charconv>
 #include <clocale>
-#include <cmath>
 #include <deque>
 #include <map>
 #include <thread>
 
 #include "engine/base/text.h"
 #include "engine/control/client.h"
+#include "engine/control/statistics_table.h"
 #include "engine/control/values.h"
 #include "tools/console.h"
+#include "tools/curve_view.h"
 #include "tools/screen.h"
 #include "tools/target.h"
 
@@ -44,6 +45,7 @@ constexpr std::array<Graph, 10> kGraphs = {{
 constexpr const char* kMisses = "cache_misses";
 constexpr std::string_view kQuitKeys = "qQ\004";
 constexpr size_t kLongestGraph = 1000;
+constexpr size_t kRowsForGaps = 7;
 constexpr Duration kKeyTick = std::chrono::milliseconds(100);
 
 struct TopSample {
@@ -62,18 +64,45 @@ Result<std::string> query(const Invocation& invocation, const std::string& comma
                      [](ByteCount, ByteCount) { return !was_interrupted(); });
 }
 
-Result<TopSample> take_sample(const Invocation& invocation) {
-  std::vector<std::string> names = {kMisses};
-  for (const Graph& graph : kGraphs) names.emplace_back(graph.statistic);
+// Of two or more statistics. Those that are not known are left out.
+Result<std::map<std::string, double>> query_numbers(const Invocation& invocation,
+                                                    const std::vector<std::string>& names) {
   const auto answer = query(invocation, "get", names);
   TRY(answer);
-  TopSample sample{tool_runtime().now(), {}};
+  std::map<std::string, double> values;
   size_t at = 0;
   for (const std::string& name : names) {
     at = answer->find('=', at) + 1;
-    std::from_chars(answer->data() + at, answer->data() + answer->size(), sample.values[name]);
+    double value = 0;
+    const auto parsed =
+        std::from_chars(answer->data() + at, answer->data() + answer->size(), value);
+    if (parsed.ec == std::errc()) values[name] = value;
   }
-  return sample;
+  return values;
+}
+
+Result<TopSample> take_sample(const Invocation& invocation) {
+  std::vector<std::string> names = {kMisses};
+  for (const Graph& graph : kGraphs) names.emplace_back(graph.statistic);
+  auto values = query_numbers(invocation, names);
+  TRY(values);
+  for (const std::string& name : names) values->try_emplace(name, 0);
+  return TopSample{tool_runtime().now(), std::move(*values)};
+}
+
+// Empty if there is none to draw, as with a server of an earlier release.
+CurveView fetch_curve(const Invocation& invocation) {
+  std::vector<std::string> names = {"cache_size"};
+  for (size_t point = 0; point < kCurveSizes.size(); ++point)
+    names.push_back(predicted_hits_name(point));
+  auto values = query_numbers(invocation, names);
+  if (!values) return {};
+  CurveView curve{.present_size = ByteCount(static_cast<uint64_t>((*values)["cache_size"]))};
+  for (size_t point = 0; point < kCurveSizes.size(); ++point) {
+    const auto percent = values->find(predicted_hits_name(point));
+    if (percent != values->end()) curve.hits[point] = percent->second / 100;
+  }
+  return curve;
 }
 
 std::optional<double> point_of(const Graph& graph, const TopSample& before, const TopSample& now) {
@@ -96,13 +125,6 @@ std::string figure(const Graph& graph, std::optional<double> point) {
   if (graph.plot == Plot::kRequestRate) return fmt::format("{:.0f}/s", *point);
   return human_size(ByteCount(static_cast<uint64_t>(*point))) +
          (graph.plot == Plot::kByteRate ? "/s" : "");
-}
-
-std::string_view bar_of_height(double share) {
-  constexpr std::array kBlocks = {" ", "▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"};
-  constexpr std::array kLetters = {" ", "_", ".", ":", "-", "=", "+", "*", "#"};
-  const auto height = static_cast<size_t>(std::ceil(share * (kBlocks.size() - 1)));
-  return (std::string_view(nl_langinfo(CODESET)) == "UTF-8" ? kBlocks : kLetters).at(height);
 }
 
 // The newest point is on the right, and each graph is scaled to its own peak.
@@ -180,10 +202,19 @@ class Top {
     TRY(summary);
     // The list of volumes follows a blank line, and may be longer than the screen.
     const size_t list = std::min(summary->find("\n\n"), summary->size() - 1) + 1;
-    return Screen::show(fmt::format(
-        "bcachectl top: {}, every {} (q quits)\n\n{}\n{}{}", printable(invocation_.cache),
-        print_duration(invocation_.interval), summary->substr(0, list),
-        draw_graphs(history_, invocation_.interval), summary->substr(list)));
+    const std::string title =
+        fmt::format("bcachectl top: {}, every {} (q quits)\n", printable(invocation_.cache),
+                    print_duration(invocation_.interval));
+    const std::string body =
+        summary->substr(0, list) + "\n" + draw_graphs(history_, invocation_.interval);
+    const auto used = static_cast<size_t>(std::ranges::count(body, '\n')) + 1;
+    const size_t spare = std::max(Screen::rows(), used) - used;
+    // Blank lines are the first to go.
+    const std::string gap = spare >= kRowsForGaps ? "\n" : "";
+    const std::string curve =
+        fetch_curve(invocation_).draw(terminal_columns(STDOUT_FILENO), spare - 2 * gap.size());
+    if (curve.empty()) return Screen::show(title + "\n" + body + summary->substr(list));
+    return Screen::show(title + gap + body + gap + curve + summary->substr(list));
   }
 
   static Status print_line(const std::function<std::string(size_t row)>& cell) {

@@ -34,6 +34,7 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     total.outage = std::max(total.outage, volume.outage);
     if (total.warning.empty()) total.warning = volume.warning;
     add_counts(total.counters, volume.counters);
+    total.reuse.add(volume.reuse);
   }
   return total;
 }
@@ -49,6 +50,7 @@ DeviceReport sum_devices(const CacheReport& report) {
 
 void read_volume(VolumeReadings& into, VolumeReport volume, const RecentCounts& recent) {
   read_table(into.now, volume_statistics(), volume);
+  read_table(into.now, forecast_statistics(), forecast_sizes(volume.reuse));
   for (size_t window = 0; window < recent.size(); ++window) {
     volume.counters = recent[window];
     for (const auto& statistic : volume_statistics()) {
@@ -176,6 +178,7 @@ CacheReadings take_readings(const CacheReport& report, const ServerReport& serve
   VolumeReport total = sum_volumes(report, mode);
   total.outage = std::max(total.outage, server.outage);
   read_volume(readings.total, total, recent_total);
+  read_table(readings.forecast, forecast_statistics(), forecast_sizes(total.reuse));
   read_table(readings.total.now, device_statistics(), sum_devices(report));
   for (const Reading& reading : readings.cache.all) readings.total.now.all.push_back(reading);
 

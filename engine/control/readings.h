@@ -54,6 +54,7 @@ struct DistributionReading {
 struct CacheReadings {
   Readings cache;        // What is true of the cache and its server alone.
   VolumeReadings total;  // The sums over volumes and over devices, and `cache` again.
+  Readings forecast;     // That of all volumes together. `total` has it too.
   std::vector<VolumeReadings> volumes;
   std::vector<Readings> devices;
   std::vector<DistributionReading> distributions;

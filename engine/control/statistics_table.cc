@@ -1,6 +1,7 @@
 #include "engine/control/statistics_table.h"
 
 #include <cmath>
+#include <deque>
 
 #include "engine/control/settings_table.h"
 
@@ -40,6 +41,32 @@ StatisticValue seconds_to_clean(const VolumeReport& volume) {
   if (!volume.writeback_throughput) return {};
   return std::ceil(static_cast<double>(volume.dirty.value) /
                    static_cast<double>(volume.writeback_throughput.value));
+}
+
+// The smaller device of a mirror limits it.
+uint64_t cache_size(const CacheReport& cache) {
+  if (cache.devices.empty()) return 0;
+  return cache.geometry.bucket_size.value *
+         std::ranges::min(cache.devices, {}, &DeviceReport::buckets).buckets;
+}
+
+StatisticValue larger_cache_helps(const SizeForecast& forecast) {
+  using enum SizeForecast::Verdict;
+  if (forecast.verdict == kTooFewReads) return {};
+  return forecast.verdict == kLargerHelps || forecast.verdict == kLargerHelpsStreams;
+}
+
+// A family, with a member for each point of the curve.
+void add_curve(std::vector<StatisticOf<SizeForecast>>& table, std::string (*name_of)(size_t),
+               std::string_view help, HitCurve SizeForecast::*curve) {
+  static std::deque<std::string> names;
+  for (size_t point = 0; point < kCurveSizes.size(); ++point) {
+    table.push_back(
+        {{names.emplace_back(name_of(point)), kPercent, help}, [=](const SizeForecast& forecast) {
+           const std::optional<double> share = (forecast.*curve)[point];
+           return share ? std::round(*share * 1e3) / 10 : StatisticValue();
+         }});
+  }
 }
 
 }  // namespace
@@ -85,6 +112,7 @@ std::span<const StatisticOf<CacheReport>> cache_statistics() {
        [](R r) { return r.geometry.node_size.value; }},
       {{"journal_size", kBytes, "The size of the journal."},
        [](R r) { return r.geometry.journal_size.value; }},
+      {{"cache_size", kBytes, "The size of the cache, with its journal."}, cache_size},
       {{"capacity", kBytes, "The room for data and the index."},
        [](R r) { return r.geometry.bucket_size.value * r.buckets.total(); }},
       {{"cached_data", kBytes, "Live data in the cache, clean and dirty."},
@@ -253,6 +281,36 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
                        sum_of(kBackingReadBytes, kBackingWriteBytes)(r));
        }},
   };
+  return table;
+}
+
+std::string predicted_hits_name(size_t point) {
+  return "predicted_hits_by_size_percent." + std::to_string(kCurveSizes.at(point));
+}
+
+std::string predicted_data_name(size_t point) {
+  return "predicted_data_by_size_percent." + std::to_string(kCurveSizes.at(point));
+}
+
+std::span<const StatisticOf<SizeForecast>> forecast_statistics() {
+  static const auto table = [] {
+    std::vector<StatisticOf<SizeForecast>> rows = {
+        {{"larger_cache_helps", kFlag, "Whether a cache up to four times as large would hit more."},
+         larger_cache_helps},
+        {{"size_verdict", kText, "The same, with the reason."},
+         [](const SizeForecast& r) {
+           return word_for(r.verdict,
+                           {"unknown", "more hits", "more streams", "not full", "no gain"});
+         }},
+    };
+    add_curve(rows, predicted_hits_name,
+              "The recent hit ratio, had the cache been of another size.", &SizeForecast::requests);
+    add_curve(
+        rows, predicted_data_name,
+        "The share of data, streams included, that a cache of another size would have served.",
+        &SizeForecast::bytes);
+    return rows;
+  }();
   return table;
 }
 

@@ -30,6 +30,13 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics();
 std::span<const StatisticOf<DeviceReport>> device_properties();
 std::span<const StatisticOf<DeviceReport>> device_statistics();
 
+// Of a volume, or of all together. Unlike the others, the total cannot be worked out from the
+// parts.
+std::span<const StatisticOf<SizeForecast>> forecast_statistics();
+// The names of a point of the curve, by requests and by bytes. `point` indexes kCurveSizes.
+std::string predicted_hits_name(size_t point);
+std::string predicted_data_name(size_t point);
+
 // A thin volume's data is all dirty, but no backing waits for it.
 inline ByteCount owed_to_backing(const VolumeReport& volume) {
   return volume.thin ? 0_B : volume.dirty;

@@ -39,12 +39,12 @@ std::string_view unit_suffix(Measure measure) {
   }
 }
 
-std::string metric_name(const Statistic& statistic) {
+std::string metric_name(const Statistic& statistic, std::string_view prefix = "") {
   std::string_view stem = statistic.name.substr(0, statistic.name.find('.'));
   for (const std::string_view unit : {"_bytes", "_percent", "_ratio"}) {
     if (stem.ends_with(unit)) stem.remove_suffix(unit.size());
   }
-  return fmt::format("bcache_{}{}{}", stem, unit_suffix(statistic.measure),
+  return fmt::format("bcache_{}{}{}{}", prefix, stem, unit_suffix(statistic.measure),
                      only_rises(statistic.measure) ? "_total" : "");
 }
 
@@ -76,6 +76,13 @@ class MetricWriter {
       const Statistic& statistic = *columns[i].statistic;
       if (statistic.measure == Measure::kText) continue;
       for (const MetricSource& source : sources) write(source.labels, source.readings->all[i]);
+    }
+  }
+
+  // Totals that no query could make. They have names of their own, so that sums leave them out.
+  void write_overall(const std::string& labels, const Readings& totals) {
+    for (const Reading& reading : totals.all) {
+      if (reading.statistic->measure != Measure::kText) write(labels, reading, "overall_");
     }
   }
 
@@ -119,10 +126,10 @@ class MetricWriter {
     return labels;
   }
 
-  void write(const std::string& labels, const Reading& reading) {
+  void write(const std::string& labels, const Reading& reading, std::string_view prefix = "") {
     if (reading.value == StatisticValue()) return;
     const Statistic& statistic = *reading.statistic;
-    const std::string name = metric_name(statistic);
+    const std::string name = metric_name(statistic, prefix);
     introduce(name, only_rises(statistic.measure) ? "counter" : "gauge", statistic.help);
     std::string value = reading.exact();
     if (statistic.measure == Measure::kFlag) value = std::get<bool>(reading.value) ? "1" : "0";
@@ -162,6 +169,7 @@ std::string status_prometheus(const CacheReadings& readings) {
   MetricWriter writer;
   writer.write("cache", {MetricSource{cache, &readings.cache}});
   writer.write("volume", volumes);
+  writer.write_overall(cache, readings.forecast);
   writer.write("device", devices);
   writer.write(cache, readings.priority_quantiles);
   for (const DistributionReading& distribution : readings.distributions) {

@@ -1,6 +1,8 @@
 // The forms of status that are for people.
 #include <fmt/core.h>
 
+#include <cmath>
+
 #include "engine/base/text.h"
 #include "engine/control/status.h"
 #include "engine/io/backing.h"
@@ -93,6 +95,52 @@ std::string hit_line(const VolumeReadings& total) {
   if (const Readings& lately = total.recent.front(); lookups(lately) != 0) {
     line += fmt::format("; {} in the last five minutes", lately.human("cache_hit_ratio"));
   }
+  return line;
+}
+
+std::string size_line(const Readings& total) {
+  if (!total.flag("running"))
+    return "only a running server can tell whether a larger cache would help";
+  const std::string verdict = total.text("size_verdict");
+  if (verdict == "unknown") return "too few reads so far to tell whether a larger cache would help";
+
+  constexpr size_t kHalf = kPresentSize - 2;
+  constexpr size_t kTwice = kPresentSize + 2;
+  constexpr size_t kFourTimes = kPresentSize + 4;
+  const auto size = [&](size_t point) {
+    const ByteCount present(static_cast<uint64_t>(total.number("cache_size")));
+    return human_size(present * kCurveSizes[point] / 100);
+  };
+  const auto is_known = [&](size_t point) {
+    return total[predicted_hits_name(point)].value != StatisticValue();
+  };
+  const auto hits = [&](size_t point) { return total.number(predicted_hits_name(point)); };
+  const auto ratio_at = [&](size_t point) {
+    return fmt::format("at {} the hit ratio would be {:.0f}%", size(point), hits(point));
+  };
+  const auto also_at = [&](size_t point) {
+    return fmt::format(", at {} {:.0f}%", size(point), hits(point));
+  };
+
+  if (verdict == "more streams") {
+    const auto data = [&](size_t point) { return total.number(predicted_data_name(point)); };
+    return fmt::format(
+        "{} could serve {:.0f}% of the data read, and {} {:.0f}%, against {:.0f}% now",
+        size(kTwice), data(kTwice), size(kFourTimes), data(kFourTimes), data(kPresentSize));
+  }
+  std::string line;
+  if (verdict == "more hits") {
+    line = (is_known(kHalf) ? ratio_at(kHalf) + also_at(kTwice) : ratio_at(kTwice)) +
+           also_at(kFourTimes);
+  } else {
+    line = verdict == "not full" ? "a larger cache would not help: this one has not filled"
+                                 : "a larger cache would not help";
+    if (!is_known(kHalf)) return line;
+    line += "; " + ratio_at(kHalf);
+  }
+  // The line on hits covers all reads, and these figures only the recent ones.
+  if (std::abs(hits(kPresentSize) - total.number("cache_hit_ratio")) >= 2)
+    line += fmt::format(" (lately {:.0f}%)", hits(kPresentSize));
   return line;
 }
 
@@ -190,6 +238,7 @@ std::string status_summary(const CacheReadings& readings) {
   }
   out += headed("Errors", error_line(total));
   out += headed("Cache", space_line(total));
+  if (!total.flag("retired")) out += headed("Size", size_line(total));
   out += headed("Label", total.human("label"));
   out += headed("Server", server_line(total));
   if (readings.volumes.size() > 1) out += "\n" + status_volumes(readings);

@@ -221,6 +221,7 @@ void CacheSet::clear_statistics() {
   store.env.statistics.counters.clear();
   for (Histogram& histogram : store.env.statistics.histograms.items) histogram.clear();
   for (size_t device = 0; device < kMaxDevices; ++device) store.devices.counters(device).clear();
+  store.curve.clear();
   catalog_->clear_statistics();
 }
 

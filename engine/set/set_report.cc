@@ -75,13 +75,19 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
   report.journal_entries = store.journal.enabled(lock) ? store.journal.entries(lock) : 0;
   report.journal_used = store.journal.used(lock);
   std::map<std::string, VolumeReport> volumes;
-  store.volumes.for_each(
-      lock, [&](const VolumeRecord& record) { volumes[record.name] = report_record(record); });
+  std::map<uint16_t, std::string> names;
+  store.volumes.for_each(lock, [&](const VolumeRecord& record) {
+    volumes[record.name] = report_record(record);
+    names[record.id.value] = record.name;
+  });
   lock.unlock();
 
   for (auto& [name, volume] : volumes) catalog.describe(volume);
   for (const std::string& name : roster.names())
     roster.visit(name, [&](const Volume& volume) { volumes[name] = volume.report(); });
+  for (const auto& [id, profile] : store.curve.profiles()) {
+    if (names.contains(id)) volumes[names[id]].reuse = profile;
+  }
   for (auto& [name, volume] : volumes) report.volumes.push_back(std::move(volume));
   return report;
 }

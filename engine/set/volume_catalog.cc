@@ -50,6 +50,8 @@ void VolumeCatalog::drop(const VolumeRecord& record) {
     store_.volumes.erase(lock, record.id, true);
     store_.unflushed.forget(lock, record.id);
   }
+  store_.curve.forget(record.id.span());
+  store_.curve.clear(record.id.value);
   forget_session(record.name);
 }
 

@@ -10,6 +10,7 @@
 #include "engine/base/uuid.h"
 #include "engine/buckets/census.h"
 #include "engine/format/geometry.h"
+#include "engine/policy/size_forecast.h"
 
 namespace bcache {
 
@@ -38,6 +39,7 @@ struct VolumeReport {
   ByteCount readahead;             // The current size of a speculative fetch.
   Duration backing_latency{};
   Counters<VolumeCounter>::Snapshot counters;
+  ReuseProfile reuse;
 };
 
 enum class DeviceState { kActive, kMissing, kRebuilding };

@@ -1,5 +1,7 @@
 #include "engine/store/store.h"
 
+#include "engine/store/cache_room.h"
+
 namespace bcache {
 namespace {
 
@@ -35,6 +37,7 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
       mover(env, map, reader, volumes),
       collector(env, devices, buckets, allocator, writer, nodes, tree, volumes, blind, map,
                 checkpointer, mover, heat),
+      curve([this] { return survey_room(*this); }),
       is_mirror(superblock.is_mirror()) {
   allocator.set_helpers([this] { collector.worker().wake(); },
                         [this](const Lock& lock) { writer.close_all(lock); });

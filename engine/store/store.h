@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/gc/collector.h"
+#include "engine/policy/miss_curve.h"
 
 namespace bcache {
 
@@ -47,6 +48,7 @@ struct Store {
   Checkpointer checkpointer;
   Mover mover;
   Collector collector;
+  MissCurve curve;
   std::atomic<bool> is_mirror;
 };
 

@@ -39,6 +39,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       link_(std::move(bond.link)),
       session_(session),
       counters_(session.counters),
+      curve_account_(store.curve.account(id_.value)),
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
                [this] { return flags_.raise_during_flush(); }),
       sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance)),
@@ -73,6 +74,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
 std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run& run,
                                                    bool is_write) {
   const Settings& settings = store_.env.settings;
+  if (thin_) return std::nullopt;
   if (store_.devices.failed()) return VolumeCounter::kBypassedFailed;
   const Mode mode = this->mode();
   if (mode == Mode::kNone) return VolumeCounter::kBypassedMode;
@@ -103,7 +105,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
 
   const SectorRange range = link_->sectors_covering(bytes);
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
-  const auto bypass = thin_ ? std::nullopt : bypass_reason(range, run, false);
+  const auto bypass = bypass_reason(range, run, false);
   const ReadPlan plan{
       .fills = !thin_ && !bypass, .is_clients = true, .client = client.id, .run = run};
   if (plan.fills) store_.heat.record(range, run.length > bytes.length());
@@ -117,11 +119,16 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
 
   const ByteCount missed = thin_ ? 0_B : std::min(to_bytes(*fetched), bytes.length());
   counters_.add(VolumeCounter::kHitBytes, bytes.length() - missed);
+  using enum MissCurve::ReadKind;
   if (bypass) {
     counters_.add(*bypass, bytes.length());
     counters_.add(missed ? VolumeCounter::kBypassMisses : VolumeCounter::kBypassHits);
+    if (*bypass == VolumeCounter::kBypassedSequential)
+      store_.curve.record_read(curve_account_, range, kStreamed, *fetched);
   } else {
     counters_.add(missed ? VolumeCounter::kMisses : VolumeCounter::kHits);
+    store_.curve.record_read(curve_account_, range, thin_ ? kThin : kCached,
+                             thin_ ? Sector() : *fetched);
   }
   return {};
 }
@@ -198,8 +205,13 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
     copy_bytes(slice(Bytes(bounce), sectors, bytes), data);
     data = bounce;
   }
-  return write_path_.apply({.range = range, .data = data, .client = client},
-                           route_write(range, run, bytes.length()));
+  const Route route = route_write(range, run, bytes.length());
+  Result<bool> absorbed =
+      write_path_.apply({.range = range, .data = data, .client = client}, route);
+  const bool is_cached =
+      route == Route::kAbsorb || route == Route::kThrough || (absorbed && *absorbed);
+  if (!thin_) is_cached ? store_.curve.record_fill(range) : store_.curve.forget(range);
+  return absorbed;
 }
 
 Status Volume::zero(ByteRange bytes, ZeroFlags flags, bool fua) {
@@ -221,6 +233,7 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
   }
   if (!range.empty()) {
     const RangeLocks::Claim claim = writes_.lock(range);
+    store_.curve.forget(range);
     const Mode mode = this->mode();
     // A thin volume reads as zero wherever it has no keys.
     const Route route = thin_                         ? Route::kAround
@@ -248,6 +261,7 @@ Status Volume::trim(ByteRange bytes, bool fua) {
   if (range.empty()) return {};
   return change(bytes, fua, [&] {
     const RangeLocks::Claim claim = writes_.lock(range);
+    store_.curve.forget(range);
     const bool absorbs = !thin_ && mode() == Mode::kWriteback;
     return write_path_.apply({Change::Kind::kTrim, range},
                              absorbs ? Route::kAroundOrAbsorb : Route::kAround);

@@ -85,6 +85,7 @@ class Volume {
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;
   Counters<VolumeCounter>& counters_;
+  MissCurve::Account& curve_account_;
 
   Gate administration_;
   RangeLocks writes_;  // Clients' writes hold it, and fills watch it.
