@@ -41,12 +41,12 @@ void MissCurve::record_read(Account& account, SectorRange range, ReadKind kind, 
   const auto use = is_streamed ? RecencyList::Use::kStreamed : RecencyList::Use::kCached;
   const Touched touched = touch(lock, {first, range.end}, use);
   if (!touched.amount) return;
+  const size_t bin = bin_of(lock, touched, !missed);
   const double length = real(range.length());
-  add_sample(account.bytes_, touched.farthest_bin, real(touched.amount), real(missed) / length);
+  add_sample(account.bytes_, bin, real(touched.amount), real(missed) / length);
   if (is_streamed) return;
   // A long read is more likely to be sampled, and so stands for fewer reads.
-  add_sample(account.requests_, touched.farthest_bin, real(touched.amount) / length,
-             missed ? 1 : 0);
+  add_sample(account.requests_, bin, real(touched.amount) / length, missed ? 1 : 0);
   age(lock, to_bytes(touched.amount));
 }
 
@@ -85,7 +85,7 @@ void MissCurve::adopt(const Lock& lock, const CacheRoom& room) {
     // How reads fared at the old size says little of the new one.
     for (auto& [volume, account] : accounts_) reset(lock, account);
   } else {
-    has_filled |= room_.has_filled;
+    has_filled |= room_.has_filled || room.evictions > room_.evictions;
   }
   room_ = room;
   room_.has_filled = has_filled;
@@ -94,8 +94,6 @@ void MissCurve::adopt(const Lock& lock, const CacheRoom& room) {
 MissCurve::Touched MissCurve::touch(const Lock& lock, SectorRange range, RecencyList::Use use) {
   Touched touched;
   if (!room_.capacity) return touched;
-  bool is_new = false;
-  Sector farthest;
   for (Sector sector = sample().first_in(range); sector != range.end;
        sector = sample().next(sector, range.end)) {
     if (list_.is_full()) {
@@ -103,17 +101,23 @@ MissCurve::Touched MissCurve::touch(const Lock& lock, SectorRange range, Recency
       if (!sample().contains(sector)) continue;
     }
     const std::optional<uint32_t> ahead = list_.touch(sector, use);
-    is_new |= !ahead;
-    farthest = std::max(farthest, sample().stride() * (ahead.value_or(0) + 1));
+    touched.has_new |= !ahead;
+    touched.farthest = std::max(touched.farthest, sample().stride() * (ahead.value_or(0) + 1));
     touched.amount += sample().stride();
     --touches_until_survey_;
   }
-  const double capacity = real(room_.capacity);
-  cachefuls_seen_ += real(touched.amount) / capacity;
-  touched.farthest_bin =
-      is_new ? ReuseTally::kFarBin
-             : ReuseTally::bin_of((real(farthest) + real(room_.reserved)) / capacity);
+  cachefuls_seen_ += real(touched.amount) / real(room_.capacity);
   return touched;
+}
+
+size_t MissCurve::bin_of(const Lock& /*lock*/, const Touched& touched, bool hit) const {
+  const auto distance = [&](Sector ahead) {
+    return (real(ahead) + real(room_.reserved)) / real(room_.capacity);
+  };
+  if (!touched.has_new) return ReuseTally::bin_of(distance(touched.farthest));
+  // Data that is new to the list but hits was cached before all the rest, if that leaves it room.
+  const double behind_all = distance(sample().stride() * list_.length());
+  return hit && behind_all < 1 ? ReuseTally::bin_of(behind_all) : ReuseTally::kFarBin;
 }
 
 void MissCurve::make_room(const Lock& /*lock*/) {

@@ -19,7 +19,7 @@ namespace bcache {
 // Thread-safe. A request that has no sampled sector takes no lock.
 class MissCurve {
  public:
-  // A tally halves each time that the cache's size has been read this often.
+  // The tallies halve each time that this many cachefuls have been read.
   static constexpr double kHalfLife = 16;
 
   enum class ReadKind {
@@ -39,14 +39,14 @@ class MissCurve {
     ReuseTally bytes_;
   };
 
-  // `survey` is called now and then, under no lock of ours, by any of the methods below that must
-  // be called under no Mutex.
+  // `survey` is called now and then, and may take locks.
   explicit MissCurve(std::function<CacheRoom()> survey) : survey_(std::move(survey)) {}
 
   // It lasts as long as this object does.
   Account& account(uint16_t volume);
 
-  // These three are called under no Mutex. `missed` is what had to come from the backing.
+  // These three may call `survey`, so no Mutex may be held. `missed` is what had to come from the
+  // backing.
   void record_read(Account& account, SectorRange range, ReadKind kind, Sector missed);
   // For data that enters the cache unread: written, or fetched ahead.
   void record_fill(SectorRange range);
@@ -63,14 +63,16 @@ class MissCurve {
  private:
   // The sampled sectors of a request.
   struct Touched {
-    Sector amount;  // What they stand for.
-    size_t farthest_bin = 0;
+    Sector amount;    // What they stand for.
+    Sector farthest;  // Of those that were in the list.
+    bool has_new = false;
   };
 
   SectorSample sample() const { return SectorSample(level_.load(std::memory_order_relaxed)); }
   Lock lock_for_sampling();
   void adopt(const Lock& lock, const CacheRoom& room);
   Touched touch(const Lock& lock, SectorRange range, RecencyList::Use use);
+  size_t bin_of(const Lock& lock, const Touched& touched, bool hit) const;
   void make_room(const Lock& lock);
   void settle(const Lock& lock, Account& account);
   void reset(const Lock& lock, Account& account);

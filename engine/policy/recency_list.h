@@ -28,6 +28,8 @@ class RecencyList {
   void forget(Sector sector);
   void forget_if(const std::function<bool(Sector sector)>& is_unwanted);
 
+  // Without the guests.
+  uint32_t length() const { return residents_.count_after(0); }
   bool is_full() const { return next_ == log_.size(); }
   // Forgets the sectors that have at least `depth` ahead of them, and returns how many remain.
   size_t cut_at(uint64_t depth);

@@ -13,20 +13,30 @@ constexpr size_t kPresentBin = ReuseTally::kFarBin - (kCurveSizes.size() - kPres
 constexpr double kLeastEvidence = 400;
 // Until this much has been used, much of what a warm cache holds has not been seen.
 constexpr double kCachefulsToKnowWarmCache = 2;
+// A share of the reads that is too small to go by.
+constexpr double kDoubt = 0.001;
 // Less is not worth a larger cache.
 constexpr double kLeastGain = 0.01;
 constexpr double kLeastGainInBytes = 0.05;
 
-// Where a bin has few reads, exact LRU is believed.
-Chances chances_of_missing(const ReuseTally& tally) {
-  const double doubt = tally.measured.all / 1000;
+// The chance of a miss in each bin under exact LRU, if it misses `far` of what it does not hold.
+Chances chances_by_lru(double far) {
   Chances chances{};
-  double by_lru = 1;
-  for (size_t bin = ReuseTally::kBins; bin-- > 0;) {
-    if (bin <= kPresentBin) by_lru = 0;
-    chances[bin] = (tally.sampled[bin].missed + doubt * by_lru) / (tally.sampled[bin].all + doubt);
-    if (bin == ReuseTally::kFarBin) by_lru = chances[bin];
-  }
+  std::fill(chances.begin() + kPresentBin + 1, chances.end(), far);
+  return chances;
+}
+
+// Where a bin has few reads, LRU is believed. But reads that miss though they would easily fit, as
+// a stream's do, would also miss if they were nearer still.
+Chances chances_as_measured(const ReuseTally& tally, const CacheRoom& room) {
+  const double doubt = tally.measured.all * kDoubt;
+  const auto chance_in = [&](size_t bin, double expected) {
+    return (tally.sampled[bin].missed + doubt * expected) / (tally.sampled[bin].all + doubt);
+  };
+  const size_t last_that_fits = room.has_filled ? kPresentBin - 1 : kPresentBin;
+  Chances chances = chances_by_lru(chance_in(ReuseTally::kFarBin, 1));
+  for (size_t bin = ReuseTally::kFarBin; bin-- > 0;)
+    chances[bin] = chance_in(bin, chances[bin < last_that_fits ? bin + 1 : bin]);
   return chances;
 }
 
@@ -39,29 +49,37 @@ double sampled_misses_at(size_t point, const ReuseTally& tally, const Chances& c
   return misses;
 }
 
+// Scaled to agree with the measured misses at the present size. In a smaller cache the scale is at
+// most 1, or a few unexplained misses would be multiplied without limit.
+double misses_at(size_t point, const ReuseTally& tally, const Chances& chances) {
+  const double measured = tally.measured.missed;
+  const double now = sampled_misses_at(kPresentSize, tally, chances);
+  const double then = sampled_misses_at(point, tally, chances);
+  if (point >= kPresentSize) return now > 0 ? measured * then / now : measured;
+  const double doubt = tally.measured.all * kDoubt;
+  return measured + (then - now) * std::min((measured + doubt) / (now + doubt), 1.0);
+}
+
 bool can_tell(const ReuseTally& tally, const ReuseProfile& profile) {
   if (tally.evidence < kLeastEvidence || tally.measured.all <= 0) return false;
   return !profile.started_warm || profile.cachefuls_seen >= kCachefulsToKnowWarmCache ||
          !profile.room.has_filled || tally.measured.missed < tally.measured.all * kLeastGain;
 }
 
-// The curve passes through the measured ratio. Above it the sample says what share of the misses
-// would remain, and below it how many more there would be.
 HitCurve curve_of(const ReuseTally& tally, const CacheRoom& room) {
-  const Chances chances = chances_of_missing(tally);
-  const double sampled = sampled_misses_at(kPresentSize, tally, chances);
-  const double missed = tally.measured.missed / tally.measured.all;
+  const Chances by_lru = chances_by_lru(1);
+  const Chances measured = chances_as_measured(tally, room);
+  const auto hits_at = [&](size_t point) {
+    const double misses = (misses_at(point, tally, by_lru) + misses_at(point, tally, measured)) / 2;
+    return std::clamp(1 - misses / tally.measured.all, 0.0, 1.0);
+  };
   HitCurve curve;
-  double hits = 1 - missed;
-  for (size_t point = kPresentSize; point < curve.size(); ++point) {
-    const double remaining = sampled > 0 ? sampled_misses_at(point, tally, chances) / sampled : 1;
-    curve[point] = hits = std::max(hits, 1 - missed * remaining);
-  }
-  hits = 1 - missed;
-  for (size_t point = kPresentSize; point-- > 0 && room.size_at(point) >= room.smallest;) {
-    const double more = (sampled_misses_at(point, tally, chances) - sampled) / tally.measured.all;
-    curve[point] = hits = std::clamp(1 - missed - more, 0.0, hits);
-  }
+  double hits = 0;
+  for (size_t point = kPresentSize; point < curve.size(); ++point)
+    curve[point] = hits = std::max(hits, hits_at(point));
+  hits = hits_at(kPresentSize);
+  for (size_t point = kPresentSize; point-- > 0 && room.size_at(point) >= room.smallest;)
+    curve[point] = hits = std::min(hits, hits_at(point));
   return curve;
 }
 
@@ -107,7 +125,7 @@ SizeForecast forecast_sizes(const ReuseProfile& profile) {
   if (gain_of(requests) >= kLeastGain) {
     forecast.verdict = kLargerHelps;
   } else if (gain_of(forecast.bytes) >= kLeastGainInBytes) {
-    forecast.verdict = kLargerHelpsStreams;
+    forecast.verdict = kLargerHelpsBytes;
   } else if (forecast.bytes[kPresentSize]) {
     forecast.verdict = profile.room.has_filled ? kLargerDoesNotHelp : kNotFull;
   }

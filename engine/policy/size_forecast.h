@@ -1,9 +1,11 @@
 // What the hit ratio would be in a cache of another size, from how reads fare in this one.
 //
 // A read's *distance* is how much other data was used since its own was last, as a share of the
-// cache. Under exact LRU a read misses just when that is above 1. This cache is not LRU, so the
-// chance of a miss at each distance is measured instead. In a cache twice as large every distance
-// is half as long, and each read is given the chance that was measured there.
+// cache. In a cache twice as large every distance is half as long, so all that is needed is the
+// chance of a miss at each distance. Exact LRU misses just when it is above 1, and this cache's own
+// chances can be measured. The first ignores what replacement and readahead do. The second makes
+// too little of a change of size, which also changes the pressure on the cache. The forecast is the
+// mean of the two, each scaled to pass through the measured ratio.
 #pragma once
 
 #include <array>
@@ -40,12 +42,13 @@ struct ReuseTally {
 
 // The cache that a tally was made in.
 struct CacheRoom {
-  ByteCount size;        // Of its device, or the smaller of two.
-  ByteCount capacity;    // For data.
-  ByteCount reserved;    // The part of that which thin volumes take.
-  ByteCount smallest;    // The least `size` that would work.
-  bool is_empty = true;  // Or nearly.
-  bool has_filled = false;
+  ByteCount size;           // Of its device, or the smaller of two.
+  ByteCount capacity;       // For data.
+  ByteCount reserved;       // The part of that which thin volumes take.
+  ByteCount smallest;       // The least `size` that would work.
+  bool is_empty = true;     // Or nearly.
+  bool has_filled = false;  // Or nearly, at this size.
+  uint64_t evictions = 0;
 
   ByteCount size_at(size_t point) const { return size * kCurveSizes[point] / 100; }
 };
@@ -70,7 +73,7 @@ struct SizeForecast {
   enum class Verdict {
     kTooFewReads,
     kLargerHelps,
-    kLargerHelpsStreams,  // Only the ratio by bytes would rise.
+    kLargerHelpsBytes,  // Only the ratio by bytes would rise.
     kNotFull,
     kLargerDoesNotHelp,
   };

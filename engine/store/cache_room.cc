@@ -4,7 +4,6 @@ namespace bcache {
 
 CacheRoom survey_room(Store& store) {
   const Geometry& geometry = store.env.geometry;
-  const bool has_evicted = store.env.statistics.counters.get(CacheCounter::kEvictedBuckets) != 0;
   const Lock lock(store.env.metadata);
   const BucketCensus census = store.census(lock);
   Sector thin;
@@ -22,7 +21,8 @@ CacheRoom survey_room(Store& store) {
           .reserved = reserved,
           .smallest = std::max(kMinimumCacheSize, size * percent_needed / 100),
           .is_empty = to_bytes(census.live) < capacity / 8,
-          .has_filled = has_evicted || !store.allocator.has_unused_space(lock)};
+          .has_filled = census.free <= census.total() / 8,
+          .evictions = store.env.statistics.counters.get(CacheCounter::kEvictedBuckets)};
 }
 
 }  // namespace bcache

@@ -1,4 +1,5 @@
-// The index's and the checksums' inner loops. Each case counts its operations as items.
+// The inner loops of the index, the checksums and the miss curve.  Each case counts its operations
+// as items.
 
 #include <benchmark/benchmark.h>
 
@@ -8,6 +9,7 @@
 
 #include "engine/base/checksum.h"
 #include "engine/index/leaf.h"
+#include "engine/policy/miss_curve.h"
 
 namespace bcache {
 namespace {
@@ -92,11 +94,29 @@ void checksum(benchmark::State& state, Sum (*function)(Sum, ConstBytes)) {
   state.SetBytesProcessed(state.iterations() * state.range(0));
 }
 
+// Reads at random over four times the cache, so that the sample is as large as it gets.
+void sample_read(benchmark::State& state) {
+  const ByteCount size = 1_MiB * static_cast<uint64_t>(state.range(0));
+  const Sector length = to_sectors(1_KiB * static_cast<uint64_t>(state.range(1)));
+  MissCurve curve([&] { return CacheRoom{.size = size, .capacity = size}; });
+  MissCurve::Account& account = curve.account(0);
+  const Sector span = to_sectors(size * 4);
+  curve.record_fill({Sector(0), span});
+  const uint64_t places = std::bit_floor(span / length);
+  std::mt19937_64 random(places);
+  while (state.KeepRunning()) {
+    curve.record_read(account, SectorRange::at(length * (random() & (places - 1)), length),
+                      MissCurve::ReadKind::kCached, Sector(0));
+  }
+  state.SetItemsProcessed(state.iterations());
+}
+
 BENCHMARK(search_set)->ArgName("keys")->Arg(256)->Arg(4096);
 BENCHMARK(look_up_in_leaf)->ArgName("keys")->Arg(4096);
 BENCHMARK(insert_in_leaf)->ArgName("keys")->Arg(256)->Arg(4096);
 BENCHMARK_CAPTURE(checksum, crc32c, crc32c)->ArgName("bytes")->Arg(512)->Arg(4096);
 BENCHMARK_CAPTURE(checksum, crc64, crc64)->ArgName("bytes")->Arg(4096)->Arg(65536);
+BENCHMARK(sample_read)->ArgNames({"cache_MiB", "KiB"})->ArgsProduct({{256, 65536}, {4, 1024}});
 
 }  // namespace
 }  // namespace bcache

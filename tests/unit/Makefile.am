@@ -12,6 +12,7 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/file_note_store_test.cc \
 	tests/unit/format_test.cc \
 	tests/unit/journal_test.cc \
+	tests/unit/miss_curve_test.cc \
 	tests/unit/page_index_test.cc \
 	tests/unit/policy_test.cc \
 	tests/unit/settings_table_test.cc \
