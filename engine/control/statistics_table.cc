@@ -53,7 +53,7 @@ uint64_t cache_size(const CacheReport& cache) {
 StatisticValue larger_cache_helps(const SizeForecast& forecast) {
   using enum SizeForecast::Verdict;
   if (forecast.verdict == kTooFewReads) return {};
-  return forecast.verdict == kLargerHelps || forecast.verdict == kLargerHelpsStreams;
+  return forecast.verdict == kLargerHelps || forecast.verdict == kLargerHelpsBytes;
 }
 
 // A family, with a member for each point of the curve.
@@ -299,8 +299,7 @@ std::span<const StatisticOf<SizeForecast>> forecast_statistics() {
          larger_cache_helps},
         {{"size_verdict", kText, "The same, with the reason."},
          [](const SizeForecast& r) {
-           return word_for(r.verdict,
-                           {"unknown", "more hits", "more streams", "not full", "no gain"});
+           return word_for(r.verdict, {"unknown", "more hits", "more data", "not full", "no gain"});
          }},
     };
     add_curve(rows, predicted_hits_name,

@@ -122,7 +122,7 @@ std::string size_line(const Readings& total) {
     return fmt::format(", at {} {:.0f}%", size(point), hits(point));
   };
 
-  if (verdict == "more streams") {
+  if (verdict == "more data") {
     const auto data = [&](size_t point) { return total.number(predicted_data_name(point)); };
     return fmt::format(
         "{} could serve {:.0f}% of the data read, and {} {:.0f}%, against {:.0f}% now",

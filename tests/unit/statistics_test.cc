@@ -17,7 +17,9 @@ VolumeReport volume_that_read(const std::string& name, uint64_t hits, uint64_t m
 }
 
 CacheReadings readings_of(const std::vector<VolumeReport>& volumes) {
-  const CacheReport report{.volumes = volumes, .devices = {DeviceReport{.path = "ssd"}}};
+  const CacheReport report{.geometry = {.bucket_size = 1_MiB},
+                           .volumes = volumes,
+                           .devices = {DeviceReport{.path = "ssd", .buckets = 128}}};
   return take_readings(report, {.running = true}, Mode::kWriteback, {});
 }
 
@@ -75,6 +77,48 @@ TEST(Statistics, MetricsAreInBaseUnitsWithFamiliesAsLabels) {
   EXPECT_TRUE(has_text(metrics, "bcache_cache_hit_ratio" + labels + "} 0.25\n"));
   EXPECT_TRUE(has_text(
       metrics, "bcache_bypassed_by_reason_bytes_total" + labels + ",reason=\"full\"} 4096\n"));
+}
+
+// In a full cache of 128 MiB: reads that hit nearby, and reads that missed at `distance`.
+VolumeReport volume_that_missed_at(const std::string& name, double distance) {
+  VolumeReport volume = volume_that_read(name, 6000, 4000);
+  ReuseTally tally{.measured = {10000, 4000}, .evidence = 1000};
+  tally.sampled[0] = {6000, 0};
+  tally.sampled[ReuseTally::bin_of(distance)] = {4000, 4000};
+  volume.reuse = {tally, tally, {.size = 128_MiB, .capacity = 128_MiB, .has_filled = true}};
+  return volume;
+}
+
+TEST(Statistics, TheSummarySaysWhetherALargerCacheWouldHelp) {
+  const auto summary = [](const VolumeReport& volume) {
+    return status_summary(readings_of({volume}));
+  };
+  EXPECT_TRUE(has_text(summary(volume_that_read("", 5, 5)), "Size:      too few reads"));
+  VolumeReport volume = volume_that_missed_at("", 3);
+  EXPECT_TRUE(has_text(
+      summary(volume),
+      "Size:      at 64 MiB the hit ratio would be 60%, at 256 MiB 60%, at 512 MiB 100%\n"));
+  volume.reuse.room.smallest = 100_MiB;
+  volume.counters[VolumeCounter::kHits] = 0;
+  EXPECT_TRUE(
+      has_text(summary(volume),
+               "Size:      at 256 MiB the hit ratio would be 60%, at 512 MiB 100% (lately 60%)\n"));
+  volume.reuse.requests = {};
+  EXPECT_TRUE(has_text(summary(volume), "and 512 MiB 100%, against 60% now\n"));
+  volume = volume_that_missed_at("", 5);
+  EXPECT_TRUE(has_text(summary(volume), "would not help; at 64 MiB the hit ratio would be 60%\n"));
+  volume.reuse.room.has_filled = false;
+  EXPECT_TRUE(has_text(summary(volume), "would not help: this one has not filled;"));
+}
+
+TEST(Statistics, MetricsHaveACurveForEachVolumeAndOneForAll) {
+  const std::string metrics = status_prometheus(readings_of(
+      {volume_that_missed_at("a", 3), volume_that_missed_at("b", 5), volume_that_read("c", 0, 0)}));
+  const std::string name = "predicted_hits_by_size_ratio{cache=\"" + Uuid().to_string() + "\",";
+  EXPECT_TRUE(has_text(metrics, name + R"(volume="a",size_percent="400"} 1)"));
+  EXPECT_TRUE(has_text(metrics, name + R"(volume="b",size_percent="400"} 0.6)"));
+  EXPECT_FALSE(has_text(metrics, name + R"(volume="c")"));
+  EXPECT_TRUE(has_text(metrics, "bcache_overall_" + name + R"(size_percent="400"} 0.8)"));
 }
 
 TEST(Statistics, QuantilesComeFromTheHistogram) {
