@@ -1,6 +1,7 @@
 """bcachectl status, show, get and top."""
 
 import os
+import random
 import re
 import threading
 
@@ -151,12 +152,17 @@ def test_top_in_a_pipe_prints_plain_lines(lab):
     assert [line.split()[-2:] for line in lines] == [["1", "MiB"]] * 3
 
 
+def tmux_of(lab):
+    def tmux(*arguments):
+        return run("tmux", "-u", "-f", os.devnull, "-S", lab.dir / "tmux", *arguments).stdout
+
+    return tmux
+
+
 @pytest.mark.parametrize("key", ["q", "C-c"])
 def test_top_draws_history_and_gives_the_terminal_back(lab, key):
     _, model = serve_dirty(lab)
-
-    def tmux(*arguments):
-        return run("tmux", "-u", "-f", os.devnull, "-S", lab.dir / "tmux", *arguments).stdout
+    tmux = tmux_of(lab)
 
     def shows(pattern):
         model.read(4 * KiB, 0)
@@ -173,3 +179,84 @@ def test_top_draws_history_and_gives_the_terminal_back(lab, key):
     tmux("send-keys", key)
     wait_for(lambda: shows("^restored 0$"), "top to exit")
     assert not shows("Backing:")
+
+
+def serve_for_sizing(lab, size, **settings):
+    return lab.serve(plugin=("pattern", "size=1G"), size=size, readahead=0, **settings)
+
+
+def read_at_random(handle, span, count):
+    chance = random.Random(1)
+    for _ in range(count):
+        handle.pread(32 * KiB, chance.randrange(0, span, 32 * KiB))
+
+
+def size_line(lab):
+    return re.search(r"^Size: +(.*)$", lab.ctl("status").stdout, re.M)[1]
+
+
+def test_the_forecast_for_other_sizes_comes_true(lab):
+    statuses = {}
+    for size in 16, 128, 64, 32:
+        lab.cache.unlink(missing_ok=True)
+        server = serve_for_sizing(lab, f"{size}M")
+        handle = server.connect()
+        read_at_random(handle, 96 * MiB, 8000)
+        handle.shutdown()
+        statuses[size] = lab.status()
+        line, metrics = size_line(lab), lab.ctl("status", "--prometheus").stdout
+        server.stop()
+
+    status = statuses[32]
+    curve = status["predicted_hits_by_size_percent"]
+    for size, other in statuses.items():
+        assert curve[str(size * 100 // 32)] == pytest.approx(other["cache_hit_ratio"], abs=5)
+    assert status["volumes"][0]["predicted_hits_by_size_percent"] == curve
+    assert (status["larger_cache_helps"], status["cache_size"]) == (True, 32 * MiB)
+    assert statuses[128]["larger_cache_helps"] is False
+    assert statuses[16]["predicted_hits_by_size_percent"]["50"] is None
+    assert line.startswith(f"at 16 MiB the hit ratio would be {curve['50']:.0f}%, "
+                           f"at 64 MiB {curve['200']:.0f}%, at 128 MiB {curve['400']:.0f}%")
+    run("promtool", "check", "metrics", input=metrics)
+    twice = re.findall(r'^bcache_\w*predicted_hits\w*{.*size_percent="200"} (.*)$', metrics, re.M)
+    assert list(map(float, twice)) == pytest.approx([curve["200"] / 100] * 2)
+
+
+def test_the_size_line_admits_what_it_cannot_tell(lab):
+    server = serve_for_sizing(lab, "32M")
+    handle = server.connect()
+    read_at_random(handle, 4 * MiB, 20)
+    assert size_line(lab).startswith("too few reads")
+    assert lab.status()["larger_cache_helps"] is None
+    for restart in ["clear-stats"], ["resize", "64M"]:
+        read_at_random(handle, 4 * MiB, 1000)
+        assert size_line(lab).startswith("a larger cache would not help: this one has not filled")
+        lab.ctl(*restart)
+        assert size_line(lab).startswith("too few reads")
+    server.kill()
+    assert size_line(lab).startswith("only a running server")
+    assert set(lab.status()["predicted_hits_by_size_percent"].values()) == {None}
+
+
+@pytest.mark.parametrize("mode, helps", [("writethrough", True), ("writearound", False)])
+def test_writes_count_towards_the_forecast_if_they_are_cached(lab, mode, helps):
+    lab.make_backing(48 * MiB)
+    handle = lab.serve(size="32M", mode=mode, sequential_cutoff=0, readahead=0).connect()
+    for offset in range(0, 48 * MiB, MiB):
+        handle.pwrite(b"w" * MiB, offset)
+    read_all(handle, 64 * KiB)
+    assert lab.status()["larger_cache_helps"] is helps
+
+
+@pytest.mark.parametrize("columns, rows, pattern", [
+    (80, 24, r"█{5} *\nWould hit( +\d+%){7}\nCache size +16M +23M +\[32M\] +45M +64M +91M +128M$"),
+    (50, 22, r"^Dirty .*\nWould hit( +\d+%){4}\nCache size +16M +\[32M\] +64M +128M$"),
+    (80, 21, r"^Size: +at 16 MiB(.*\n)+Dirty .*\n\Z"),
+])
+def test_top_draws_as_much_of_the_curve_as_fits(lab, columns, rows, pattern):
+    read_at_random(serve_for_sizing(lab, "32M").connect(), 96 * MiB, 6000)
+    tmux = tmux_of(lab)
+    tmux("new-session", "-d", "-x", columns, "-y", rows,
+         f"LC_ALL=C.UTF-8 {BCACHECTL} top {lab.cache} -d 50ms")
+    lab.cleanup.callback(tmux, "kill-server")
+    wait_for(lambda: re.search(pattern, tmux("capture-pane", "-p"), re.M), "the curve")
