@@ -48,6 +48,8 @@ engine_libengine_la_SOURCES = \
 	engine/base/worker.h \
 	engine/buckets/allocator.cc \
 	engine/buckets/allocator.h \
+	engine/buckets/appraiser.cc \
+	engine/buckets/appraiser.h \
 	engine/buckets/bucket_table.cc \
 	engine/buckets/bucket_table.h \
 	engine/buckets/census.h \
@@ -168,8 +170,8 @@ engine_libengine_la_SOURCES = \
 	engine/policy/backing_model.h \
 	engine/policy/bypass.cc \
 	engine/policy/bypass.h \
-	engine/policy/heat.cc \
-	engine/policy/heat.h \
+	engine/policy/history.cc \
+	engine/policy/history.h \
 	engine/policy/miss_curve.cc \
 	engine/policy/miss_curve.h \
 	engine/policy/readahead.cc \
@@ -181,6 +183,12 @@ engine_libengine_la_SOURCES = \
 	engine/policy/sequential.h \
 	engine/policy/size_forecast.cc \
 	engine/policy/size_forecast.h \
+	engine/policy/stream_memory.cc \
+	engine/policy/stream_memory.h \
+	engine/policy/widener.cc \
+	engine/policy/widener.h \
+	engine/policy/worth.cc \
+	engine/policy/worth.h \
 	engine/policy/write_window.cc \
 	engine/policy/write_window.h \
 	engine/policy/writeback_rate.cc \
@@ -217,6 +225,8 @@ engine_libengine_la_SOURCES = \
 	engine/store/retirement.h \
 	engine/store/store.cc \
 	engine/store/store.h \
+	engine/volume/admission.cc \
+	engine/volume/admission.h \
 	engine/volume/detachment.cc \
 	engine/volume/detachment.h \
 	engine/volume/dirty_flags.cc \

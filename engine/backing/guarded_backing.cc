@@ -49,6 +49,12 @@ GuardedBacking::~GuardedBacking() {
   while (abandoned_ != 0) stragglers_ended_.wait(lock);
 }
 
+BackingInfo GuardedBacking::info() const {
+  BackingInfo info = inner_->info();
+  info.is_local = !options_.may_hang;
+  return info;
+}
+
 Status GuardedBacking::read(ByteCount offset, Bytes data, Urgency urgency) {
   const auto copy = options_.may_hang ? std::make_shared<AlignedBuffer>(size_of(data)) : nullptr;
   TRY(call({Kind::kRead, ByteRange::at(offset, size_of(data))}, urgency, [=, this] {

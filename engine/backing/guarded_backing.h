@@ -37,7 +37,7 @@ class GuardedBacking final : public Backing {
   // Waits for the abandoned calls.
   ~GuardedBacking() override;
 
-  BackingInfo info() const override { return inner_->info(); }
+  BackingInfo info() const override;
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;
   Status write(ByteCount offset, ConstBytes data, Urgency urgency) override;
   Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override;

@@ -44,7 +44,7 @@ struct Settings {
   Live<ByteCount> memory = 256_MiB;
   Live<Replacement> replacement = Replacement::kFrequency;
 
-  // Unset, it is 4 MiB, but a slow backing's streams are cached while there is free space.
+  // Unset, it is 4 MiB, except for streams that are worth caching: see engine/policy/bypass.cc.
   Live<ByteCount> sequential_cutoff = kAutoSize;  // 0 caches everything.
   Live<bool> sequential_merge = true;
   Live<bool> sequential_average = true;

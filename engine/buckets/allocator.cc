@@ -142,12 +142,13 @@ bool Allocator::can_invalidate(const Bucket& bucket, Reserve reserve) {
 }
 
 // The highest goes first.
-double Allocator::eviction_score(const Lock& lock, const Bucket& bucket) {
+double Allocator::eviction_score(const Lock& lock, const Bucket& bucket, const WorthScale& scale) {
   constexpr double kAboveAnyAge = 1e18;
   const double age = table_.age(lock, bucket) + 1.0;
   if (bucket.record.live == 0) return 2 * kAboveAnyAge;
   if (bucket.condemned) return kAboveAnyAge;
-  switch (env_.settings.replacement.get()) {
+  const Replacement policy = env_.settings.replacement.get();
+  switch (policy) {
     case Replacement::kRandom:
       return static_cast<double>(random_());
     case Replacement::kFifo:
@@ -158,8 +159,9 @@ double Allocator::eviction_score(const Lock& lock, const Bucket& bucket) {
   }
   // A bucket that GC is still saving data from is the last resort.
   if (bucket.evacuating) return 0;
-  // Data that has proved itself gets twice as long as new data to be read again.
-  return age / bucket.record.live / (bucket.record.use == BucketUse::kCarried ? 2 : 1);
+  if (policy == Replacement::kLru) return age / bucket.record.live;
+  const double by_worth = scale.discounted(table_.age(lock, bucket), Sector(bucket.record.live));
+  return 1 + by_worth / (bucket.on_probation ? UINT32_MAX : 1);
 }
 
 std::vector<BucketId> Allocator::choose(const Lock& lock, size_t device, size_t count,
@@ -171,14 +173,16 @@ std::vector<BucketId> Allocator::choose(const Lock& lock, size_t device, size_t 
   const uint32_t first = env_.geometry.first_bucket();
   const uint64_t total = table_.size(device) - first;
   const size_t enough = std::max(kCandidates, count * 8);
+  const WorthScale scale = table_.worth_scale(lock);
   std::vector<std::pair<double, BucketId>> candidates;
   for (uint64_t seen = 0; seen < total && candidates.size() < enough; ++seen) {
     stock.scan_cursor = (stock.scan_cursor + kStride) % total;
     const BucketId id = BucketId::on(device, first + stock.scan_cursor);
     const Bucket& bucket = table_.at(lock, id);
     if (id.index() >= stock.limit || !can_invalidate(bucket, reserve)) continue;
-    if (skip_condemned && (bucket.condemned || bucket.record.live == 0)) continue;
-    candidates.emplace_back(-eviction_score(lock, bucket), id);
+    if (skip_condemned && (bucket.condemned || bucket.evacuating || bucket.record.live == 0))
+      continue;
+    candidates.emplace_back(-eviction_score(lock, bucket, scale), id);
   }
   const auto best = candidates.begin() + static_cast<ptrdiff_t>(std::min(count, candidates.size()));
   std::partial_sort(candidates.begin(), best, candidates.end());

@@ -73,7 +73,7 @@ class Allocator {
   };
 
   bool can_invalidate(const Bucket& bucket, Reserve reserve);
-  double eviction_score(const Lock& lock, const Bucket& bucket);
+  double eviction_score(const Lock& lock, const Bucket& bucket, const WorthScale& scale);
   std::vector<BucketId> choose(const Lock& lock, size_t device, size_t count, Reserve reserve,
                                bool skip_condemned);
   size_t invalidate_some(const Lock& lock, size_t device, Reserve reserve);

@@ -121,9 +121,24 @@ void BucketTable::open(const Lock& lock, BucketId id, BucketUse use) {
   update(id, [&](Bucket& bucket) {
     INVARIANT(bucket.record.use == BucketUse::kFree && !bucket.metadata);
     bucket.record.use = use;
-    bucket.record.last_used = clock(lock);
+    const bool goes_by_worth = env_.settings.replacement.get() == Replacement::kFrequency;
+    bucket.record.last_used = clock(lock) - (goes_by_worth ? worth_scale(lock).worthless() : 0);
   });
   journal(lock, id);
+  begin_probation(lock, id);
+}
+
+// However little it is worth, new data gets a chance to be read: it may be ahead of a stream.
+void BucketTable::begin_probation(const Lock& lock, BucketId id) {
+  constexpr uint64_t kProbationShare = 16;
+  probation_.push_back(id);
+  members_[id.device()].buckets[id.index()].on_probation = true;
+  while (probation_.size() >
+         capacity(lock) / env_.geometry.bucket_sectors() / kProbationShare + 1) {
+    const BucketId oldest = probation_.front();
+    probation_.pop_front();
+    if (contains(oldest)) members_[oldest.device()].buckets[oldest.index()].on_probation = false;
+  }
 }
 
 void BucketTable::invalidate(const Lock& lock, BucketId id) {
@@ -137,7 +152,9 @@ void BucketTable::invalidate(const Lock& lock, BucketId id) {
     if (next == 0) ++laps_;
     record.live = 0;
     record.use = BucketUse::kFree;
+    bucket.hot = 0;
     bucket.evacuating = false;
+    bucket.spared = false;
     bucket.leaving = false;
     bucket.condemned = false;
   });
@@ -182,10 +199,18 @@ void BucketTable::begin_evacuating(const Lock& /*lock*/, BucketId id) {
   update(id, [](Bucket& bucket) { bucket.evacuating = bucket.record.use != BucketUse::kFree; });
 }
 
+void BucketTable::spare(const Lock& /*lock*/, BucketId id) {
+  update(id, [](Bucket& bucket) {
+    bucket.spared = true;
+    bucket.hot = 0;
+  });
+}
+
 void BucketTable::finish_evacuating(const Lock& /*lock*/, BucketId id) {
   update(id, [](Bucket& bucket) {
     bucket.evacuating = false;
-    bucket.condemned = !bucket.record.is_held();
+    bucket.condemned = !bucket.record.is_held() && !bucket.spared;
+    bucket.spared = false;
   });
 }
 
@@ -240,6 +265,31 @@ void BucketTable::note_hit(const Lock& lock, const Extent& extent) {
     members_[pointer.bucket.device()].buckets[pointer.bucket.index()].record.last_used =
         clock(lock);
   }
+}
+
+Sector BucketTable::capacity(const Lock& /*lock*/) const {
+  uint64_t buckets = 0;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (devices_.present(device)) buckets += members_[device].census.total();
+  }
+  return env_.geometry.bucket_sectors() * std::max<uint64_t>(buckets, 1);
+}
+
+WorthScale BucketTable::worth_scale(const Lock& lock) const {
+  return WorthScale::of(env_.geometry.bucket_sectors(), capacity(lock) / tick());
+}
+
+void BucketTable::add_worth(const Lock& lock, BucketId id, double worth) {
+  // Rounds up as often as the fraction says, or many small gains would come to nothing.
+  constexpr uint32_t kGoldenStep = 0x9e3779b9;
+  const double fraction = (dither_ += kGoldenStep) / (UINT32_MAX + 1.0);
+  Bucket& bucket = members_[id.device()].buckets[id.index()];
+  const double younger = worth_scale(lock).after_gaining(age(lock, bucket), worth);
+  bucket.record.last_used = clock(lock) - static_cast<uint32_t>(younger + fraction);
+}
+
+void BucketTable::add_hot(const Lock& /*lock*/, BucketId id, Sector turned_hot) {
+  adjust(members_[id.device()].buckets[id.index()].hot, static_cast<int64_t>(turned_hot.value));
 }
 
 uint16_t BucketTable::generations_in_use(const Bucket& bucket) const {

@@ -6,10 +6,12 @@
 // round to it. A pass of GC moves that mark up.
 #pragma once
 
+#include <deque>
 #include <vector>
 
 #include "engine/buckets/census.h"
 #include "engine/journal/journal.h"
+#include "engine/policy/worth.h"
 
 namespace bcache {
 
@@ -17,12 +19,15 @@ struct Bucket {
   BucketRecord record;
   uint16_t swept_generation = 0;  // What it was when the present pass of GC began.
   uint16_t holds = 0;             // By writes whose data or keys have not arrived yet.
+  uint16_t hot = 0;               // Sectors that have turned hot since GC last looked.
   bool metadata : 1 = false;
   bool in_open_entry : 1 = false;
   bool differs_from_page : 1 = false;
-  bool evacuating : 1 = false;  // GC is moving data out.
-  bool leaving : 1 = false;     // GC is to move all that it holds.
-  bool condemned : 1 = false;   // What was worth keeping has been moved out.
+  bool evacuating : 1 = false;    // GC is moving data out.
+  bool leaving : 1 = false;       // GC is to move all that it holds.
+  bool condemned : 1 = false;     // What was worth keeping has been moved out.
+  bool spared : 1 = false;        // It is being evacuated in name only, and will stay.
+  bool on_probation : 1 = false;  // It is among the last that were opened.
 };
 static_assert(sizeof(Bucket) <= 24);
 
@@ -75,11 +80,19 @@ class BucketTable final : public CommitParticipant {
   void set_metadata(const Lock& lock, BucketId id, bool metadata);
   void set_leaving(const Lock& lock, BucketId id, bool leaving);
   void begin_evacuating(const Lock& lock, BucketId id);
+  void spare(const Lock& lock, BucketId id);
   void finish_evacuating(const Lock& lock, BucketId id);
   void restore(const Lock& lock, BucketId id, const BucketRecord& record);
 
-  // Priorities. The clock advances with the data that passes through the cache.
+  // Of all devices together.
+  Sector capacity(const Lock& lock) const;
+
+  // Priorities are ages, on a clock that advances with the data that passes through the cache.
+  // `frequency` works through `add_worth`, and the other policies through `note_hit`.
   void note_hit(const Lock& lock, const Extent& extent);
+  void add_worth(const Lock& lock, BucketId id, double worth);
+  void add_hot(const Lock& lock, BucketId id, Sector turned_hot);
+  WorthScale worth_scale(const Lock& lock) const;
   void note_traffic(const Lock& /*lock*/, Sector sectors) { traffic_ += sectors; }
   uint32_t clock(const Lock& lock) const;
   void set_clock(const Lock& lock, uint32_t clock);
@@ -129,6 +142,7 @@ class BucketTable final : public CommitParticipant {
   void journal(const Lock& lock, BucketId id);
   void account(const Lock& lock, const Extent& extent, int sign);
   Sector tick() const;
+  void begin_probation(const Lock& lock, BucketId id);
 
   Environment& env_;
   CacheDevices& devices_;
@@ -139,6 +153,8 @@ class BucketTable final : public CommitParticipant {
   std::vector<BucketId> in_open_entry_;
   uint64_t last_eviction_ = 0;
   Sector traffic_;
+  std::deque<BucketId> probation_;
+  uint32_t dither_ = 0;
   // Every read looks at these, so they are kept off the cache lines that requests write.
   alignas(kCacheLine) std::atomic<uint64_t> evictions_ = 0;
   std::atomic<uint64_t> laps_ = 0;

@@ -13,7 +13,7 @@ enum class BucketUse : uint8_t { kFree, kClean, kCarried, kPinned, kDirty, kThin
 struct BucketRecord {
   static constexpr size_t kEncodedSize = 16;
 
-  uint32_t last_used = 0;  // On the traffic clock. The bucket's priority falls with its age.
+  uint32_t last_used = 0;  // On the traffic clock; `frequency` backdates it by the bucket's worth.
   uint16_t generation = 0;
   uint16_t oldest_generation = 0;  // No key anywhere points to an earlier one.
   // Sectors that keys point to: all, the dirty, and the clean but pinned.

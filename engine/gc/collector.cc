@@ -12,7 +12,7 @@ constexpr double kPressureToCompact = 0.6;
 constexpr unsigned kSparsePercent = 50;
 constexpr unsigned kDesperatePercent = 90;
 constexpr int kFruitlessPasses = 3;
-constexpr unsigned kHeatToCarry = 2;
+constexpr uint64_t kMostSparedPerDoomed = 3;
 constexpr size_t kMovesPerStep = 32;
 // A rest is this many times as long as the step before it.
 constexpr int kRestRatio = 15;
@@ -30,7 +30,7 @@ uint64_t doomed_at_once(const BucketCensus& census) { return census.total() / kD
 Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table,
                      Allocator& allocator, DataWriter& writer, NodeStore& store, BTree& tree,
                      VolumeTable& volumes, BlindWrites& blind, ExtentMap& map,
-                     Checkpointer& checkpointer, Mover& mover, HeatMap& heat)
+                     Checkpointer& checkpointer, Mover& mover, Appraiser& appraiser)
     : env_(env),
       devices_(devices),
       table_(table),
@@ -43,7 +43,7 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
       map_(map),
       checkpointer_(checkpointer),
       mover_(mover),
-      heat_(heat),
+      appraiser_(appraiser),
       worker_(env.runtime, "bcache-gc", [this] { return step(); }) {}
 
 Status Collector::collect(Haste haste, const Progress& progress) {
@@ -188,23 +188,19 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
     capacity += env_.geometry.bucket_sectors() * census.total();
     const Sector held_space = env_.geometry.bucket_sectors() * census.held;
     const bool wasteful = census.held_sectors * 100 < held_space * kSparsePercent;
-    std::vector<BucketId> chosen;
     if (forced || desperate || (pressed && wasteful)) {
-      chosen = choose_sparse(lock, device, desperate ? kDesperatePercent : kSparsePercent);
+      const std::vector<BucketId> sparse =
+          choose_sparse(lock, device, desperate ? kDesperatePercent : kSparsePercent);
+      pass.evacuating.insert(pass.evacuating.end(), sparse.begin(), sparse.end());
     }
-    for (const BucketId id : choose_doomed(lock, device)) {
-      chosen.push_back(id);
-      heat_.cool(env_.geometry.bucket_size);
-      pass.carry_budget += env_.geometry.bucket_sectors() * 3 / 4;
-    }
-    pass.evacuating.insert(pass.evacuating.end(), chosen.begin(), chosen.end());
+    choose_doomed(lock, device, pass);
   }
   const bool sheds_zeroes = has_too_many_zeroes(lock);
   pass.thorough =
       forced || sheds_zeroes || staleness.generations_running_out || staleness.evicted > capacity;
   if (!pass.thorough && pass.evacuating.empty()) return false;
 
-  pass.urgent = sheds_zeroes || staleness.generations_running_out || pass.carry_budget;
+  pass.urgent |= sheds_zeroes || staleness.generations_running_out;
   pass_ = std::move(pass);
   start_pass(lock);
   return true;
@@ -268,21 +264,27 @@ bool Collector::is_short_of_victims(const Lock& lock, size_t device) const {
          doomed_at_once(census) / 2 + allocator_.free_target(lock, device);
 }
 
-std::vector<BucketId> Collector::choose_doomed(Lock& lock, size_t device) {
+void Collector::choose_doomed(Lock& lock, size_t device, Pass& pass) {
   if (env_.settings.replacement.get() != Replacement::kFrequency ||
       !is_short_of_victims(lock, device))
-    return {};
-  const uint64_t batch = doomed_at_once(table_.census(lock, device));
+    return;
   constexpr uint64_t kBetweenPauses = 256;
-  std::set<BucketId> doomed;
-  for (uint64_t asked = 0; asked < batch; asked += kBetweenPauses) {
-    if (asked != 0) const Unlocked let_requests_in(lock);
-    const size_t wanted = std::min(batch - asked, kBetweenPauses);
-    const size_t before = doomed.size();
-    for (const BucketId id : allocator_.next_victims(lock, device, wanted)) doomed.insert(id);
-    if (doomed.size() - before < wanted) break;  // The search has gone all the way round.
+  const uint64_t batch = doomed_at_once(table_.census(lock, device));
+  uint64_t doomed = 0;
+  for (uint64_t spared = 0; doomed < batch && spared <= batch * kMostSparedPerDoomed;) {
+    const std::vector<BucketId> victims =
+        allocator_.next_victims(lock, device, std::min(batch - doomed, kBetweenPauses));
+    if (victims.empty()) break;
+    for (const BucketId id : victims) {
+      pass.evacuating.push_back(id);
+      table_.begin_evacuating(lock, id);  // So that it is not offered again.
+      if (appraiser_.spares(lock, table_.at(lock, id))) table_.spare(lock, id);
+      ++(table_.at(lock, id).spared ? spared : doomed);
+    }
+    pass.urgent = true;
+    const Unlocked let_requests_in(lock);
   }
-  return {doomed.begin(), doomed.end()};
+  pass.carry_budget += env_.geometry.bucket_sectors() * doomed * 3 / 4;
 }
 
 Status Collector::advance() {
@@ -304,10 +306,6 @@ Status Collector::visit_next_leaf() {
     inspect(lock, **leaf);
   } else {
     pass.saw_every_leaf = false;
-  }
-  lock.unlock();
-  for (const Extent& extent : pass.to_move) {
-    if (!extent.dirty && !extent.pinned) heat_.spend(extent.range);
   }
   return leaf.status();
 }
@@ -337,7 +335,7 @@ void Collector::inspect(const Lock& lock, Node& leaf) {
     has_stale |= extent.pointers.size() != copies;
     if (!is_live) return true;
     live_bytes += extent.encoded_size();
-    if (extent.has_data() && should_move(lock, extent)) pass_->to_move.push_back(extent);
+    if (extent.has_data()) plan_moves(lock, extent);
     if (is_untidy(lock, extent)) pass_->to_tidy = leaf.range;
     return true;
   });
@@ -357,19 +355,18 @@ void Collector::inspect(const Lock& lock, Node& leaf) {
   }
 }
 
-bool Collector::should_move(const Lock& lock, const Extent& extent) {
+void Collector::plan_moves(const Lock& lock, const Extent& extent) {
   const bool evacuating = std::any_of(
       extent.pointers.begin(), extent.pointers.end(),
       [&](const Pointer& pointer) { return table_.at(lock, pointer.bucket).evacuating; });
-  if (extent.dirty && pass_->thorough && extent.pointers.size() < devices_.present_count())
-    return true;
-  if (extent.dirty || extent.pinned) return evacuating;
-  if (!evacuating || extent.range.length() > pass_->carry_budget ||
-      heat_.heat(extent.range) < kHeatToCarry) {
-    return false;
+  if (extent.dirty || extent.pinned) {
+    const bool lacks_a_copy =
+        extent.dirty && pass_->thorough && extent.pointers.size() < devices_.present_count();
+    if (evacuating || lacks_a_copy) pass_->to_move.push_back(extent);
+  } else if (evacuating) {
+    for (const SectorRange hot : appraiser_.review(lock, extent, pass_->carry_budget))
+      pass_->to_move.push_back(extent.clipped(hot));
   }
-  pass_->carry_budget -= extent.range.length();
-  return true;
 }
 
 bool Collector::is_being_cut_off(const Lock& lock, const Extent& extent) const {

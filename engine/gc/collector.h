@@ -3,7 +3,7 @@
 // Keys point to buckets but not the other way, so whatever has to find a bucket's extents is done
 // here, for many buckets at once:
 //   - compaction: moving data that cannot be evicted out of mostly empty buckets;
-//   - carrying hot clean data over from the buckets that are next to be evicted;
+//   - carrying hot clean data over from the buckets that are next to be evicted, or sparing them;
 //   - putting right whatever is on too few devices, or in buckets that are to be cut off.
 // A thorough pass also has every leaf with a stale key rewritten and thin ones joined, and ends
 // with a checkpoint, after which the buckets' old generations may be used again.
@@ -18,7 +18,6 @@
 #include "engine/base/progress.h"
 #include "engine/gc/mover.h"
 #include "engine/index/checkpointer.h"
-#include "engine/policy/heat.h"
 
 namespace bcache {
 
@@ -28,7 +27,7 @@ class Collector {
   Collector(Environment& env, CacheDevices& devices, BucketTable& table, Allocator& allocator,
             DataWriter& writer, NodeStore& store, BTree& tree, VolumeTable& volumes,
             BlindWrites& blind, ExtentMap& map, Checkpointer& checkpointer, Mover& mover,
-            HeatMap& heat);
+            Appraiser& appraiser);
 
   // Runs a thorough pass that starts after the call. EIO if it could not do all it should.
   enum class Haste { kFlatOut, kLeisurely };
@@ -59,7 +58,7 @@ class Collector {
 
   bool begin_pass(Lock& lock, bool forced, bool desperate);
   std::vector<BucketId> choose_sparse(Lock& lock, size_t device, unsigned fullest_percent);
-  std::vector<BucketId> choose_doomed(Lock& lock, size_t device);
+  void choose_doomed(Lock& lock, size_t device, Pass& pass);
   bool has_too_many_zeroes(const Lock& lock) const;
   void start_pass(Lock& lock);
   Status run_pass(Haste haste = Haste::kFlatOut, const Progress& progress = {});
@@ -73,7 +72,7 @@ class Collector {
   Duration rest_after(TimePoint began);
   bool is_short_of_victims(const Lock& lock, size_t device) const;
   void inspect(const Lock& lock, Node& leaf);
-  bool should_move(const Lock& lock, const Extent& extent);
+  void plan_moves(const Lock& lock, const Extent& extent);
   bool is_being_cut_off(const Lock& lock, const Extent& extent) const;
   bool is_untidy(const Lock& lock, const Extent& extent);
   Status finish_pass();
@@ -90,7 +89,7 @@ class Collector {
   ExtentMap& map_;
   Checkpointer& checkpointer_;
   Mover& mover_;
-  HeatMap& heat_;
+  Appraiser& appraiser_;
 
   Gate gate_;  // For what follows.
   std::optional<Pass> pass_;

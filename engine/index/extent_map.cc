@@ -17,14 +17,15 @@ bool erase(Extent& extent) {
 }  // namespace
 
 ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
-                     Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
-                     UnflushedWrites& unflushed, BlindWrites& blind)
+                     Allocator& allocator, DataWriter& writer, Appraiser& appraiser, BTree& tree,
+                     VolumeTable& volumes, UnflushedWrites& unflushed, BlindWrites& blind)
     : env_(env),
       devices_(devices),
       journal_(journal),
       table_(table),
       allocator_(allocator),
       writer_(writer),
+      appraiser_(appraiser),
       tree_(tree),
       volumes_(volumes),
       unflushed_(unflushed),
@@ -54,7 +55,7 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
           table_.age(lock, table_.at(lock, extent.pointers[0].bucket)) < options.least_age) {
         return true;
       }
-      if (options.counts_as_use) table_.note_hit(lock, extent);
+      if (options.client_request) appraiser_.note_hit(lock, extent, options.client_request);
       for (const Pointer& pointer : extent.pointers) {
         if (options.sighting != nullptr && table_.at(lock, pointer.bucket).holds != 0)
           options.sighting->may_be_buffered = true;
@@ -162,28 +163,31 @@ Status ExtentMap::admit(const Lock& lock, SectorRange range, std::optional<uint6
   return {};
 }
 
-Status ExtentMap::write(SectorRange range, ConstBytes data, uint64_t client,
+Status ExtentMap::write(SectorRange range, ConstBytes data, const Origin& origin,
                         std::optional<uint64_t> failures) {
   INVARIANT(to_bytes(range.length()) <= kAtomicWrite + kSectorSize);
   const ChecksummedData checksummed(env_.data_seed(), range, data);
   Lock lock(env_.metadata);
-  TRY(store_and_insert(lock, checksummed, client, failures));
+  TRY(store_and_insert(lock, checksummed, origin, failures));
   writer_.write_ahead(lock);
   return {};
 }
 
-Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, uint64_t client,
+Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, const Origin& origin,
                                    std::optional<uint64_t> failures) {
   const SectorRange range = data.range;
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(range.begin));
   if (volume == nullptr) return no_room();
   const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
-  const DataKind if_clean = volume->pins.overlaps(range) ? DataKind::kPinned : DataKind::kClean;
+  const DataKind kind = !failures                                      ? if_dirty
+                        : volume->pins.overlaps(range)                 ? DataKind::kPinned
+                        : appraiser_.has_returned(lock, range, origin) ? DataKind::kCarried
+                                                                       : DataKind::kClean;
 
   for (;;) {
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
-    TRY(writer_.store(lock, {failures ? if_clean : if_dirty, client}, data, stored));
+    TRY(writer_.store(lock, {kind, origin.client}, data, stored));
     TRY(begin_transaction(lock, range, !failures));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
@@ -194,6 +198,7 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, uint
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
       keep_copies(extent, extent.dirty);
+      appraiser_.note_stored(lock, extent, origin, kind);
       apply_with_pins(lock, extent);
     }
     return {};
@@ -207,16 +212,16 @@ bool ExtentMap::keep_copies(Extent& extent, bool dirty) const {
 }
 
 Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
-  return write(range, data, client, std::nullopt);
+  return write(range, data, {Origin::Cause::kWrite, range, client}, std::nullopt);
 }
 
-Status ExtentMap::write_clean(SectorRange range, ConstBytes data, uint64_t client,
+Status ExtentMap::write_clean(SectorRange range, ConstBytes data, const Origin& origin,
                               uint64_t failures) {
   // A write holds its buckets while it waits for a checkpoint, which may need to evict some.
   const Sector longest = to_sectors(std::min(kAtomicWrite, env_.geometry.bucket_size));
   for (SectorRange rest = range; !rest.empty();) {
     const SectorRange part = rest.first(longest);
-    TRY(write(part, slice(data, range, part), client, failures));
+    TRY(write(part, slice(data, range, part), origin, failures));
     rest.begin = part.end;
   }
   return {};
@@ -274,6 +279,7 @@ Status ExtentMap::move(const Extent& old, ConstBytes data, DataKind kind) {
   TRY(writer_.store(lock, {kind, 0, frees_held_space ? Reserve::kGc : Reserve::kData}, checksummed,
                     stored));
   for (Extent copy : stored.extents()) {
+    if (table_.keep_live_pointers(copy)) appraiser_.note_moved(lock, copy);
     const auto repoint = [&](const Lock& /*lock*/, Extent& current) {
       if (!current.is_part_of(old) || (current.dirty && !old.dirty)) return false;
       if (!keep_copies(copy, current.dirty)) return false;

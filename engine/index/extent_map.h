@@ -5,7 +5,7 @@
 // transaction or none of it.
 #pragma once
 
-#include "engine/buckets/data_writer.h"
+#include "engine/buckets/appraiser.h"
 #include "engine/index/blind_writes.h"
 #include "engine/index/unflushed_writes.h"
 #include "engine/index/volume_table.h"
@@ -18,7 +18,7 @@ inline constexpr Sector kPinUnit = to_sectors(64_KiB);
 
 struct Lookup {
   bool dirty_only = false;
-  bool counts_as_use = false;
+  Sector client_request{};             // Its length, if the lookup counts as a use of the data.
   size_t limit = SIZE_MAX;             // Of extents.
   uint32_t least_age = 0;              // Leaves out data in younger buckets.
   BucketSighting* sighting = nullptr;  // Is filled in.
@@ -28,8 +28,8 @@ struct Lookup {
 class ExtentMap {
  public:
   ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, BucketTable& table,
-            Allocator& allocator, DataWriter& writer, BTree& tree, VolumeTable& volumes,
-            UnflushedWrites& unflushed, BlindWrites& blind);
+            Allocator& allocator, DataWriter& writer, Appraiser& appraiser, BTree& tree,
+            VolumeTable& volumes, UnflushedWrites& unflushed, BlindWrites& blind);
 
   // Appends the extents that have content, clipped, in order. Returns how far it got.
   Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
@@ -44,7 +44,7 @@ class ExtentMap {
 
   // For data known to equal the backing, where there is no dirty key. `failures` is what
   // UnflushedWrites said before the backing was asked; ECANCELED if that has changed.
-  Status write_clean(SectorRange range, ConstBytes data, uint64_t client, uint64_t failures);
+  Status write_clean(SectorRange range, ConstBytes data, const Origin& origin, uint64_t failures);
   Status write_clean_zero(SectorRange range, ExtentKind kind, uint64_t failures);
 
   // Stores `data` again, and points to it whatever is left of `old`.
@@ -92,9 +92,9 @@ class ExtentMap {
   bool keep_copies(Extent& extent, bool dirty) const;
   void apply(Lock& lock, const Extent& extent);
   void apply_with_pins(Lock& lock, Extent extent);
-  Status write(SectorRange range, ConstBytes data, uint64_t client,
+  Status write(SectorRange range, ConstBytes data, const Origin& origin,
                std::optional<uint64_t> failures);
-  Status store_and_insert(Lock& lock, const ChecksummedData& data, uint64_t client,
+  Status store_and_insert(Lock& lock, const ChecksummedData& data, const Origin& origin,
                           std::optional<uint64_t> failures);
   Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures);
   Status admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures);
@@ -107,6 +107,7 @@ class ExtentMap {
   BucketTable& table_;
   Allocator& allocator_;
   DataWriter& writer_;
+  Appraiser& appraiser_;
   BTree& tree_;
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;

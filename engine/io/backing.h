@@ -63,6 +63,7 @@ struct BackingInfo {
   bool can_trim = false;
   bool can_report_holes = false;
   uint32_t parallelism = 1;  // How many requests it can work on at once.
+  bool is_local = false;     // On this host's own storage, as far as is known.
 };
 
 // Thread-safe. The engine keeps to the block sizes in `info`, except that a request may end at

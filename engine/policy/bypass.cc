@@ -4,6 +4,9 @@ namespace bcache {
 namespace {
 
 constexpr ByteCount kDefaultCutoff = 4_MiB;
+// Above where writeback begins to run flat out, so that it makes room for more.
+constexpr double kMostPressureForStreams = 0.95;
+constexpr uint64_t kBurstsPerCacheful = 4;
 
 // The further the cache is over its threshold, the shorter the runs that go around it: the cutoff
 // halves for each quarter of the threshold. An SSD that is slow but still beats the backing is
@@ -19,17 +22,32 @@ bool is_congested(const Settings& settings, const BypassInput& input) {
   return input.run.length >= ByteCount(kDefaultCutoff.value >> (halvings + 1));
 }
 
+ByteCount length_of(const Settings& settings, const Run& run) {
+  return std::max(run.length, settings.sequential_average.get() ? run.average : 0_B);
+}
+
+bool is_stream_worth_caching(const BypassInput& input) {
+  const StreamOutlook& outlook = input.outlook;
+  // The rest of the room for dirty data is for scattered writes, which gain more from it.
+  if (input.is_write && outlook.hold_pressure >= kMostPressureForStreams) return false;
+  if (outlook.comes_back) return true;
+  const bool is_a_burst =
+      input.is_write && input.run.length <= outlook.capacity / kBurstsPerCacheful;
+  return outlook.backing_is_slower && (outlook.has_unused_space || is_a_burst);
+}
+
 }  // namespace
 
+bool is_adaptive_stream(const Settings& settings, const Run& run) {
+  return settings.sequential_cutoff.get() == kAutoSize && length_of(settings, run) > kDefaultCutoff;
+}
+
 Bypass decide_bypass(const Settings& settings, const BypassInput& input) {
-  ByteCount cutoff = settings.sequential_cutoff.get();
-  if (cutoff == kAutoSize) {
-    const bool worth_a_copy =
-        !input.is_write && input.backing_is_slow && input.cache_has_unused_space;
-    cutoff = worth_a_copy ? 0_B : kDefaultCutoff;
+  const ByteCount cutoff = settings.sequential_cutoff.get();
+  if (is_adaptive_stream(settings, input.run) ? !is_stream_worth_caching(input)
+                                              : cutoff && length_of(settings, input.run) > cutoff) {
+    return Bypass::kSequential;
   }
-  const ByteCount average = settings.sequential_average.get() ? input.run.average : 0_B;
-  if (cutoff && std::max(input.run.length, average) > cutoff) return Bypass::kSequential;
   return is_congested(settings, input) ? Bypass::kCongested : Bypass::kNo;
 }
 

@@ -8,15 +8,25 @@ namespace bcache {
 
 enum class Bypass { kNo, kSequential, kCongested };
 
+// What decides about a stream, with sequential-cutoff=auto.
+struct StreamOutlook {
+  bool comes_back = false;         // See stream_memory.h.
+  bool backing_is_slower = false;  // A client would wait less for the cache.
+  bool has_unused_space = false;
+  double hold_pressure = 0;  // 1 when there is no room for dirty data.
+  ByteCount capacity;
+};
+
 struct BypassInput {
   bool is_write = false;
   Run run;
   Duration cache_latency{};
   Duration backing_latency{};  // Zero if unknown.
-  bool backing_is_slow = false;
-  bool cache_has_unused_space = false;
+  StreamOutlook outlook;       // Needed only if `is_adaptive_stream`.
 };
 
+// Whether the cutoff is automatic, and `run` is past where that begins to apply.
+bool is_adaptive_stream(const Settings& settings, const Run& run);
 Bypass decide_bypass(const Settings& settings, const BypassInput& input);
 
 }  // namespace bcache

@@ -1,8 +1,6 @@
-// What to fetch before it is asked for, with readahead=auto.
+// What to fetch ahead of a stream, in the background, with readahead=auto.
 //
-// Ahead of a stream: a window that grows with the run, so that a run which stops has wasted no more
-// than it used. Around a lone miss: the rest of its block, as long as such guesses pay. Each guess
-// costs a credit, and earns three if a good part of it is read.
+// The window grows with the run, so that a run which stops has wasted no more than it used.
 #pragma once
 
 #include <deque>
@@ -34,22 +32,9 @@ class Readahead {
     uint64_t id;
     ByteCount planned_until;
   };
-  struct Guess {
-    ByteRange range;
-    ByteCount used;
-  };
-  static constexpr int kMostCredits = 32;
-
-  std::vector<ByteRange> follow(const Lock& lock, ByteRange request, const Run& run, bool missed,
-                                const ReadaheadLimits& limits);
-  std::vector<ByteRange> guess(const Lock& lock, ByteRange request, const ReadaheadLimits& limits);
-  void credit_use(const Lock& lock, ByteRange request);
 
   Mutex mutex_;
   std::deque<Stream> streams_;
-  std::deque<Guess> guesses_;
-  int credits_ = 4;
-  uint64_t misses_ = 0;
 };
 
 }  // namespace bcache

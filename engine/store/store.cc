@@ -24,19 +24,20 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
       buckets(env, devices, journal),
       allocator(env, devices, journal, buckets),
       writer(env, devices, journal, buckets, allocator),
+      appraiser(env, buckets, total_size(superblock)),
       nodes(env, devices, buckets, allocator),
       tree(env, nodes, [this] { checkpointer.worker().wake(); }),
       volumes(journal),
       unflushed(env, journal),
       blind(env, devices, journal, buckets, tree, volumes, [this] { collector.worker().wake(); }),
-      map(env, devices, journal, buckets, allocator, writer, tree, volumes, unflushed, blind),
-      heat(total_size(superblock), settings.memory.get() / 16),
+      map(env, devices, journal, buckets, allocator, writer, appraiser, tree, volumes, unflushed,
+          blind),
       reader(env, devices, buckets, writer, [this] { return spare_memory(); }),
       checkpointer(env, devices, superblocks, journal, buckets, nodes, tree, volumes, unflushed,
                    blind),
       mover(env, map, reader, volumes),
       collector(env, devices, buckets, allocator, writer, nodes, tree, volumes, blind, map,
-                checkpointer, mover, heat),
+                checkpointer, mover, appraiser),
       curve([this] { return survey_room(*this); }),
       is_mirror(superblock.is_mirror()) {
   allocator.set_helpers([this] { collector.worker().wake(); },
@@ -51,7 +52,8 @@ ByteCount Store::spare_memory() const {
   const ByteCount budget = env.settings.memory.get();
   // Freed, but not yet given back to the kernel.
   const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 8;
-  return budget - std::min(budget, tree.memory() + writer.memory_limit() + heat.memory() + idle);
+  return budget -
+         std::min(budget, tree.memory() + writer.memory_limit() + appraiser.memory() + idle);
 }
 
 void Store::start_workers() {

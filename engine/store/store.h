@@ -37,13 +37,13 @@ struct Store {
   BucketTable buckets;
   Allocator allocator;
   DataWriter writer;
+  Appraiser appraiser;
   NodeStore nodes;
   BTree tree;
   VolumeTable volumes;
   UnflushedWrites unflushed;
   BlindWrites blind;
   ExtentMap map;
-  HeatMap heat;
   DataReader reader;
   Checkpointer checkpointer;
   Mover mover;

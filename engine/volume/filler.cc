@@ -18,11 +18,12 @@ constexpr uint64_t kBackgroundClient = UINT64_MAX;
 
 }  // namespace
 
-Filler::Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
-               RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
-               std::function<void()> filled)
+Filler::Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& link,
+               BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
+               std::function<void()> wake, std::function<void()> filled)
     : env_(env),
       map_(map),
+      curve_(curve),
       link_(link),
       flusher_(flusher),
       writes_(writes),
@@ -30,14 +31,28 @@ Filler::Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlush
       wake_(std::move(wake)),
       filled_(std::move(filled)) {}
 
-Filler::Fill Filler::begin(SectorRange range, uint64_t client) {
-  return {fills_.lock(range), writes_.watch(range), flusher_.failures(), client};
+Filler::Fill Filler::begin(SectorRange range, const Origin& origin) {
+  return {fills_.lock(range), writes_.watch(range), flusher_.failures(), origin};
+}
+
+std::optional<Filler::Fill> Filler::try_begin(SectorRange range, const Origin& origin) {
+  std::optional<RangeLocks::Claim> claim = fills_.try_lock(range, env_.runtime, Duration());
+  if (!claim) return std::nullopt;
+  return Fill{std::move(*claim), writes_.watch(range), flusher_.failures(), origin};
 }
 
 bool Filler::secure(Fill& fill) {
   if (fill.watch.secure()) return true;
   counters_.add(VolumeCounter::kMissCollisions);
   return false;
+}
+
+// The size forecast hears of clients' requests from the volume, and of all other data from here.
+void Filler::note_unasked(SectorRange filled, const Origin& origin) {
+  const SectorRange asked = origin.cause == Origin::Cause::kRead ? origin.asked : SectorRange();
+  for (const SectorRange outside : {SectorRange{Sector(), asked.begin}, {asked.end, filled.end}}) {
+    if (const SectorRange part = filled.intersect(outside); !part.empty()) curve_.record_fill(part);
+  }
 }
 
 Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Bytes out, Fill* fill,
@@ -65,7 +80,8 @@ Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Byte
     if (!secured && env_.runtime.upholds(Rule::kDropOvertakenFill)) continue;
     for (const SectorRange gap : group) {
       // The client has its data, whether or not the cache takes it.
-      if (!map_.write_clean(gap, slice(data, hull, gap), fill->client, fill->flush_failures)) break;
+      if (!map_.write_clean(gap, slice(data, hull, gap), fill->origin, fill->flush_failures)) break;
+      note_unasked(gap, fill->origin);
     }
     if (secured) fill->watch.relax();
     filled_();
@@ -136,26 +152,29 @@ Status Filler::fetch_missing(const Task& task) {
   if (!gaps || gaps->empty()) return gaps.status();
   TRY(learn_holes(task.range));
 
-  Fill fill = begin(task.range, kBackgroundClient);
+  const bool is_a_guess = task.purpose == Purpose::kGuess;
+  Fill fill = begin(task.range, {task.purpose == Purpose::kWarming ? Origin::Cause::kWarming
+                                                                   : Origin::Cause::kRead,
+                                 is_a_guess ? SectorRange() : task.range, kBackgroundClient});
   gaps = missing(task.range);
   TRY(gaps);
   for (const SectorRange& gap : *gaps) {
-    if (!task.speculative) break;
+    if (!is_a_guess) break;
     counters_.add(VolumeCounter::kReadaheads);
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(gap.length()));
   }
   return fetch(*gaps, {}, {}, &fill, Urgency::kBackground);
 }
 
-void Filler::queue(SectorRange range, bool speculative) {
+void Filler::queue(SectorRange range, Purpose purpose) {
   {
     const Lock lock(mutex_);
     if (tasks_.size() >= kMostTasks) return;
     // What a client has asked for goes before guesses.
     const auto place = std::find_if(tasks_.begin(), tasks_.end(), [&](const Task& task) {
-      return !speculative && task.speculative;
+      return purpose != Purpose::kGuess && task.purpose == Purpose::kGuess;
     });
-    tasks_.insert(place, {range, speculative});
+    tasks_.insert(place, {range, purpose});
   }
   wake_();
 }
@@ -206,9 +225,9 @@ Status Filler::prefetch(SectorRange range, const Progress& progress) {
     const SectorRange own = piece_at(at);
     for (queued = std::max(queued, own.end); queued < std::min(own.end + ahead, range.end);
          queued = piece_at(queued).end) {
-      queue(piece_at(queued), false);
+      queue(piece_at(queued), Purpose::kWarming);
     }
-    TRY(fetch_missing({own, false}));
+    TRY(fetch_missing({own, Purpose::kWarming}));
     at = own.end;
   }
   return {};

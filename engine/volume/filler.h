@@ -8,6 +8,7 @@
 
 #include "engine/backing/backing_flusher.h"
 #include "engine/base/progress.h"
+#include "engine/policy/miss_curve.h"
 
 namespace bcache {
 
@@ -19,15 +20,18 @@ class Filler {
     RangeLocks::Claim claim;
     RangeLocks::Claim watch;
     uint64_t flush_failures = 0;
-    uint64_t client = 0;
+    Origin origin;
   };
 
   // `wake` asks for one more thread to call `step`. `filled` is called after each insertion.
-  Filler(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
-         RangeLocks& writes, Counters<VolumeCounter>& counters, std::function<void()> wake,
-         std::function<void()> filled);
+  Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& link,
+         BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
+         std::function<void()> wake, std::function<void()> filled);
 
-  Fill begin(SectorRange range, uint64_t client);
+  // Waits for any other fill of the range.
+  Fill begin(SectorRange range, const Origin& origin);
+  // Nothing if there is one.
+  std::optional<Fill> try_begin(SectorRange range, const Origin& origin);
   // Reads `gaps`, which ascend, from the backing. What lies in `wanted` goes to `out`, and with a
   // `fill` all of it goes into the cache, if it can.
   Status fetch(std::span<const SectorRange> gaps, SectorRange wanted, Bytes out, Fill* fill,
@@ -39,7 +43,8 @@ class Filler {
   // The size of a background fetch.
   ByteCount fetch_size() const;
   // Fetches in the background, unless too much is waiting already.
-  void queue(SectorRange range, bool speculative);
+  enum class Purpose { kGuess, kPartOfARead, kWarming };
+  void queue(SectorRange range, Purpose purpose);
   // Returns when `range` has been fetched, with the background threads' help.
   Status prefetch(SectorRange range, const Progress& progress);
   Duration step();
@@ -47,16 +52,18 @@ class Filler {
  private:
   struct Task {
     SectorRange range;
-    bool speculative;
+    Purpose purpose;
   };
 
   Status fetch_missing(const Task& task);
   Result<std::vector<SectorRange>> missing(SectorRange range);
   Status learn_holes(SectorRange range);
   bool secure(Fill& fill);
+  void note_unasked(SectorRange filled, const Origin& origin);
 
   Environment& env_;
   ExtentMap& map_;
+  MissCurve& curve_;
   BackingLink& link_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;

@@ -19,12 +19,13 @@ Sector total_length(const std::vector<SectorRange>& ranges) {
 
 }  // namespace
 
-ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, DataReader& reader,
-                   Mover& mover, Retirement& retirement, BackingLink& link, Filler& filler,
-                   Counters<VolumeCounter>& counters, ByteCount cache_capacity)
+ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
+                   DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
+                   Filler& filler, Counters<VolumeCounter>& counters, ByteCount cache_capacity)
     : env_(env),
       devices_(devices),
       map_(map),
+      appraiser_(appraiser),
       reader_(reader),
       mover_(mover),
       retirement_(retirement),
@@ -41,7 +42,7 @@ Result<Sector> ReadPath::read(SectorRange range, Bytes out, const ReadPlan& plan
       shares ? std::max(to_sectors(filler_.fetch_size()), kSmallestParallelPiece) : kLargestPiece;
   for (SectorRange rest{range.begin + piece, range.end}; shares && !rest.empty();
        rest.begin += piece) {
-    filler_.queue(rest.first(piece), false);
+    filler_.queue(rest.first(piece), Filler::Purpose::kPartOfARead);
   }
 
   Sector fetched;
@@ -59,6 +60,7 @@ Result<Sector> ReadPath::read_piece(SectorRange range, Bytes out, const ReadPlan
   TRY(gaps);
   // Before our own fetch, so that the two overlap.
   if (plan.fills && plan.is_clients) read_ahead(range, plan.run, !gaps->empty());
+  if (plan.fills && widens()) widener_.note_read(range);
   if (gaps->empty()) return Sector(0);
   if (plan.fills && !devices_.failed()) {
     return fetch_and_fill({gaps->front().begin, gaps->back().end}, range, out, plan);
@@ -69,32 +71,68 @@ Result<Sector> ReadPath::read_piece(SectorRange range, Bytes out, const ReadPlan
 
 Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,
                                         const ReadPlan& plan) {
-  const ByteCount setting = env_.settings.readahead.get();
-  const Sector rounded =
-      setting == kAutoSize ? Sector(0) : std::min(to_sectors(setting), kLargestPiece * 8);
-  SectorRange extra = SectorRange{missed.end, missed.begin + rounded}.intersect(link_.sectors());
-  if (missed.end != range.end) extra = {missed.end, missed.end};
-
-  // This waits for any fill of the same range, so what was missing may be there by now.
-  Filler::Fill fill = filler_.begin({missed.begin, extra.end}, plan.client);
+  SectorRange wide = missed;
+  Filler::Fill fill = begin_fill(missed, wide, {Origin::Cause::kRead, range, plan.client});
+  // That may have waited for a fill of the same range, so what was missing may be there by now.
   Result<std::vector<SectorRange>> gaps = read_cached(missed, slice(out, range, missed), {});
   TRY(gaps);
+  if (gaps->empty()) return Sector(0);
   const Sector fetched = total_length(*gaps);
 
-  std::vector<Extent> next;
-  if (!extra.empty() && !gaps->empty() && gaps->back().end == extra.begin &&
-      map_.lookup(extra, next, {.limit = 1})) {
+  const SectorRange hull{gaps->front().begin, gaps->back().end};
+  wide = hull == missed ? gap_around(missed, wide) : hull;
+  if (const Sector margin = wide.length() - hull.length()) {
     std::vector<SectorRange> widened = *gaps;
-    widened.back().end = next.empty() ? extra.end : next[0].range.begin;
-    if (const Sector ahead = widened.back().end - extra.begin) {
-      counters_.add(VolumeCounter::kReadaheads);
-      counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(ahead));
-      // An error in what was not asked for is not the client's.
-      if (filler_.fetch(widened, range, out, &fill, Urgency::kClient)) return fetched;
-    }
+    widened.front().begin = wide.begin;
+    widened.back().end = wide.end;
+    counters_.add(VolumeCounter::kReadaheads);
+    counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(margin));
+    const Status status = filler_.fetch(widened, range, out, &fill, Urgency::kClient);
+    if (status) return fetched;
+    // An error in what was not asked for is not the client's, but silence would only be repeated.
+    if (status.error().code == kNoAnswer) return status.error();
   }
   TRY(filler_.fetch(*gaps, range, out, &fill, Urgency::kClient));
   return fetched;
+}
+
+// Claims `missed` and what readahead adds to it, which together are `wide`.
+Filler::Fill ReadPath::begin_fill(SectorRange missed, SectorRange& wide, const Origin& origin) {
+  if (const ByteCount setting = env_.settings.readahead.get(); setting != kAutoSize) {
+    const Sector rounded = std::min(to_sectors(setting), kLargestPiece * 8);
+    wide.end = std::clamp(missed.begin + rounded, missed.end, link_.sectors().end);
+  } else if (widens()) {
+    wide = widen(missed);
+    // A guess is not worth waiting for another's fetch.
+    if (std::optional<Filler::Fill> fill = filler_.try_begin(wide, origin)) return std::move(*fill);
+    wide = missed;
+  }
+  return filler_.begin(wide, origin);
+}
+
+bool ReadPath::widens() const {
+  return env_.settings.readahead.get() == kAutoSize && link_.read_model().is_slower_than_an_ssd();
+}
+
+SectorRange ReadPath::widen(SectorRange missed) {
+  const SectorRange gap =
+      gap_around(missed, missed.widen_to(Surroundings::kReach).intersect(link_.sectors()));
+  Lock lock(env_.metadata);
+  const Surroundings around(missed, gap, appraiser_.history(lock));
+  lock.unlock();
+  return widener_.widen(around, link_.read_model().balanced_request());
+}
+
+// `missed`, and as much of `window` on either side of it as is not cached.
+SectorRange ReadPath::gap_around(SectorRange missed, SectorRange window) {
+  std::vector<Extent> before;
+  std::vector<Extent> after;
+  if (window == missed || !map_.lookup({window.begin, missed.begin}, before) ||
+      !map_.lookup({missed.end, window.end}, after, {.limit = 1})) {
+    return missed;
+  }
+  return {before.empty() ? window.begin : before.back().range.end,
+          after.empty() ? window.end : after.front().range.begin};
 }
 
 Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan& plan,
@@ -102,7 +140,8 @@ Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan&
   std::vector<Extent> extents;
   if (!devices_.failed()) {
     TRY(map_.lookup(range, extents,
-                    {.counts_as_use = plan.is_clients && plan.fills, .sighting = &sighting}));
+                    {.client_request = plan.is_clients && plan.fills ? range.length() : Sector(),
+                     .sighting = &sighting}));
     return extents;
   }
   while (!range.empty()) {
@@ -161,9 +200,9 @@ void ReadPath::read_ahead(SectorRange range, const Run& run, bool missed) {
   if (env_.settings.readahead.get() != kAutoSize || !link_.read_model().is_slow()) return;
   const ByteCount fetch = filler_.fetch_size();
   const ByteCount in_flight = fetch * std::min(link_.info().parallelism, kMostBackgroundFetches);
-  const ReadaheadLimits limits{fetch, std::min(cache_capacity_ / 8, in_flight * 2), link_.size()};
+  const ReadaheadLimits limits{fetch, std::min(cache_capacity_ / 16, in_flight * 2), link_.size()};
   for (const ByteRange ahead : readahead_.plan(link_.bytes_of(range), run, missed, limits)) {
-    filler_.queue(link_.sectors_covering(ahead), true);
+    filler_.queue(link_.sectors_covering(ahead), Filler::Purpose::kGuess);
   }
 }
 

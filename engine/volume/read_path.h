@@ -3,6 +3,7 @@
 
 #include "engine/gc/mover.h"
 #include "engine/policy/readahead.h"
+#include "engine/policy/widener.h"
 #include "engine/store/retirement.h"
 #include "engine/volume/filler.h"
 
@@ -19,16 +20,22 @@ struct ReadPlan {
 // Thread-safe.
 class ReadPath {
  public:
-  ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, DataReader& reader,
-           Mover& mover, Retirement& retirement, BackingLink& link, Filler& filler,
-           Counters<VolumeCounter>& counters, ByteCount cache_capacity);
+  ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
+           DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
+           Filler& filler, Counters<VolumeCounter>& counters, ByteCount cache_capacity);
 
   // Returns how much had to come from the backing.
   Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
   // As a lookup of dirty extents, of which a retired cache has only those it left behind.
   Result<Sector> find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit);
+  // How much has lately been fetched around a miss.
+  ByteCount usual_margin() const { return widener_.usual_margin(); }
 
  private:
+  bool widens() const;
+  SectorRange widen(SectorRange missed);
+  Filler::Fill begin_fill(SectorRange missed, SectorRange& wide, const Origin& origin);
+  SectorRange gap_around(SectorRange missed, SectorRange window);
   void read_ahead(SectorRange range, const Run& run, bool missed);
   Result<Sector> read_piece(SectorRange range, Bytes out, const ReadPlan& plan);
   Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
@@ -40,6 +47,7 @@ class ReadPath {
   Environment& env_;
   CacheDevices& devices_;
   ExtentMap& map_;
+  Appraiser& appraiser_;
   DataReader& reader_;
   Mover& mover_;
   Retirement& retirement_;
@@ -48,6 +56,7 @@ class ReadPath {
   Counters<VolumeCounter>& counters_;
   const ByteCount cache_capacity_;
   Readahead readahead_;
+  Widener widener_;
 };
 
 }  // namespace bcache

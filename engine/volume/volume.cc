@@ -1,13 +1,9 @@
 #include "engine/volume/volume.h"
 
-#include "engine/policy/bypass.h"
 #include "engine/volume/growth.h"
 
 namespace bcache {
 namespace {
-
-// Shorter runs are not bypassed by default, so for them the cache's free space is not looked at.
-constexpr ByteCount kShortRun = 1_MiB;
 
 constexpr ByteCount kLongestScatteredWrite = 32_KiB;
 
@@ -51,16 +47,17 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                 return dispatcher.is_running();
               }),
       filler_(
-          store.env, store.map, *link_, flusher_, writes_, counters_, [this] { fetch_job_.wake(); },
-          [this] { upkeep_.note_change(false); }),
-      read_path_(store.env, store.devices, store.map, store.reader, store.mover, retirement, *link_,
-                 filler_, counters_, store.capacity(Lock(store.env.metadata))),
+          store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
+          [this] { fetch_job_.wake(); }, [this] { upkeep_.note_change(false); }),
+      read_path_(store.env, store.devices, store.map, store.appraiser, store.reader, store.mover,
+                 retirement, *link_, filler_, counters_, store.capacity(Lock(store.env.metadata))),
       status_path_(store.devices, store.map, *link_, filler_, read_path_),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
                   {.announce_dirty = [this] { return flags_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = services.make_room}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
+      admission_(store, record, session, *link_, warmer_),
       detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_),
       upkeep_job_(services.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
@@ -68,29 +65,6 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                  [this] { return filler_.step(); }),
       sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return sentry_.step(); }) {
   if (!thin_) link_->observe(sentry_);
-}
-
-// Why the request should not be cached, as the counter that its bytes go to.
-std::optional<VolumeCounter> Volume::bypass_reason(SectorRange range, const Run& run,
-                                                   bool is_write) {
-  const Settings& settings = store_.env.settings;
-  if (thin_) return std::nullopt;
-  if (store_.devices.failed()) return VolumeCounter::kBypassedFailed;
-  const Mode mode = this->mode();
-  if (mode == Mode::kNone) return VolumeCounter::kBypassedMode;
-
-  const bool is_slow = link_->read_model().is_slow();
-  const bool has_space = is_slow && !is_write && std::max(run.length, run.average) > kShortRun &&
-                         store_.allocator.has_unused_space(Lock(store_.env.metadata));
-  const Bypass bypass = decide_bypass(
-      settings,
-      {is_write, run, is_write ? store_.devices.write_latency() : store_.devices.read_latency(),
-       (is_write ? link_->write_model() : link_->read_model()).latency(), is_slow, has_space});
-  const bool by_mode = is_write ? mode == Mode::kWritearound : settings.write_only.get();
-  if ((!by_mode && bypass == Bypass::kNo) || warmer_.is_pinned(range)) return std::nullopt;
-  if (by_mode) return VolumeCounter::kBypassedMode;
-  return bypass == Bypass::kSequential ? VolumeCounter::kBypassedSequential
-                                       : VolumeCounter::kBypassedCongested;
 }
 
 Status Volume::read(Client& client, ByteCount offset, Bytes data) {
@@ -105,10 +79,9 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
 
   const SectorRange range = link_->sectors_covering(bytes);
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
-  const auto bypass = bypass_reason(range, run, false);
+  const auto bypass = admission_.bypass_reason(range, run, false);
   const ReadPlan plan{
       .fills = !thin_ && !bypass, .is_clients = true, .client = client.id, .run = run};
-  if (plan.fills) store_.heat.record(range, run.length > bytes.length());
 
   const ByteRange sectors = bytes.widen_to(kSectorSize);
   ByteVector bounce(sectors == bytes ? 0 : sectors.length().value);
@@ -118,6 +91,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   if (!bounce.empty()) copy_bytes(data, slice(Bytes(bounce), sectors, bytes));
 
   const ByteCount missed = thin_ ? 0_B : std::min(to_bytes(*fetched), bytes.length());
+  if (missed) admission_.note_miss(range, run);
   counters_.add(VolumeCounter::kHitBytes, bytes.length() - missed);
   using enum MissCurve::ReadKind;
   if (bypass) {
@@ -136,11 +110,8 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
 Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
   if (thin_) return Route::kAbsorbOrFail;
   const bool absorbs = mode() == Mode::kWriteback;
-  const std::optional<VolumeCounter> bypass = bypass_reason(range, run, true);
-  if (!bypass) {
-    store_.heat.record(range, run.length > bytes);
-    return absorbs ? Route::kAbsorb : Route::kThrough;
-  }
+  const std::optional<VolumeCounter> bypass = admission_.bypass_reason(range, run, true);
+  if (!bypass) return absorbs ? Route::kAbsorb : Route::kThrough;
   if (*bypass != VolumeCounter::kBypassedFailed) counters_.add(*bypass, bytes);
   return absorbs ? Route::kAroundOrAbsorb : Route::kAround;
 }
@@ -343,7 +314,7 @@ VolumeReport Volume::report() const {
   upkeep_.describe(report);
   report.readahead = readahead != kAutoSize          ? readahead
                      : link_->read_model().is_slow() ? filler_.fetch_size()
-                                                     : 0_B;
+                                                     : read_path_.usual_margin();
   report.backing_latency = link_->read_model().latency();
   report.counters = counters_.snapshot();
   return report;

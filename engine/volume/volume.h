@@ -6,6 +6,7 @@
 #pragma once
 
 #include "engine/base/dispatcher.h"
+#include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
 #include "engine/volume/read_path.h"
 #include "engine/volume/status_path.h"
@@ -70,7 +71,6 @@ class Volume {
 
  private:
   Status before_write();
-  std::optional<VolumeCounter> bypass_reason(SectorRange range, const Run& run, bool is_write);
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
   template <typename Apply>
@@ -99,6 +99,7 @@ class Volume {
   StatusPath status_path_;
   WritePath write_path_;
   Warmer warmer_;
+  Admission admission_;
   Detachment detachment_;
   // Last, so that they stop first.
   Job upkeep_job_;

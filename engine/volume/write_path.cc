@@ -197,7 +197,8 @@ Status WritePath::send_locked(const Change& change, bool cache_it, Urgency urgen
   if (cache_it && change.kind != Change::Kind::kTrim) {
     // The write has succeeded, whether or not the cache takes it.
     (change.kind == Change::Kind::kWrite
-         ? map_.write_clean(change.range, change.data, change.client, flush_failures)
+         ? map_.write_clean(change.range, change.data,
+                            {Origin::Cause::kWrite, change.range, change.client}, flush_failures)
          : map_.write_clean_zero(change.range, zero_kind(change), flush_failures))
         .ignore();
     hooks_.changed(false);

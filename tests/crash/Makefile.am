@@ -34,6 +34,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/mirror_test.cc \
 	tests/crash/model_test.cc \
 	tests/crash/outage_test.cc \
+	tests/crash/policy_test.cc \
 	tests/crash/rules_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \

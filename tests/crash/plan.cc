@@ -201,7 +201,7 @@ Settings draw_settings(Random& random, std::optional<Mode> mode) {
   settings.sequential_average = random.one_in(2);
   settings.congested_read = random.pick<Duration>({0s, 0s, 2ms, 100us});
   settings.congested_write = random.pick<Duration>({0s, 0s, 20ms, 100us});
-  settings.readahead = random.pick({kAutoSize, 0_B, 0_B, 16_KiB});
+  settings.readahead = random.pick({kAutoSize, 0_B, kAutoSize, 16_KiB});
   settings.writeback_percent = random.pick({0U, 0U, 10U, 40U});
   settings.writeback_delay = random.pick<Duration>({0s, 0s, 10ms, 30s});
   settings.writeback_rate = random.pick({0_B, 0_B, 0_B, 8_MiB});

@@ -70,6 +70,10 @@ struct Plan {
   uint64_t thread_refusal_odds = 0;
   std::optional<Rule> broken_rule;
 
+  // A quarter of the trials have backings so far away that automatic readahead sets in.
+  Duration backing_distance() const {
+    return std::chrono::milliseconds(seed / 16 % 4 != 3 ? 0 : seed / 64 % 2 == 0 ? 1 : 4);
+  }
   bool has(Faults kind) const { return (faults | kind) == faults; }
   bool has_sound_devices() const { return (faults | Faults::kDelays) == Faults::kDelays; }
 

@@ -18,6 +18,8 @@ class Trial {
       : plan_(plan), tally_(tally), simulation_(plan.seed), rig_(simulation_, plan.hardware) {
     simulation_.break_rule(plan.broken_rule);
     simulation_.refuse_threads(plan.thread_refusal_odds);
+    for (size_t index = 0; index < plan.hardware.backings.size(); ++index)
+      rig_.backing_disk(index).set_distance(plan.backing_distance());
     rig_.on_change = [this] { after_change(); };
   }
 

@@ -28,7 +28,8 @@ std::shared_ptr<const Function> share(Function function) {
 Duration Disk::draw_latency() {
   const std::lock_guard lock(mutex_);
   Random& random = chance_or(random_);
-  return random.below(latency_ * (random.one_in(kSlowOdds) ? kSlowFactor : 1) + Duration(1));
+  return distance_ +
+         random.below(latency_ * (random.one_in(kSlowOdds) ? kSlowFactor : 1) + Duration(1));
 }
 
 Status Disk::perform(const Operation& operation, const Action& action) {
@@ -167,6 +168,11 @@ void Disk::observe(Observer observer) {
 void Disk::set_witness(Witness witness) {
   const std::lock_guard lock(mutex_);
   witness_ = std::move(witness);
+}
+
+void Disk::set_distance(Duration distance) {
+  const std::lock_guard lock(mutex_);
+  distance_ = distance;
 }
 
 void Disk::set_latency(Duration latency) {

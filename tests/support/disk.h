@@ -80,6 +80,8 @@ class Disk {
   void observe(Observer observer);
   void set_witness(Witness witness);
   void set_latency(Duration latency);
+  // Every operation takes at least this long.
+  void set_distance(Duration distance);
   // Every operation fails with ENODEV, even those under way, and changes nothing.
   void set_unplugged(bool unplugged);
 
@@ -102,6 +104,7 @@ class Disk {
   mutable std::mutex mutex_;
   Medium medium_;
   Duration latency_;
+  Duration distance_{};
   Random random_{0};
   std::shared_ptr<const Injector> injector_;
   std::shared_ptr<const Observer> observer_;

@@ -46,6 +46,25 @@ def test_a_cutoff_of_zero_caches_any_stream(lab):
     assert (status["dirty_data"], status["bypassed"]) == (8 * MiB, 0)
 
 
+def test_a_stream_that_comes_back_is_cached(lab):
+    _, disk = lab.serve_model(lab.make_backing(32 * MiB), logged=True, readahead=0)
+    fetched = []
+    for _ in range(3):
+        lab.backing_log.mark()
+        stream(disk.read, 0, 12 * MiB)
+        fetched.append(lab.backing_log.bytes("Read"))
+    assert fetched[2] == 0, fetched
+
+
+@pytest.mark.parametrize("cutoff, absorbed", [("auto", 24 * MiB), ("4M", 4 * MiB)])
+def test_a_burst_to_a_slow_backing_is_absorbed_unless_the_cutoff_is_set(lab, cutoff, absorbed):
+    _, disk = lab.serve_model(lab.make_backing(32 * MiB), plugin=["file", lab.backing, "rate=400M"],
+                              below=["rate"], size="128M", sequential_cutoff=cutoff, **KEEP_DIRTY)
+    stream(disk.write, 0, 24 * MiB)
+    assert lab.status()["dirty_data"] == absorbed
+    disk.verify()
+
+
 def test_random_writes_beside_a_backup_on_one_connection_are_cached(lab):
     _, disk = lab.serve_model(lab.make_backing(32 * MiB), sequential_cutoff="1M", **KEEP_DIRTY)
     blocks = disk.random.sample(range(24 * MiB, 32 * MiB, 64 * KiB), 48)

@@ -56,6 +56,23 @@ def test_readahead_backs_off_when_what_it_fetches_goes_unused(lab):
     assert fetched_by(range(300, 400)) <= 16 * KiB
 
 
+def test_a_miss_fetches_both_sides_in_one_request_where_that_has_paid(lab):
+    lab.make_backing(64 * 1024 * MiB, sparse=True)
+    handle = lab.serve("delay-read=1ms", below=["noextents", "delay"], logged=True).connect()
+
+    def read_files(numbers):
+        lab.backing_log.mark()
+        for number in numbers:
+            for block in (3, 0, 6, 1):
+                handle.pread(4 * KiB, number * 7919 % 8192 * 8 * MiB + block * 4 * KiB)
+        return lab.backing_log.requests("Read")
+
+    read_files(range(200))
+    fetches = read_files(range(200, 300))
+    assert len(fetches) <= 110
+    assert sum(fetch.count for fetch in fetches) <= 100 * 40 * KiB
+
+
 def test_known_holes_are_neither_fetched_nor_given_cache_space(lab):
     lab.make_backing(256 * MiB, sparse=True)
     data = noise(MiB)

@@ -8,16 +8,19 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/aio_device_test.cc \
 	tests/unit/allocator_test.cc \
 	tests/unit/btree_test.cc \
+	tests/unit/bypass_policy_test.cc \
 	tests/unit/control_protocol_test.cc \
 	tests/unit/file_note_store_test.cc \
 	tests/unit/format_test.cc \
 	tests/unit/journal_test.cc \
 	tests/unit/miss_curve_test.cc \
 	tests/unit/page_index_test.cc \
-	tests/unit/policy_test.cc \
+	tests/unit/readahead_policy_test.cc \
+	tests/unit/replacement_policy_test.cc \
 	tests/unit/settings_table_test.cc \
 	tests/unit/tiny_store.h \
 	tests/unit/statistics_test.cc \
 	tests/unit/temporary_directory.h \
 	tests/unit/verdict_test.cc \
-	tests/unit/waiting_line_test.cc
+	tests/unit/waiting_line_test.cc \
+	tests/unit/writeback_policy_test.cc

@@ -1,0 +1,52 @@
+// Keeps the buckets' worth up to date, as data is stored, read and moved.
+//
+// It applies engine/policy/worth.h to what engine/policy/history.h remembers. With a `replacement`
+// other than `frequency`, it only keeps the history, which readahead uses too.
+#pragma once
+
+#include "engine/buckets/data_writer.h"
+#include "engine/policy/history.h"
+
+namespace bcache {
+
+// Why data is being stored.
+struct Origin {
+  enum class Cause { kRead, kWrite, kWarming };
+
+  Cause cause = Cause::kRead;
+  SectorRange asked;  // The request. Whatever lies outside it is a guess.
+  uint64_t client = 0;
+};
+
+class Appraiser {
+ public:
+  Appraiser(Environment& env, BucketTable& table, ByteCount capacity);
+
+  // Whether `range` was evicted and is now asked for again, and so belongs beside hot data.
+  bool has_returned(const Lock& lock, SectorRange range, const Origin& origin) const;
+  void note_stored(const Lock& lock, const Extent& extent, const Origin& origin, DataKind kind);
+  void note_moved(const Lock& lock, const Extent& extent);
+  // `extent` is part of the answer to a read of `request`.
+  void note_hit(const Lock& lock, const Extent& extent, Sector request);
+
+  // For a bucket that is due to be evicted: whether it is to stay instead.
+  bool spares(const Lock& lock, const Bucket& bucket) const;
+  // For each clean extent of such a bucket: the parts to carry over, which are taken out of
+  // `budget`. None if the bucket is spared.
+  std::vector<SectorRange> review(const Lock& lock, const Extent& extent, Sector& budget);
+
+  const History& history(const Lock& /*lock*/) const { return history_; }
+  // Needs no lock.
+  ByteCount memory() const { return history_.memory(); }
+
+ private:
+  bool is_on() const { return env_.settings.replacement.get() == Replacement::kFrequency; }
+  void add_worth(const Lock& lock, const Extent& extent, double worth);
+
+  Environment& env_;
+  BucketTable& table_;
+  History history_;
+  CarryAllowance allowance_;
+};
+
+}  // namespace bcache
