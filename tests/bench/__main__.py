@@ -6,13 +6,14 @@ not measure what it should; a missed target is only reported.
 import argparse
 import shlex
 import time
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 import nbd
 
-from .cases import GROUPS
+from .cases import GROUPS, real_traces
 from .cases.plan import Case, Plan
 from .errors import BenchError, Unavailable
 from .options import add_lab_options, exit_with
@@ -27,7 +28,8 @@ PAGE = Path(__file__).resolve().parents[2] / "docs/performance.md"
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python3 -m tests.bench", description=__doc__,
-        epilog=" ".join(f"{group.upper()}: {', '.join(cases)}." for group, cases in GROUPS.items()))
+        epilog=" ".join(f"{group.upper()}: {', '.join(cases) or 'see --traces'}."
+                        for group, cases in GROUPS.items()))
     parser.add_argument("patterns", nargs="*", metavar="CASE",
                         help="a group, a case, the first words of cases' names, or a glob")
     parser.add_argument("--seconds", type=float, help="the length of a turn (default: 1)")
@@ -38,6 +40,8 @@ def parse_arguments() -> argparse.Namespace:
                         help="tiny sizes and times, to see that the cases work")
     parser.add_argument("--against", type=Path, metavar="BUILD",
                         help="the build tree of an earlier version, to measure beside this one")
+    parser.add_argument("--traces", type=Path, metavar="FOLDER",
+                        help="real traces to replay; NAME.512M.txt gets a cache of that size")
     parser.add_argument("--json", type=Path, metavar="FILE",
                         help="the results (default: bench.json, or bench-quick.json)")
     parser.add_argument("--report", action="store_true",
@@ -52,16 +56,18 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def select(patterns: list[str]) -> dict[str, Case]:
+def select(groups: Mapping[str, Iterable[str]], patterns: list[str]) -> list[str]:
     def matches(pattern: str, group: str, name: str) -> bool:
         return pattern == group or fnmatchcase(name, pattern) or name.startswith(f"{pattern}-")
 
-    cases = [(group, name) for group in GROUPS for name in GROUPS[group]]
+    cases = [(group, name) for group in groups for name in groups[group]]
     for pattern in patterns:
         if not any(matches(pattern, *case) for case in cases):
-            raise BenchError(f"no case matches {pattern!r}: --help lists them")
-    return {name: GROUPS[group][name] for group, name in cases
-            if any(matches(pattern, group, name) for pattern in patterns or ["*"])}
+            way_out = ("name their folder with --traces" if pattern.startswith("traces")
+                       else "--help lists them")
+            raise BenchError(f"no case matches {pattern!r}: {way_out}")
+    return [name for group, name in cases
+            if any(matches(pattern, group, name) for pattern in patterns or ["*"])]
 
 
 def command_for(arguments: argparse.Namespace) -> str:
@@ -70,6 +76,7 @@ def command_for(arguments: argparse.Namespace) -> str:
              if (value := getattr(arguments, name))]
     words += [f"--{name}" for name in ("lean", "quick") if getattr(arguments, name)]
     words += ["--against=BUILD"] if arguments.against else []
+    words += ["--traces=FOLDER"] if arguments.traces else []
     words += [f"--set={name}={value}" for name, value in arguments.settings]
     return "make bench" + (f" ARGS={shlex.quote(shlex.join(words))}" if words else "")
 
@@ -116,18 +123,24 @@ def measure(arguments: argparse.Namespace, cases: dict[str, Case], path: Path) -
 
 def main() -> int:
     arguments = parse_arguments()
-    cases = select(arguments.patterns)
     path = arguments.json or Path("bench-quick.json" if arguments.quick else "bench.json")
     saved = results.load(path)
+    groups = GROUPS | ({"traces": real_traces.cases(arguments.traces)} if arguments.traces else {})
+    names_by_group = {group: list(cases) for group, cases in groups.items()}
+    if arguments.report or arguments.publish:
+        names_by_group["traces"] = [name for name in saved if name.startswith("traces-")]
+    cases = select(names_by_group, arguments.patterns)
 
-    def among(names: dict[str, Case]) -> Results:
+    def among(names: Iterable[str]) -> Results:
         return {name: saved[name] for name in names if name in saved}
 
     if arguments.publish:
-        page.write(arguments.publish, {group: among(GROUPS[group]) for group in GROUPS})
+        page.write(arguments.publish,
+                   {group: among(names) for group, names in names_by_group.items()})
         return 0
     if not arguments.report:
-        measure(arguments, cases, path)
+        measure(arguments, {name: case for group in groups.values() for name, case in group.items()
+                            if name in cases}, path)
         saved = results.load(path)
     elif not among(cases):
         raise BenchError(f"{path} holds no such results: run the benchmark first")

@@ -1,6 +1,6 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (database, engine, large_index, micro, misses, overheads, pressure, remote, sizes,
-               throughput)
+from . import (burst, database, engine, large_index, micro, misses, overheads, pressure, remote,
+               sizes, throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
@@ -9,7 +9,8 @@ GROUPS: dict[str, dict[str, Case]] = {
     "pressure": pressure.CASES | large_index.CASES,
     "engine": engine.CASES,
     "overheads": overheads.CASES,
-    "remote": remote.CASES,
+    "remote": remote.CASES | burst.CASES,
     "misses": misses.CASES,
+    "traces": {},  # One for each file in the folder that --traces names.
     "micro": micro.CASES,
 }

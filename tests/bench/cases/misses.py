@@ -6,6 +6,7 @@ from ..replay.replayer import compare
 from ..report.results import BCACHE, Comparison, Figure, Result
 from ..units import MIB, format_size
 from .plan import Case, Plan
+from .real_traces import DELAY_MS
 
 MOST_READS = {"zipf": 44_275, "scan": 63_000, "shift": 57_000, "oltp": 37_000}
 MOST_WRITES = {"oltp": 20_000}
@@ -14,7 +15,7 @@ MOST_WRITES = {"oltp": 20_000}
 def _replay(plan: Plan, name: str) -> Result:
     requests = workloads.generate(name, count=plan.sized(workloads.REQUESTS, 3000))
     cache_size = plan.sized(workloads.CACHE_SIZE, 16 * MIB)
-    traffic, status = compare(plan.lab, requests, cache_size, plan.settings)
+    traffic, status = compare(plan.lab, requests, cache_size, plan.settings, DELAY_MS)
 
     figures = [Figure(f"{name}: backing reads", "requests",
                       {cache: [cost.reads] for cache, cost in traffic.items()},

@@ -25,6 +25,7 @@ class Traffic:
     read_bytes: int = 0
     write_bytes: int = 0
     ssd_bytes: int = 0
+    ssd_data_bytes: int = 0  # Without the metadata.
 
     def count(self, request: Request) -> None:
         """Adds a request that reached the backing."""
@@ -41,6 +42,12 @@ def uncached(requests: Iterable[Request]) -> Traffic:
     for request in requests:
         traffic.count(request)
     return traffic
+
+
+def footprint(requests: Iterable[Request]) -> int:
+    """The size of all the blocks that are read or written."""
+    return BLOCK * len({number for request in requests if request.op in (Op.READ, Op.WRITE)
+                        for number in _blocks(request)})
 
 
 def exact_lru(requests: Iterable[Request], cache_size: int) -> Traffic:
@@ -87,6 +94,7 @@ class _SetAssociativeCache:
                 self._write(request)
             elif request.op is not Op.FLUSH:
                 self._discard(request)
+        self._traffic.ssd_bytes = self._traffic.ssd_data_bytes
         return self._traffic
 
     def _read(self, request: Request) -> None:
@@ -97,13 +105,13 @@ class _SetAssociativeCache:
                 fetched += BLOCK
         self._traffic.reads += fetched > 0
         self._traffic.read_bytes += fetched
-        self._traffic.ssd_bytes += fetched
+        self._traffic.ssd_data_bytes += fetched
 
     def _write(self, request: Request) -> None:
         for number, block in self._use(_blocks(request)):
             block.valid |= _sectors(request, number)
             block.dirty = True
-        self._traffic.ssd_bytes += request.length
+        self._traffic.ssd_data_bytes += request.length
 
     def _discard(self, request: Request) -> None:
         for number in range(-(-request.offset // BLOCK), request.end // BLOCK):

@@ -50,6 +50,7 @@ def replay(lab: Lab, requests: Sequence[Request], cache_size: int, settings: Map
     lines = log.read_text()[:logged].split("\n")[:-1]
     log.unlink()
     traffic = models.uncached(sum(parse_trace(lines, log.name).values(), []))
+    traffic.ssd_data_bytes = status["written"]
     traffic.ssd_bytes = status["written"] + status["metadata_written"]
     return traffic, status
 

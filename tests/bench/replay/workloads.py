@@ -91,8 +91,26 @@ def vm(random: Random, count: int) -> Iterator[Request]:
         yield Request(op, partition + offset, length)
 
 
+def files(random: Random, count: int) -> Iterator[Request]:
+    """Long files, written and soon read again, and then a 2 GiB backup beside skewed reads"""
+    step, slot = 64 * KIB, 32 * MIB
+
+    def whole(op: Op, file: tuple[int, int]) -> Iterator[Request]:
+        return (Request(op, offset, step) for offset in range(file[0], sum(file), step))
+
+    def runs() -> Iterator[Request]:
+        recent: list[tuple[int, int]] = []
+        for number in itertools.count():
+            recent = [*recent[-3:], (GIB + number * slot % GIB, random.randint(8, 24) * MIB)]
+            yield from whole(Op.WRITE, recent[-1])
+            yield from whole(Op.READ, random.choice(recent))
+
+    yield from itertools.islice(runs(), count // 3)
+    yield from scan(random, count - count // 3)
+
+
 WORKLOADS: dict[str, Callable[[Random, int], Iterator[Request]]] = {
-    workload.__name__: workload for workload in (zipf, scan, shift, oltp, vm)}
+    workload.__name__: workload for workload in (zipf, scan, shift, oltp, vm, files)}
 
 
 def generate(name: str, seed: int = 1, count: int = REQUESTS) -> list[Request]:
