@@ -9,8 +9,8 @@ from ..units import GIB, MIB, format_size
 from .plan import Case, Plan
 
 NO_CUTOFF, FIXED_CUTOFF = "cutoff=0", "cutoff=4M"
-SETTINGS = {BCACHE: {}, NO_CUTOFF: {"sequential-cutoff": "0"},
-            FIXED_CUTOFF: {"sequential-cutoff": "4M"}}
+SETTINGS: dict[str, dict[str, str]] = {
+    BCACHE: {}, NO_CUTOFF: {"sequential-cutoff": "0"}, FIXED_CUTOFF: {"sequential-cutoff": "4M"}}
 
 
 def copy(plan: Plan) -> Result:
