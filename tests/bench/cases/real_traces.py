@@ -21,7 +21,7 @@ SMALLEST_CACHE = 32 * MIB  # So that half of it is a cache too.
 FORECAST_PERCENTS = (50, 200, 400)
 # NAME.txt, NAME.512M.log.gz and so on.
 _FILE_NAME = re.compile(
-    r"(?P<name>.+?)(\.(?P<size>\d+[MGT]))?\.(txt|csv|log|iolog|trace)(\.gz)?", re.IGNORECASE)
+    r"(?P<name>.+?)(\.(?P<size>[0-9]+[MGT]))?\.(txt|csv|log|iolog|trace)(\.gz)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,16 +46,27 @@ class Trace:
     path: Path
     cache_size: int | None  # If its file's name gives one.
 
+    @property
+    def case(self) -> str:
+        return f"traces-{self.name}" + (f"-{self.cache_size // MIB}M" if self.cache_size else "")
+
 
 def find(folder: Path) -> list[Trace]:
     if not folder.is_dir():
         raise BenchError(f"{folder} is not a folder: give --traces one that holds trace files")
     traces = [Trace(match["name"], path, size(match["size"]) if match["size"] else None)
               for path in sorted(folder.iterdir())
-              if (match := _FILE_NAME.fullmatch(path.name)) and path.is_file()]
+              if (match := _FILE_NAME.fullmatch(path.name)) and path.is_file()
+              and match["name"].lower() != "readme"]
     if not traces:
         raise BenchError(f"{folder} holds no traces: their names end in .txt, .csv, .log, .iolog "
                          "or .trace, and perhaps .gz")
+    for index, trace in enumerate(traces):
+        if trace.cache_size is not None and trace.cache_size < SMALLEST_CACHE:
+            raise BenchError(f"{trace.path} names too small a cache: the least is "
+                             f"{format_size(SMALLEST_CACHE)}")
+        if twin := next((other for other in traces[:index] if other.case == trace.case), None):
+            raise BenchError(f"{twin.path} and {trace.path.name} have one name: rename one")
     return traces
 
 
@@ -93,11 +104,11 @@ def _figures(name: str, traffic: dict[str, Traffic], written: int) -> list[Figur
     wear = Figure(f"{name}: data written to the SSD", "× fetched and written",
                   {BCACHE: [ours.ssd_data_bytes / (ours.read_bytes + written)]},
                   [Comparison(at_most=1.3)])
-    return figures[:2] * bool(ours.reads) + figures[2:] * bool(written) + [wear]
+    return figures[:2] * bool(traffic[LRU_MODEL].reads) + figures[2:] * bool(written) + [wear]
 
 
 def _replay(plan: Plan, trace: Trace) -> Result:
-    requests = read_trace(str(trace.path))
+    requests = read_trace(str(trace.path), way_out="give each a file of its own")
     if plan.quick:
         requests = requests[:3000]
     reference = reference_for(trace, requests)
@@ -105,19 +116,19 @@ def _replay(plan: Plan, trace: Trace) -> Result:
                                       else default_cache_size(requests))
     run = partial(replay, plan.lab, requests, delay_ms=DELAY_MS)
     ours, status = run(cache_size, plan.settings)
-    traffic = {BCACHE: ours, NO_READAHEAD: run(cache_size, {**plan.settings, "readahead": "0"})[0],
-               **({KERNEL: reference.traffic} if reference else {}),
-               LRU_MODEL: models.exact_lru(requests, cache_size)}
-    figures = _figures(trace.name, traffic, models.uncached(requests).write_bytes)
-
     predicted = status["predicted_hits_by_size_percent"]
     forecasts = {percent: predicted[str(percent)] for percent in FORECAST_PERCENTS
                  if predicted.get(str(percent)) is not None and not plan.lean}
     # These count and mostly wait, so they can run side by side.
     with ThreadPoolExecutor() as pool:
+        plain = pool.submit(run, cache_size, {**plan.settings, "readahead": "0"})
         replayed = dict(zip(forecasts, pool.map(
             lambda percent: run(cache_size * percent // 100, plan.settings)[1]["cache_hit_ratio"],
             forecasts)))
+    traffic = {BCACHE: ours, NO_READAHEAD: plain.result()[0],
+               **({KERNEL: reference.traffic} if reference else {}),
+               LRU_MODEL: models.exact_lru(requests, cache_size)}
+    figures = _figures(trace.name, traffic, models.uncached(requests).write_bytes)
     note = (f"With {format_size(cache_size)}, {ours.reads:,} reads fetched "
             f"{format_size(ours.read_bytes)}, and {status['cache_hit_ratio']:.1f}% of the client's "
             "were hits.")
@@ -132,5 +143,4 @@ def _replay(plan: Plan, trace: Trace) -> Result:
 
 
 def cases(folder: Path) -> dict[str, Case]:
-    return {f"traces-{trace.name}" + (f"-{trace.cache_size // MIB}M" if trace.cache_size else ""):
-            partial(_replay, trace=trace) for trace in find(folder)}
+    return {trace.case: partial(_replay, trace=trace) for trace in find(folder)}

@@ -21,13 +21,13 @@ _COMMENT = re.compile(r"(^|\s)#.*")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
-def read_trace(path: str, disk: str | None = None) -> list[Request]:
+def read_trace(path: str, disk: str | None = None,
+               way_out: str = "choose one with --disk") -> list[Request]:
     """The requests in a file (`-` is standard input). If it has several disks, name one."""
     disks = parse_trace(_lines(path), path)
     names = ", ".join(map(repr, disks))
     if disk is None and len(disks) > 1:
-        raise BenchError(f"{path} holds requests to several disks ({names}): "
-                         "choose one with --disk")
+        raise BenchError(f"{path} holds requests to several disks ({names}): {way_out}")
     if disk is not None and disks and disk not in disks:
         raise BenchError(f"{path} holds no disk named {disk!r}, only {names}")
     requests = next(iter(disks.values()), []) if disk is None else disks.get(disk, [])

@@ -8,7 +8,7 @@ from ..units import GIB, MIB
 
 
 def test_a_folder_gives_its_traces_and_their_sizes(tmp_path):
-    for name in ("README.md", "make-workload", "a.txt.gz", "a.1G.txt", "my.vm.LOG"):
+    for name in ("README.txt", "make-workload", "a.txt.gz", "a.1G.txt", "my.vm.LOG"):
         (tmp_path / name).touch()
     assert [(trace.name, trace.cache_size) for trace in real_traces.find(tmp_path)] == [
         ("a", GIB), ("a", None), ("my.vm", None)]
@@ -19,6 +19,15 @@ def test_a_folder_gives_its_traces_and_their_sizes(tmp_path):
 def test_a_folder_without_traces_is_refused(tmp_path, name, cause):
     with pytest.raises(BenchError, match=cause):
         real_traces.find(tmp_path / name)
+
+
+@pytest.mark.parametrize("names, cause", [
+    (["a.log", "a.txt.gz"], "have one name"), (["a.0M.log"], "too small")])
+def test_a_name_that_cannot_be_honoured_is_refused(tmp_path, names, cause):
+    for name in names:
+        (tmp_path / name).touch()
+    with pytest.raises(BenchError, match=cause):
+        real_traces.find(tmp_path)
 
 
 @pytest.mark.parametrize("count, size, applies", [
