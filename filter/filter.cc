@@ -265,7 +265,7 @@ int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offse
   if (connection.has_ended()) return 0;
   const int outcome = serve(handle, error, [&](Volume& volume) {
     const auto goes_on = [&](ByteCount, ByteCount) { return !connection.has_ended(); };
-    const Status status = volume.warmer().prefetch(range_of(count, offset), goes_on);
+    const Status status = volume.warmer().take_hint(range_of(count, offset), goes_on);
     return connection.has_ended() ? Status() : status;
   });
   // The readahead and scan filters give no place for an errno, and nbdkit would look there.

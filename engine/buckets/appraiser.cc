@@ -1,9 +1,18 @@
 #include "engine/buckets/appraiser.h"
 
 namespace bcache {
+namespace {
+
+ByteCount history_budget(const Settings& settings) { return settings.memory.get() / 16; }
+
+}  // namespace
 
 Appraiser::Appraiser(Environment& env, BucketTable& table, ByteCount capacity)
-    : env_(env), table_(table), history_(capacity, env.settings.memory.get() / 16) {}
+    : env_(env),
+      table_(table),
+      history_(capacity, history_budget(env.settings)),
+      capacity_(to_sectors(capacity)),
+      memory_(history_.memory()) {}
 
 void Appraiser::add_worth(const Lock& lock, const Extent& extent, double worth) {
   if (!is_on()) return;
@@ -19,27 +28,40 @@ bool Appraiser::has_returned(const Lock& /*lock*/, SectorRange range, const Orig
 void Appraiser::note_stored(const Lock& lock, const Extent& extent, const Origin& origin,
                             DataKind kind) {
   const SectorRange range = extent.range;
-  allowance_.earn(range.length(), table_.capacity(lock));
+  follow_capacity(lock);
+  allowance_.earn(range.length(), capacity_);
   if (origin.cause == Origin::Cause::kWarming) {
-    // An operator wants it here, even in the place of data that has been useful.
     history_.note_guess(range);
-    return add_worth(lock, extent, worth_of(Merit::kAskedFor, range.length(), Sector(1)));
+    return admit(lock, extent, Merit::kWarmed, range.length(), range.length());
   }
 
   const SectorRange asked = range.intersect(origin.asked);
   origin.cause == Origin::Cause::kWrite ? history_.note_write(asked) : history_.note_miss(asked);
+  const Merit merit = kind == DataKind::kCarried ? Merit::kReturned : Merit::kAskedFor;
+  admit(lock, extent, merit, asked.length(), origin.asked.length());
+  if (asked == range) return;
   history_.note_guess(range.intersect({range.begin, origin.asked.begin}));
   history_.note_guess(range.intersect({origin.asked.end, range.end}));
-  const Sector request = origin.asked.empty() ? range.length() : origin.asked.length();
-  const Merit merit = kind == DataKind::kCarried ? Merit::kReturned : Merit::kAskedFor;
-  add_worth(lock, extent,
-            worth_of(merit, asked.length(), request) +
-                worth_of(Merit::kGuessed, range.length() - asked.length(), request));
+  // At best it saves one more fetch like the one that it came in.
+  admit(lock, extent, Merit::kGuessed, range.length() - asked.length(), range.length());
 }
 
 void Appraiser::note_moved(const Lock& lock, const Extent& extent) {
-  const Sector length = extent.range.length();
-  add_worth(lock, extent, worth_of(Merit::kHot, length, length));
+  admit(lock, extent, Merit::kHot, extent.range.length(), extent.range.length());
+}
+
+void Appraiser::admit(const Lock& lock, const Extent& extent, Merit merit, Sector amount,
+                      Sector request) {
+  table_.note_traffic(lock, is_on() ? ageing_.by_storing(merit, amount, request) : amount);
+  add_worth(lock, extent, worth_of(merit, amount, request));
+}
+
+// A history that has become much too small is begun afresh.
+void Appraiser::follow_capacity(const Lock& lock) {
+  capacity_ = table_.capacity(lock);
+  if (to_bytes(capacity_) < history_.capacity() * 3 / 2) return;
+  history_ = History(to_bytes(capacity_), history_budget(env_.settings));
+  memory_ = history_.memory();
 }
 
 void Appraiser::note_hit(const Lock& lock, const Extent& extent, Sector request) {
@@ -47,6 +69,7 @@ void Appraiser::note_hit(const Lock& lock, const Extent& extent, Sector request)
   const Sector turned_hot = history_.note_hit(extent.range);
   if (!is_on()) return table_.note_hit(lock, extent);
   if (!turned_hot) return;
+  ageing_.note_hot(turned_hot, capacity_);
   for (const Pointer& pointer : extent.pointers) table_.add_hot(lock, pointer.bucket, turned_hot);
   add_worth(lock, extent, worth_of(Merit::kHot, turned_hot, request));
 }

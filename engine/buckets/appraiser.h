@@ -36,17 +36,23 @@ class Appraiser {
   std::vector<SectorRange> review(const Lock& lock, const Extent& extent, Sector& budget);
 
   const History& history(const Lock& /*lock*/) const { return history_; }
-  // Needs no lock.
-  ByteCount memory() const { return history_.memory(); }
+  // These need no lock. The capacity is as it was when data was last stored.
+  ByteCount capacity() const { return to_bytes(capacity_); }
+  ByteCount memory() const { return memory_; }
 
  private:
   bool is_on() const { return env_.settings.replacement.get() == Replacement::kFrequency; }
+  void follow_capacity(const Lock& lock);
+  void admit(const Lock& lock, const Extent& extent, Merit merit, Sector amount, Sector request);
   void add_worth(const Lock& lock, const Extent& extent, double worth);
 
   Environment& env_;
   BucketTable& table_;
   History history_;
+  Ageing ageing_;
   CarryAllowance allowance_;
+  std::atomic<Sector> capacity_;
+  std::atomic<ByteCount> memory_;
 };
 
 }  // namespace bcache

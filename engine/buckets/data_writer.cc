@@ -131,7 +131,6 @@ Extent DataWriter::reserve(const Lock& lock, Segment& segment, const Checksummed
         crc32c_join(env_.data_seed(), segment.checksum, extent.checksums[chunk], length);
   }
   segment.filled += part.length();
-  table_.note_traffic(lock, part.length());
   return extent;
 }
 

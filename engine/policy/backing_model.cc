@@ -45,8 +45,11 @@ void BackingModel::record(ByteCount length, Duration took) {
 
 // One slow request may be chance.
 bool BackingModel::is_slower_than_an_ssd() const {
-  return (latency() > kSlowestSsd && samples() >= 2) ||
-         (long_.least.load() > kSlow && long_.count >= 2);
+  return (latency() > kSlowestSsd && samples() >= 2) || is_slow_or_narrow();
+}
+
+bool BackingModel::is_slow_or_narrow() const {
+  return is_slow() || (long_.least.load() > kSlow && long_.count >= 2);
 }
 
 bool BackingModel::is_slow() const { return latency() >= kSlow && samples() >= 2; }

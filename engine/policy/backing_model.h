@@ -20,6 +20,8 @@ class BackingModel {
   bool is_slower_than_an_ssd() const;
   // Whether asking costs so much more than a local disk that it pays to ask ahead.
   bool is_slow() const;
+  // Whether it is slow, or its long requests are: a narrow link is not far away.
+  bool is_slow_or_narrow() const;
   // The request that takes about as long to transfer as to ask for.
   ByteCount balanced_request() const;
 

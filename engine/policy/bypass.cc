@@ -6,7 +6,11 @@ namespace {
 constexpr ByteCount kDefaultCutoff = 4_MiB;
 // Above where writeback begins to run flat out, so that it makes room for more.
 constexpr double kMostPressureForStreams = 0.95;
-constexpr uint64_t kBurstsPerCacheful = 4;
+// Streams that have not come back may take one part in so many of a full cache. Writes get more,
+// since a client is spared the wait even if they never do.
+constexpr uint64_t kShareForLikelyReads = 8;
+constexpr uint64_t kShareForLikelyWrites = 2;
+constexpr uint64_t kShareForBursts = 4;
 
 // The further the cache is over its threshold, the shorter the runs that go around it: the cutoff
 // halves for each quarter of the threshold. An SSD that is slow but still beats the backing is
@@ -30,10 +34,13 @@ bool is_stream_worth_caching(const BypassInput& input) {
   const StreamOutlook& outlook = input.outlook;
   // The rest of the room for dirty data is for scattered writes, which gain more from it.
   if (input.is_write && outlook.hold_pressure >= kMostPressureForStreams) return false;
-  if (outlook.comes_back) return true;
-  const bool is_a_burst =
-      input.is_write && input.run.length <= outlook.capacity / kBurstsPerCacheful;
-  return outlook.backing_is_slower && (outlook.has_unused_space || is_a_burst);
+  if (outlook.is_back || (outlook.backing_is_slower && outlook.has_unused_space)) return true;
+  const auto is_within = [&](uint64_t share) {
+    return outlook.prospect.outstanding <= outlook.capacity / share;
+  };
+  if (outlook.prospect.is_likely_back)
+    return is_within(input.is_write ? kShareForLikelyWrites : kShareForLikelyReads);
+  return input.is_write && outlook.backing_is_much_slower && is_within(kShareForBursts);
 }
 
 }  // namespace

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/base/settings.h"
-#include "engine/policy/sequential.h"
+#include "engine/policy/stream_memory.h"
 
 namespace bcache {
 
@@ -10,8 +10,10 @@ enum class Bypass { kNo, kSequential, kCongested };
 
 // What decides about a stream, with sequential-cutoff=auto.
 struct StreamOutlook {
-  bool comes_back = false;         // See stream_memory.h.
-  bool backing_is_slower = false;  // A client would wait less for the cache.
+  bool is_back = false;  // It goes over the data of an earlier one.
+  StreamMemory::Prospect prospect;
+  bool backing_is_slower = false;       // A client would wait less for the cache.
+  bool backing_is_much_slower = false;  // So much that a burst is worth evicting for.
   bool has_unused_space = false;
   double hold_pressure = 0;  // 1 when there is no room for dirty data.
   ByteCount capacity;

@@ -25,7 +25,8 @@ size_t set_of(uint64_t hash, size_t sets) { return (hash >> 12 & UINT32_MAX) * s
 }  // namespace
 
 History::History(ByteCount capacity, ByteCount memory)
-    : period_length_(std::max(to_sectors(capacity) / kPeriodsPerCacheful, Sector(1))) {
+    : capacity_(capacity),
+      period_length_(std::max(to_sectors(capacity) / kPeriodsPerCacheful, Sector(1))) {
   const uint64_t regions_per_set = Set().size();
   const ByteCount covered_by_a_set = kSmallestBlock * kBlocksPerRegion * regions_per_set;
   const uint64_t wanted = capacity * kCachefulsCovered / covered_by_a_set + 1;

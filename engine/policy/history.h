@@ -33,6 +33,7 @@ class History {
   // The hot parts of `range`, in order. To be hot again, they must be read again.
   std::vector<SectorRange> take_hot(SectorRange range);
 
+  ByteCount capacity() const { return capacity_; }
   ByteCount memory() const { return ByteCount(sets_.size() * sizeof(Set)); }
 
  private:
@@ -55,6 +56,7 @@ class History {
   Blocks recent_in(const Region& region) const;
   Sector length_of(Blocks blocks, SectorRange limit) const;
 
+  ByteCount capacity_;
   std::vector<Set> sets_;
   unsigned block_shift_;  // Of sectors.
   Sector period_length_;

@@ -1,6 +1,7 @@
 #include "engine/policy/stream_memory.h"
 
 #include <bit>
+#include <utility>
 
 namespace bcache {
 namespace {
@@ -11,6 +12,7 @@ constexpr size_t kMostStretches = 256;
 constexpr uint64_t kRequestsOfSlack = 16;
 // Streams are cached if one byte in this many comes back.
 constexpr uint64_t kPassedPerReturn = 4;
+constexpr Duration kPause = std::chrono::seconds(10);
 
 }  // namespace
 
@@ -25,13 +27,15 @@ bool StreamMemory::comes_back(ByteRange request, const Run& run, bool is_write) 
     const ByteCount counted = std::min(again, stretch->range.length() - stretch->came_back);
     stretch->came_back += counted;
     records_[stretch->grade].came_back += counted;
+    ByteCount& outstanding = flows_[stretch->grade / kGrades].outstanding;
+    outstanding -= std::min(outstanding, counted * kPassedPerReturn);
     return true;
   }
   return false;
 }
 
-bool StreamMemory::remember(ByteRange request, const Run& run, bool is_write,
-                            ByteCount cache_capacity) {
+StreamMemory::Prospect StreamMemory::remember(ByteRange request, const Run& run, bool is_write,
+                                              ByteCount cache_capacity, TimePoint now) {
   const size_t doublings = std::bit_width(std::max(run.length, run.average) / kFirstGrade);
   const size_t grade = std::min(doublings, kGrades - 1) + (is_write ? kGrades : 0);
   const Lock lock(mutex_);
@@ -57,7 +61,10 @@ bool StreamMemory::remember(ByteRange request, const Run& run, bool is_write,
   Record& record = records_[grade];
   record.passed += request.length();
   if (record.passed > cache_capacity) record = {record.passed / 2, record.came_back / 2};
-  return record.came_back * kPassedPerReturn >= record.passed;
+  Flow& flow = flows_[grade / kGrades];
+  if (now - std::exchange(flow.last_seen, now) > kPause) flow.outstanding = 0_B;
+  flow.outstanding = std::min(flow.outstanding + request.length(), cache_capacity);
+  return {record.came_back * kPassedPerReturn >= record.passed, flow.outstanding};
 }
 
 }  // namespace bcache

@@ -19,8 +19,15 @@ class StreamMemory {
   // For a request of a stream, or a read that has missed. Whether most of it was in an earlier
   // stream.
   bool comes_back(ByteRange request, const Run& run, bool is_write);
-  // For every request of a stream. Whether enough of its like have lately come back.
-  bool remember(ByteRange request, const Run& run, bool is_write, ByteCount cache_capacity);
+  // For every request of a stream.
+  struct Prospect {
+    bool is_likely_back = false;  // Enough of its like have lately come back.
+    // What streams have read, or written, since they last paused, and not yet made good by coming
+    // back. A copy may consist of many runs.
+    ByteCount outstanding;
+  };
+  Prospect remember(ByteRange request, const Run& run, bool is_write, ByteCount cache_capacity,
+                    TimePoint now);
 
  private:
   // Reads and writes each have a grade for every doubling of the run's length.
@@ -28,6 +35,10 @@ class StreamMemory {
   struct Record {
     ByteCount passed;
     ByteCount came_back;
+  };
+  struct Flow {
+    ByteCount outstanding;
+    TimePoint last_seen;
   };
   struct Stretch {
     ByteRange range;
@@ -39,6 +50,7 @@ class StreamMemory {
 
   Mutex mutex_;
   std::array<Record, 2 * kGrades> records_{};
+  std::array<Flow, 2> flows_{};    // Of reads, and of writes.
   std::deque<Stretch> stretches_;  // Oldest first.
   ByteCount passed_;
 };

@@ -7,10 +7,13 @@ namespace bcache {
 namespace {
 
 // For each Merit.
-constexpr std::array kWeights = {1.0 / 16, 1.0 / 8, 1.0 / 3, 1.0, 2.0};
+constexpr std::array kWeights = {1.0 / 16, 1.0 / 8, 1.0 / 3, 1.0, 2.0, 4.0};
 // A shorter request saves no more for its size, and a longer one no less: bytes cost time too.
 constexpr Sector kShortestRequest = to_sectors(4_KiB);
 constexpr Sector kLongestRequest = to_sectors(128_KiB);
+// Or a new working set of long requests would take many passes to displace an old one of short.
+constexpr Sector kLongestReturn = to_sectors(16_KiB);
+constexpr Sector kScanningRequest = to_sectors(64_KiB);
 
 constexpr double kHalfLivesPerCacheful = 4;
 // Ages must stay far from wrapping around.
@@ -19,6 +22,12 @@ constexpr double kHalfLivesToNothing = 16;
 // An age of 0 stands for this many requests for each 4 KiB.
 constexpr double kMostRequestsPerBlock = 4;
 
+// Data that comes back ages the rest this much faster, once there is more than kReturnsPerHit of it
+// for each sector that turns hot. Hits are remembered for one part in kProofShare of a cacheful.
+constexpr uint64_t kHaste = 8;
+constexpr uint64_t kReturnsPerHit = 8;
+constexpr uint64_t kProofShare = 8;
+
 constexpr uint64_t kAdmittedPerCarried = 4;
 
 double in_double(Sector sectors) { return static_cast<double>(sectors.value); }
@@ -26,9 +35,25 @@ double in_double(Sector sectors) { return static_cast<double>(sectors.value); }
 }  // namespace
 
 double worth_of(Merit merit, Sector amount, Sector request) {
+  if (merit == Merit::kWarmed) request = kShortestRequest;
+  if (merit == Merit::kReturned) request = std::min(request, kLongestReturn);
   const double requests =
       in_double(amount) / in_double(std::clamp(request, kShortestRequest, kLongestRequest));
   return requests * kWeights.at(static_cast<size_t>(merit));
+}
+
+Sector Ageing::by_storing(Merit merit, Sector amount, Sector request) {
+  // What looks like a scan is little sign that the rest is no longer needed.
+  if (merit <= Merit::kAskedFor && request >= kScanningRequest) return amount / 2;
+  if (merit != Merit::kReturned) return amount;
+  // But if evicted data keeps coming back while cached data goes unread, the work has moved on.
+  const Sector unanswered = amount - std::min(amount, proof_);
+  proof_ -= amount - unanswered;
+  return amount - unanswered + unanswered * kHaste;
+}
+
+void Ageing::note_hot(Sector turned_hot, Sector capacity) {
+  proof_ = std::min(proof_ + turned_hot * kReturnsPerHit, capacity / kProofShare);
 }
 
 WorthScale WorthScale::of(Sector bucket, uint64_t ticks_per_cacheful) {

@@ -1,8 +1,8 @@
 // What cached data is worth: the requests to the backing that it is likely to save.
 //
-// A bucket's worth is the sum over its data, and halves each time a quarter of the cache has been
-// filled anew. So it can be kept as an age, which grows by itself and which hits bring down. The
-// oldest bucket goes first. docs/policy.md has the whole picture.
+// A bucket's worth is the sum over its data, and halves each time about a quarter of the cache has
+// been filled anew. So it can be kept as an age, which grows by itself and which hits bring down.
+// The oldest bucket goes first. docs/policy.md has the whole picture.
 #pragma once
 
 #include "engine/base/units.h"
@@ -16,10 +16,20 @@ enum class Merit {
   kReturned,  // It was evicted, and has been asked for again.
   kHot,       // It was read again while it was cached.
   kStaysHot,  // Hot, in a bucket that is spared.
+  kWarmed,    // An operator wants it cached, even in the place of hot data.
 };
 
 // Of `amount` that clients ask for in requests of `request`.
 double worth_of(Merit merit, Sector amount, Sector request);
+// How much it ages all other data to store some.
+class Ageing {
+ public:
+  Sector by_storing(Merit merit, Sector amount, Sector request);
+  void note_hot(Sector turned_hot, Sector capacity);
+
+ private:
+  Sector proof_;  // Hits that have not yet been set against data that came back.
+};
 
 // Turns a bucket's worth into an age in ticks.
 struct WorthScale {

@@ -4,7 +4,7 @@ namespace bcache {
 namespace {
 
 // A link that is limited may let the first few through at full speed.
-constexpr uint64_t kWritesToKnow = 64;
+constexpr uint64_t kRequestsToKnow = 64;
 
 }  // namespace
 
@@ -42,14 +42,20 @@ StreamOutlook Admission::outlook(SectorRange range, const Run& run, bool is_writ
     outlook.hold_pressure = store_.allocator.hold_pressure(lock);
   }
   const ByteRange bytes = link_.bytes_of(range);
-  const bool is_back = streams_.comes_back(bytes, run, is_write);
-  outlook.comes_back = streams_.remember(bytes, run, is_write, outlook.capacity) || is_back;
+  outlook.is_back = streams_.comes_back(bytes, run, is_write);
+  outlook.prospect =
+      streams_.remember(bytes, run, is_write, outlook.capacity, store_.env.runtime.now());
   if (!is_write) {
     outlook.backing_is_slower = link_.read_model().is_slower_than_an_ssd();
   } else if (session_.mode(store_) == Mode::kWriteback) {
     // Measuring a remote backing now would keep the client waiting for much of its burst.
-    const bool is_unknown = !link_.info().is_local && link_.write_model().samples() < kWritesToKnow;
-    outlook.backing_is_slower = is_unknown || link_.write_model().is_slower_than_an_ssd();
+    const BackingModel& writes = link_.write_model();
+    const BackingModel& reads = link_.read_model();
+    const bool is_unknown = !link_.info().is_local && writes.samples() < kRequestsToKnow;
+    outlook.backing_is_slower = is_unknown || writes.is_slower_than_an_ssd();
+    outlook.backing_is_much_slower =
+        writes.is_slow_or_narrow() ||
+        (is_unknown && (reads.samples() < kRequestsToKnow || reads.is_slow_or_narrow()));
   }
   return outlook;
 }

@@ -153,9 +153,11 @@ Status Filler::fetch_missing(const Task& task) {
   TRY(learn_holes(task.range));
 
   const bool is_a_guess = task.purpose == Purpose::kGuess;
-  Fill fill = begin(task.range, {task.purpose == Purpose::kWarming ? Origin::Cause::kWarming
-                                                                   : Origin::Cause::kRead,
-                                 is_a_guess ? SectorRange() : task.range, kBackgroundClient});
+  const auto cause =
+      task.purpose == Purpose::kWarming ? Origin::Cause::kWarming : Origin::Cause::kRead;
+  Fill fill =
+      begin(task.range, {cause, task.purpose == Purpose::kPartOfARead ? task.range : SectorRange(),
+                         kBackgroundClient});
   gaps = missing(task.range);
   TRY(gaps);
   for (const SectorRange& gap : *gaps) {
@@ -197,7 +199,7 @@ Duration Filler::step() {
   return kAgain;
 }
 
-Status Filler::prefetch(SectorRange range, const Progress& progress) {
+Status Filler::prefetch(SectorRange range, Purpose purpose, const Progress& progress) {
   const Sector piece = to_sectors(std::max(fetch_size(), 1_MiB));
   const Sector ahead = piece * (std::min(link_.info().parallelism, kMostBackgroundFetches) - 1);
   const auto piece_at = [&](Sector at) {
@@ -225,9 +227,9 @@ Status Filler::prefetch(SectorRange range, const Progress& progress) {
     const SectorRange own = piece_at(at);
     for (queued = std::max(queued, own.end); queued < std::min(own.end + ahead, range.end);
          queued = piece_at(queued).end) {
-      queue(piece_at(queued), Purpose::kWarming);
+      queue(piece_at(queued), purpose);
     }
-    TRY(fetch_missing({own, Purpose::kWarming}));
+    TRY(fetch_missing({own, purpose}));
     at = own.end;
   }
   return {};

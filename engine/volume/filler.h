@@ -15,6 +15,13 @@ namespace bcache {
 // Thread-safe.
 class Filler {
  public:
+  // Of a fetch that no client's thread makes itself.
+  enum class Purpose {
+    kGuess,  // Readahead.
+    kHint,   // A client's cache request.
+    kPartOfARead,
+    kWarming,
+  };
   // Begun before the range is looked up.
   struct Fill {
     RangeLocks::Claim claim;
@@ -43,10 +50,9 @@ class Filler {
   // The size of a background fetch.
   ByteCount fetch_size() const;
   // Fetches in the background, unless too much is waiting already.
-  enum class Purpose { kGuess, kPartOfARead, kWarming };
   void queue(SectorRange range, Purpose purpose);
   // Returns when `range` has been fetched, with the background threads' help.
-  Status prefetch(SectorRange range, const Progress& progress);
+  Status prefetch(SectorRange range, Purpose purpose, const Progress& progress);
   Duration step();
 
  private:

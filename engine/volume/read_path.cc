@@ -21,7 +21,7 @@ Sector total_length(const std::vector<SectorRange>& ranges) {
 
 ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
                    DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
-                   Filler& filler, Counters<VolumeCounter>& counters, ByteCount cache_capacity)
+                   Filler& filler, Counters<VolumeCounter>& counters)
     : env_(env),
       devices_(devices),
       map_(map),
@@ -31,8 +31,7 @@ ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appr
       retirement_(retirement),
       link_(link),
       filler_(filler),
-      counters_(counters),
-      cache_capacity_(cache_capacity) {}
+      counters_(counters) {}
 
 Result<Sector> ReadPath::read(SectorRange range, Bytes out, const ReadPlan& plan) {
   // Other threads fetch the later pieces of a large miss from a slow backing.
@@ -200,7 +199,8 @@ void ReadPath::read_ahead(SectorRange range, const Run& run, bool missed) {
   if (env_.settings.readahead.get() != kAutoSize || !link_.read_model().is_slow()) return;
   const ByteCount fetch = filler_.fetch_size();
   const ByteCount in_flight = fetch * std::min(link_.info().parallelism, kMostBackgroundFetches);
-  const ReadaheadLimits limits{fetch, std::min(cache_capacity_ / 16, in_flight * 2), link_.size()};
+  const ReadaheadLimits limits{fetch, std::min(appraiser_.capacity() / 16, in_flight * 2),
+                               link_.size()};
   for (const ByteRange ahead : readahead_.plan(link_.bytes_of(range), run, missed, limits)) {
     filler_.queue(link_.sectors_covering(ahead), Filler::Purpose::kGuess);
   }

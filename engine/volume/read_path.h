@@ -22,7 +22,7 @@ class ReadPath {
  public:
   ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
            DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
-           Filler& filler, Counters<VolumeCounter>& counters, ByteCount cache_capacity);
+           Filler& filler, Counters<VolumeCounter>& counters);
 
   // Returns how much had to come from the backing.
   Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
@@ -54,7 +54,6 @@ class ReadPath {
   BackingLink& link_;
   Filler& filler_;
   Counters<VolumeCounter>& counters_;
-  const ByteCount cache_capacity_;
   Readahead readahead_;
   Widener widener_;
 };

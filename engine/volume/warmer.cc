@@ -15,9 +15,17 @@ constexpr size_t kExtentsPerMove = 256;
 }  // namespace
 
 Status Warmer::prefetch(ByteRange bytes, const Progress& progress) {
+  return fetch(bytes, Filler::Purpose::kWarming, progress);
+}
+
+Status Warmer::take_hint(ByteRange bytes, const Progress& progress) {
+  return fetch(bytes, Filler::Purpose::kHint, progress);
+}
+
+Status Warmer::fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress) {
   if (thin_ || bytes.empty() || session_.mode(store_) == Mode::kNone || store_.devices.failed())
     return {};
-  return filler_.prefetch(link_.sectors_covering(bytes), progress);
+  return filler_.prefetch(link_.sectors_covering(bytes), purpose, progress);
 }
 
 Status Warmer::change_pins(const std::function<Status(const Lock&, RangeSet&)>& change) {
@@ -86,7 +94,7 @@ Status Warmer::fetch_pinned(SectorRange range, const Progress& progress) {
       rest.begin = *reached;
     }
     if (complete) return retirement_.commit(id_);
-    TRY(filler_.prefetch(range, progress));
+    TRY(filler_.prefetch(range, Filler::Purpose::kWarming, progress));
   }
   return Error{ENOSPC, "cannot pin that while the cache is so full of dirty data: drain it first"};
 }

@@ -26,6 +26,8 @@ class Warmer {
 
   // Brings `bytes` into the cache, whatever the sequential cutoff.
   Status prefetch(ByteRange bytes, const Progress& progress = {});
+  // The same for a client's hint, which is worth no more than a guess of our own.
+  Status take_hint(ByteRange bytes, const Progress& progress);
   // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
   Status pin(ByteRange bytes, const Progress& progress = {});
   Status unpin(ByteRange bytes);
@@ -35,6 +37,7 @@ class Warmer {
   bool is_pinned(SectorRange range) const;
 
  private:
+  Status fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress);
   Status fetch_pinned(SectorRange range, const Progress& progress);
   Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
   Status remove_pin(SectorRange range);

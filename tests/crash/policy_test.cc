@@ -15,6 +15,7 @@ class Policy : public testing::Test {
   void start(Duration distance, ByteCount readahead = 0_B, ByteCount cutoff = 0_B) {
     scene_.backing_disk().set_latency(10us);
     scene_.backing_disk().set_distance(distance);
+    settings_.memory = 4_MiB;  // Or the write buffers could hold every bucket.
     settings_.readahead = readahead;
     settings_.sequential_cutoff = cutoff;
     ASSERT_SUCCEEDS(scene_.start(settings_));
@@ -81,11 +82,18 @@ TEST_F(Policy, GuessesThatNobodyReadsGoBeforeOlderData) {
   EXPECT_EQ(read(0_B, 2_MiB, 16_KiB), 0U);
 }
 
-TEST_F(Policy, WarmingTakesThePlaceOfOldData) {
+TEST_F(Policy, WarmingTakesThePlaceEvenOfHotData) {
   start({});
-  read(0_B, 8_MiB, 4_KiB);
+  for (int pass = 0; pass < 3; ++pass) read(0_B, 7_MiB, 4_KiB);
   ASSERT_SUCCEEDS(scene_.volume().unchecked().warmer().prefetch({16_MiB, 21_MiB}, {}));
   EXPECT_EQ(read(16_MiB, 5_MiB, 64_KiB), 0U);
+}
+
+TEST_F(Policy, AClientsHintTakesLittleFromHotData) {
+  start({});
+  for (int pass = 0; pass < 3; ++pass) read(0_B, 5_MiB, 4_KiB);
+  ASSERT_SUCCEEDS(scene_.volume().unchecked().warmer().take_hint({16_MiB, 24_MiB}, {}));
+  EXPECT_EQ(read(0_B, 5_MiB, 4_KiB), 0U);
 }
 
 TEST_F(Policy, AMissFetchesItsSurroundingsOnlyFromADistantBacking) {

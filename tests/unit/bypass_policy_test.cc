@@ -57,6 +57,7 @@ TEST_F(Streams, BypassFromTheFirstByteForAClientThatOnlyStreams) {
 
 bool is_cached(bool is_write, ByteCount run, StreamOutlook outlook, ByteCount cutoff = kAutoSize) {
   outlook.capacity = 1_GiB;
+  outlook.prospect.outstanding = run;
   return decide_bypass({.sequential_cutoff = cutoff},
                        {.is_write = is_write, .run = {.length = run}, .outlook = outlook}) ==
          Bypass::kNo;
@@ -71,15 +72,23 @@ TEST(BypassPolicy, CachesASlowerBackingsStreamsWhileThereIsSpace) {
 }
 
 TEST(BypassPolicy, AbsorbsABurstInAFullCacheUnlessItIsFullOfDirtyData) {
-  EXPECT_TRUE(is_cached(true, 100_MiB, {.backing_is_slower = true}));
-  EXPECT_FALSE(is_cached(false, 100_MiB, {.backing_is_slower = true}));
+  EXPECT_TRUE(is_cached(true, 100_MiB, {.backing_is_much_slower = true}));
+  EXPECT_FALSE(is_cached(true, 100_MiB, {.backing_is_slower = true}));
+  EXPECT_FALSE(is_cached(false, 100_MiB, {.backing_is_much_slower = true}));
   EXPECT_FALSE(is_cached(true, 100_MiB,
-                         {.comes_back = true, .backing_is_slower = true, .hold_pressure = 0.97}));
+                         {.is_back = true, .backing_is_slower = true, .hold_pressure = 0.97}));
+}
+
+TEST(BypassPolicy, TakesOnlySoMuchOnTrust) {
+  const StreamOutlook promising{.prospect = {.is_likely_back = true}};
+  EXPECT_TRUE(is_cached(false, 100_MiB, promising));
+  EXPECT_FALSE(is_cached(false, 200_MiB, promising));
+  EXPECT_FALSE(is_cached(true, 600_MiB, promising));
 }
 
 TEST(BypassPolicy, KeepsToACutoffThatIsSet) {
-  const StreamOutlook best{.comes_back = true, .backing_is_slower = true, .has_unused_space = true};
-  EXPECT_TRUE(is_cached(false, 5_MiB, {.comes_back = true}));
+  const StreamOutlook best{.is_back = true, .backing_is_slower = true, .has_unused_space = true};
+  EXPECT_TRUE(is_cached(false, 5_MiB, {.is_back = true}));
   EXPECT_FALSE(is_cached(false, 5_MiB, best, 4_MiB));
   EXPECT_FALSE(is_cached(true, 5_MiB, best, 4_MiB));
 }
@@ -106,12 +115,15 @@ class ReturningStreams : public testing::Test {
       const ByteRange request = ByteRange::at(begin + done, 256_KiB);
       const bcache::Run run{.length = done + 256_KiB, .stream = streams_};
       const bool is_back = memory_.comes_back(request, run, is_write);
-      if (memory_.remember(request, run, is_write, 256_MiB) || is_back) cached += 256_KiB;
+      prospect_ = memory_.remember(request, run, is_write, 256_MiB, now_);
+      if (prospect_.is_likely_back || is_back) cached += 256_KiB;
     }
     return cached;
   }
 
   StreamMemory memory_;
+  StreamMemory::Prospect prospect_;
+  TimePoint now_;
   uint64_t streams_ = 0;
 };
 
@@ -123,7 +135,8 @@ TEST_F(ReturningStreams, AreCachedTheSecondTimeUnlessTheyCouldNotHaveFitted) {
     for (ByteCount at; at < 1_GiB; at += 1_MiB) {
       const bcache::Run backup{.length = at + 1_MiB, .stream = night};
       ASSERT_FALSE(longer.comes_back(ByteRange::at(at, 1_MiB), backup, false));
-      ASSERT_FALSE(longer.remember(ByteRange::at(at, 1_MiB), backup, false, 256_MiB));
+      ASSERT_FALSE(
+          longer.remember(ByteRange::at(at, 1_MiB), backup, false, 256_MiB, now_).is_likely_back);
     }
   }
 }
@@ -143,6 +156,17 @@ TEST_F(ReturningStreams, AreGivenUpOnWhenTheyStopComingBack) {
   EXPECT_EQ(run(100_GiB, 15_MiB), 11_MiB);
   for (uint64_t i = 1; i < 100; ++i) run(100_GiB + 1_GiB * i, 15_MiB);
   EXPECT_EQ(run(300_GiB, 15_MiB), 0_B);
+}
+
+TEST_F(ReturningStreams, CountAsOneCopyUntilTheyPauseOrComeBack) {
+  for (uint64_t part = 0; part < 4; ++part) run(1_GiB * part, 14_MiB, true);
+  EXPECT_EQ(prospect_.outstanding, 40_MiB);
+  run(0_B, 9_MiB);
+  run(5_GiB, 5_MiB, true);
+  EXPECT_EQ(prospect_.outstanding, 21_MiB);
+  now_ += std::chrono::minutes(1);
+  run(6_GiB, 5_MiB, true);
+  EXPECT_EQ(prospect_.outstanding, 1_MiB);
 }
 
 TEST_F(ReturningStreams, DoNotIncludeAWriteOverWhatWasOnlyRead) {

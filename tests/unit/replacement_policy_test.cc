@@ -84,6 +84,15 @@ TEST(Worth, AddsUpAsAnAgeThatIsNeverNegative) {
   EXPECT_EQ(scale.after_gaining(once, 1e9), 0);
 }
 
+TEST(Worth, FadesFasterWhileOnlyEvictedDataIsAskedFor) {
+  const Sector amount(128);
+  Ageing ageing;
+  EXPECT_LT(ageing.by_storing(Merit::kAskedFor, amount, amount), amount);
+  EXPECT_GT(ageing.by_storing(Merit::kReturned, amount, amount), amount * 4);
+  ageing.note_hot(amount, to_sectors(1_GiB));
+  EXPECT_EQ(ageing.by_storing(Merit::kReturned, amount, amount), amount);
+}
+
 TEST(Carrying, IsLimitedToAQuarterOfWhatComesIn) {
   const Sector capacity(100000);
   CarryAllowance allowance;
