@@ -84,7 +84,8 @@ def _mixed(plan: Plan, title: str, pattern: str, depth: int, flush_every: int) -
 
 def _bypass(plan: Plan, pattern: str) -> Result:
     disk = disk_size(plan)
-    contenders = Contenders(plan, disk, 2 * disk, delay_ms=0)
+    # fio goes round and round the disk, and by default a stream that comes back is cached.
+    contenders = Contenders(plan, disk, 2 * disk, {"sequential-cutoff": "4M"}, delay_ms=0)
     job = fio.Job(pattern, disk, block=MIB, depth=4)
     race = Race(contenders, f"1 MiB {pattern}s that bypass, depth 4", job,
                 Comparison(NO_CACHE, at_least=0.95))
