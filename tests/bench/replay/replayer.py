@@ -1,5 +1,4 @@
 """Sending a trace through a real nbdkit, one request at a time."""
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -56,7 +55,8 @@ def replay(lab: Lab, requests: Sequence[Request], cache_size: int, settings: Map
 
 
 def _send(client: nbd.NBD, requests: Sequence[Request]) -> None:
-    payload = os.urandom(min(LONGEST_TRANSFER, max(request.length for request in requests)))
+    # The backing reads as zeroes whatever is written, which the filter would notice in time.
+    payload = bytes(min(LONGEST_TRANSFER, max(request.length for request in requests)))
     for request in requests:
         flags = nbd.CMD_FLAG_FUA if request.fua else 0
         if request.op is Op.FLUSH:

@@ -17,7 +17,8 @@ def test_lru_evicts_the_block_that_was_used_longest_ago():
 
 def test_a_partial_hit_is_one_read_of_the_missing_blocks():
     trace = reads(1) + [Request(Op.READ, 0, 4 * BLOCK)]
-    assert exact_lru(trace, MIB) == Traffic(reads=2, read_bytes=4 * BLOCK, ssd_bytes=4 * BLOCK)
+    assert exact_lru(trace, MIB) == Traffic(reads=2, read_bytes=4 * BLOCK, ssd_bytes=4 * BLOCK,
+                                            ssd_data_bytes=4 * BLOCK)
 
 
 def test_a_small_write_makes_only_its_own_sectors_hit():
