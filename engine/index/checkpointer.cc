@@ -164,10 +164,11 @@ Status Checkpointer::or_retire(Lock& lock, const Status& status) {
 Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
   if (devices_.failed()) return devices_.failure();
   const auto all_or_nothing = devices_.fail_on_exception();
-  TRY(journal_.commit(lock));
-  const JournalCursor replay_from = journal_.head(lock);
+  // Before the commit, during which fast writers could use up all that is free.
   journal_.begin_rationing(lock);
   const OnLeaving end_rationing([&] { journal_.end_rationing(lock); });
+  TRY(journal_.commit(lock));
+  const JournalCursor replay_from = journal_.head(lock);
   const std::vector<Sector> changed = writer_.changed_leaves(lock);
   const auto ration_journal = [&](Sector reached) {
     const auto done = std::ranges::upper_bound(changed, reached) - changed.begin();
