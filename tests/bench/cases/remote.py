@@ -27,7 +27,7 @@ def _s3backer() -> list[str]:
     return [S3BACKER] if installed("s3backer") else []
 
 
-def _stock_stack(name: str, plugin: Stack) -> Stack:
+def stock_stack(name: str, plugin: Stack) -> Stack:
     cache = ["cache-on-read=true"]
     if plugin.plugin == "S3":
         # nbdkit refuses the plugin's own minimum, which is the size of an object.
@@ -48,7 +48,7 @@ def _start(plan: Plan, origin: Origin, name: str, *s3backer_options: str) -> Ite
         elif name == BCACHE:
             stack = plan.cached(origin.plugin(), plan.lab.empty_cache(CACHE_SIZE), {})
         else:
-            stack = _stock_stack(name, origin.plugin())
+            stack = stock_stack(name, origin.plugin())
         yield cleanup.enter_context(serve(plan.lab, stack))
 
 

@@ -31,8 +31,9 @@ def draw_bars(figures: list[Figure], path: Path) -> None:
 
 def _draw_panel(axes: Axes, figure: Figure, bars: int) -> None:
     spreads = [Spread.of(samples) for samples in figure.samples.values()]
+    ours = {BCACHE, *(comparison.subject for comparison in figure.comparisons)} - {EARLIER}
     axes.barh(list(figure.samples), [spread.median for spread in spreads], height=0.7,
-              color=[OURS if name == BCACHE else OTHERS for name in figure.samples])
+              color=[OURS if name in ours else OTHERS for name in figure.samples])
     for row, spread in enumerate(spreads):
         axes.plot([spread.low, spread.high], [row, row], color=INK, linewidth=1)
         axes.annotate(number(spread.median), (spread.high, row), xytext=(4, 0),
