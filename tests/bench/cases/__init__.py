@@ -1,6 +1,6 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (boot, burst, database, engine, large_index, micro, misses, overheads, pressure,
-               remote, sizes, throughput)
+from . import (boot, burst, database, engine, hits_behind_misses, large_index, micro, misses,
+               overheads, pressure, remote, sizes, throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
@@ -11,6 +11,7 @@ GROUPS: dict[str, dict[str, Case]] = {
     "overheads": overheads.CASES,
     "remote": remote.CASES | burst.CASES,
     "boot": boot.CASES,
+    "waiting": hits_behind_misses.CASES,
     "misses": misses.CASES,
     "traces": {},  # One for each file in the folder that --traces names.
     "micro": micro.CASES,
