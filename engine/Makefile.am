@@ -126,8 +126,10 @@ engine_libengine_la_SOURCES = \
 	engine/index/tree_writer.h \
 	engine/index/unflushed_writes.cc \
 	engine/index/unflushed_writes.h \
+	engine/index/vacancies.h \
 	engine/index/volume_table.cc \
 	engine/index/volume_table.h \
+	engine/io/absent_backing.h \
 	engine/io/aio_batch.cc \
 	engine/io/aio_batch.h \
 	engine/io/aio_device.cc \
@@ -193,6 +195,16 @@ engine_libengine_la_SOURCES = \
 	engine/policy/write_window.h \
 	engine/policy/writeback_rate.cc \
 	engine/policy/writeback_rate.h \
+	engine/profile/fetch_plan.cc \
+	engine/profile/fetch_plan.h \
+	engine/profile/profile.cc \
+	engine/profile/profile.h \
+	engine/profile/profile_file.cc \
+	engine/profile/profile_file.h \
+	engine/profile/profile_text.cc \
+	engine/profile/profile_text.h \
+	engine/profile/recorder.cc \
+	engine/profile/recorder.h \
 	engine/set/administration.h \
 	engine/set/attacher.cc \
 	engine/set/attacher.h \
@@ -227,6 +239,8 @@ engine_libengine_la_SOURCES = \
 	engine/store/store.h \
 	engine/volume/admission.cc \
 	engine/volume/admission.h \
+	engine/volume/copier.cc \
+	engine/volume/copier.h \
 	engine/volume/detachment.cc \
 	engine/volume/detachment.h \
 	engine/volume/dirty_flags.cc \
@@ -235,6 +249,10 @@ engine_libengine_la_SOURCES = \
 	engine/volume/filler.h \
 	engine/volume/growth.cc \
 	engine/volume/growth.h \
+	engine/volume/preloader.cc \
+	engine/volume/preloader.h \
+	engine/volume/profile_load.cc \
+	engine/volume/profile_load.h \
 	engine/volume/read_path.cc \
 	engine/volume/read_path.h \
 	engine/volume/status_path.cc \

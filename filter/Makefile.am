@@ -40,6 +40,10 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/named_exports.cc \
 	filter/neighbours.cc \
 	filter/neighbours.h \
+	filter/offline_clients.cc \
+	filter/offline_clients.h \
+	filter/offline_service.cc \
+	filter/offline_service.h \
 	filter/parameters.cc \
 	filter/parameters.h \
 	filter/plugin.cc \
@@ -50,6 +54,8 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/plugin_context.h \
 	filter/plugin_profile.cc \
 	filter/plugin_profile.h \
+	filter/retrier.cc \
+	filter/retrier.h \
 	filter/service.cc \
 	filter/service.h \
 	filter/shutdown.cc \

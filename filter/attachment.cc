@@ -53,6 +53,23 @@ Status Attachment::grow(ByteCount size) {
   return volume_->follow_growth();
 }
 
+Status Attachment::probe() {
+  const BackingInfo info = pool().info();
+  const std::optional<VolumeRecord> known = site_.cache.catalog().record_of(name_);
+  if (known && looks_like_error_page(info.size, known->size))
+    return Error{kUnreachable, backing_title(name_) + " gives an error page"};
+  ByteVector first(std::min(info.size, std::max(info.minimum_block, kSectorSize)).value);
+  const Status read = first.empty() ? Status() : guard_->read(0_B, first, Urgency::kClient);
+  return read ? read : Error{kUnreachable, read.error().message};
+}
+
+bool Attachment::is_out_of_reach(const Error& error) {
+  if (error.code == kNoAnswer || error.code == kUnreachable || error.code == kErrorPage)
+    return true;
+  // A plugin such as S3 connects only when it is first read.
+  return error.code != ESTALE && guard_->health().wants_probe;
+}
+
 Status Attachment::attach() {
   AttachRequest request = site_.identifier.identify(name_);
   seat_.emplace(site_.occupancy, request.places);
@@ -64,24 +81,12 @@ Status Attachment::attach() {
   if (!volume) seat_.reset();
   TRY(volume);
   volume_ = std::move(*volume);
+  volume_->preloader().begin(site_.parameters.preload);
   return {};
 }
 
 bool Attachment::allow_writes() {
-  if (!pool().writable()) return false;
-  // Many clients open for writing only to read, so outside writeback mode the place is not taken
-  // before the first write.
-  const Mode mode = volume_->mode();
-  const Status alone = mode == Mode::kWriteback ? seat_->take(Tenure::kSole)
-                       : mode == Mode::kNone    ? Status()
-                                                : seat_->check(Tenure::kWriter);
-  if (!alone) {
-    site_.plugin.runtime().log(
-        Severity::kError,
-        alone.error().during(backing_title(name_) + " is read-only for now").message);
-    return false;
-  }
-  volume_->upkeep().allow_writes();
+  if (!pool().writable() || !allow_writes_if_alone(site_, *volume_, *seat_)) return false;
   writes_allowed_ = true;
   return true;
 }
@@ -123,6 +128,23 @@ void Attachment::release() {
 bool Attachment::close() {
   if (has_abandoned_calls()) return false;
   pool().close();
+  return true;
+}
+
+bool allow_writes_if_alone(const Site& site, Volume& volume, Occupancy::Seat& seat) {
+  // Many clients open for writing only to read, so outside writeback mode the place is not taken
+  // before the first write.
+  const Mode mode = volume.mode();
+  const Status alone = mode == Mode::kWriteback ? seat.take(Tenure::kSole)
+                       : mode == Mode::kNone    ? Status()
+                                                : seat.check(Tenure::kWriter);
+  if (!alone) {
+    site.plugin.runtime().log(
+        Severity::kError,
+        alone.error().during(backing_title(volume.name()) + " is read-only for now").message);
+    return false;
+  }
+  volume.upkeep().allow_writes();
   return true;
 }
 

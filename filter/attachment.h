@@ -32,8 +32,12 @@ class Attachment {
   Status open_shared(bool read_only);
   std::optional<ByteCount> look_at_size();
 
-  // The pool must have a context.
+  // These two need the pool to have a context. The first fails unless the backing can be read, and
+  // is no error page in the place of a volume that the cache knows.
+  Status probe();
   Status attach();
+  // Whether one of the above failed for want of an answer, and not for what the answer was.
+  bool is_out_of_reach(const Error& error);
   // Follows a backing that now has `size`, which is larger, if it is still the same disk.
   Status grow(ByteCount size);
   // False if another file has taken the backing's name.
@@ -69,6 +73,9 @@ class Attachment {
   std::shared_ptr<Volume> volume_;
   std::atomic<bool> writes_allowed_ = false;
 };
+
+// Lets writeback run, unless another server is in the way, which is logged. Returns whether it has.
+bool allow_writes_if_alone(const Site& site, Volume& volume, Occupancy::Seat& seat);
 
 // Gives a volume back to the cache. Failures are logged.
 void release_volume(const Site& site, const std::string& name);

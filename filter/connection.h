@@ -4,8 +4,8 @@
 #include <thread>
 
 #include "engine/base/scope_exit.h"
-#include "filter/attachment.h"
 #include "filter/loss_relay.h"
+#include "filter/offline_service.h"
 
 namespace bcache {
 
@@ -27,8 +27,11 @@ class Connection {
   Status serve(const Request& request) {
     ++requests_;
     const OnLeaving count([this] { --requests_; });
-    return has_ended_ ? Error{ESHUTDOWN, "the connection has ended"} : request(*volume);
+    if (has_ended_) return Error{ESHUTDOWN, "the connection has ended"};
+    return offline ? offline->serve(request) : request(*volume);
   }
+  // Within a request that changes the disk.
+  Status check_writable() const { return offline ? offline->check_writable() : Status(); }
 
   // Waits for the requests under way. Returns false if it had ended already.
   bool end() {
@@ -40,6 +43,7 @@ class Connection {
 
   std::string name;  // Of the volume.
   std::shared_ptr<Volume> volume;
+  std::shared_ptr<OfflineService> offline;  // In its place, if the backing was out of reach.
   Abilities abilities;
   bool thin = false;
   const PluginContext* context = nullptr;  // That it has lent to the volume's pool, if any.

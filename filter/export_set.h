@@ -19,6 +19,9 @@ class ExportSet {
 
   virtual ~ExportSet() = default;
 
+  // After the fork, for work that does not wait for a client.
+  virtual void start() {}
+
   // Both are called on the connection's own thread. `connect` fills in the volume, and those of
   // the abilities that depend on the plugin.
   virtual Status connect(Connection& connection, const std::string& name, bool read_only) = 0;

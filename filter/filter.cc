@@ -90,7 +90,11 @@ int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key
 }
 
 int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backend) {
-  return next(backend) == -1 ? -1 : answer([] { return parameters->check(); });
+  if (next(backend) == -1) return -1;
+  return answer([]() -> Status {
+    TRY(parameters->check());
+    return parameters->read_preload();
+  });
 }
 
 int on_get_ready(int thread_model) {
@@ -198,6 +202,14 @@ int serve(void* handle, int* error, const Request& request) noexcept {
   return answer(body, error);
 }
 
+template <typename Request>
+int serve_change(void* handle, int* error, const Request& request) noexcept {
+  return serve(handle, error, [&](Volume& volume) -> Status {
+    TRY(connection_of(handle).check_writable());
+    return request(volume);
+  });
+}
+
 int on_pread(nbdkit_next* /*next*/, void* handle, void* buffer, uint32_t count, uint64_t offset,
              uint32_t /*flags*/, int* error) {
   const Bytes data(static_cast<uint8_t*>(buffer), count);
@@ -210,7 +222,7 @@ int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t 
               uint64_t offset, uint32_t flags, int* error) {
   const ConstBytes data(static_cast<const uint8_t*>(buffer), count);
   const bool fua = has(flags, NBDKIT_FLAG_FUA);
-  return serve(handle, error, [&](Volume& volume) {
+  return serve_change(handle, error, [&](Volume& volume) {
     return volume.write(connection_of(handle).client, ByteCount(offset), data, fua);
   });
 }
@@ -224,8 +236,8 @@ int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error
 int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
             int* error) {
   const bool fua = has(flags, NBDKIT_FLAG_FUA);
-  return serve(handle, error,
-               [&](Volume& volume) { return volume.trim(range_of(count, offset), fua); });
+  return serve_change(handle, error,
+                      [&](Volume& volume) { return volume.trim(range_of(count, offset), fua); });
 }
 
 int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
@@ -233,7 +245,7 @@ int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset
   const ZeroFlags how{.may_trim = has(flags, NBDKIT_FLAG_MAY_TRIM),
                       .fast = has(flags, NBDKIT_FLAG_FAST_ZERO)};
   bool declined = false;  // Not a failure to log: the client asked whether it would be fast.
-  const int outcome = serve(handle, error, [&](Volume& volume) {
+  const int outcome = serve_change(handle, error, [&](Volume& volume) {
     const Status status = volume.zero(range_of(count, offset), how, has(flags, NBDKIT_FLAG_FUA));
     declined = how.fast && !status && status.error().code == ENOTSUP;
     return declined ? Status() : status;

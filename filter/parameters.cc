@@ -4,7 +4,9 @@
 
 #include "engine/base/text.h"
 #include "engine/io/file.h"
+#include "engine/profile/profile_file.h"
 #include "engine/set/cache_set.h"
+#include "filter/log.h"
 
 namespace bcache {
 namespace {
@@ -55,6 +57,16 @@ Status Parameters::check() const {
                                      printable(plugin.name()))};
   }
   return validate_settings(configuration.settings);
+}
+
+Status Parameters::read_preload() {
+  preload.fills = configuration.warm_all;
+  if (configuration.warm_profiles.empty()) return {};
+  Result<Profile> profile = read_profiles(configuration.warm_profiles);
+  if (!profile) return profile.error().during("bcache-warm");
+  if (profile->is_cut_short) log_message(Severity::kNotice, "bcache-warm: " + cut_short_notice());
+  preload.profile = std::make_shared<const Profile>(std::move(*profile));
+  return {};
 }
 
 std::string parameters_help() {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/control/settings_table.h"
+#include "engine/volume/preloader.h"
 #include "filter/plugin_profile.h"
 
 namespace bcache {
@@ -13,9 +14,12 @@ struct Parameters {
   Result<Owner> add(const std::string& key, const std::string& value);
   // Refuses what is missing or in conflict, once all have been added.
   Status check() const;
+  // Reads the files of bcache-warm into `preload`, before a daemon leaves its directory.
+  Status read_preload();
 
   Configuration configuration;
   std::vector<std::string> cache_paths;  // Absolute; two for a mirror.
+  PreloadOrder preload;
   PluginProfile plugin;
 };
 

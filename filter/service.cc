@@ -127,6 +127,7 @@ void Service::start(nbdkit_backend* backend) {
                                              [this](Duration hung_for) { give_up(hung_for); }});
   cache_.set->start();
   control_->start();
+  exports_->start();
 }
 
 TimePoint Service::deadline_for_backing() {
@@ -139,11 +140,17 @@ Status Service::connect(Connection& connection, const std::string& name, bool re
   const Plugin::Call call(plugin_);  // It looks at the backing's files too.
   connection.client.id = ++last_client_id_;
   TRY(exports_->connect(connection, name, read_only));
-  ++clients_;
   Abilities& abilities = connection.abilities;
-  abilities.size = connection.volume->size();
-  abilities.trim = connection.volume->can_trim();
-  abilities.fast_zero |= connection.volume->mode() == Mode::kWriteback;
+  const Status described = connection.serve([&](const Volume& volume) {
+    abilities.size = volume.size();
+    // A trim is only a hint, and the backing may take it when it is back.
+    abilities.trim = volume.can_trim() || connection.offline;
+    abilities.fast_zero |= volume.mode() == Mode::kWriteback;
+    return Status();
+  });
+  if (!described) exports_->disconnect(connection);
+  TRY(described);
+  ++clients_;
   // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
   const PluginProfile& profile = parameters_.plugin;
   if (profile.has_above("retry") || profile.has_above("retry-request")) abilities.fast_zero = false;

@@ -1,18 +1,38 @@
 #include <fmt/core.h>
 
 #include "filter/export_set.h"
+#include "filter/offline_clients.h"
+#include "filter/retrier.h"
 
 namespace bcache {
 namespace {
 
 class SingleExport final : public ExportSet {
  public:
-  explicit SingleExport(const Site& site) : site_(site) {}
+  explicit SingleExport(const Site& site)
+      : site_(site),
+        offline_(site, {[this] { return silence(); }, [this] { retrier_.try_and_wait(); }}),
+        retrier_(site.plugin.runtime(), [this] { attach_in_background(); }) {}
+
+  void start() override {
+    if (!site_.parameters.preload.empty()) retrier_.try_at_once();
+  }
 
   Status connect(Connection& connection, const std::string& /*name*/, bool read_only) override {
+    // Once the backing is known to be out of reach, a client does not wait long for it.
+    const bool was_out_of_reach = is_out_of_reach_;
+    if (was_out_of_reach && retrier_.try_and_wait()) {
+      const std::lock_guard turn(gate_);
+      if (connect_offline(connection, read_only)) return {};
+    }
+    const std::lock_guard attempt(reaching_);
     const std::lock_guard turn(gate_);
+    if (!was_out_of_reach && connect_offline(connection, read_only)) return {};
     if (is_attached()) TRY(follow_size());
-    TRY(reach_backing(read_only));
+    if (Status reached = reach_backing(read_only); !reached)
+      return connect_offline(connection, read_only) ? Status() : reached;
+    TRY(offline_.check_not_stale());
+
     connection.volume = lease();
     connection.abilities.description = attachment_->pool().description();
     connection.abilities.write = !read_only && attachment_->allow_writes();
@@ -23,12 +43,18 @@ class SingleExport final : public ExportSet {
     return {};
   }
 
-  void disconnect(Connection& connection) override { connection.volume.reset(); }
+  void disconnect(Connection& connection) override {
+    connection.volume.reset();
+    if (!connection.offline) return;
+    const std::lock_guard turn(gate_);
+    offline_.dismiss(connection);
+  }
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, ControlHost::Use use) override {
     if (!name.empty()) {
       return Error{ENOTCONN, backing_title(name) + " is served only with bcache-exports=per-name"};
     }
+    const std::lock_guard attempt(reaching_);
     const std::lock_guard turn(gate_);
     TRY(reach_backing(true));
     if (attachment_->wants_writes(use)) {
@@ -40,11 +66,12 @@ class SingleExport final : public ExportSet {
   }
 
   std::optional<Duration> outage_before_attach() override {
-    const Duration silence = now() - std::min(now(), unanswered_since_.load());
-    return has_failed_to_answer_ || silence >= kOutageAfter ? std::optional(silence) : std::nullopt;
+    return is_out_of_reach_ || silence() >= kOutageAfter ? std::optional(silence()) : std::nullopt;
   }
 
   void apply_on_exit() override {
+    // It may have come back since the last attempt.
+    if (is_out_of_reach_ && offline_.had_a_writer()) retrier_.try_and_wait();
     std::unique_lock turn(gate_);
     if (!is_attached()) return;
     const std::shared_ptr<Volume> held = lease();
@@ -53,7 +80,9 @@ class SingleExport final : public ExportSet {
   }
 
   void release_all() override {
+    retrier_.stop();
     const std::lock_guard turn(gate_);
+    offline_.close();
     if (attachment_) attachment_->release();
   }
 
@@ -64,7 +93,11 @@ class SingleExport final : public ExportSet {
 
  private:
   TimePoint now() const { return site_.plugin.runtime().now(); }
+  Duration silence() const { return now() - std::min(now(), unanswered_since_.load()); }
   bool is_attached() const { return attachment_ && attachment_->volume(); }
+  void log(Severity severity, const std::string& message) const {
+    site_.plugin.runtime().log(severity, message);
+  }
 
   // The volume stays attached while anyone holds the result.
   std::shared_ptr<Volume> lease() {
@@ -73,35 +106,66 @@ class SingleExport final : public ExportSet {
     return held;
   }
 
+  // Reaching the backing. These need both gates.
+
   Status reach_backing(bool read_only) {
-    if (!is_attached()) {
-      TRY(attach_afresh(read_only));
-    } else if (!read_only && !opened_for_writing_) {
-      TRY(attachment_->open_shared(false));
-    }
+    if (!is_attached()) return attach_afresh(read_only && !offline_.had_a_writer());
+    if (!read_only && !opened_for_writing_) TRY(attachment_->open_shared(false));
     opened_for_writing_ |= !read_only;
     return {};
   }
 
+  void attach_in_background() {
+    const std::lock_guard attempt(reaching_);
+    const std::lock_guard turn(gate_);
+    if (is_attached()) return;
+    const Plugin::Call call(site_.plugin);
+    const Status reached = reach_backing(true);
+    if (!reached && !is_out_of_reach_) log(Severity::kError, reached.error().message);
+  }
+
   Status attach_afresh(bool read_only) {
     const TimePoint since = std::min(unanswered_since_.load(), now());
+    unanswered_since_ = since;
+    Status attached = open_backing(read_only);
+    if (attached) {
+      offline_.suspend();
+      unanswered_since_ = kNever;
+      attached = or_out_of_memory([this] { return attachment_->attach(); });
+    }
+    opened_for_writing_ = attached && !read_only;
+    is_out_of_reach_ = !attached && attachment_->is_out_of_reach(attached.error());
+    unanswered_since_ = is_out_of_reach_ ? since : kNever;
+    if (!attached && !attachment_->has_abandoned_calls()) attachment_.reset();
+    if (is_out_of_reach_) {
+      retrier_.try_later();
+      offline_.resume();
+      return attached;
+    }
+    const bool takes_writes = attached && offline_.had_a_writer() && attachment_->allow_writes();
+    if (attached && attachment_->volume()->was_found_as_cached()) {
+      offline_.hand_over(lease(), takes_writes);
+    } else {
+      offline_.turn_stale();
+    }
+    return attached;
+  }
+
+  Status open_backing(bool read_only) {
     if (attachment_ && attachment_->has_abandoned_calls())
-      return no_answer(backing_title(""), now() - since);
+      return no_answer(backing_title(""), silence());
     attachment_.reset();
     attachment_ = std::make_unique<Attachment>(site_, "");
-    opened_for_writing_ = false;
-    unanswered_since_ = since;
-    Status attached = attachment_->open_shared(read_only);
-    if (attached) {
-      unanswered_since_ = kNever;
-      has_failed_to_answer_ = false;
-      attached = attachment_->attach();
-    }
-    const int error = attached ? 0 : attached.error().code;
-    has_failed_to_answer_ = error == kNoAnswer || error == kUnreachable;
-    unanswered_since_ = has_failed_to_answer_ ? since : kNever;
-    if (!attached && !attachment_->has_abandoned_calls()) attachment_.reset();
-    return attached;
+    const bool has_clients = !offline_.empty();
+    const Ungated meanwhile(gate_);
+    TRY(attachment_->open_shared(read_only));
+    // Clients are not held up for a backing that only seems to be there.
+    return has_clients ? attachment_->probe() : Status();
+  }
+
+  // Needs `gate_` alone.
+  bool connect_offline(Connection& connection, bool read_only) {
+    return is_out_of_reach_ && offline_.admit(connection, read_only);
   }
 
   // A new client sees the backing as large as it is now. If it has only grown, the volume grows
@@ -132,13 +196,19 @@ class SingleExport final : public ExportSet {
   }
 
   const Site site_;
+  Gate reaching_;  // Before `gate_`, which is let go while a backing is first waited for.
   Gate gate_;
-  std::unique_ptr<Attachment> attachment_;  // Without a volume only while a call of its hangs.
+  std::unique_ptr<Attachment>
+      attachment_;  // Without a volume only while a call of its is under way.
   std::weak_ptr<Volume> lease_;
   bool opened_for_writing_ = false;
+
+  OfflineClients offline_;
+
   // Of the attempts to attach. Status reads them while one holds the gate.
   std::atomic<TimePoint> unanswered_since_ = kNever;
-  std::atomic<bool> has_failed_to_answer_ = false;
+  std::atomic<bool> is_out_of_reach_ = false;
+  Retrier retrier_;  // Last, so that it stops first.
 };
 
 }  // namespace

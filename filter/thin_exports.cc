@@ -10,6 +10,8 @@ class ThinExports final : public ExportSet {
   ThinExports(const Site& site, std::unique_ptr<ExportSet> others)
       : site_(site), others_(std::move(others)) {}
 
+  void start() override { others_->start(); }
+
   Status connect(Connection& connection, const std::string& name, bool read_only) override {
     if (!site_.cache.thin_volumes().contains(name)) {
       TRY(refuse_removed(name));

@@ -231,9 +231,16 @@ class CommandLine {
   }
 
   void add_ranges() {
-    command("warm", run_in_server, "Load a range into the cache.", "cache.img 0 2G")
-        .range()
-        .timeout();
+    command("profile", run_profile, "Print the ranges that clients have read, in order.",
+            "cache.img > boot.profile")
+        .volume();
+    Syntax warm =
+        command("warm", run_warm, "Load a range or a profile into the cache.", "cache.img 0 2G")
+            .range()
+            .timeout();
+    warm.text("--from", invocation_.profile, "FILE",
+              "A profile or an nbdkit log, perhaps gzipped; - is standard input.")
+        ->excludes(warm.app().get_option("OFFSET"));
     command("pin", run_in_server, "Load a range and keep it cached, across restarts too.",
             "cache.img 0 64M")
         .range()

@@ -5,6 +5,8 @@
 #include "engine/control/client.h"
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
+#include "engine/profile/profile_file.h"
+#include "engine/profile/profile_text.h"
 #include "tools/console.h"
 #include "tools/nbd_client.h"
 #include "tools/progress_meter.h"
@@ -67,6 +69,35 @@ Status run_set(const Invocation& invocation) {
     joined.arguments = {words[0] + "=" + words[1]};
   }
   return run_in_server(joined);
+}
+
+Status run_profile(const Invocation& invocation) {
+  const auto server = require_server(invocation);
+  TRY(server);
+  const Result<std::string> text = call_server(*server, request_of(invocation), {});
+  TRY(print_answer(text));
+  if (text->find(kCutShortComment) != std::string::npos) {
+    print_notice(
+        "the profile was cut short, and lacks the later reads. A larger bcache-memory lets the "
+        "next server record more");
+  }
+  return {};
+}
+
+// The file is read here, with the user's rights and not the server's.
+Status run_warm(const Invocation& invocation) {
+  if (!invocation.profile) return run_in_server(invocation);
+  const std::string path = *invocation.profile == "-" ? "/dev/stdin" : *invocation.profile;
+  const Result<Profile> profile = read_profiles({&path, 1});
+  TRY(profile);
+  const auto server = require_server(invocation);
+  TRY(server);
+  ControlRequest request = request_of(invocation);
+  request.command = "warm from";
+  ProgressMeter meter(invocation);
+  TRY(meter.conclude(
+      call_server(*server, request, meter.callback(), print_profile(*profile)).status()));
+  return profile->is_cut_short ? Error{EFBIG, cut_short_notice()} : Status();
 }
 
 Status run_drain(const Invocation& invocation) {

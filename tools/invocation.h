@@ -39,6 +39,7 @@ struct Invocation {
   std::optional<ByteCount> length;
   std::optional<Duration> timeout;
   std::optional<std::string> connect;  // A URI.
+  std::optional<std::string> profile;  // A path.
   bool force = false;
   bool repair = false;
 
@@ -62,6 +63,8 @@ Status run_format(const Invocation& invocation);
 Status run_status(const Invocation& invocation);
 Status run_get(const Invocation& invocation);
 Status run_set(const Invocation& invocation);
+Status run_profile(const Invocation& invocation);
+Status run_warm(const Invocation& invocation);
 Status run_drain(const Invocation& invocation);
 Status run_attach(const Invocation& invocation);
 Status run_detach(const Invocation& invocation);

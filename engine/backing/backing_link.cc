@@ -20,7 +20,8 @@ BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
       minimum_block_(info().minimum_block),
       preferred_block_(info().preferred_block),
       block_phase_(info().block_phase),
-      maximum_block_(info().maximum_block) {}
+      maximum_block_(info().maximum_block),
+      is_absent_(info().is_absent) {}
 
 void BackingLink::check_connections(const std::function<Status(BackingLink&)>& check) {
   if (!check) return backing_->check_connections({});
@@ -78,7 +79,8 @@ Status BackingLink::counted(Status status) {
 
 template <typename Send>
 Status BackingLink::change(const BackingChange& change, const Send& send) {
-  if (observer_ == nullptr) return send();
+  // The evidence must stay whole, since it is what the backing will be judged by.
+  if (observer_ == nullptr || is_absent_) return send();
   const Result<uint64_t> ticket = observer_->before_change(change);
   TRY(ticket);
   Status status = or_out_of_memory(send);

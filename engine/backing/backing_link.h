@@ -32,6 +32,7 @@ class BackingLink {
   VolumeId volume() const { return volume_; }
   BackingInfo info() const { return backing_->info(); }
   BackingHealth health() const { return backing_->health(); }
+  bool is_absent() const { return is_absent_; }
   ByteCount size() const { return size_; }
   // To follow a backing that has grown. The caller holds the lock on the old last sector.
   void resize(ByteCount size) { size_ = size; }
@@ -95,6 +96,7 @@ class BackingLink {
   const ByteCount preferred_block_;
   const ByteCount block_phase_;
   const ByteCount maximum_block_;
+  const bool is_absent_;
 
   BackingObserver* observer_ = nullptr;
   RangeLocks locks_;

@@ -43,6 +43,11 @@ bool RangeSet::overlaps(SectorRange range) const {
   return !range.empty() && it != begin_by_end_.end() && it->second < range.end;
 }
 
+SectorRange RangeSet::first_within(SectorRange window) const {
+  const auto it = begin_by_end_.upper_bound(window.begin);
+  return it == begin_by_end_.end() ? SectorRange() : window.intersect({it->second, it->first});
+}
+
 Sector RangeSet::total() const {
   Sector sum;
   for (const auto& [end, begin] : begin_by_end_) sum += end - begin;

@@ -19,7 +19,10 @@ class RangeSet {
   bool empty() const { return begin_by_end_.empty(); }
   size_t size() const { return begin_by_end_.size(); }
   bool overlaps(SectorRange range) const;
+  bool contains(SectorRange range) const { return first_within(range) == range; }
   Sector total() const;
+  // The first of `within`; empty if there is none.
+  SectorRange first_within(SectorRange window) const;
   // In ascending order, clipped to `window`.
   std::vector<SectorRange> within(SectorRange window) const;
   std::vector<SectorRange> ranges() const { return within({Sector(0), Sector(UINT64_MAX)}); }

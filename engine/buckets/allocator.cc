@@ -97,6 +97,23 @@ bool Allocator::has_unused_space(const Lock& lock) const {
   return false;
 }
 
+ByteCount Allocator::unused_space(const Lock& lock) const {
+  // The margin keeps GC from dooming buckets, lets a sample of victims find the empty ones, and is
+  // room for the index.
+  constexpr uint64_t kMarginShare = 32;
+  constexpr uint64_t kLeastMargin = 3;
+  uint64_t least = UINT32_MAX;
+  for (size_t device = 0; device < kMaxDevices; ++device) {
+    if (!devices_.present(device)) continue;
+    const BucketCensus& census = table_.census(lock, device);
+    const uint64_t unused = census.free + census.empty;
+    const uint64_t kept = free_target(lock, device) + census.total() / kMarginShare + kLeastMargin;
+    least = std::min(least, unused - std::min(unused, kept));
+  }
+  // Clean data goes to a mirror's devices in turn.
+  return env_.geometry.bucket_size * least * devices_.present_count();
+}
+
 Result<BucketId> Allocator::allocate(Lock& lock, size_t device, Reserve reserve) {
   Stock& stock = stock_[device];
   bool shaken_loose = false;

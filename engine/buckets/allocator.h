@@ -41,6 +41,8 @@ class Allocator {
   double hold_pressure(const Lock& lock) const;
   // Whether some buckets have never been used, or have been emptied, beyond those kept free.
   bool has_unused_space(const Lock& lock) const;
+  // How much clean data can be added without any being evicted or carried over.
+  ByteCount unused_space(const Lock& lock) const;
   size_t free_target(const Lock& lock, size_t device) const;
   // Whether the bucket is below the limit given to `take_stock`.
   bool uses(const Lock& /*lock*/, BucketId id) const {

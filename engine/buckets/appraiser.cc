@@ -30,9 +30,13 @@ void Appraiser::note_stored(const Lock& lock, const Extent& extent, const Origin
   const SectorRange range = extent.range;
   follow_capacity(lock);
   allowance_.earn(range.length(), capacity_);
-  if (origin.cause == Origin::Cause::kWarming) {
+  if (origin.cause >= Origin::Cause::kWarming) {
     history_.note_guess(range);
-    return admit(lock, extent, Merit::kWarmed, range.length(), range.length());
+    // It takes the place of nothing, so it ages nothing either.
+    if (origin.cause == Origin::Cause::kFilling) return;
+    const bool is_warmed = origin.cause == Origin::Cause::kWarming;
+    return admit(lock, extent, is_warmed ? Merit::kWarmed : Merit::kAskedFor, range.length(),
+                 range.length());
   }
 
   const SectorRange asked = range.intersect(origin.asked);

@@ -11,7 +11,13 @@ namespace bcache {
 
 // Why data is being stored.
 struct Origin {
-  enum class Cause { kRead, kWrite, kWarming };
+  enum class Cause {
+    kRead,
+    kWrite,
+    kWarming,   // An operator's command.
+    kExpected,  // The profile of bcache-warm, which may be out of date.
+    kFilling,   // bcache-warm=all.
+  };
 
   Cause cause = Cause::kRead;
   SectorRange asked;  // The request. Whatever lies outside it is a guess.

@@ -16,6 +16,7 @@ void count(BucketCensus& census, const Bucket& bucket, uint64_t sign) {
   } else {
     census.clean += sign;
     if (bucket.holds == 0 && (bucket.condemned || record.live == 0)) census.expendable += sign;
+    if (bucket.holds == 0 && record.live == 0) census.empty += sign;
   }
   if (record.dirty != 0 && record.use != BucketUse::kThin) census.dirty += sign;
   census.live += Sector(record.live) * sign;
@@ -117,15 +118,16 @@ void BucketTable::contribute(const Lock& /*lock*/, Encoder& records) {
   in_open_entry_.clear();
 }
 
-void BucketTable::open(const Lock& lock, BucketId id, BucketUse use) {
+void BucketTable::open(const Lock& lock, BucketId id, BucketUse use, bool is_first_to_go) {
   update(id, [&](Bucket& bucket) {
     INVARIANT(bucket.record.use == BucketUse::kFree && !bucket.metadata);
     bucket.record.use = use;
-    const bool goes_by_worth = env_.settings.replacement.get() == Replacement::kFrequency;
-    bucket.record.last_used = clock(lock) - (goes_by_worth ? worth_scale(lock).worthless() : 0);
+    const bool is_worthless =
+        is_first_to_go || env_.settings.replacement.get() == Replacement::kFrequency;
+    bucket.record.last_used = clock(lock) - (is_worthless ? worth_scale(lock).worthless() : 0);
   });
   journal(lock, id);
-  begin_probation(lock, id);
+  if (!is_first_to_go) begin_probation(lock, id);
 }
 
 // However little it is worth, new data gets a chance to be read: it may be ahead of a stream.
@@ -150,6 +152,7 @@ void BucketTable::invalidate(const Lock& lock, BucketId id) {
     std::atomic_ref(record.generation).store(next, std::memory_order_relaxed);
     ++evictions_;
     if (next == 0) ++laps_;
+    if (record.live != 0) ++lost_buckets_;
     record.live = 0;
     record.use = BucketUse::kFree;
     bucket.hot = 0;

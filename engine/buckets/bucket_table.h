@@ -64,13 +64,15 @@ class BucketTable final : public CommitParticipant {
   bool keep_live_pointers(Extent& extent) const;
 
   // These are journaled.
-  void open(const Lock& lock, BucketId id, BucketUse use);
+  void open(const Lock& lock, BucketId id, BucketUse use, bool is_first_to_go = false);
   void invalidate(const Lock& lock, BucketId id);
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, 1); }
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, -1); }
   // The last entry that made a pointer stale.
   uint64_t last_eviction(const Lock& /*lock*/) const { return last_eviction_; }
 
+  // How many have been reclaimed with data in them.
+  uint64_t lost_buckets(const Lock& /*lock*/) const { return lost_buckets_; }
   // Rises whenever a bucket is reclaimed, or the table resized. Needs no lock.
   uint64_t evictions() const { return evictions_; }
 
@@ -152,6 +154,7 @@ class BucketTable final : public CommitParticipant {
   std::array<Member, kMaxDevices> members_;
   std::vector<BucketId> in_open_entry_;
   uint64_t last_eviction_ = 0;
+  uint64_t lost_buckets_ = 0;
   Sector traffic_;
   std::deque<BucketId> probation_;
   uint32_t dither_ = 0;

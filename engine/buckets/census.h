@@ -12,14 +12,15 @@ struct BucketCensus {
   uint64_t metadata = 0;
   uint64_t dirty = 0;       // Those of the held that writeback can free.
   uint64_t expendable = 0;  // Those of the clean with nothing left that is worth keeping.
+  uint64_t empty = 0;       // Those of the expendable with nothing left at all.
   Sector live;
   Sector held_sectors;
 
   BucketCensus& operator+=(const BucketCensus& other) {
-    return *this = {free + other.free,   clean + other.clean,
-                    held + other.held,   metadata + other.metadata,
-                    dirty + other.dirty, expendable + other.expendable,
-                    live + other.live,   held_sectors + other.held_sectors};
+    return *this = {
+               free + other.free,         clean + other.clean, held + other.held,
+               metadata + other.metadata, dirty + other.dirty, expendable + other.expendable,
+               empty + other.empty,       live + other.live,   held_sectors + other.held_sectors};
   }
   uint64_t total() const { return free + clean + held + metadata; }
 };

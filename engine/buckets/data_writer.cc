@@ -14,6 +14,7 @@ constexpr uint64_t kCommitsWorthPriming = 8;
 BucketUse use_for(DataKind kind) {
   switch (kind) {
     case DataKind::kClean:
+    case DataKind::kFilled:
       return BucketUse::kClean;
     case DataKind::kCarried:
       return BucketUse::kCarried;
@@ -262,7 +263,8 @@ Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector st
     for (const Pointer& pointer : pointers) allocator_.give_back(lock, pointer.bucket);
     return status;
   }
-  for (const Pointer& pointer : pointers) table_.open(lock, pointer.bucket, use);
+  for (const Pointer& pointer : pointers)
+    table_.open(lock, pointer.bucket, use, placement.kind == DataKind::kFilled);
   open_.push_back(
       {placement.kind, placement.client, start, ++uses_, begin_segment(lock, pointers)});
   return {};

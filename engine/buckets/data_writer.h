@@ -16,8 +16,8 @@
 namespace bcache {
 
 // Data of different kinds never shares a bucket. What GC has moved has proved long-lived, and is
-// kept apart from new data.
-enum class DataKind { kClean, kCarried, kPinned, kDirty, kMovedDirty, kThin };
+// kept apart from new data. So is the filling's, which nobody has asked for.
+enum class DataKind { kClean, kFilled, kCarried, kPinned, kDirty, kMovedDirty, kThin };
 
 struct Placement {
   DataKind kind = DataKind::kClean;

@@ -20,14 +20,25 @@ Result<ControlReply> receive_reply(const FileDescriptor& connection) {
   return parse_reply(*message);
 }
 
+// Stops when the server does not take it: that has given its reason, or will be found silent.
+void send_input(const FileDescriptor& connection, std::string_view input) {
+  while (!input.empty() && await_socket(connection, POLLOUT, kClientTick * kTicksToAcknowledge)) {
+    const std::string_view part = input.substr(0, kLongestMessage);
+    if (!send_message(connection, ByteVector(part.begin(), part.end()))) return;
+    input.remove_prefix(part.size());
+  }
+}
+
 }  // namespace
 
-Result<std::string> call_server(const FileDescriptor& connection, const ControlRequest& request,
-                                const Progress& progress) {
+Result<std::string> call_server(const FileDescriptor& connection, ControlRequest request,
+                                const Progress& progress, std::string_view input) {
+  request.input_length = input.size();
   const auto message = encode_request(request);
   TRY(message);
   // A server that refuses us hangs up without reading; its reason is still to be read.
   send_message(connection, *message).ignore();
+  send_input(connection, input);
 
   std::string output;
   std::optional<ControlReply> latest;

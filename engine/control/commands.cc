@@ -10,6 +10,7 @@
 #include "engine/control/device_commands.h"
 #include "engine/control/status.h"
 #include "engine/control/volume_commands.h"
+#include "engine/profile/profile_text.h"
 #include "engine/set/cache_set.h"
 
 namespace bcache {
@@ -59,6 +60,8 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
   if (command == "detach") return without_output(detach(request, progress));
   if (command == "attach") return without_output(attach(request));
   if (command == "stop") return stop(progress);
+  if (command == "profile") return profile(request);
+  if (command == "warm from") return without_output(load_profile(request, progress));
   if (command == "warm" || command == "pin" || command == "unpin" || command == "invalidate") {
     return without_output(act_on_range(request, progress));
   }
@@ -199,10 +202,39 @@ Result<std::shared_ptr<Volume>> Commands::backed_volume(const std::string& name,
   return host_.volume(name, use);
 }
 
+Result<std::shared_ptr<Volume>> Commands::volume_to_load(const std::string& name) {
+  auto volume = backed_volume(name, ControlHost::Use::kRead);
+  TRY(volume);
+  const VolumeReport state = (*volume)->report();
+  if (state.mode != Mode::kNone && state.state != VolumeState::kNoCache) return volume;
+  return Error{
+      EINVAL, describe_export(name) +
+                  " is not being cached: it is detached, or in mode none, or the cache is retired"};
+}
+
+Result<std::string> Commands::profile(const ControlRequest& request) {
+  const auto name = volume_name(request);
+  TRY(name);
+  if (!name->empty()) TRY(volume_named(cache_.report(), *name));
+  return print_profile(cache_.catalog().profile_of(*name));
+}
+
+Status Commands::load_profile(const ControlRequest& request, const Progress& progress) {
+  const Result<Profile> profile =
+      parse_profile(request.arguments.empty() ? "" : request.arguments.back());
+  TRY(profile);
+  const auto name = volume_name(request);
+  TRY(name);
+  const auto volume = volume_to_load(*name);
+  TRY(volume);
+  return (*volume)->warmer().load(*profile, progress);
+}
+
 Status Commands::act_on_range(const ControlRequest& request, const Progress& progress) {
   const auto name = volume_name(request);
   TRY(name);
-  const auto held = backed_volume(*name, ControlHost::Use::kRead);
+  const bool loads = request.command == "warm" || request.command == "pin";
+  const auto held = loads ? volume_to_load(*name) : backed_volume(*name, ControlHost::Use::kRead);
   TRY(held);
   Volume& volume = **held;
   const ByteRange whole{0_B, volume.size()};
@@ -212,14 +244,6 @@ Status Commands::act_on_range(const ControlRequest& request, const Progress& pro
                                      range.end.value, describe_export(*name), whole.end.value)};
   }
   if (range.empty()) return {};
-  const bool loads = request.command == "warm" || request.command == "pin";
-  if (const VolumeReport state = volume.report();
-      loads && (state.mode == Mode::kNone || state.state == VolumeState::kNoCache)) {
-    return Error{
-        EINVAL,
-        describe_export(*name) +
-            " is not being cached: it is detached, or in mode none, or the cache is retired"};
-  }
   if (request.command == "warm") return volume.warmer().prefetch(range, progress);
   if (request.command == "pin") return volume.warmer().pin(range, progress);
   if (request.command == "unpin") return volume.warmer().unpin(range);
@@ -272,7 +296,9 @@ Result<std::string> Commands::stop(const Progress& progress) {
     return !drains || !volume.attached || !volume.writable;
   });
   const Status drained = drain_all(report, progress);
+  const std::optional<Duration> outage = host_.outage_before_attach();
   const std::string reason = !drained ? drained.error().message
+                             : outage ? no_answer(backing_title(""), *outage).message
                              : report.volumes.empty()
                                  ? "it drains only what a writable client has opened"
                                  : "its log says why";

@@ -36,6 +36,9 @@ class Commands {
   bool needs_drain(const VolumeReport& state, bool stopped_cleanly) const;
   Result<std::string> volume_name(const ControlRequest& request);
   Result<std::shared_ptr<Volume>> backed_volume(const std::string& name, ControlHost::Use use);
+  Result<std::shared_ptr<Volume>> volume_to_load(const std::string& name);
+  Result<std::string> profile(const ControlRequest& request);
+  Status load_profile(const ControlRequest& request, const Progress& progress);
   Status act_on_range(const ControlRequest& request, const Progress& progress);
   Status detach(const ControlRequest& request, const Progress& progress);
   Status attach(const ControlRequest& request);

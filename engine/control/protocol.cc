@@ -34,6 +34,8 @@ Result<ByteVector> encode_request(const ControlRequest& request) {
     out.u64(request.range->end.value);
   }
   out.u8(request.force ? 1 : 0);
+  // Left out if there is none, for the sake of older servers.
+  if (request.input_length != 0) out.u32(request.input_length);
   if (message.size() > kLongestMessage) return oversized_request();
   return message;
 }
@@ -51,6 +53,10 @@ Result<ControlRequest> parse_request(ConstBytes message) {
     in.require(request.range->begin <= request.range->end);
   }
   request.force = decode_flag(in);
+  if (!in.rest().empty()) {
+    request.input_length = in.u32();
+    in.require(request.input_length != 0 && request.input_length <= kLongestInput);
+  }
   if (!in.require(in.rest().empty())) return Error{EPROTO, "the request is malformed"};
   return request;
 }

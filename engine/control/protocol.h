@@ -1,6 +1,7 @@
 // What bcachectl and a server say to each other. The socket keeps message boundaries.
 //
-// A connection carries one request. The server answers with progress, which also acknowledges the
+// A connection carries one request, and then any input that it announces, in messages of raw
+// bytes. The server answers with progress, which also acknowledges the
 // request, then any output, then one result. Text is made by the server, so a tool and a server of
 // different releases get along. The parsers are pure, and safe on any input.
 #pragma once
@@ -18,12 +19,15 @@ inline constexpr size_t kLongestMessage = 32768;
 // What fits in a message beside the other fields.
 inline constexpr size_t kLongestReplyText = kLongestMessage - 64;
 
+inline constexpr size_t kLongestInput = 16 << 20;
+
 struct ControlRequest {
   std::string command;
   std::vector<std::string> arguments = {};
   std::optional<std::string> volume = {};  // An export name.
   std::optional<ByteRange> range = {};
   bool force = false;
+  size_t input_length = 0;  // The server takes the input as one more argument.
 
   bool operator==(const ControlRequest&) const = default;
 };

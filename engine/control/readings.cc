@@ -18,6 +18,15 @@ void add_counts(Counts& total, const Counts& more) {
   for (size_t i = 0; i < total.items.size(); ++i) total.items[i] += more.items[i];
 }
 
+void add_fill(FillReport& total, const FillReport& more) {
+  total.state = std::max(total.state, more.state);
+  total.size += more.size;
+  total.left += more.left;
+  total.room = std::max(total.room, more.room);
+  total.throughput += more.throughput;
+  if (total.error.empty()) total.error = more.error;
+}
+
 VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
   VolumeReport total;
   const bool unused = report.volumes.empty() && report.retirement.empty();
@@ -33,9 +42,18 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     if (total.writeback_error.empty()) total.writeback_error = volume.writeback_error;
     total.outage = std::max(total.outage, volume.outage);
     if (total.warning.empty()) total.warning = volume.warning;
+    total.offline |= volume.offline;
+    total.profile_left += volume.profile_left;
+    add_fill(total.fill, volume.fill);
     add_counts(total.counters, volume.counters);
     total.reuse.add(volume.reuse);
   }
+  // Nothing is known of a volume that has no client.
+  const auto is_unknown = [](const VolumeReport& volume) {
+    return !volume.thin && volume.fill.state == FillState::kOff;
+  };
+  if (total.fill.state == FillState::kComplete && std::ranges::any_of(report.volumes, is_unknown))
+    total.fill.state = FillState::kPaused;
   return total;
 }
 

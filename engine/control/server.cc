@@ -64,8 +64,10 @@ class Conversation {
   bool is_over() const { return over_; }
 
  private:
-  void converse(const ControlRequest& request) {
+  void converse(ControlRequest request) {
     if (!report_progress(0_B, 0_B)) return;
+    if (const Status received = receive_input(request); !received)
+      return turn_away(connection_, received.error());
     const auto output = handler_(
         request, [this](ByteCount done, ByteCount total) { return report_progress(done, total); });
     // `stop` waits for a hang-up as the sign that this process has gone, so never close it.
@@ -81,6 +83,20 @@ class Conversation {
       if (!say({.kind = ControlReply::Kind::kOutput, .text = part})) return;
     }
     say({.kind = ControlReply::Kind::kResult});
+  }
+
+  Status receive_input(ControlRequest& request) {
+    if (request.input_length == 0) return {};
+    std::string& input = request.arguments.emplace_back();
+    while (input.size() < request.input_length) {
+      if (!await_socket(connection_, POLLIN, kClientPatience))
+        return Error{ETIMEDOUT, "the request's input did not come in time"};
+      const Result<ByteVector> part = receive_message(connection_);
+      TRY(part);
+      if (part->empty()) return Error{ECONNRESET, "the request's input is incomplete"};
+      input.append(part->begin(), part->end());
+    }
+    return {};
   }
 
   // Never waits for the client. The socket stops being writable well before it is full, so the

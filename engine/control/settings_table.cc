@@ -17,6 +17,35 @@ constexpr size_t kLongestId = 256;
 constexpr uint64_t kMostConnections = 64;
 constexpr uint64_t kHighestFreePercent = 20;
 
+// Each value adds to those before it. A file and `all` may also share one, with a comma.
+SettingSyntax warm_syntax() {
+  const auto parse = [](Configuration& all, std::string_view text) {
+    const std::string lower = lower_case(text);
+    if (text.empty()) return false;
+    if (lower == "off") {
+      all.warm_profiles.clear();
+      all.warm_all = false;
+      return true;
+    }
+    const size_t length = text.size();
+    if (lower.starts_with("all,") || lower == "all") {
+      text.remove_prefix(std::min(length, sizeof "all"));
+    } else if (lower.ends_with(",all")) {
+      text.remove_suffix(sizeof "all");
+    }
+    all.warm_all |= text.size() != length;
+    if (!text.empty()) all.warm_profiles.emplace_back(text);
+    return true;
+  };
+  const auto print = [](const Configuration& all) {
+    std::string text;
+    for (const std::string& path : all.warm_profiles) text += "," + path;
+    if (all.warm_all) text += ",all";
+    return text.empty() ? "off" : text.substr(1);
+  };
+  return {"FILE|all|off", "the path of a profile, all or off", parse, print};
+}
+
 std::vector<Setting> make_settings() {
   using enum Changes;
   const auto boolean = boolean_value();
@@ -66,6 +95,8 @@ std::vector<Setting> make_settings() {
        "The same for writes.", "congested_write_threshold_us", "us"},
       {"readahead", kLive, field(&Settings::readahead, size_off_or_auto),
        "The size that a miss is rounded up to; 0 is off."},
+      {"warm", kAtStart, warm_syntax(),
+       "Fetch a profile, or the whole disk, in the background. It may be repeated."},
 
       {"writeback-percent", kLive, field(&Settings::writeback_percent, number_value(0, 100)),
        "The share of the cache that may stay dirty.", "writeback_percent"},

@@ -6,6 +6,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "engine/base/result.h"
 #include "engine/base/settings.h"
@@ -27,6 +28,8 @@ struct Configuration {
   BackingKind backing = BackingKind::kPlain;
   Exports exports = Exports::kSingle;
   bool force_run = false;
+  std::vector<std::string> warm_profiles;  // Paths.
+  bool warm_all = false;
 };
 
 // How one field of a Configuration is written down.

@@ -43,6 +43,21 @@ StatisticValue seconds_to_clean(const VolumeReport& volume) {
                    static_cast<double>(volume.writeback_throughput.value));
 }
 
+StatisticValue seconds_to_fill(const FillReport& fill) {
+  if (fill.state == FillState::kComplete) return 0.0;
+  if (fill.state != FillState::kFilling || !fill.throughput) return {};
+  return std::ceil(static_cast<double>(fill.left.value) /
+                   static_cast<double>(fill.throughput.value));
+}
+
+// Reads a figure that only bcache-warm=all keeps.
+template <typename Read>
+auto of_fill(Read read) {
+  return [=](const VolumeReport& volume) {
+    return volume.fill.state == FillState::kOff ? StatisticValue() : read(volume.fill);
+  };
+}
+
 // The smaller device of a mirror limits it.
 uint64_t cache_size(const CacheReport& cache) {
   if (cache.devices.empty()) return 0;
@@ -190,6 +205,7 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
 
 std::span<const StatisticOf<VolumeReport>> volume_statistics() {
   using R = const VolumeReport&;
+  using F = const FillReport&;
   using enum VolumeCounter;
   constexpr std::string_view kBypassHelp = "Data that went around the cache, by reason.";
   static const std::vector<StatisticOf<VolumeReport>> table = {
@@ -205,6 +221,8 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
        [](R r) { return !r.outage; }},
       {{"backing_outage", kSeconds, "For how long the backing has not answered."},
        [](R r) { return std::floor(to_seconds(r.outage.value_or(Duration()))); }},
+      {{"offline", kFlag, "Whether clients are served although the backing was never reached."},
+       [](R r) { return r.offline; }},
       {{"dirty_data", kBytes, "What the backing still lacks."},
        [](R r) { return owed_to_backing(r).value; }},
       {{"dirty_target", kBytes, "The dirty data that writeback aims to leave."},
@@ -224,6 +242,27 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
       {{"writeback_errors", kEventCount, "Writeback requests that failed."},
        sum_of(kWritebackErrors)},
       {{"written_back", kByteCount, "Dirty data written to the backing."}, sum_of(kWritebackBytes)},
+
+      {{"profile_left", kBytes, "What is still to be loaded of the profile of bcache-warm."},
+       size_in(&VolumeReport::profile_left)},
+      {{"fill_state", kText, "Off, checking, filling, paused, no room or complete."},
+       [](R r) {
+         return word_for(r.fill.state,
+                         {"off", "complete", "checking", "filling", "paused", "no room"});
+       }},
+      {{"wholly_local", kFlag, "Whether all of the disk is in the cache."},
+       of_fill([](F f) { return f.state == FillState::kComplete; })},
+      {{"fill_left", kBytes, "What is not in the cache yet."},
+       of_fill([](F f) { return f.left.value; })},
+      {{"fill_percent", kPercent, "The share of the disk that is."},
+       of_fill([](F f) { return percent_of((f.size - f.left).value, f.size.value); })},
+      {{"fill_room", kBytes, "The unused space that the filling may still take."},
+       of_fill([](F f) { return f.room.value; })},
+      {{"fill_throughput", kBytesPerSecond, "The rate that the filling has lately reached."},
+       of_fill([](F f) { return f.throughput.value; })},
+      {{"fill_time_left", kSeconds, "How long the rest takes at that rate."},
+       of_fill(seconds_to_fill)},
+      {{"fill_error", kText, "Why a part could not be fetched."}, [](R r) { return r.fill.error; }},
 
       {{"cache_hits", kEventCount, "Reads served wholly from the cache."}, sum_of(kHits)},
       {{"cache_misses", kEventCount, "Reads that needed the backing."}, sum_of(kMisses)},

@@ -85,6 +85,30 @@ std::string backing_line(const CacheReadings& readings) {
                      writeback_outlook(readings));
 }
 
+std::string fill_line(const Readings& total) {
+  const std::string state = total.text("fill_state");
+  if (state == "off") return "";
+  if (state == "complete") return "complete: the disk is wholly local";
+  if (state == "checking") return "checking what is cached";
+  std::string line =
+      fmt::format("{:.0f}% local, {} to go", std::floor(total.number("fill_percent")),
+                  total.human("fill_left"));
+  if (state == "no room") return line + "; stopped, since the cache has no unused space";
+  if (state == "paused") {
+    return line + (total.flag("backing_answers") ? "; paused for a disk that is not being cached"
+                                                 : "; it waits for the backing");
+  }
+  if (!total.text("fill_error").empty()) {
+    line += "; a part is failing: " + total.human("fill_error");
+  } else if (total.flag("fill_throughput")) {
+    line += fmt::format("; about {} left at {}", total.human("fill_time_left"),
+                        total.human("fill_throughput"));
+  }
+  if (total.number("fill_left") > total.number("fill_room"))
+    line += fmt::format("; it may not fit: only {} is unused", total.human("fill_room"));
+  return line;
+}
+
 std::string hit_line(const VolumeReadings& total) {
   const auto lookups = [](const Readings& counts) {
     return counts.number("cache_hits") + counts.number("cache_misses");
@@ -221,6 +245,11 @@ std::string distribution_table(const std::vector<DistributionReading>& distribut
 std::string status_summary(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   std::string out = headed("Backing", backing_line(readings)) + outage_lines(readings);
+  if (total.flag("offline"))
+    out += headed("OFFLINE", "only what is cached is served, until the backing has been reached");
+  if (total.flag("profile_left"))
+    out += headed("Profile", total.human("profile_left") + " is still to be loaded");
+  out += headed("Filling", fill_line(total));
   if (total.flag("running")) {
     out += headed("Hits", hit_line(readings.total));
     out += headed("Bypassed", bypass_line(total));

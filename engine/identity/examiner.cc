@@ -97,10 +97,11 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
   if (link != nullptr && is_same_address && !record.accepts_any_backing &&
       looks_like_error_page(link->size(), record.size)) {
     return Error{
-        EAGAIN, fmt::format("{} has only {} bytes, where it had {}. That looks like an error page, "
-                            "so the cache is left as it is, and the next client tries again. If "
-                            "it is the disk, give a new bcache-id",
-                            describe_backing(record), link->size().value, record.size.value)};
+        kErrorPage,
+        fmt::format("{} has only {} bytes, where it had {}. That looks like an error page, "
+                    "so the cache is left as it is, and the backing is tried again. If "
+                    "it is the disk, give a new bcache-id",
+                    describe_backing(record), link->size().value, record.size.value)};
   }
   const std::optional<ByteCount> shrunk_to = size_when_refused(record);
   now.was_resized = shrunk_to.has_value();

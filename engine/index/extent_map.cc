@@ -70,6 +70,40 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
   return range.end;
 }
 
+void ExtentMap::watch(const Lock& /*lock*/, VolumeId volume, Vacancies& vacancies) {
+  watchers_.emplace(volume.value, &vacancies);
+}
+
+void ExtentMap::stop_watching(const Lock& /*lock*/, const Vacancies& vacancies) {
+  std::erase_if(watchers_, [&](const auto& watcher) { return watcher.second == &vacancies; });
+}
+
+Result<ExtentMap::Review> ExtentMap::review(Lock& lock, SectorRange range, Vacancies& vacancies) {
+  const Result<Node*> node = tree_.load_leaf(lock, range.begin);
+  TRY(node);
+  range = range.intersect((*node)->range);
+  std::vector<SectorRange> gaps;
+  Sector next = range.begin;
+  size_t keys = 0;
+  (*node)->leaf->visit(range, [&](Extent& extent) {
+    if (extent.has_content() && (table_.keep_live_pointers(extent) || extent.dirty)) {
+      if (extent.range.begin != next) gaps.push_back({next, extent.range.begin});
+      next = extent.range.end;
+    }
+    if (++keys == kKeysPerStep) range.end = extent.range.end;
+    return keys < kKeysPerStep;
+  });
+  gaps.push_back({next, range.end});
+
+  Review found{.reached = range.end};
+  vacancies.set(lock, range, false);
+  for (const SectorRange gap : gaps) {
+    vacancies.set(lock, gap, true);
+    found.vacant += gap.length();
+  }
+  return found;
+}
+
 bool ExtentMap::has_room(const Lock& lock) const {
   return journal_.has_room(lock) &&
          tree_.unwritten_memory(lock) <= unwritten_key_budget(env_.settings) * 2;
@@ -131,6 +165,9 @@ void ExtentMap::apply(Lock& lock, const Extent& extent) {
   }
   table_.add_key(lock, extent);
   volumes_.add_key(lock, extent);
+  const auto [first, last] = watchers_.equal_range(VolumeId::at(extent.range.begin).value);
+  for (auto watcher = first; watcher != last; ++watcher)
+    watcher->second->set(lock, extent.range, !extent.has_content());
   journal_.append(lock, extent);
 }
 
@@ -181,6 +218,7 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
   const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
   const DataKind kind = !failures                                      ? if_dirty
                         : volume->pins.overlaps(range)                 ? DataKind::kPinned
+                        : origin.cause == Origin::Cause::kFilling      ? DataKind::kFilled
                         : appraiser_.has_returned(lock, range, origin) ? DataKind::kCarried
                                                                        : DataKind::kClean;
 

@@ -8,6 +8,7 @@
 #include "engine/buckets/appraiser.h"
 #include "engine/index/blind_writes.h"
 #include "engine/index/unflushed_writes.h"
+#include "engine/index/vacancies.h"
 #include "engine/index/volume_table.h"
 #include "engine/journal/recent_changes.h"
 
@@ -33,6 +34,16 @@ class ExtentMap {
 
   // Appends the extents that have content, clipped, in order. Returns how far it got.
   Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
+
+  // Between these two, `vacancies` follows the volume's keys.
+  void watch(const Lock& lock, VolumeId volume, Vacancies& vacancies);
+  void stop_watching(const Lock& lock, const Vacancies& vacancies);
+  // Sets them right for a first part of `range`.
+  struct Review {
+    Sector reached;
+    Sector vacant;
+  };
+  Result<Review> review(Lock& lock, SectorRange range, Vacancies& vacancies);
 
   uint32_t age_of_oldest_dirty() { return table_.age_of_oldest_dirty(Lock(env_.metadata)); }
 
@@ -112,6 +123,7 @@ class ExtentMap {
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;
   BlindWrites& blind_;
+  std::multimap<uint16_t, Vacancies*> watchers_;  // By volume.
   bool dirty_forbidden_ = false;
   uint64_t clean_zeroes_made_ = 0;
   RecentChanges dirty_changes_;  // Dirty keys that were added or taken away.

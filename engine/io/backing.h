@@ -64,6 +64,7 @@ struct BackingInfo {
   bool can_report_holes = false;
   uint32_t parallelism = 1;  // How many requests it can work on at once.
   bool is_local = false;     // On this host's own storage, as far as is known.
+  bool is_absent = false;    // See AbsentBacking.
 };
 
 // Thread-safe. The engine keeps to the block sizes in `info`, except that a request may end at

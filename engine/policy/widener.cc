@@ -24,6 +24,8 @@ constexpr double kWastePerUse = 0.75;
 // The *stake* is how much may be fetched in vain to save one request. It doubles with each
 // kCreditPerDoubling of credit.
 constexpr double kUsualStake = to_sectors(64_KiB).value;
+constexpr double kBoldWastePerUse = 1.5;
+constexpr double kBoldStake = to_sectors(512_KiB).value;
 constexpr double kCreditPerDoubling = to_sectors(8_MiB).value;
 constexpr double kMostDoublings = 4;
 
@@ -64,13 +66,15 @@ SectorRange Surroundings::piece(size_t index) const {
                                                    : SectorRange{outer.begin, inner.begin});
 }
 
-SectorRange Widener::widen(const Surroundings& around, ByteCount request_cost) {
+SectorRange Widener::widen(const Surroundings& around, ByteCount request_cost, bool is_bold) {
   const Lock lock(mutex_);
+  is_bold_ = is_bold;
   const double stake = stake_for(lock, request_cost);
   const SectorRange fetched{choose_edge(lock, around, kBackwards, stake),
                             choose_edge(lock, around, kForwards, stake)};
   const Sector margin = fetched.length() - around.missed.length();
-  add_credit(lock, in_sectors(around.missed) * kWastePerUse - static_cast<double>(margin.value));
+  add_credit(lock,
+             in_sectors(around.missed) * waste_per_use(lock) - static_cast<double>(margin.value));
   usual_margin_ = (usual_margin_ * 7 + margin) / 8;
 
   const size_t place = misses_++ % kMissesWatched;
@@ -85,8 +89,12 @@ SectorRange Widener::widen(const Surroundings& around, ByteCount request_cost) {
 }
 
 double Widener::stake_for(const Lock& /*lock*/, ByteCount request_cost) const {
-  return std::min(kUsualStake * std::exp2(credit_ / kCreditPerDoubling),
+  return std::min((is_bold_ ? kBoldStake : kUsualStake) * std::exp2(credit_ / kCreditPerDoubling),
                   static_cast<double>(to_sectors(request_cost).value));
+}
+
+double Widener::waste_per_use(const Lock& /*lock*/) const {
+  return is_bold_ ? kBoldWastePerUse : kWastePerUse;
 }
 
 void Widener::add_credit(const Lock& /*lock*/, double sectors) {
@@ -136,7 +144,7 @@ void Widener::note_read(const Lock& lock, Watch& watch, SectorRange range) {
     const float share = static_cast<float>(std::popcount(fresh)) / 8;
     record.read += share;
     if (watch.fetched.contains(piece))
-      add_credit(lock, share * in_sectors(piece) * (1 + kWastePerUse));
+      add_credit(lock, share * in_sectors(piece) * (1 + waste_per_use(lock)));
 
     // A read that goes on beyond the piece would have missed all the same.
     const bool ends_here =

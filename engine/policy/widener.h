@@ -34,7 +34,8 @@ struct Surroundings {
 class Widener {
  public:
   // Returns what to fetch. A request to the backing takes as long as `request_cost` more bytes do.
-  SectorRange widen(const Surroundings& around, ByteCount request_cost);
+  // `is_bold` says that a miss costs much, and that a guess pushes nothing out.
+  SectorRange widen(const Surroundings& around, ByteCount request_cost, bool is_bold = false);
   // For every read of a client, before any `widen` for it.
   void note_read(SectorRange range);
   // How much the last misses have added, on average.
@@ -56,6 +57,7 @@ class Widener {
 
   Sector choose_edge(const Lock& lock, const Surroundings& around, size_t side, double stake);
   double stake_for(const Lock& lock, ByteCount request_cost) const;
+  double waste_per_use(const Lock& lock) const;
   void note_read(const Lock& lock, Watch& watch, SectorRange range);
   void add_credit(const Lock& lock, double sectors);
 
@@ -64,7 +66,8 @@ class Widener {
   std::vector<SectorRange> watched_gaps_;  // Apart from the rest, to be scanned quickly.
   std::vector<Watch> watches_;
   uint64_t misses_ = 0;
-  double credit_ = 0;  // Sectors that may yet be fetched in vain; negative when overdrawn.
+  double credit_ = 0;     // Sectors that may yet be fetched in vain; negative when overdrawn.
+  bool is_bold_ = false;  // As at the last miss.
   Sector usual_margin_;
 };
 

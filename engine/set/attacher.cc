@@ -6,6 +6,7 @@
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
 #include "engine/identity/writers.h"
+#include "engine/io/absent_backing.h"
 #include "engine/volume/growth.h"
 
 namespace bcache {
@@ -29,12 +30,27 @@ bool is_same_medium(const BackingIdentity& stored, const BackingIdentity& now) {
   return one->birth_ns != 0 || stored.format1->name_digest == now.format1->name_digest;
 }
 
-// The label knows better than a labelled backing's names, and moves with it.
+// The label knows better than a labelled backing's names, and moves with it. Its names count only
+// while it cannot be read.
 BackingIdentity identity_to_store(const AttachRequest& request) {
-  if (request.labelled) return {.id = request.identity.id, .command = request.identity.command};
   BackingIdentity identity = request.identity;
   identity.format1.reset();
+  if (!request.labelled) return identity;
+  identity.medium = 0;
+  identity.naming = Naming::kLasting;
   return identity;
+}
+
+// For a backing that is out of reach, so that its names are all that can speak for it.
+Status check_known_by_name(const VolumeRecord& record, const AttachRequest& request) {
+  const std::optional<Format1Identity>& format1 = record.identity.format1;
+  const Judgement judgement =
+      record.backing_uuid.is_null() == request.labelled || (format1 && format1->name_digest == 0)
+          ? Judgement{Verdict::kCannotTell, "its label cannot be compared"}
+          : judge(record, {.identity = request.identity});
+  if (!judgement.drops_clean()) return {};
+  return Error{ESTALE,
+               fmt::format("this may not be the backing that was cached ({})", judgement.reason)};
 }
 
 void remember_run(std::vector<RunId>& runs, RunId run) {
@@ -249,6 +265,12 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
 
   // A local stamp or a label shows the next cache that the backing has been written.
   const bool shows_writes = request.labelled || (decision->stamp && !request.stamps.is_remote);
+  bond.is_as_cached = decision->keeps_clean();
+  return enrol(request, record, std::move(bond), shows_writes);
+}
+
+std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const VolumeRecord& record,
+                                        Bond bond, bool shows_writes) {
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
                                            request.places, request.occupy, !shows_writes);
   // A failure has been logged, and the dirty data must still get out.
@@ -256,6 +278,36 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));
   roster_.add(volume);
   return volume;
+}
+
+Result<std::shared_ptr<Volume>> Attacher::attach_offline(AttachRequest request,
+                                                         std::function<Duration()> outage) {
+  const std::lock_guard turn(administration_.gate);
+  const std::string& name = request.name;
+  Result<VolumeRecord> record = catalog_.idle_record(name);
+  TRY(record);
+  administration_.in_transit.insert(name);
+  const OnLeaving arrive([&] { administration_.in_transit.erase(name); });
+  Counters<VolumeCounter>& counters = catalog_.session_of(name).counters;
+  request.backing = nullptr;
+  request.stamps = {};
+  const Result<Decision> decision = decide(request, {}, counters);
+  TRY(decision);
+  TRY(check_known_by_name(*record, request));
+  if (!decision->keeps_clean() || decision->was_overruled)
+    return Error{ESTALE, "another cache has served the backing since"};
+
+  TRY(administration_.activate());
+  if (store_.devices.failed()) return store_.devices.failure();
+  remember_run(record->runs, store_.superblocks.get().run);
+  TRY(save(*record, false));
+  Bond bond{
+      .link = std::make_unique<BackingLink>(
+          store_.env.runtime, store_.env.settings,
+          std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
+      // A label has to say so first, and format 1 does not know the filters below.
+      .may_turn_dirty = !record->identity.format1 && (!request.labelled || record->dirty)};
+  return enrol(request, *record, std::move(bond), request.labelled);
 }
 
 // The last that is asked of the backing before it is bound.

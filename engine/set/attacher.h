@@ -44,6 +44,11 @@ class Attacher {
   // Binds a backing to the volume of that name, which is made if new. ESTALE refuses it: see
   // identity/verdict.h and identity/claims.h.
   Result<std::shared_ptr<Volume>> attach(const AttachRequest& request);
+  // Serves a volume from the cache alone, until `release`, if `request` names the backing that it
+  // knows and nothing on this host speaks against its data. The evidence stays as it is, for the
+  // `attach` that follows. `outage` is as for AbsentBacking.
+  Result<std::shared_ptr<Volume>> attach_offline(AttachRequest request,
+                                                 std::function<Duration()> outage);
   // Lets the backing go, keeping the volume's data. No request may be under way on it.
   Status release(const std::string& name);
   // Has the next `attach` accept whatever backing it is given, keeping the dirty data.
@@ -81,6 +86,8 @@ class Attacher {
 
   // Carrying the decision out.
   Result<std::shared_ptr<Volume>> take_in(const AttachRequest& request, VolumeId id);
+  std::shared_ptr<Volume> enrol(const AttachRequest& request, const VolumeRecord& record, Bond bond,
+                                bool shows_writes);
   void get_acquainted(const AttachRequest& request, Decision& decision);
   Status make_way(const Decision& decision);
   Evidence gather_evidence(const Decision& decision);

@@ -68,7 +68,7 @@ std::optional<std::string> VolumeCatalog::least_missed() {
 
   const Lock lock(mutex_);
   const auto worth = [&](const std::pair<bool, std::string>& candidate) {
-    const VolumeSession& session = sessions_[candidate.second];
+    const VolumeSession& session = sessions_.try_emplace(candidate.second, store_).first->second;
     const TimePoint attached = session.last_attached;
     const bool was_used = attached == TimePoint() ||
                           session.counters.get(VolumeCounter::kReads) != 0 ||
@@ -153,7 +153,13 @@ Result<VolumeRecord> VolumeCatalog::idle_record(const std::string& name) {
 
 VolumeSession& VolumeCatalog::session_of(const std::string& name) {
   const Lock lock(mutex_);
-  return sessions_[name];
+  return sessions_.try_emplace(name, store_).first->second;
+}
+
+Profile VolumeCatalog::profile_of(const std::string& name) {
+  const Lock lock(mutex_);
+  const auto session = sessions_.find(name);
+  return session == sessions_.end() ? Profile() : session->second.reads.profile();
 }
 
 void VolumeCatalog::forget_session(const std::string& name) {

@@ -32,6 +32,8 @@ class VolumeCatalog {
       const std::function<bool(const BackingIdentity&)>& is_wanted);
   // Adds what this server remembers of a volume that is not attached.
   void describe(VolumeReport& report);
+  // What its clients have read since the server started.
+  Profile profile_of(const std::string& name);
 
   // The rest is called under the administration's gate.
 

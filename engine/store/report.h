@@ -16,6 +16,18 @@ namespace bcache {
 
 enum class VolumeState { kNoCache, kClean, kDirty, kInconsistent };
 
+// Of bcache-warm=all. Where volumes differ, the cache as a whole has the last of theirs.
+enum class FillState { kOff, kComplete, kChecking, kFilling, kPaused, kNoRoom };
+
+struct FillReport {
+  FillState state = FillState::kOff;
+  ByteCount size;  // Of what is being filled.
+  ByteCount left;
+  ByteCount room;        // The cache's unused space.
+  ByteCount throughput;  // A second; 0 if that is not known.
+  std::string error;     // Why a part has not been fetched; empty if none has failed.
+};
+
 struct VolumeReport {
   std::string name;  // The export name; empty for a single export.
   std::string label;
@@ -29,6 +41,7 @@ struct VolumeReport {
   bool labelled = false;
   bool attached = false;           // Its backing is within reach.
   std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
+  bool offline = false;            // It is being served although its backing has not been reached.
   bool writable = false;           // Writeback may run: a writable client or a drain has been seen.
   ByteCount dirty;                 // What the backing still lacks, zeroed ranges included.
   ByteCount dirty_target;
@@ -38,6 +51,8 @@ struct VolumeReport {
   std::string writeback_error;     // Empty unless writeback is failing.
   ByteCount readahead;             // The current size of a speculative fetch.
   Duration backing_latency{};
+  ByteCount profile_left;  // Of that given with bcache-warm.
+  FillReport fill;
   Counters<VolumeCounter>::Snapshot counters;
   ReuseProfile reuse;
 };

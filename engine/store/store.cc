@@ -52,8 +52,8 @@ ByteCount Store::spare_memory() const {
   const ByteCount budget = env.settings.memory.get();
   // Freed, but not yet given back to the kernel.
   const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 8;
-  return budget -
-         std::min(budget, tree.memory() + writer.memory_limit() + appraiser.memory() + idle);
+  return budget - std::min(budget, tree.memory() + writer.memory_limit() + appraiser.memory() +
+                                       ByteCount(profile_memory) + idle);
 }
 
 void Store::start_workers() {

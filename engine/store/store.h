@@ -49,6 +49,7 @@ struct Store {
   Mover mover;
   Collector collector;
   MissCurve curve;
+  std::atomic<uint64_t> profile_memory = 0;  // In bytes, of all ProfileRecorders.
   std::atomic<bool> is_mirror;
 };
 

@@ -5,7 +5,7 @@ namespace bcache {
 Status DirtyFlags::claim_label() { return label_ ? label_->claim(label_flusher()) : Status(); }
 
 Result<bool> DirtyFlags::raise() {
-  if (claim_ && !claim_->stake()) return false;
+  if (!can_be_raised_ || (claim_ && !claim_->stake())) return false;
   TRY(store_.superblocks.announce_dirty());
   if (label_) TRY(label_->mark_dirty(label_flusher()));
   return true;

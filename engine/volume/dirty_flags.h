@@ -16,21 +16,22 @@ class DirtyFlags {
   // `label` and `claim` may be null. `writes` is what clients' writes hold.
   DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
              RangeLocks& writes, std::shared_ptr<LabelledBacking> label,
-             std::unique_ptr<HostClaim> claim)
+             std::unique_ptr<HostClaim> claim, bool can_be_raised)
       : store_(store),
         retirement_(retirement),
         id_(id),
         flusher_(flusher),
         writes_(writes),
         label_(std::move(label)),
-        claim_(std::move(claim)) {}
+        claim_(std::move(claim)),
+        can_be_raised_(can_be_raised) {}
 
   // See HostClaim.
   Status become_writer(bool caches) { return claim_ ? claim_->become_writer(caches) : Status(); }
   // Before anything is written: has the label name this cache.
   Status claim_label();
-  // Before anything turns dirty. Cheap if they are raised already. False if the host's claim cannot
-  // be staked, and then nothing may.
+  // Before anything turns dirty. Cheap if they are raised already. False if one cannot be, such as
+  // the label of a backing that is absent, and then nothing may.
   Result<bool> raise();
   // The same from within a flush of the backing, where a label cannot be written.
   Status raise_during_flush();
@@ -55,6 +56,7 @@ class DirtyFlags {
   RangeLocks& writes_;
   const std::shared_ptr<LabelledBacking> label_;
   const std::unique_ptr<HostClaim> claim_;
+  const bool can_be_raised_;
 };
 
 }  // namespace bcache

@@ -16,6 +16,15 @@ constexpr size_t kExtentsPerFirstHole = 8;
 // Speculation and prefetching share buckets with no client's misses.
 constexpr uint64_t kBackgroundClient = UINT64_MAX;
 
+Origin origin_of(SectorRange range, Filler::Purpose purpose) {
+  using enum Filler::Purpose;
+  const auto cause = purpose == kWarming    ? Origin::Cause::kWarming
+                     : purpose == kExpected ? Origin::Cause::kExpected
+                     : purpose == kFilling  ? Origin::Cause::kFilling
+                                            : Origin::Cause::kRead;
+  return {cause, purpose == kPartOfARead ? range : SectorRange(), kBackgroundClient};
+}
+
 }  // namespace
 
 Filler::Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& link,
@@ -80,11 +89,29 @@ Status Filler::fetch(std::span<const SectorRange> gaps, SectorRange wanted, Byte
     if (!secured && env_.runtime.upholds(Rule::kDropOvertakenFill)) continue;
     for (const SectorRange gap : group) {
       // The client has its data, whether or not the cache takes it.
-      if (!map_.write_clean(gap, slice(data, hull, gap), fill->origin, fill->flush_failures)) break;
+      if (!keep(gap, slice(data, hull, gap), *fill)) break;
       note_unasked(gap, fill->origin);
     }
     if (secured) fill->watch.relax();
     filled_();
+  }
+  return {};
+}
+
+// Web servers and object stores report no holes, so the filling looks for zeroes itself, which then
+// take no space.
+Status Filler::keep(SectorRange range, ConstBytes data, const Fill& fill) {
+  if (fill.origin.cause != Origin::Cause::kFilling)
+    return map_.write_clean(range, data, fill.origin, fill.flush_failures);
+  const auto block_at = [&](Sector at) {
+    return range.intersect({at, at.round_down(kSmallestHole) + kSmallestHole});
+  };
+  const auto is_blank = [&](Sector at) { return is_zero(slice(data, range, block_at(at))); };
+  for (SectorRange run{range.begin, range.begin}; run.end < range.end; run.begin = run.end) {
+    const bool blank = is_blank(run.begin);
+    while (run.end < range.end && is_blank(run.end) == blank) run.end = block_at(run.end).end;
+    if (blank && map_.write_clean_zero(run, ExtentKind::kZero, fill.flush_failures)) continue;
+    TRY(map_.write_clean(run, slice(data, range, run), fill.origin, fill.flush_failures));
   }
   return {};
 }
@@ -123,8 +150,7 @@ Status Filler::learn_holes(SectorRange range) {
   const SectorRange window = SectorRange{range.begin, link_.sectors().end}.first(kHoleWindow);
   {
     const Lock lock(mutex_);
-    const std::vector<SectorRange> asked = asked_for_holes_.within(range);
-    if (asked.size() == 1 && asked[0] == range) return {};
+    if (asked_for_holes_.contains(range)) return {};
   }
   const auto runs = block_status({link_.bytes_of(window)}, true, Urgency::kBackground);
   if (!runs) return runs.error().code == kNoAnswer ? runs.status() : Status();
@@ -132,6 +158,25 @@ Status Filler::learn_holes(SectorRange range) {
   if (asked_for_holes_.size() >= kMostHoleWindows) asked_for_holes_ = {};
   asked_for_holes_.add({window.begin, link_.sectors_covering(runs->back().range).end});
   return {};
+}
+
+Sector Filler::map_holes(SectorRange range) {
+  if (!link_.health().answers()) return range.end;
+  // No more than `block_status` will remember.
+  std::vector<Extent> known;
+  if (const Result<Sector> reached = map_.lookup(range, known, {.limit = kExtentsPerHole}))
+    range.end = *reached;
+  const auto runs = block_status({link_.bytes_of(range)}, true, Urgency::kBackground);
+  return runs ? link_.sectors_covering(runs->back().range).end : range.end;
+}
+
+void Filler::forget_holes(SectorRange range) {
+  const Lock lock(mutex_);
+  asked_for_holes_.remove(range);
+}
+
+uint32_t Filler::most_background_fetches() const {
+  return std::clamp(link_.info().parallelism, 2U, kMostBackgroundFetches + 1) - 1;
 }
 
 ByteCount Filler::fetch_size() const {
@@ -147,21 +192,16 @@ Result<std::vector<SectorRange>> Filler::missing(SectorRange range) {
   return gaps_between(extents, range);
 }
 
-Status Filler::fetch_missing(const Task& task) {
-  Result<std::vector<SectorRange>> gaps = missing(task.range);
+Status Filler::fetch_missing(SectorRange range, Purpose purpose) {
+  Result<std::vector<SectorRange>> gaps = missing(range);
   if (!gaps || gaps->empty()) return gaps.status();
-  TRY(learn_holes(task.range));
+  TRY(learn_holes(range));
 
-  const bool is_a_guess = task.purpose == Purpose::kGuess;
-  const auto cause =
-      task.purpose == Purpose::kWarming ? Origin::Cause::kWarming : Origin::Cause::kRead;
-  Fill fill =
-      begin(task.range, {cause, task.purpose == Purpose::kPartOfARead ? task.range : SectorRange(),
-                         kBackgroundClient});
-  gaps = missing(task.range);
+  Fill fill = begin(range, origin_of(range, purpose));
+  gaps = missing(range);
   TRY(gaps);
   for (const SectorRange& gap : *gaps) {
-    if (!is_a_guess) break;
+    if (purpose != Purpose::kGuess) break;
     counters_.add(VolumeCounter::kReadaheads);
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(gap.length()));
   }
@@ -182,8 +222,7 @@ void Filler::queue(SectorRange range, Purpose purpose) {
 }
 
 Duration Filler::step() {
-  // One way to the backing is left for clients' misses.
-  const uint32_t most = std::clamp(link_.info().parallelism, 2U, kMostBackgroundFetches + 1) - 1;
+  const uint32_t most = most_background_fetches();
   Lock lock(mutex_);
   if (tasks_.empty() || running_ >= most) return kUntilWoken;
   const Task task = tasks_.front();
@@ -193,7 +232,7 @@ Duration Filler::step() {
   {
     const Unlocked unlocked(lock);
     // Whoever needs it fetches it again, and sees the error.
-    or_out_of_memory([&] { return fetch_missing(task); }).ignore();
+    or_out_of_memory([&] { return fetch_missing(task.range, task.purpose); }).ignore();
   }
   --running_;
   return kAgain;
@@ -205,10 +244,7 @@ Status Filler::prefetch(SectorRange range, Purpose purpose, const Progress& prog
   const auto piece_at = [&](Sector at) {
     return range.intersect({at, at.round_down(piece) + piece});
   };
-  {
-    const Lock lock(mutex_);
-    asked_for_holes_.remove(range);
-  }
+  forget_holes(range);
   Sector queued = range.begin;
   for (Sector at = range.begin; at < range.end;) {
     if (progress && !progress(to_bytes(at - range.begin), to_bytes(range.length()))) {
@@ -229,7 +265,7 @@ Status Filler::prefetch(SectorRange range, Purpose purpose, const Progress& prog
          queued = piece_at(queued).end) {
       queue(piece_at(queued), purpose);
     }
-    TRY(fetch_missing({own, purpose}));
+    TRY(fetch_missing(own, purpose));
     at = own.end;
   }
   return {};

@@ -20,7 +20,9 @@ class Filler {
     kGuess,  // Readahead.
     kHint,   // A client's cache request.
     kPartOfARead,
-    kWarming,
+    kWarming,  // These three are as in Origin.
+    kExpected,
+    kFilling,
   };
   // Begun before the range is looked up.
   struct Fill {
@@ -47,6 +49,16 @@ class Filler {
   // The backing's block status. Holes are remembered, if `remember`.
   Result<std::vector<Allocation>> block_status(StatusQuery query, bool remember, Urgency urgency);
 
+  // Remembers the holes in a first part of `range`, as far as the backing tells, and returns where
+  // that part ends.
+  Sector map_holes(SectorRange range);
+  // Has the next fetch in `range` ask for holes again.
+  void forget_holes(SectorRange range);
+
+  // Fetches what is not cached of `range`, on this thread.
+  Status fetch_missing(SectorRange range, Purpose purpose);
+  // One way to the backing is left for clients' misses.
+  uint32_t most_background_fetches() const;
   // The size of a background fetch.
   ByteCount fetch_size() const;
   // Fetches in the background, unless too much is waiting already.
@@ -61,7 +73,7 @@ class Filler {
     Purpose purpose;
   };
 
-  Status fetch_missing(const Task& task);
+  Status keep(SectorRange range, ConstBytes data, const Fill& fill);
   Result<std::vector<SectorRange>> missing(SectorRange range);
   Status learn_holes(SectorRange range);
   bool secure(Fill& fill);

@@ -19,12 +19,13 @@ Sector total_length(const std::vector<SectorRange>& ranges) {
 
 }  // namespace
 
-ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
-                   DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
-                   Filler& filler, Counters<VolumeCounter>& counters)
+ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Allocator& allocator,
+                   Appraiser& appraiser, DataReader& reader, Mover& mover, Retirement& retirement,
+                   BackingLink& link, Filler& filler, Counters<VolumeCounter>& counters)
     : env_(env),
       devices_(devices),
       map_(map),
+      allocator_(allocator),
       appraiser_(appraiser),
       reader_(reader),
       mover_(mover),
@@ -118,8 +119,9 @@ SectorRange ReadPath::widen(SectorRange missed) {
       gap_around(missed, missed.widen_to(Surroundings::kReach).intersect(link_.sectors()));
   Lock lock(env_.metadata);
   const Surroundings around(missed, gap, appraiser_.history(lock));
+  const bool is_bold = link_.read_model().is_slow() && allocator_.has_unused_space(lock);
   lock.unlock();
-  return widener_.widen(around, link_.read_model().balanced_request());
+  return widener_.widen(around, link_.read_model().balanced_request(), is_bold);
 }
 
 // `missed`, and as much of `window` on either side of it as is not cached.

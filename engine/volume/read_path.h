@@ -20,9 +20,9 @@ struct ReadPlan {
 // Thread-safe.
 class ReadPath {
  public:
-  ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Appraiser& appraiser,
-           DataReader& reader, Mover& mover, Retirement& retirement, BackingLink& link,
-           Filler& filler, Counters<VolumeCounter>& counters);
+  ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Allocator& allocator,
+           Appraiser& appraiser, DataReader& reader, Mover& mover, Retirement& retirement,
+           BackingLink& link, Filler& filler, Counters<VolumeCounter>& counters);
 
   // Returns how much had to come from the backing.
   Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
@@ -47,6 +47,7 @@ class ReadPath {
   Environment& env_;
   CacheDevices& devices_;
   ExtentMap& map_;
+  Allocator& allocator_;
   Appraiser& appraiser_;
   DataReader& reader_;
   Mover& mover_;

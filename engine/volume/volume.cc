@@ -6,6 +6,8 @@ namespace bcache {
 namespace {
 
 constexpr ByteCount kLongestScatteredWrite = 32_KiB;
+// Of `memory`, for the profiles of all volumes together.
+constexpr uint64_t kProfileShare = 32;
 
 // Beside the writes, one for writeback's flush and one for the clients' writes'.
 constexpr uint32_t kMostUpkeepThreads = kMaximumWritebackThreads + 2;
@@ -32,6 +34,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
+      was_found_as_cached_(bond.is_as_cached),
       link_(std::move(bond.link)),
       session_(session),
       counters_(session.counters),
@@ -40,7 +43,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                [this] { return flags_.raise_during_flush(); }),
       sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance)),
       flags_(store, retirement, id_, flusher_, writes_, std::move(bond.label),
-             std::move(bond.claim)),
+             std::move(bond.claim), bond.may_turn_dirty),
       upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
               [this, &dispatcher = services.dispatcher] {
                 upkeep_job_.wake();
@@ -49,20 +52,23 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       filler_(
           store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
           [this] { fetch_job_.wake(); }, [this] { upkeep_.note_change(false); }),
-      read_path_(store.env, store.devices, store.map, store.appraiser, store.reader, store.mover,
-                 retirement, *link_, filler_, counters_),
+      read_path_(store.env, store.devices, store.map, store.allocator, store.appraiser,
+                 store.reader, store.mover, retirement, *link_, filler_, counters_),
       status_path_(store.devices, store.map, *link_, filler_, read_path_),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
                   {.announce_dirty = [this] { return flags_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = services.make_room}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
+      preloader_(store, record, session, *link_, filler_, [this] { preload_job_.wake(); }),
       admission_(store, record, session, *link_, warmer_),
       detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_),
       upkeep_job_(services.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
       fetch_job_(services.dispatcher, "bcache-fetch", kMostBackgroundFetches,
                  [this] { return filler_.step(); }),
+      preload_job_(services.dispatcher, "bcache-warm", kMostProfileFetches,
+                   [this] { return preloader_.step(); }),
       sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return sentry_.step(); }) {
   if (!thin_) link_->observe(sentry_);
 }
@@ -76,6 +82,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   counters_.add(VolumeCounter::kReads);
   counters_.add(VolumeCounter::kReadBytes, bytes.length());
   if (bytes.empty()) return {};
+  session_.reads.record(bytes, env.settings.memory.get() / kProfileShare);
 
   const SectorRange range = link_->sectors_covering(bytes);
   const Run run = detector_.observe(client, bytes, env.settings.sequential_merge.get());
@@ -268,7 +275,7 @@ void Volume::start_work() {
 }
 
 void Volume::stop_work() {
-  for (Job* job : {&sentry_job_, &fetch_job_, &upkeep_job_}) job->stop();
+  for (Job* job : {&sentry_job_, &preload_job_, &fetch_job_, &upkeep_job_}) job->stop();
 }
 
 VolumeReport report_record(const VolumeRecord& record) {
@@ -309,9 +316,11 @@ VolumeReport Volume::report() const {
   const ByteCount readahead = store_.env.settings.readahead.get();
   report.mode = mode();
   report.attached = true;
+  report.offline = link_->is_absent();
   if (const std::string dispute = sentry_.dispute(); !dispute.empty()) report.warning = dispute;
   if (report.warning.empty()) report.warning = flags_.problem();
   upkeep_.describe(report);
+  preloader_.describe(report);
   report.readahead = readahead != kAutoSize          ? readahead
                      : link_->read_model().is_slow() ? filler_.fetch_size()
                                                      : read_path_.usual_margin();

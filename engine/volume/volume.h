@@ -8,6 +8,7 @@
 #include "engine/base/dispatcher.h"
 #include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
+#include "engine/volume/preloader.h"
 #include "engine/volume/read_path.h"
 #include "engine/volume/status_path.h"
 #include "engine/volume/warmer.h"
@@ -28,6 +29,8 @@ struct Bond {
   std::shared_ptr<LabelledBacking> label;  // Null for a plain backing; else what `link` leads to.
   std::unique_ptr<HostClaim> claim;        // Null for a thin volume.
   Acquaintance acquaintance;
+  bool is_as_cached = false;  // It has been judged to hold what the cache had of it.
+  bool may_turn_dirty = true;
 };
 
 // Thread-safe. Requests take any byte offset and length within `size`.
@@ -41,6 +44,7 @@ class Volume {
   bool is_thin() const { return thin_; }
   ByteCount size() const { return link_->size(); }
   Mode mode() const { return session_.mode(store_); }
+  bool was_found_as_cached() const { return was_found_as_cached_; }
   bool can_trim() const { return link_->info().can_trim; }
 
   // `client` is the connection's own, shared by its threads.
@@ -65,6 +69,7 @@ class Volume {
   Sentry& sentry() { return sentry_; }
   Filler& filler() { return filler_; }
   Warmer& warmer() { return warmer_; }
+  Preloader& preloader() { return preloader_; }
   Detachment& detachment() { return detachment_; }
 
   VolumeReport report() const;
@@ -82,6 +87,7 @@ class Volume {
   const VolumeId id_;
   const std::string name_;
   const bool thin_;
+  const bool was_found_as_cached_;
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;
   Counters<VolumeCounter>& counters_;
@@ -99,11 +105,13 @@ class Volume {
   StatusPath status_path_;
   WritePath write_path_;
   Warmer warmer_;
+  Preloader preloader_;
   Admission admission_;
   Detachment detachment_;
   // Last, so that they stop first.
   Job upkeep_job_;
   Job fetch_job_;
+  Job preload_job_;
   Job sentry_job_;
 };
 

@@ -1,12 +1,16 @@
 #pragma once
 
 #include "engine/backing/backing_flusher.h"
+#include "engine/profile/recorder.h"
 #include "engine/store/store.h"
 
 namespace bcache {
 
 // What is remembered of a volume from one attach to the next, until the server exits.
 struct VolumeSession {
+  explicit VolumeSession(Store& store) : reads(store.profile_memory) {}
+
+  ProfileRecorder reads;
   Counters<VolumeCounter> counters;
   std::atomic<std::optional<Mode>> chosen_mode{};  // Overrides the cache's.
   std::atomic<bool> detached = false;              // Nothing of it is cached until it rejoins.

@@ -28,6 +28,24 @@ Status Warmer::fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& p
   return filler_.prefetch(link_.sectors_covering(bytes), purpose, progress);
 }
 
+Status Warmer::load(const Profile& profile, const Progress& progress) {
+  ProfileLoad load(store_, link_, filler_, profile, Filler::Purpose::kWarming);
+  Mutex mutex;
+  Status outcome;
+  run_in_parallel(store_.env.runtime, "bcache-warm", load.threads(), [&] {
+    Lock lock(mutex);
+    while (outcome && load.has_next()) {
+      lock.unlock();
+      Status fetched = load.fetch_next();
+      lock.lock();
+      if (fetched && !progress(load.done(), load.total()))
+        fetched = Error{ECANCELED, "the prefetch was cancelled"};
+      if (outcome) outcome = std::move(fetched);
+    }
+  });
+  return outcome ? load.check_fit() : outcome;
+}
+
 Status Warmer::change_pins(const std::function<Status(const Lock&, RangeSet&)>& change) {
   {
     const Lock lock(store_.env.metadata);

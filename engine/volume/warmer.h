@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/store/retirement.h"
-#include "engine/volume/filler.h"
+#include "engine/volume/profile_load.h"
 #include "engine/volume/volume_session.h"
 
 namespace bcache {
@@ -28,6 +28,8 @@ class Warmer {
   Status prefetch(ByteRange bytes, const Progress& progress = {});
   // The same for a client's hint, which is worth no more than a guess of our own.
   Status take_hint(ByteRange bytes, const Progress& progress);
+  // The same for a profile. ENOSPC if only a part fits, after that has been loaded.
+  Status load(const Profile& profile, const Progress& progress);
   // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
   Status pin(ByteRange bytes, const Progress& progress = {});
   Status unpin(ByteRange bytes);

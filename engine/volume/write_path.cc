@@ -1,5 +1,7 @@
 #include "engine/volume/write_path.h"
 
+#include "engine/io/absent_backing.h"
+
 namespace bcache {
 namespace {
 
@@ -179,6 +181,8 @@ Status WritePath::send(const Change& change, bool cache_it) {
 }
 
 Status WritePath::send_locked(const Change& change, bool cache_it, Urgency urgency) {
+  // The cached copy is all that there is, and must not go for a write that is sure to fail.
+  if (link_.is_absent()) return AbsentBacking::refusal();
   const Result<bool> has_dirty = map_.prepare_backing_write(change.range);
   TRY(has_dirty);
   // A write of part of a sector takes the rest from dirty data. A piece of an earlier write must

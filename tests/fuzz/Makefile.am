@@ -3,7 +3,7 @@ FUZZ_CXX = clang++
 FUZZ_CXXFLAGS = -O0 -gline-tables-only
 FUZZ_SECONDS = 600
 fuzz_flags = -std=c++20 -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
-fuzz_targets = superblock journal node manifest control cache
+fuzz_targets = superblock journal node manifest control profile cache
 
 fuzz_own_files = \
 	tests/fuzz/cache.cc \
@@ -16,7 +16,7 @@ EXTRA_DIST += $(fuzz_own_files)
 fuzz_files = $(fuzz_own_files) $(tests_support_libsupport_la_SOURCES) \
 	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc rig.cc) \
 	engine/control/protocol.cc engine/io/backing.cc engine/io/cache_devices.cc \
-	$(filter-out engine/control/% engine/io/% engine/set/provision.cc,$(engine_libengine_la_SOURCES))
+	$(filter-out engine/control/% engine/io/% engine/profile/profile_file.cc engine/set/provision.cc,$(engine_libengine_la_SOURCES))
 fuzz_sources = $(filter %.cc,$(fuzz_files))
 fuzz_objects = $(patsubst %,tests/fuzz/objects/%unit.o,$(sort $(dir $(fuzz_sources))))
 

@@ -6,6 +6,8 @@
 #include "engine/format/notes.h"
 #include "engine/format/superblock.h"
 #include "engine/index/key_set.h"
+#include "engine/profile/fetch_plan.h"
+#include "engine/profile/profile_text.h"
 #include "tests/crash/anatomy.h"
 #include "tests/fuzz/sample.h"
 #include "tests/fuzz/target.h"
@@ -120,6 +122,25 @@ void fuzz_control(ConstBytes input) {
   }
 }
 
+void fuzz_profile(ConstBytes input) {
+  const Result<Profile> profile = parse_profile(std::string(input.begin(), input.end()));
+  if (!profile) return;
+  const FetchLimits limits{to_sectors(1_GiB), to_sectors(64_MiB), to_sectors(1_MiB)};
+  RangeSet planned;
+  for (const SectorRange fetch : plan_fetches(*profile, limits).fetches) {
+    INVARIANT(!fetch.empty() && fetch.end <= limits.disk && !planned.overlaps(fetch));
+    planned.add(fetch);
+  }
+  INVARIANT(planned.total() <= limits.room);
+}
+
+std::vector<ByteVector> profile_seeds() {
+  constexpr std::string_view kText =
+      "R 0 4096 # the first\r\nW,1M,0x200\n"
+      "2026-01-31 14:03:22.000001 connection=1 Read id=1 offset=0x2000 count=0x200 ...\n";
+  return {ByteVector(kText.begin(), kText.end())};
+}
+
 std::vector<ByteVector> control_seeds() {
   return {*encode_request({"set", {"mode=writeback"}, "disk", ByteRange{0_B, 1_MiB}}),
           encode_reply({.kind = ControlReply::Kind::kResult, .code = EIO, .text = "failed"})};
@@ -136,7 +157,8 @@ std::vector<FuzzTarget> parser_targets() {
              return contents_of({Kind::kLeaf, Kind::kInterior});
            }},
           {"manifest", fuzz_manifest, [] { return contents_of({Kind::kManifest}); }},
-          {"control", fuzz_control, control_seeds}};
+          {"control", fuzz_control, control_seeds},
+          {"profile", fuzz_profile, profile_seeds}};
 }
 
 }  // namespace bcache::sim

@@ -1,0 +1,87 @@
+#include "engine/volume/preloader.h"
+
+#include "engine/base/scope_exit.h"
+
+namespace bcache {
+namespace {
+
+constexpr Duration kPreloaderRest = std::chrono::milliseconds(500);
+
+}  // namespace
+
+Preloader::Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
+                     BackingLink& link, Filler& filler, std::function<void()> wake)
+    : store_(store),
+      title_(backing_title(record.name)),
+      session_(session),
+      link_(link),
+      filler_(filler),
+      wake_(std::move(wake)) {}
+
+void Preloader::begin(const PreloadOrder& order) {
+  if (order.empty() || link_.sectors().empty()) return;
+  auto copier = order.fills
+                    ? std::make_unique<Copier>(store_, session_, link_, filler_, title_, wake_)
+                    : nullptr;
+  const Lock lock(mutex_);
+  profile_ = order.profile;
+  copier_ = std::move(copier);
+  wake_();
+}
+
+Duration Preloader::step() {
+  const bool may_fetch =
+      link_.health().answers() && session_.mode(store_) != Mode::kNone && !store_.devices.failed();
+  Lock lock(mutex_);
+  if (profile_ && may_fetch) return load_some(lock);
+  Copier* const copier = copier_.get();
+  const Duration rest = profile_ ? kPreloaderRest : kUntilWoken;
+  lock.unlock();
+  return copier != nullptr ? std::min(copier->step(may_fetch), rest) : rest;
+}
+
+// A thread that finds enough others at work leaves. The last one goes on to the filling.
+Duration Preloader::load_some(Lock& lock) {
+  if (loading_ >= (load_ ? load_->threads() : 1)) return kUntilWoken;
+  if (load_ && !load_->has_next()) {
+    if (loading_ != 0) return kUntilWoken;
+    load_.reset();
+    profile_.reset();
+    return kAgain;
+  }
+  ++loading_;
+  const OnLeaving done([this] { --loading_; });
+  if (load_) {
+    if (loading_ < load_->threads()) wake_();
+    const Unlocked unlocked(lock);
+    load_->fetch_next().ignore();  // Whoever needs it fetches it again, and sees the error.
+    return kAgain;
+  }
+  load_ = [&] {
+    const Unlocked unlocked(lock);
+    return std::make_unique<ProfileLoad>(store_, link_, filler_, *profile_,
+                                         Filler::Purpose::kExpected);
+  }();
+  if (const Status fits = load_->check_fit(); !fits)
+    store_.env.runtime.log(Severity::kNotice, fits.error().during("bcache-warm").message);
+  return kAgain;
+}
+
+void Preloader::describe(VolumeReport& report) const {
+  Lock lock(mutex_);
+  if (load_) {
+    report.profile_left = load_->total() - load_->done();
+  } else if (profile_) {
+    for (const SectorRange range : profile_->ranges)
+      report.profile_left +=
+          to_bytes(range.intersect({Sector(), link_.sectors().length()}).length());
+  }
+  const Copier* const copier = copier_.get();
+  lock.unlock();
+  if (copier == nullptr) return;
+  report.fill = copier->report();
+  if (report.fill.state == FillState::kFilling && !link_.health().answers())
+    report.fill.state = FillState::kPaused;
+}
+
+}  // namespace bcache
