@@ -5,7 +5,8 @@ check-package: dist
 	$(srcdir)/tests/install/check-package $(distdir).tar.gz
 
 check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
-	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py
+	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py \
+	  guest/boot_from_http.py
 
 check-nbdkit:
 	$(MKDIR_P) check-nbdkit
