@@ -23,8 +23,8 @@ Status OfflineClients::check_not_stale() const {
   return is_stale ? stale_client() : Status();
 }
 
-bool OfflineClients::admit(Connection& connection, bool read_only) {
-  if (!check_not_stale() || (!service_ && !begin_service())) return false;
+bool OfflineClients::admit(Connection& connection, bool read_only, const Error& cause) {
+  if (!check_not_stale() || (!service_ && !begin_service(cause))) return false;
   ++clients_;
   connection.offline = service_;
   const PluginProfile& profile = site_.plugin.profile();
@@ -36,7 +36,7 @@ bool OfflineClients::admit(Connection& connection, bool read_only) {
   return true;
 }
 
-bool OfflineClients::begin_service() {
+bool OfflineClients::begin_service(const Error& cause) {
   // A local file that cannot be opened is a mistake to report, and not an outage.
   if (!site_.identifier.may_hang("") || site_.plugin.profile().hides_its_disk()) return false;
   auto fresh = std::make_shared<OfflineService>(site_, search_);
@@ -47,8 +47,9 @@ bool OfflineClients::begin_service() {
   service_ = std::move(fresh);
   if (!std::exchange(is_announced_, true)) {
     log(Severity::kNotice,
-        "offline: the backing cannot be reached, so only what is cached is served. It is tried "
-        "again every few seconds");
+        "offline: only what is cached is served, and the backing is tried again every few "
+        "seconds (" +
+            cause.message + ")");
   }
   return true;
 }

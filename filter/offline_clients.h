@@ -11,8 +11,9 @@ class OfflineClients {
   OfflineClients(const Site& site, OfflineService::Search search)
       : site_(site), search_(std::move(search)) {}
 
-  // These three are called on the connection's own thread. False if nothing can be served.
-  bool admit(Connection& connection, bool read_only);
+  // These three are called on the connection's own thread. The first is false if nothing can be
+  // served; `cause` is why the backing is out of reach.
+  bool admit(Connection& connection, bool read_only, const Error& cause);
   void dismiss(Connection& connection);
   // Refuses a connection that the retry filter makes for a client whose content is gone.
   Status check_not_stale() const;
@@ -32,7 +33,7 @@ class OfflineClients {
   void close();
 
  private:
-  bool begin_service();
+  bool begin_service(const Error& cause);
   void log(Severity severity, const std::string& message) const;
 
   const Site site_;

@@ -138,6 +138,7 @@ class SingleExport final : public ExportSet {
     unanswered_since_ = is_out_of_reach_ ? since : kNever;
     if (!attached && !attachment_->has_abandoned_calls()) attachment_.reset();
     if (is_out_of_reach_) {
+      last_failure_ = attached.error();
       retrier_.try_later();
       offline_.resume();
       return attached;
@@ -165,7 +166,7 @@ class SingleExport final : public ExportSet {
 
   // Needs `gate_` alone.
   bool connect_offline(Connection& connection, bool read_only) {
-    return is_out_of_reach_ && offline_.admit(connection, read_only);
+    return is_out_of_reach_ && offline_.admit(connection, read_only, last_failure_);
   }
 
   // A new client sees the backing as large as it is now. If it has only grown, the volume grows
@@ -204,6 +205,7 @@ class SingleExport final : public ExportSet {
   bool opened_for_writing_ = false;
 
   OfflineClients offline_;
+  Error last_failure_;
 
   // Of the attempts to attach. Status reads them while one holds the gate.
   std::atomic<TimePoint> unanswered_since_ = kNever;

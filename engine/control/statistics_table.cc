@@ -192,7 +192,7 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"labelled", kFlag, "Whether its backing carries a label."}, [](R r) { return r.labelled; }},
       {{"thin_data", kBytes, "The space that a thin volume uses."},
        [](R r) { return r.thin ? r.dirty.value : 0; }},
-      {{"attached", kFlag, "Whether its backing is within reach."}, [](R r) { return r.attached; }},
+      {{"attached", kFlag, "Whether the server has it open."}, [](R r) { return r.attached; }},
       {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
        [](R r) { return r.writable; }},
       {{"readahead_size", kBytes, "The present size of a speculative fetch."},

@@ -99,7 +99,7 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
     return Error{
         kErrorPage,
         fmt::format("{} has only {} bytes, where it had {}. That looks like an error page, "
-                    "so the cache is left as it is, and the backing is tried again. If "
+                    "so the cache is left as it is. If "
                     "it is the disk, give a new bcache-id",
                     describe_backing(record), link->size().value, record.size.value)};
   }

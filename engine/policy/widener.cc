@@ -24,8 +24,8 @@ constexpr double kWastePerUse = 0.75;
 // The *stake* is how much may be fetched in vain to save one request. It doubles with each
 // kCreditPerDoubling of credit.
 constexpr double kUsualStake = to_sectors(64_KiB).value;
-constexpr double kBoldWastePerUse = 1.5;
-constexpr double kBoldStake = to_sectors(512_KiB).value;
+constexpr double kBoldWastePerUse = 1.75;
+constexpr double kBoldStake = to_sectors(1_MiB).value;
 constexpr double kCreditPerDoubling = to_sectors(8_MiB).value;
 constexpr double kMostDoublings = 4;
 

@@ -39,7 +39,7 @@ struct VolumeReport {
   Mode mode = Mode::kWritethrough;
   bool thin = false;
   bool labelled = false;
-  bool attached = false;           // Its backing is within reach.
+  bool attached = false;           // It has a backing, or is being served offline.
   std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
   bool offline = false;            // It is being served although its backing has not been reached.
   bool writable = false;           // Writeback may run: a writable client or a drain has been seen.

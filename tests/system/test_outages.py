@@ -175,11 +175,11 @@ def test_an_error_page_at_the_first_connection_costs_the_cache_nothing(lab, http
     image = lab.backing.rename(lab.dir / "kept.img")
     lab.backing.write_bytes(b"<html>".ljust(length))
     server = lab.serve(**setup)
-    assert run("nbdinfo", server.uri, check=False).returncode != 0
-    assert "error page" in server.stderr
+    Model(server.connect(), content).verify()
+    assert "error page" in server.stderr and lab.status()["offline"]
     image.rename(lab.backing)
     Model(server.connect(), content).verify()
-    assert lab.status()["cache_misses"] == 0
+    assert lab.status()["cache_misses"] == 0 and not lab.status()["offline"]
 
     # Nor does one that comes later.
     server.disconnect_all()
