@@ -33,8 +33,10 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \
 	tests/crash/model_test.cc \
+	tests/crash/offline_test.cc \
 	tests/crash/outage_test.cc \
 	tests/crash/policy_test.cc \
+	tests/crash/preload_test.cc \
 	tests/crash/rules_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \

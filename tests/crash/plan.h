@@ -74,6 +74,9 @@ struct Plan {
   Duration backing_distance() const {
     return std::chrono::milliseconds(seed / 16 % 4 != 3 ? 0 : seed / 64 % 2 == 0 ? 1 : 4);
   }
+  // The divisors are primes, so that these combine with every other choice that a seed makes.
+  bool preloads() const { return seed % 5 == 2; }
+  bool starts_offline() const { return seed % 7 == 3; }
   bool has(Faults kind) const { return (faults | kind) == faults; }
   bool has_sound_devices() const { return (faults | Faults::kDelays) == Faults::kDelays; }
 

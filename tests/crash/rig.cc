@@ -119,9 +119,22 @@ AttachRequest Rig::offer(size_t index) {
   return request;
 }
 
+Status Rig::serve_offline(size_t index) {
+  const AttachRequest request = offer(index);
+  const auto volume = cache_->attacher().attach_offline(request, [] { return kOutageAfter; });
+  if (!volume) return {};
+  simulation_.trace("OFFLINE");
+  (*volume)->upkeep().allow_writes();
+  CheckedVolume checked(simulation_, server_, *volume, models_[index], &backing_disk(index),
+                        hardware_.data_offset());
+  while_offline(checked);
+  return cache_->attacher().release(request.name);
+}
+
 Status Rig::open_volumes() {
   for (size_t i = 0; i < backings_.size(); ++i) {
     guards_.push_back(cache_->guard(backings_[i], {backing_disk(i).name(), hardware_.may_hang}));
+    if (while_offline) TRY(serve_offline(i));
     const AttachRequest request = offer(i);
     auto volume = cache_->attacher().attach(request);
     if (!volume && has_lost_witnesses_ && may_force && hardware_.kind == DiskKind::kRemote &&

@@ -111,6 +111,8 @@ class Rig {
 
   // Called after each change, at the very moment that it takes effect.
   std::function<void()> on_change;
+  // If set, `start` first serves each known volume offline, for as long as this takes.
+  std::function<void(CheckedVolume&)> while_offline;
   // The `id` that every backing claims.
   std::string backing_id = "original";
   // A retired cache may not know a remote backing again: see docs/safety.md. Then `start` vouches
@@ -119,6 +121,7 @@ class Rig {
 
  private:
   Status open_volumes();
+  Status serve_offline(size_t index);
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);

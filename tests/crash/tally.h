@@ -7,8 +7,10 @@ namespace bcache::sim {
 // How many of a server's lives have come to each state that a tiny cache with one kind of fault
 // never does.
 struct Reach {
-  uint64_t mixed_faults = 0;  // The cache and a backing have both misbehaved.
-  uint64_t outages = 0;       // Lives by whose end a backing had been found not to answer.
+  uint64_t mixed_faults = 0;    // The cache and a backing have both misbehaved.
+  uint64_t outages = 0;         // Lives by whose end a backing had been found not to answer.
+  uint64_t offline_writes = 0;  // Lives that took dirty data before they reached the backing.
+  uint64_t fillings = 0;        // Lives by whose end the filling had run out of room.
   uint64_t interior_splits = 0;
   uint64_t later_segments = 0;  // Data beyond the first segment of a bucket.
   uint64_t later_pages = 0;     // Data in a bucket beyond the first page of the table.

@@ -21,6 +21,12 @@ class Trial {
     for (size_t index = 0; index < plan.hardware.backings.size(); ++index)
       rig_.backing_disk(index).set_distance(plan.backing_distance());
     rig_.on_change = [this] { after_change(); };
+    if (!plan.starts_offline()) return;
+    rig_.while_offline = [this](CheckedVolume& volume) {
+      Workload::run_offline(volume, simulation_.chance());
+      if (volume.unchecked().report().counters[VolumeCounter::kAbsorbedWrites] != 0)
+        ++tally_.reach.offline_writes;
+    };
   }
 
   void run() {
@@ -46,6 +52,7 @@ class Trial {
     if (start_unless_harmed(rig_, draw_settings(random, plan_.mode), harm_, tally_)) {
       inject_faults(rig_, plan_);
       Workload workload(rig_, plan_);
+      if (plan_.preloads()) workload.preload();
       workload.run(random.between(plan_.requests / 2, plan_.requests));
       const bool stops = random.one_in(4);
       if (!stops) {
@@ -106,6 +113,8 @@ class Trial {
     if (!rig_.dead() && rig_.has_read_badly() &&
         std::ranges::any_of(report.volumes, has_backing_errors))
       ++tally_.reach.mixed_faults;
+    for (const VolumeReport& volume : report.volumes)
+      tally_.reach.fillings += volume.fill.state == FillState::kNoRoom ? 1 : 0;
     if (simulation_.logged("does not answer")) ++tally_.reach.outages;
     geometry_ = report.geometry;
     journal_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kJournalWritten]);

@@ -96,6 +96,12 @@ TEST_P(Trials, ThePromisesHoldUnderSeveralKindsOfFaultAtOnce) {
                     [](const Tally& tally) { return tally.reach.mixed_faults > 0; });
 }
 
+TEST_P(Trials, ThePromisesHoldOfflineAndWhileTheCacheIsFilled) {
+  run_until_reached(first_seed(), plans_with(Faults::kDelays), 100, [](const Tally& tally) {
+    return tally.reach.offline_writes > 0 && tally.reach.fillings > 0;
+  });
+}
+
 TEST_P(Trials, ThePromisesHoldThroughSplitsOfInteriorNodes) {
   run_until_reached(first_seed(), plans_with(Shape::kSmallNodes), 150,
                     [](const Tally& tally) { return tally.reach.interior_splits > 0; });

@@ -30,6 +30,33 @@ void Workload::run(uint64_t requests) {
   }
 }
 
+void Workload::preload() {
+  for (size_t index = 0; index < plan_.hardware.backings.size(); ++index) {
+    Connection connection;
+    connection.volume = index;
+    ProfileBuilder reads;
+    for (uint64_t left = random_.below(40); left > 0; --left) reads.add(draw_range(connection));
+    rig_.volume(index).unchecked().preloader().begin(
+        {std::make_shared<Profile>(reads.profile()), !random_.one_in(4)});
+  }
+}
+
+void Workload::run_offline(CheckedVolume& volume, Random& random) {
+  for (uint64_t left = random.below(12); left > 0; --left) {
+    const ByteRange range =
+        ByteRange::at(random.below(volume.whole().end), random.below(16_KiB) + 1_B)
+            .widen_to(random.pick({1_B, kSectorSize, 4_KiB}))
+            .intersect(volume.whole());
+    const uint64_t kind = random.below(6);
+    // The model has judged the answer.
+    (kind < 2   ? volume.read(range)
+     : kind < 4 ? volume.write(range, random.one_in(3))
+     : kind < 5 ? volume.zero(range)
+                : volume.flush())
+        .ignore();
+  }
+}
+
 void Workload::serve(Connection& connection) {
   Simulation& simulation = rig_.simulation();
   while (requests_left_ > 0 && !rig_.dead()) {

@@ -13,6 +13,10 @@ class Workload {
 
   // Returns when `requests` have been answered, or the server is dead and none is under way.
   void run(uint64_t requests);
+  // Has each backed volume load a random profile, and then fill the cache.
+  void preload();
+  // A few requests, of which those that need the backing fail.
+  static void run_offline(CheckedVolume& volume, Random& random);
 
  private:
   struct Connection {

@@ -36,7 +36,7 @@ def wrap_command(lab, name, script):
 
 
 def follow(lab, title, replacing=None):
-    """Runs a recipe in the lab with the programs under test, and returns its output.
+    """Runs a recipe as `run_script` does.
 
     `replacing` maps a placeholder in it, such as a host's name, to what the test has set up.
     """
@@ -44,6 +44,11 @@ def follow(lab, title, replacing=None):
     for placeholder, value in (replacing or {}).items():
         assert placeholder in script
         script = script.replace(placeholder, str(value))
+    return run_script(lab, script)
+
+
+def run_script(lab, script):
+    """Runs shell commands in the lab with the programs under test, and returns their output."""
     assert "example.com" not in script
     wrap_command(lab, "nbdkit",
                  f'exec "$real" "${{@/#--filter=bcache/--filter={FILTER}}}"')

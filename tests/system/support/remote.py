@@ -241,9 +241,11 @@ class NbdServer(LoopbackServer):
     def __init__(self, directory: Path, image: Path) -> None:
         super().__init__(directory)
         self._image = image
+        self.read_only = False  # From its next start.
 
     def _command(self) -> Sequence[object]:
-        return [_program("qemu-nbd"), "--persistent", "--format=raw", "--discard=unmap",
+        return [_program("qemu-nbd"), "--persistent", "--format=raw",
+                "--read-only" if self.read_only else "--discard=unmap",
                 f"--bind={HOST}", f"--port={self.port}", self._image]
 
     def plugin(self) -> list[str]:
