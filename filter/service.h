@@ -40,6 +40,9 @@ class Service final : public ControlHost {
   std::optional<Duration> outage_before_attach() override {
     return exports_->outage_before_attach();
   }
+  ByteCount profile_size() override {
+    return parameters_.preload.profile ? parameters_.preload.profile->size() : 0_B;
+  }
   OpenCache& cache() override { return cache_; }
   Status check_apart_from_backing(const std::string& path) override {
     return identifier_.check_apart_from_backings(path);

@@ -89,7 +89,9 @@ Result<std::string> Commands::look(const ControlRequest& request) {
   const ServerReport server{.running = true,
                             .pid = static_cast<uint64_t>(getpid()),
                             .uptime = runtime_.now() - started_,
-                            .outage = host_.outage_before_attach()};
+                            .outage = host_.outage_before_attach(),
+                            .profile_size = host_.profile_size(),
+                            .fills = at_start_.warm_all};
   Configuration configuration = configuration_now(report);
   if (request.volume) configuration.settings.mode = report.volumes.front().mode;
   const CacheReadings readings =

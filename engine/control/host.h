@@ -28,6 +28,9 @@ class ControlHost {
   // For how long a single export's backing has not answered the attempts to attach it, if so.
   virtual std::optional<Duration> outage_before_attach() { return std::nullopt; }
 
+  // The bytes in the profiles of bcache-warm.
+  virtual ByteCount profile_size() { return {}; }
+
   // For commands that change the devices. The host leaves their list alone while commands run.
   virtual OpenCache& cache() = 0;
 

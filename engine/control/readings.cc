@@ -48,13 +48,18 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     add_counts(total.counters, volume.counters);
     total.reuse.add(volume.reuse);
   }
-  // Nothing is known of a volume that has no client.
-  const auto is_unknown = [](const VolumeReport& volume) {
-    return !volume.thin && volume.fill.state == FillState::kOff;
-  };
-  if (total.fill.state == FillState::kComplete && std::ranges::any_of(report.volumes, is_unknown))
-    total.fill.state = FillState::kPaused;
   return total;
+}
+
+// Nothing is known of how much is cached of a volume that is not attached.
+void add_pending_preload(VolumeReport& total, const CacheReport& report,
+                         const ServerReport& server) {
+  const auto backed = std::ranges::count(report.volumes, false, &VolumeReport::thin);
+  const auto attached = std::ranges::count_if(
+      report.volumes, [](const VolumeReport& volume) { return !volume.thin && volume.attached; });
+  if (attached == 0) total.profile_left = server.profile_size;
+  if (server.fills && (attached == 0 || attached < backed))
+    total.fill.state = std::max(total.fill.state, FillState::kWaiting);
 }
 
 DeviceReport sum_devices(const CacheReport& report) {
@@ -195,6 +200,7 @@ CacheReadings take_readings(const CacheReport& report, const ServerReport& serve
 
   VolumeReport total = sum_volumes(report, mode);
   total.outage = std::max(total.outage, server.outage);
+  add_pending_preload(total, report, server);
   read_volume(readings.total, total, recent_total);
   read_table(readings.forecast, forecast_statistics(), forecast_sizes(total.reuse));
   read_table(readings.total.now, device_statistics(), sum_devices(report));

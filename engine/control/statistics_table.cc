@@ -54,7 +54,7 @@ StatisticValue seconds_to_fill(const FillReport& fill) {
 template <typename Read>
 auto of_fill(Read read) {
   return [=](const VolumeReport& volume) {
-    return volume.fill.state == FillState::kOff ? StatisticValue() : read(volume.fill);
+    return volume.fill.size ? read(volume.fill) : StatisticValue();
   };
 }
 
@@ -245,10 +245,10 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
 
       {{"profile_left", kBytes, "What is still to be loaded of the profile of bcache-warm."},
        size_in(&VolumeReport::profile_left)},
-      {{"fill_state", kText, "Off, checking, filling, paused, no room or complete."},
+      {{"fill_state", kText, "Off, waiting, checking, filling, paused, no room or complete."},
        [](R r) {
-         return word_for(r.fill.state,
-                         {"off", "complete", "checking", "filling", "paused", "no room"});
+         return word_for(r.fill.state, {"off", "complete", "checking", "waiting", "filling",
+                                        "paused", "no room"});
        }},
       {{"wholly_local", kFlag, "Whether all of the disk is in the cache."},
        of_fill([](F f) { return f.state == FillState::kComplete; })},

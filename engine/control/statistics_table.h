@@ -15,6 +15,9 @@ struct ServerReport {
   uint64_t pid = 0;
   Duration uptime{};
   std::optional<Duration> outage;  // See ControlHost::outage_before_attach.
+  // What bcache-warm will do for a volume once that is attached.
+  ByteCount profile_size;
+  bool fills = false;
 };
 
 struct DistributionStatistic : Statistic {

@@ -89,13 +89,14 @@ std::string fill_line(const Readings& total) {
   const std::string state = total.text("fill_state");
   if (state == "off") return "";
   if (state == "complete") return "complete: the disk is wholly local";
+  if (state == "waiting") return "it waits for a backing to be opened";
   if (state == "checking") return "checking what is cached";
   std::string line =
       fmt::format("{:.0f}% local, {} to go", std::floor(total.number("fill_percent")),
                   total.human("fill_left"));
   if (state == "no room") return line + "; stopped, since the cache has no unused space";
   if (state == "paused") {
-    return line + (total.flag("backing_answers") ? "; paused for a disk that is not being cached"
+    return line + (total.flag("backing_answers") ? "; paused while the disk is not being cached"
                                                  : "; it waits for the backing");
   }
   if (!total.text("fill_error").empty()) {

@@ -2,6 +2,12 @@
 
 namespace bcache {
 
+ByteCount Profile::size() const {
+  ByteCount total;
+  for (const SectorRange range : ranges) total += to_bytes(range.length());
+  return total;
+}
+
 void ProfileBuilder::add(ByteRange read) {
   if (profile_.is_cut_short || read.empty()) return;
   const SectorRange range{to_sectors(read.begin), to_sectors(read.end.round_up(kSectorSize))};

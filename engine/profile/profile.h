@@ -9,6 +9,8 @@ struct Profile {
   // Whole sectors from the start of the disk. No two overlap.
   std::vector<SectorRange> ranges;
   bool is_cut_short = false;  // Later reads are missing.
+
+  ByteCount size() const;
 };
 
 class ProfileBuilder {

@@ -17,7 +17,7 @@ namespace bcache {
 enum class VolumeState { kNoCache, kClean, kDirty, kInconsistent };
 
 // Of bcache-warm=all. Where volumes differ, the cache as a whole has the last of theirs.
-enum class FillState { kOff, kComplete, kChecking, kFilling, kPaused, kNoRoom };
+enum class FillState { kOff, kComplete, kChecking, kWaiting, kFilling, kPaused, kNoRoom };
 
 struct FillReport {
   FillState state = FillState::kOff;

@@ -72,9 +72,7 @@ void Preloader::describe(VolumeReport& report) const {
   if (load_) {
     report.profile_left = load_->total() - load_->done();
   } else if (profile_) {
-    for (const SectorRange range : profile_->ranges)
-      report.profile_left +=
-          to_bytes(range.intersect({Sector(), link_.sectors().length()}).length());
+    report.profile_left = profile_->size();
   }
   const Copier* const copier = copier_.get();
   lock.unlock();

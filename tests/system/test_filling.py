@@ -118,8 +118,9 @@ def test_the_filling_waits_while_nothing_is_cached(lab):
 def test_it_begins_when_a_backing_that_was_away_at_the_start_returns(lab, http):
     lab.make_backing()
     http.stop()
-    lab.serve(plugin=http.plugin(), options=["-r"], warm="all")
-    lab.wait_for_status(backing_answers=False)
+    (lab.dir / "profile").write_text("R 0 1M")
+    lab.serve(f"bcache-warm={lab.dir}/profile", plugin=http.plugin(), options=["-r"], warm="all")
+    lab.wait_for_status(backing_answers=False, fill_state="waiting", profile_left=MiB)
     http.start()
     lab.wait_for_status(wholly_local=True, backing_answers=True)
 

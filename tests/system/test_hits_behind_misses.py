@@ -58,13 +58,6 @@ def serve_through(lab, relay, *parameters, options=("-r",), **settings):
                      backing_connections=8, id="v1", **settings)
 
 
-def freeze(origin, frozen):
-    # Each client has the filter log in for a moment, so one of sshd's children may be ending.
-    while True:
-        with contextlib.suppress(ProcessLookupError):
-            return origin.freeze(frozen)
-
-
 def wait_until_logged(log, offset):
     wait_for(lambda: any(0 <= offset - read.offset < read.count for read in log.requests("Read")),
              f"the read at {offset} to reach the plugin")
@@ -73,7 +66,7 @@ def wait_until_logged(log, offset):
 def hold_a_miss(lab, origin, handle):
     """Caches HIT, freezes the origin, and returns a read of MISS that has reached the plugin."""
     handle.pread(BLOCK, HIT)
-    freeze(origin, True)
+    origin.freeze()
     lab.backing_log.mark()
     miss = Read(handle, MISS)
     wait_until_logged(lab.backing_log, MISS)
@@ -94,7 +87,7 @@ def test_without_a_relay_a_hit_waits_for_the_miss_before_it(lab, remote, kind):
     assert lab.status()["cache_hits"] == 1
     assert not hit.is_answered()
 
-    freeze(origin, False)
+    origin.freeze(False)
     assert hit.data() == content[HIT:HIT + BLOCK]
     assert miss.is_answered()
 
@@ -110,7 +103,7 @@ def test_through_a_relay_a_hit_overtakes_the_miss_before_it(lab, remote, kind):
     assert Read(guest, HIT).data() == content[HIT:HIT + BLOCK]
     assert not miss.is_answered()
 
-    freeze(origin, False)
+    origin.freeze(False)
     assert miss.data() == content[MISS:MISS + BLOCK]
 
 

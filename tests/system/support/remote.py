@@ -90,7 +90,8 @@ class LoopbackServer:
         """Suspends the server, whose connections then stay open and silent; or lets it go on."""
         assert self._process is not None
         for pid in _with_descendants(self._process.pid):
-            os.kill(pid, signal.SIGSTOP if frozen else signal.SIGCONT)
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGSTOP if frozen else signal.SIGCONT)
 
     def __enter__(self) -> Self:
         self.start()
