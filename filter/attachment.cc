@@ -70,17 +70,19 @@ bool Attachment::is_out_of_reach(const Error& error) {
   return error.code != ESTALE && guard_->health().wants_probe;
 }
 
-Status Attachment::attach() {
+Status Attachment::attach(bool needs_stamp) {
   AttachRequest request = site_.identifier.identify(name_);
   seat_.emplace(site_.occupancy, request.places);
   medium_ = request.identity.medium;
   request.backing = guard_;
+  request.needs_stamp = needs_stamp;
   request.stamps = guarded(std::move(request.stamps));
   request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
   Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach(request);
   if (!volume) seat_.reset();
   TRY(volume);
   volume_ = std::move(*volume);
+  has_been_attached_ = true;
   volume_->preloader().begin(site_.parameters.preload);
   return {};
 }

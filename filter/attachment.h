@@ -33,15 +33,20 @@ class Attachment {
   std::optional<ByteCount> look_at_size();
 
   // These two need the pool to have a context. The first fails unless the backing can be read, and
-  // is no error page in the place of a volume that the cache knows.
+  // is no error page in the place of a volume that the cache knows. `needs_stamp` is as in
+  // AttachRequest.
   Status probe();
-  Status attach();
+  Status attach(bool needs_stamp = false);
   // Whether one of the above failed for want of an answer, and not for what the answer was.
   bool is_out_of_reach(const Error& error);
   // Follows a backing that now has `size`, which is larger, if it is still the same disk.
   Status grow(ByteCount size);
   // False if another file has taken the backing's name.
   bool has_same_medium() const;
+  // As GuardedBacking's. Thread-safe.
+  void set_impatient(bool is_impatient) { guard_->set_impatient(is_impatient); }
+  // Whether a write of its could still arrive.
+  bool has_been_attached() const { return has_been_attached_; }
   bool has_abandoned_calls() const { return guard_->has_abandoned_calls(); }
 
   // Lets writeback run, unless the pool's contexts take no writes or another server is in the way.
@@ -71,6 +76,7 @@ class Attachment {
   uint64_t medium_ = 0;  // As in BackingIdentity.
   std::optional<Occupancy::Seat> seat_;
   std::shared_ptr<Volume> volume_;
+  bool has_been_attached_ = false;
   std::atomic<bool> writes_allowed_ = false;
 };
 

@@ -7,11 +7,6 @@ namespace {
 // the content that the thread's client has been served offline, or 0.
 thread_local uint64_t content_served_offline = 0;
 
-Error stale_client() {
-  return {ESTALE,
-          "the backing is no longer what this client was served offline; it must connect anew"};
-}
-
 }  // namespace
 
 void OfflineClients::log(Severity severity, const std::string& message) const {
@@ -19,7 +14,10 @@ void OfflineClients::log(Severity severity, const std::string& message) const {
 }
 
 Status OfflineClients::check_not_stale() const {
-  const bool is_stale = content_served_offline != 0 && content_served_offline != content_;
+  const std::shared_ptr<Volume> volume = site_.cache.find("");
+  const bool has_changed =
+      content_served_offline != content_ || (volume && volume->sentry().changes_found() != 0);
+  const bool is_stale = content_served_offline != 0 && has_changed;
   return is_stale ? stale_client() : Status();
 }
 
@@ -93,7 +91,7 @@ void OfflineClients::turn_stale() {
 void OfflineClients::close() {
   if (!service_) return;
   service_->suspend();
-  std::exchange(service_, nullptr)->end(stale_client());
+  std::exchange(service_, nullptr)->end();
   clients_ = 0;
 }
 

@@ -2,6 +2,11 @@
 
 namespace bcache {
 
+Error stale_client() {
+  return {ESTALE,
+          "the backing is no longer what this client was served offline; it must connect anew"};
+}
+
 Status OfflineService::resume_offline() {
   if (seat_) return {};
   AttachRequest request = site_.identifier.identify("");
@@ -46,9 +51,9 @@ void OfflineService::resume(std::shared_ptr<Volume> volume) {
   changed_.notify_all();
 }
 
-void OfflineService::end(Error why) {
+void OfflineService::end() {
   const Lock lock(mutex_);
-  end_ = std::move(why);
+  has_ended_ = true;
   changed_.notify_all();
 }
 
@@ -58,8 +63,9 @@ Status OfflineService::check_writable() const {
 
 Result<Volume*> OfflineService::enter() {
   Lock lock(mutex_);
-  while (!volume_ && !end_) changed_.wait(lock);
-  if (end_) return *end_;
+  while (!volume_ && !has_ended_) changed_.wait(lock);
+  // A change that the judgement missed may be found later.
+  if (has_ended_ || volume_->sentry().changes_found() != 0) return stale_client();
   ++requests_;
   return volume_.get();
 }

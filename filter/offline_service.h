@@ -11,6 +11,9 @@
 
 namespace bcache {
 
+// What such a client gets once the content that it was served is gone.
+Error stale_client();
+
 class OfflineService {
  public:
   struct Search {
@@ -30,7 +33,7 @@ class OfflineService {
   // `resume_offline`, or for one of the next two.
   void suspend();
   void hand_over(std::shared_ptr<Volume> volume, bool takes_writes);
-  void end(Error why);
+  void end();
 
   // The rest is thread-safe.
 
@@ -68,7 +71,7 @@ class OfflineService {
   Mutex mutex_;
   Condition changed_;
   std::shared_ptr<Volume> volume_;  // Null while suspended, and after the end.
-  std::optional<Error> end_;
+  bool has_ended_ = false;
   uint32_t requests_ = 0;
 };
 

@@ -41,6 +41,16 @@ Plugin::Turn::~Turn() {
   plugin_.turn_ended_.notify_all();
 }
 
+std::shared_ptr<Gate> Plugin::shared_opening() {
+  const Lock lock(mutex_);
+  return shared_opening_;
+}
+
+void Plugin::pass_hung_opening() {
+  const Lock lock(mutex_);
+  shared_opening_ = std::make_shared<Gate>();
+}
+
 Plugin::Activity Plugin::activity() {
   const Lock lock(mutex_);
   return {calls_.empty() ? kNever : calls_.front(), last_progress_, writes_ != 0};

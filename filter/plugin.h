@@ -72,7 +72,9 @@ class Plugin {
   Activity activity();
 
   // Held to open a shared context: the strings that those intern go on a list that has no lock.
-  Gate& shared_opening() { return shared_opening_; }
+  std::shared_ptr<Gate> shared_opening();
+  // Lets later openings pass one that hangs. It waits for its peer, and so interns nothing now.
+  void pass_hung_opening();
 
   Runtime& runtime() const { return runtime_; }
   const PluginProfile& profile() const { return profile_; }
@@ -92,8 +94,8 @@ class Plugin {
   const int thread_model_;
   nbdkit_backend* backend_ = nullptr;
 
-  Gate shared_opening_;
   Mutex mutex_;
+  std::shared_ptr<Gate> shared_opening_ = std::make_shared<Gate>();
   Condition turn_ended_;
   WaitingLine line_;
   bool busy_ = false;

@@ -51,7 +51,8 @@ struct FreeExtents {
 }  // namespace
 
 Result<std::unique_ptr<PluginContext>> PluginContext::open_shared(Plugin& plugin, bool read_only) {
-  const std::lock_guard turn(plugin.shared_opening());
+  const std::shared_ptr<Gate> gate = plugin.shared_opening();
+  const std::lock_guard turn(*gate);
   return open(plugin, read_only, "", true);
 }
 

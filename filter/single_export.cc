@@ -7,6 +7,10 @@
 namespace bcache {
 namespace {
 
+constexpr Duration kFirstPauseAfterHang = std::chrono::seconds(2);
+constexpr size_t kMostHungAttempts = 12;
+constexpr Duration kWaitForStamp = std::chrono::minutes(1);
+
 class SingleExport final : public ExportSet {
  public:
   explicit SingleExport(const Site& site)
@@ -80,6 +84,8 @@ class SingleExport final : public ExportSet {
   }
 
   void release_all() override {
+    if (const std::lock_guard turn(gate_); attachment_ && !is_attached())
+      attachment_->set_impatient(true);
     retrier_.stop();
     const std::lock_guard turn(gate_);
     offline_.close();
@@ -88,7 +94,7 @@ class SingleExport final : public ExportSet {
 
   bool close_plugin() override {
     const std::lock_guard turn(gate_);
-    return !attachment_ || attachment_->close();
+    return (!attachment_ || attachment_->close()) && std::ranges::all_of(hung_, &Attachment::close);
   }
 
  private:
@@ -110,9 +116,14 @@ class SingleExport final : public ExportSet {
 
   Status reach_backing(bool read_only) {
     if (!is_attached()) return attach_afresh(read_only && !offline_.had_a_writer());
-    if (!read_only && !opened_for_writing_) TRY(attachment_->open_shared(false));
-    opened_for_writing_ |= !read_only;
-    return {};
+    if (read_only || opened_for_writing_) return {};
+    Status reopened = attachment_->open_shared(false);
+    opened_for_writing_ = static_cast<bool>(reopened);
+    if (reopened || !lease_.expired() || !attachment_->is_out_of_reach(reopened.error()))
+      return reopened;
+    // It has gone away since it was opened for reading, and can now only be served offline.
+    attachment_->release();
+    return note_out_of_reach(reopened.error(), now());
   }
 
   void attach_in_background() {
@@ -127,22 +138,23 @@ class SingleExport final : public ExportSet {
   Status attach_afresh(bool read_only) {
     const TimePoint since = std::min(unanswered_since_.load(), now());
     unanswered_since_ = since;
+    if (attachment_ && attachment_->has_abandoned_calls() && !set_hung_attempt_aside())
+      return note_out_of_reach(no_answer(backing_title(""), silence()), since);
     Status attached = open_backing(read_only);
     if (attached) {
-      offline_.suspend();
-      unanswered_since_ = kNever;
-      attached = or_out_of_memory([this] { return attachment_->attach(); });
+      if (offline_.empty()) unanswered_since_ = kNever;
+      attached = attach_opened();
+    } else {
+      answering_since_ = kNever;
     }
+    last_attempt_ended_ = now();
     opened_for_writing_ = attached && !read_only;
-    is_out_of_reach_ = !attached && attachment_->is_out_of_reach(attached.error());
-    unanswered_since_ = is_out_of_reach_ ? since : kNever;
+    const bool is_out_of_reach = !attached && attachment_->is_out_of_reach(attached.error());
     if (!attached && !attachment_->has_abandoned_calls()) attachment_.reset();
-    if (is_out_of_reach_) {
-      last_failure_ = attached.error();
-      retrier_.try_later();
-      offline_.resume();
-      return attached;
-    }
+    if (is_out_of_reach) return note_out_of_reach(attached.error(), since);
+
+    is_out_of_reach_ = false;
+    unanswered_since_ = answering_since_ = kNever;
     const bool takes_writes = attached && offline_.had_a_writer() && attachment_->allow_writes();
     if (attached && attachment_->volume()->was_found_as_cached()) {
       offline_.hand_over(lease(), takes_writes);
@@ -152,16 +164,51 @@ class SingleExport final : public ExportSet {
     return attached;
   }
 
+  Error note_out_of_reach(const Error& failure, TimePoint since) {
+    is_out_of_reach_ = true;
+    unanswered_since_ = since;
+    last_failure_ = failure;
+    retrier_.try_later();
+    offline_.resume();
+    return failure;
+  }
+
   Status open_backing(bool read_only) {
-    if (attachment_ && attachment_->has_abandoned_calls())
-      return no_answer(backing_title(""), silence());
     attachment_.reset();
     attachment_ = std::make_unique<Attachment>(site_, "");
     const bool has_clients = !offline_.empty();
     const Ungated meanwhile(gate_);
     TRY(attachment_->open_shared(read_only));
-    // Clients are not held up for a backing that only seems to be there.
-    return has_clients ? attachment_->probe() : Status();
+    if (!has_clients) return {};
+    // They are not held up for a backing that only seems to be there, nor for long by one that
+    // falls silent again.
+    attachment_->set_impatient(true);
+    return attachment_->probe();
+  }
+
+  // A connection that was lost on the way may hang for ever, while a new one would work. Each holds
+  // a thread, so they are begun ever more seldom.
+  bool set_hung_attempt_aside() {
+    std::erase_if(hung_, [](const auto& attempt) { return !attempt->has_abandoned_calls(); });
+    const bool is_due = now() - last_attempt_ended_ >= kFirstPauseAfterHang * (1 << hung_.size());
+    if (!is_due || hung_.size() == kMostHungAttempts || attachment_->has_been_attached() ||
+        site_.plugin.one_call_in_all()) {
+      return false;
+    }
+    hung_.push_back(std::move(attachment_));
+    site_.plugin.pass_hung_opening();
+    return true;
+  }
+
+  // An ETag shows a change that samples miss, so offline clients are kept from a server that gives
+  // none, until it seems to have stopped giving them.
+  Status attach_opened() {
+    offline_.suspend();
+    answering_since_ = std::min(answering_since_, now());
+    const bool needs_stamp = !offline_.empty() && now() - answering_since_ < kWaitForStamp;
+    Status attached = or_out_of_memory([&] { return attachment_->attach(needs_stamp); });
+    attachment_->set_impatient(false);
+    return attached;
   }
 
   // Needs `gate_` alone.
@@ -201,6 +248,9 @@ class SingleExport final : public ExportSet {
   Gate gate_;
   std::unique_ptr<Attachment>
       attachment_;  // Without a volume only while a call of its is under way.
+  std::vector<std::unique_ptr<Attachment>> hung_;  // Earlier attempts.
+  TimePoint last_attempt_ended_;
+  TimePoint answering_since_ = kNever;  // If it answers, and has not been attached yet.
   std::weak_ptr<Volume> lease_;
   bool opened_for_writing_ = false;
 

@@ -193,7 +193,8 @@ Duration GuardedBacking::patience(Urgency urgency) const {
   Duration patience = settings_.backing_timeout.get();
   if (patience == Duration::zero() || patience > kEndlessPatience) patience = kEndlessPatience;
   if (stopping_) patience = std::min(patience, kPatienceWhenStopping);
-  return urgency == Urgency::kOptional ? std::min(patience, kOutageAfter) : patience;
+  return urgency == Urgency::kOptional || is_impatient_ ? std::min(patience, kOutageAfter)
+                                                        : patience;
 }
 
 TimePoint GuardedBacking::last_answer(Kind kind) const {

@@ -56,6 +56,8 @@ class GuardedBacking final : public Backing {
   Status errand(Work work) { return call({Kind::kErrand}, Urgency::kOptional, std::move(work)); }
 
   bool has_abandoned_calls();
+  // While this is set, no caller has more patience than for an optional request.
+  void set_impatient(bool is_impatient) { is_impatient_ = is_impatient; }
 
  private:
   enum class Kind { kRead, kChange, kFlush, kErrand };
@@ -84,6 +86,8 @@ class GuardedBacking final : public Backing {
   const std::atomic<bool>& stopping_;
   const std::shared_ptr<Backing> inner_;
   const Options options_;
+
+  std::atomic<bool> is_impatient_ = false;
 
   Mutex mutex_;
   Condition stragglers_ended_;  // An abandoned call has, or a check of a connection.

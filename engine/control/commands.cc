@@ -256,7 +256,7 @@ Status Commands::detach(const ControlRequest& request, const Progress& progress)
   const auto name = volume_name(request);
   TRY(name);
   const auto state = volume_named(cache_.report(), *name);
-  if (state && !state->thin && !state->attached) {
+  if (state && !state->thin && (!state->attached || state->offline)) {
     // Its backing may be out of reach, and is not needed if no dirty data is to be kept.
     const bool clean_and_idle = !state->dirty && at_start_.exports == Exports::kPerName;
     if (request.force || clean_and_idle) return cache_.catalog().remove(*name, request.force);
@@ -274,6 +274,8 @@ Status Commands::attach(const ControlRequest& request) {
   const auto volume = backed_volume(*name, ControlHost::Use::kRead);
   // Then it takes effect when the export's next client connects.
   if (forgets && !volume && volume.error().code == ENOTCONN) return {};
+  // A command that has failed must not leave any later backing accepted.
+  if (forgets && !volume) TRY(cache_.attacher().insist_on_identity(*name));
   TRY(volume);
   if (request.force) TRY((*volume)->sentry().accept_backing());
   return (*volume)->detachment().rejoin();

@@ -45,7 +45,7 @@ Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
       disputed_(acquaintance.disputed),
       vouched_(acquaintance.vouched),
       next_step_(store.env.runtime.now() + kSentryInterval),
-      next_stamp_check_(store.env.runtime.now() + stamps_.interval),
+      next_stamp_check_(store.env.runtime.now() + (vouched_ ? stamps_.interval : Duration())),
       next_data_check_(store.env.runtime.now() + (vouched_ ? kVouchedDataCheck : kFirstDataCheck)),
       data_check_interval_(vouched_ ? kVouchedDataCheck : kSentryInterval),
       // Each run begins somewhere else, so that short ones too come to see all of it.
@@ -73,7 +73,7 @@ Duration Sentry::step() {
     keeper_.publish();
     if (stamps_.can_be_watched() && now >= next_stamp_check_) {
       next_stamp_check_ = now + stamps_.interval;
-      moment.stamp ? check_stamp() : take_stamp();
+      moment.stamp ? void(check_stamp()) : take_stamp();
     }
   }
   if (now >= next_data_check_ && !link_.serves_misses()) check_clean_data(now);
@@ -100,8 +100,13 @@ void Sentry::finish() {
   // If this fails, the witnesses go on allowing both values, and no stamp is taken.
   if (!keeper_.now().flushed) flusher_.flush().ignore();
   keeper_.publish();
+  // The next start may be offline, and unable to tell that two versions have been fetched.
+  if (stamps_.is_remote && link_.read_model().samples() != 0 && link_.health().answers())
+    check_stamp();
   take_stamp();
 }
+
+bool Sentry::confirm_version() { return !stamps_.can_be_watched() || check_stamp(); }
 
 // A stamp that still stands is kept, so that the next start sees what others did meanwhile.
 void Sentry::take_stamp() {
@@ -110,19 +115,24 @@ void Sentry::take_stamp() {
   keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), moment);
 }
 
-void Sentry::check_stamp() {
-  if (!keeper_.now().stamp) return;
+// False if there is a stamp to compare with, and none can be read.
+bool Sentry::check_stamp() {
+  if (!keeper_.now().stamp) return true;
   const std::lock_guard turn(inquiry_);
   const EvidenceKeeper::Moment before = keeper_.now();
-  if (!before.stamp || disputed_) return;
+  if (!before.stamp || disputed_) return true;
   const Stamp found = stamps_.read(StampSource::Reading::kAsItIs);
-  if (!found || found.version == before.stamp.version) return;
+  if (!found || found.version == before.stamp.version) return static_cast<bool>(found);
   // Growing a file moves its time, but so does copying a larger image over it.
   const bool is_harmless = found.size > before.stamp.size && !find_false_witness(link_);
   const EvidenceKeeper::Moment after = keeper_.now();
-  if (after.changes != before.changes || after.stamp != before.stamp) return;
-  if (!is_harmless) return note_foreign_change("it has been modified");
-  keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), after);
+  if (after.changes != before.changes || after.stamp != before.stamp) return true;
+  if (is_harmless) {
+    keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), after);
+  } else {
+    note_foreign_change("it has been modified");
+  }
+  return true;
 }
 
 Status Sentry::check_connection(BackingLink& connection) {
@@ -219,6 +229,7 @@ void Sentry::note_foreign_change(const std::string& sign) {
   if (record == nullptr || disputed_ || store_.devices.failed()) return;
   const bool is_dirty = static_cast<bool>(record->dirty);
   disputed_ = record->disputed = is_dirty;
+  ++changes_found_;
   const std::string backing = describe_backing(*record);
   lock.unlock();
   store_.env.runtime.log(
@@ -253,6 +264,7 @@ void Sentry::renew_evidence() {
 
 Status Sentry::accept_backing() {
   if (!disputed_ && !is_another_disk_) return {};
+  ++changes_found_;
   TRY(store_.map.erase_clean(link_.volume().span()));
   TRY(keeper_.lapse());
   needs_survey_ = true;

@@ -35,6 +35,11 @@ class Sentry final : public BackingObserver {
   void rest();
   // The same before the backing is let go.
   void finish();
+  // Reads the stamp now, so that what has been fetched is known to be of one version. False if the
+  // backing should have one and has given none.
+  bool confirm_version();
+  // How often the cached data has been found to be out of date, or another disk accepted.
+  uint64_t changes_found() const { return changes_found_; }
   // If the backing is being refused, takes it as it is now for the volume's own.
   Status accept_backing();
   // The backing has been written without the evidence being kept up: takes it anew, now or as soon
@@ -53,7 +58,7 @@ class Sentry final : public BackingObserver {
  private:
   void probe_health(TimePoint now);
   void take_stamp();
-  void check_stamp();
+  bool check_stamp();
   Status check_connection(BackingLink& connection);
   std::optional<ByteCount> find_false_witness(BackingLink& link);
   void check_clean_data(TimePoint now);
@@ -68,6 +73,7 @@ class Sentry final : public BackingObserver {
   const StampSource stamps_;
   EvidenceKeeper keeper_;
 
+  std::atomic<uint64_t> changes_found_ = 0;
   std::atomic<bool> needs_survey_ = false;
   std::atomic<bool> disputed_;
   std::atomic<bool> is_another_disk_ = false;  // As the last new connection had it.

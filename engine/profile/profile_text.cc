@@ -149,6 +149,7 @@ Status ProfileParser::end_line() {
                                      line_.size() > kLongestQuote ? "..." : "")};
   }
   builder_.add(*read);
+  is_a_log_ = begins_with_a_time(split(line_, " \t"));
   line_.clear();
   is_in_comment_ = false;
   ++line_number_;
@@ -157,7 +158,8 @@ Status ProfileParser::end_line() {
 
 Result<Profile> ProfileParser::finish() {
   if (!undecoded_.empty()) TRY(take_character(undecoded_[0]));
-  TRY(end_line());
+  // A log that is still being written may end in the middle of an entry.
+  if (Status last = end_line(); !last && !is_a_log_) return last.error();
   return builder_.profile();
 }
 

@@ -34,6 +34,7 @@ class ProfileParser {
   uint64_t line_number_ = 1;
   bool follows_return_ = false;
   bool is_in_comment_ = false;
+  bool is_a_log_ = false;  // By the last line.
   ProfileBuilder builder_;
 };
 

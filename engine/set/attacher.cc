@@ -193,6 +193,9 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request, Volume
       const Ungated meanwhile(administration_.gate);
       now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
     }
+    if (request.needs_stamp && request.stamps.is_remote && decision.record.evidence.stamp &&
+        !now.stamp)
+      return Error{kUnreachable, "the backing's server has not given its ETag"};
     now.writers = decision.record.writers = last_writers(notes_, request.places);
     now.was_taken_over = decision.was_overruled;
     now.stamp_is_remote = request.stamps.is_remote;
@@ -239,10 +242,15 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
 Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, VolumeId id) {
   Result<Decision> decision = decide(request, id, catalog_.session_of(request.name).counters);
   TRY(decision);
+  // A backing that has fallen silent is not one to wait for again, or to bind.
+  const auto check_answers = [&] {
+    const BackingHealth health = decision->bond.link->health();
+    return health.is_given_up ? no_answer(describe_backing(decision->record), *health.outage)
+                              : Status();
+  };
+  TRY(check_answers());
   get_acquainted(request, *decision);
-  // A backing that has fallen silent is not one to bind.
-  if (const BackingHealth health = decision->bond.link->health(); health.is_given_up)
-    return no_answer(describe_backing(decision->record), *health.outage);
+  TRY(check_answers());
   TRY(check_other_volumes(request, *decision));
   TRY(administration_.activate());
 
@@ -438,6 +446,13 @@ Status Attacher::release(const std::string& name) {
   store_.volumes.readmit(Lock(store_.env.metadata), volume->id());
   retirement_.commit(volume->id()).ignore();  // Only new evidence is at stake.
   return outcome;
+}
+
+Status Attacher::insist_on_identity(const std::string& name) {
+  const std::lock_guard turn(administration_.gate);
+  std::optional<VolumeRecord> record = catalog_.record_of(name);
+  if (!record || !std::exchange(record->accepts_any_backing, false)) return {};
+  return catalog_.save(*record);
 }
 
 Status Attacher::forget_identity(const std::string& name) {

@@ -17,7 +17,8 @@ struct AttachRequest {
   StampSource stamps;
   std::shared_ptr<Backing> backing;  // May be null for a precheck.
   bool labelled = false;
-  bool force_run = false;  // Serve it even if it is incomplete, and another cache has the rest.
+  bool force_run = false;    // Serve it even if it is incomplete, and another cache has the rest.
+  bool needs_stamp = false;  // It counts as out of reach if a URL that had a stamp gives none.
   Occupy occupy = [](Tenure) { return Status(); };
 };
 
@@ -53,6 +54,8 @@ class Attacher {
   Status release(const std::string& name);
   // Has the next `attach` accept whatever backing it is given, keeping the dirty data.
   Status forget_identity(const std::string& name);
+  // Takes that back, if it still stands.
+  Status insist_on_identity(const std::string& name);
 
  private:
   // What has been found of a backing, and what accepting it will take.

@@ -17,6 +17,7 @@ constexpr Duration kLongestPause = 1min;
 constexpr int kTimePerSurvey = 50;
 // Only a survey finds data that was lost with a damaged part of the index.
 constexpr Duration kLongestWithoutSurvey = 1h;
+constexpr int kMostFailedSeals = 10;
 
 constexpr ByteCount kShortestCopy = 512_KiB;
 // For so long after a client's miss there is one short fetch at a time, with a rest after it that
@@ -30,12 +31,13 @@ constexpr Duration kThroughputWindow = 500ms;
 }  // namespace
 
 Copier::Copier(Store& store, const VolumeSession& session, BackingLink& link, Filler& filler,
-               std::string title, std::function<void()> wake)
+               Sentry& sentry, std::string title, std::function<void()> wake)
     : store_(store),
       runtime_(store.env.runtime),
       session_(session),
       link_(link),
       filler_(filler),
+      sentry_(sentry),
       title_(std::move(title)),
       wake_(std::move(wake)),
       cursor_(link.sectors().begin),
@@ -118,6 +120,7 @@ Status Copier::survey_leaf(Lock& lock) {
     }();
     TRY(missing = review(lock, part));
   }
+  if (*missing) is_sealed_ = false;
   survey_ = Survey{part.end, survey_->missing + *missing};
   return {};
 }
@@ -163,6 +166,7 @@ Duration Copier::copy_some(Lock& lock) {
                                 .first(to_sectors(room(lock)));
   if (piece.empty()) return kCopierRest;
   cursor_ = piece.end;
+  is_sealed_ = false;
   in_flight_ += to_bytes(piece.length());
   if (++busy_ < pace.fetches) wake_();
   const OnLeaving done([&] {
@@ -187,7 +191,22 @@ Duration Copier::copy_some(Lock& lock) {
   return kAgain;
 }
 
+// If the backing has changed, the sentry drops the copy, and so leaves vacancies.
+void Copier::seal(Lock& lock) {
+  ++busy_;
+  const OnLeaving done([this] { --busy_; });
+  const bool is_confirmed = [&] {
+    const Unlocked unlocked(lock);
+    return sentry_.confirm_version();
+  }();
+  // A server may have stopped giving ETags for good.
+  if (!is_confirmed && ++failed_seals_ < kMostFailedSeals) return;
+  failed_seals_ = 0;
+  is_sealed_ = static_cast<bool>(store_.journal.commit(lock));
+}
+
 Duration Copier::end_round(Lock& lock) {
+  if (!is_sealed_ && vacancies_.ranges(lock).empty()) seal(lock);
   const Sector vacant = vacancies_.ranges(lock).total();
   const bool got_nowhere = vacant && vacant >= vacant_at_round_ && cursor_ != link_.sectors().begin;
   pause_ = got_nowhere ? std::min(pause_ * 2, kLongestPause) : kCopierRest;
@@ -218,7 +237,8 @@ void Copier::note_copied(const Lock& /*lock*/, ByteCount amount) {
 FillState Copier::state(const Lock& lock) const {
   if (!is_caching()) return FillState::kPaused;
   if (surveys_ == 0) return FillState::kChecking;
-  if (vacancies_.ranges(lock).empty() && is_up_to_date(lock)) return FillState::kComplete;
+  if (vacancies_.ranges(lock).empty() && is_up_to_date(lock) && is_sealed_)
+    return FillState::kComplete;
   if (vacancies_.ranges(lock).empty()) return FillState::kChecking;
   if (!store_.allocator.unused_space(lock)) return FillState::kNoRoom;
   return FillState::kFilling;

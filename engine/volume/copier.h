@@ -3,9 +3,11 @@
 // The index is the only record of progress, so a restart loses none. A *survey* looks the volume
 // up, to learn its vacancies. *Rounds* then go over those in ascending order, until none is left.
 // Writes that go around the cache leave new ones. An eviction may have taken anything, and so calls
-// for another survey.
+// for another survey. The copy is complete only once it is *sealed*: known to be of one version of
+// the backing, and committed.
 #pragma once
 
+#include "engine/identity/sentry.h"
 #include "engine/store/report.h"
 #include "engine/volume/filler.h"
 #include "engine/volume/volume_session.h"
@@ -17,7 +19,7 @@ class Copier {
  public:
   // `wake` asks for one more thread to call `step`.
   Copier(Store& store, const VolumeSession& session, BackingLink& link, Filler& filler,
-         std::string title, std::function<void()> wake);
+         Sentry& sentry, std::string title, std::function<void()> wake);
   ~Copier();
 
   // Surveys in any case, but fetches only if it `may_fetch`.
@@ -57,6 +59,7 @@ class Copier {
   Pace choose_pace(const Lock& lock);
   Duration copy_some(Lock& lock);
   Duration end_round(Lock& lock);
+  void seal(Lock& lock);
   void note_copied(const Lock& lock, ByteCount amount);
   FillState state(const Lock& lock) const;
 
@@ -65,6 +68,7 @@ class Copier {
   const VolumeSession& session_;
   BackingLink& link_;
   Filler& filler_;
+  Sentry& sentry_;
   const std::string title_;
   const std::function<void()> wake_;
 
@@ -85,6 +89,8 @@ class Copier {
   TimePoint yields_until_;
   std::string error_;           // The last of this round,
   std::string previous_error_;  // and of the one before.
+  bool is_sealed_ = true;
+  int failed_seals_ = 0;
   bool has_announced_end_ = false;
 
   TimePoint window_began_;

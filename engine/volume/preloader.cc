@@ -10,19 +10,20 @@ constexpr Duration kPreloaderRest = std::chrono::milliseconds(500);
 }  // namespace
 
 Preloader::Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
-                     BackingLink& link, Filler& filler, std::function<void()> wake)
+                     BackingLink& link, Filler& filler, Sentry& sentry, std::function<void()> wake)
     : store_(store),
       title_(backing_title(record.name)),
       session_(session),
       link_(link),
       filler_(filler),
+      sentry_(sentry),
       wake_(std::move(wake)) {}
 
 void Preloader::begin(const PreloadOrder& order) {
   if (order.empty() || link_.sectors().empty()) return;
-  auto copier = order.fills
-                    ? std::make_unique<Copier>(store_, session_, link_, filler_, title_, wake_)
-                    : nullptr;
+  auto copier = order.fills ? std::make_unique<Copier>(store_, session_, link_, filler_, sentry_,
+                                                       title_, wake_)
+                            : nullptr;
   const Lock lock(mutex_);
   profile_ = order.profile;
   copier_ = std::move(copier);

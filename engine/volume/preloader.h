@@ -18,7 +18,7 @@ class Preloader {
  public:
   // `wake` asks for one more thread to call `step`.
   Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
-            BackingLink& link, Filler& filler, std::function<void()> wake);
+            BackingLink& link, Filler& filler, Sentry& sentry, std::function<void()> wake);
 
   // At most once. Returns at once.
   void begin(const PreloadOrder& order);
@@ -34,6 +34,7 @@ class Preloader {
   const VolumeSession& session_;
   BackingLink& link_;
   Filler& filler_;
+  Sentry& sentry_;
   const std::function<void()> wake_;
 
   mutable Mutex mutex_;

@@ -93,6 +93,21 @@ def test_a_new_version_of_the_image_takes_the_place_of_the_old(lab, http):
         server.stop()
 
 
+def test_an_image_that_is_republished_meanwhile_is_not_called_local_as_a_blend(lab, http):
+    lab.make_backing(8 * MiB)
+    setup = dict(plugin=http.plugin(), options=["-r"], warm="all")
+    server = lab.serve("rate=32M", "burstiness=0.1", below=["rate"], **setup)
+    wait_for(lambda: lab.status()["cached_data"], "the filling to begin")
+    content = noise(8 * MiB, "new")
+    (lab.dir / "new.img").write_bytes(content)
+    os.utime(lab.dir / "new.img", (0, 1000))
+    (lab.dir / "new.img").rename(lab.backing)
+    lab.wait_for_status(wholly_local=True)
+    server.kill()
+    http.stop()
+    assert_same(read_all(lab.serve(**setup).connect()), content)
+
+
 @pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "none"])
 def test_the_filling_loses_no_write_and_takes_up_what_leaves_the_cache(lab, mode):
     server, disk = lab.serve_model(lab.make_backing(8 * MiB), "rdelay=5ms", below=["delay"],

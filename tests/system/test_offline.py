@@ -198,11 +198,110 @@ def test_a_backing_that_turns_out_to_be_read_only_is_still_read(lab, nbd_server)
 
 def test_dirty_data_can_be_given_up_once_the_offline_clients_have_left(lab, nbd_server):
     server, _ = write_offline(Laptop(lab, nbd_server))
-    refused(lab, 1, "detach", "--force")
+    assert "disconnect its clients" in refused(lab, 5, "detach", "--force")
     server.disconnect_all()
     lab.wait_for_status(offline=False)
     lab.ctl("detach", "--force")
     assert lab.status()["dirty_data"] == 0
+
+
+def test_a_failed_attach_does_not_vouch_for_a_later_disk(lab, nbd_server):
+    laptop = Laptop(lab, nbd_server)
+    server, _ = write_offline(laptop)
+    server.disconnect_all()
+    lab.wait_for_status(offline=False)
+    refused(lab, 1, "attach", "--force")
+    other = lab.make_backing(SIZE, seed=1)
+    laptop.origin.start()
+    assert "has changed" in refused(lab, 1, "drain")
+    lab.assert_backing_is(other)
+
+
+def test_a_backing_that_goes_away_after_the_filling_is_offline_for_a_writer(lab, nbd_server):
+    server = lab.serve(plugin=nbd_server.plugin(), warm="all", mode="writeback")
+    lab.wait_for_status(wholly_local=True)
+    nbd_server.stop()
+    disk = Model(server.connect(), bytearray(lab.backing.read_bytes()))
+    disk.write(BLOCK, 0)
+    disk.verify()
+    nbd_server.start()
+    lab.ctl("drain")
+    lab.assert_backing_is(disk.content)
+
+
+def test_clients_stay_offline_while_the_etag_cannot_be_had(lab, http):
+    laptop = Laptop(lab, http, options=["-r"])
+    _, disk = laptop.serve()
+    laptop.republish()
+    http.give_etag(False)
+    http.start()
+    assert errno_of(disk.handle.pread, BLOCK, MISS) == "EIO"
+    disk.read(CACHED, 0)
+    http.give_etag(True)
+    lab.wait_for_status(offline=False)
+    assert errno_of(disk.handle.pread, BLOCK, 0) == "EIO"
+
+
+def test_a_stop_finds_that_two_versions_have_been_fetched(lab, http):
+    laptop = Laptop(lab, http, options=["-r"])
+    http.start()
+    server, disk = laptop.serve()
+    laptop.republish()
+    disk.handle.pread(BLOCK, MISS)
+    server.stop()
+    assert lab.status()["cached_data"] == 0
+
+
+# A disk whose faults are switched on by files.
+FLAKY = """
+import errno, os, time
+API_VERSION = 2
+def thread_model():
+    import nbdkit
+    return nbdkit.THREAD_MODEL_PARALLEL
+def open(readonly):
+    if os.path.exists(DIR + "/down"):
+        raise OSError(errno.EHOSTDOWN, "down")
+    if os.path.exists(DIR + "/hang-once"):
+        os.unlink(DIR + "/hang-once")
+        time.sleep(3600)
+    return 1
+def get_size(handle):
+    return 1 << 24
+def pread(handle, buffer, offset, flags):
+    while os.path.exists(DIR + "/hang-long-reads") and len(buffer) > 512:
+        os.close(os.open(DIR + "/hanging", os.O_CREAT))
+        time.sleep(0.05)
+    buffer[:] = b"x" * len(buffer)
+"""
+
+
+def serve_flaky(lab, fault, **settings):
+    """A server whose cache has the first block, and whose plugin has that fault."""
+    script = lab.dir / "flaky.py"
+    script.write_text(f"DIR = {str(lab.dir)!r}{FLAKY}")
+    setup = dict(plugin=["python", script], options=["-r"], readahead=0, **settings)
+    server = lab.serve(**setup)
+    server.connect().pread(BLOCK, 0)
+    server.stop()
+    (lab.dir / fault).touch()
+    return lab.serve(**setup)
+
+
+def test_a_connection_that_hangs_for_ever_is_not_the_last_to_be_tried(lab):
+    handle = serve_flaky(lab, "hang-once", backing_timeout="1s").connect()
+    assert handle.pread(BLOCK, 0) == b"x" * BLOCK
+    lab.wait_for_status(offline=False)
+    assert handle.pread(BLOCK, MISS) == b"x" * BLOCK
+
+
+def test_hits_go_on_when_the_backing_falls_silent_as_it_is_judged(lab):
+    handle = serve_flaky(lab, "down", backing_timeout="off").connect()
+    (lab.dir / "hang-long-reads").touch()
+    (lab.dir / "down").unlink()
+    wait_for((lab.dir / "hanging").exists, "the judgement to begin")
+    assert handle.pread(BLOCK, 0) == b"x" * BLOCK
+    assert not lab.status()["backing_answers"]
 
 
 def test_the_page_on_booting_can_be_followed(lab, http):

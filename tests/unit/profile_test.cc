@@ -49,7 +49,8 @@ TEST(ProfileText, TakesTheReadsOfAnNbdkitLog) {
                        "2026-01-31 14:03:22.3 connection=1 Write id=1 offset=0x0 count=0x200 ...\n"
                        "2026-01-31 14:03:22.4 connection=1 Read id=2 offset=0x400 count=0x200 ...\n"
                        "2026-01-31 14:03:22.5 connection=1 ...Read id=2 return=0\n"
-                       "Time unknown Read id=3 offset=0x1000 count=0x200 ...\n"),
+                       "Time unknown Read id=3 offset=0x1000 count=0x200 ...\n"
+                       "2026-01-31 14:03:22.6 connection=1 Read id=4 off"),
             "R 1024 512\nR 4096 512\n");
 }
 

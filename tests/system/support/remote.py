@@ -169,11 +169,17 @@ class HttpServer(_Nginx):
     """Serves the folder that `image` is in; the image itself is at `image_url`."""
 
     def __init__(self, directory: Path, image: Path) -> None:
-        super().__init__(directory, f"root {image.parent}; sendfile on;")
+        super().__init__(directory, f"""root {image.parent}; sendfile on;
+            if (-f {directory}/no-etag) {{ add_header ETag ""; add_header Last-Modified ""; }}""")
         self.image_url = f"{self.url}/{image.name}"
 
     def plugin(self) -> list[str]:
         return ["curl", f"url={self.image_url}"]
+
+    def give_etag(self, gives: bool) -> None:
+        """And Last-Modified. It does at first."""
+        flag = self.directory / "no-etag"
+        flag.unlink() if gives else flag.touch()
 
 
 def install_s3rver(directory: Path) -> Path:
