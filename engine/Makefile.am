@@ -11,6 +11,8 @@ engine_libengine_la_SOURCES = \
 	engine/backing/guarded_backing.h \
 	engine/backing/labelled_backing.cc \
 	engine/backing/labelled_backing.h \
+	engine/base/advice.cc \
+	engine/base/advice.h \
 	engine/base/bytes.cc \
 	engine/base/bytes.h \
 	engine/base/checksum.cc \

@@ -7,6 +7,8 @@ EXTRA_DIST += filter/exports.map
 filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/attachment.cc \
 	filter/attachment.h \
+	filter/command_line.cc \
+	filter/command_line.h \
 	filter/connection.h \
 	filter/context_pool.cc \
 	filter/context_pool.h \

@@ -2,6 +2,7 @@
 // is answered here, from the volume.
 #include "filter/service.h"
 
+#include "engine/base/text.h"
 #include "filter/neighbours.h"
 
 namespace bcache {
@@ -86,7 +87,13 @@ int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key
               const char* value) {
   Result<Parameters::Owner> owner = Parameters::Owner::kFilter;
   if (answer([&] { return (owner = parameters->add(key, value)).status(); }) == -1) return -1;
-  return *owner == Parameters::Owner::kPlugin ? next(backend, key, value) : 0;
+  if (*owner == Parameters::Owner::kFilter || next(backend, key, value) == 0) return 0;
+  attempt([&] {
+    // The plugin may know the key, and have refused its value.
+    if (const std::string nearest = suggest_parameter(key); !nearest.empty())
+      log_message(Severity::kError, "if " + printable(key) + "= is meant for the cache" + nearest);
+  });
+  return -1;
 }
 
 int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backend) {

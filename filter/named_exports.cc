@@ -164,6 +164,9 @@ class NamedExports final : public ExportSet {
     auto attachment = std::make_unique<Attachment>(site_, name);
     TRY(attachment->pool().lend(std::move(context)));
     TRY(attachment->attach());
+    if (const std::string warning = site_.identifier.warning_of_format(name);
+        !warning.empty() && attachment->pool().writable())
+      site_.plugin.runtime().log(Severity::kNotice, warning);
     const Lock lock(mutex_);
     entry.offered = attachment->volume();
     entry.attachment = std::move(attachment);

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include <fstream>
+#include "filter/command_line.h"
 
 namespace bcache {
 namespace {
@@ -72,9 +72,9 @@ std::vector<std::string> warnings_of_order(const Parameters& given) {
 }
 
 std::vector<std::string> warnings_of_cache_filter(const PluginProfile& profile) {
-  std::ifstream command_line("/proc/self/cmdline");
+  if (profile.has_below("cache")) return {};
   std::string previous;
-  for (std::string word; !profile.has_below("cache") && getline(command_line, word, '\0');) {
+  for (const std::string& word : nbdkit_arguments()) {
     if (word == "--filter=cache" || (previous == "--filter" && word == "cache")) {
       return {
           "warning: the cache filter is above the cache, so it takes this filter's cache= for its "

@@ -6,6 +6,7 @@
 #include <set>
 
 #include "engine/base/text.h"
+#include "engine/control/readings.h"
 #include "engine/io/read_only_backing.h"
 #include "filter/neighbours.h"
 
@@ -16,9 +17,12 @@ namespace {
 Status refuse_dirty_exports(const CacheReport& report) {
   for (const VolumeReport& volume : report.volumes) {
     if (volume.name.empty() || volume.thin || !volume.dirty) continue;
-    return Error{ESTALE, fmt::format("the cache has dirty data for {}. Start with "
-                                     "bcache-exports=per-name, connect to that export and drain it",
-                                     backing_title(volume.name))};
+    return Error{ESTALE,
+                 fmt::format("the cache has dirty data for {}. Give "
+                             "bcache-exports=per-name, or drain it first: {}",
+                             backing_title(volume.name),
+                             drain_command(subject_of(report, volume.name),
+                                           {volume.served_as, volume.id, volume.labelled}))};
   }
   return {};
 }
@@ -104,6 +108,9 @@ Status Service::open() {
   open_state_directory();
   for (const std::string& warning : warnings_of_order(parameters_))
     runtime_.log(Severity::kNotice, warning);
+  if (const std::string warning = identifier_.warning_of_format("");
+      !warning.empty() && !is_read_only_)
+    runtime_.log(Severity::kNotice, warning);
   TRY(open_cache());
   const Configuration& configuration = parameters_.configuration;
   const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_};
@@ -168,9 +175,8 @@ void Service::disconnect(Connection& connection) {
 void Service::drain_beside_clients() {
   const uint64_t clients = clients_;
   if (clients == 0) return;
-  runtime_.log(Severity::kNotice,
-               fmt::format("stopping: nbdkit waits for {} to disconnect",
-                           clients == 1 ? "1 client" : fmt::format("{} clients", clients)));
+  runtime_.log(Severity::kNotice, fmt::format("stopping: nbdkit waits for {} to disconnect",
+                                              count_of(clients, "client")));
   exports_->apply_on_exit();
 }
 
@@ -223,14 +229,16 @@ Status Service::list_thin_volumes(nbdkit_exports* exports) {
 
 void Service::report_dirty_data() {
   if (has_reported_dirty_data_.exchange(true)) return;
-  const std::string cache = printable(cache_.devices.front()->name());
-  for (const VolumeReport& volume : cache_.set->report().volumes) {
+  const CacheReport report = cache_.set->report();
+  for (const VolumeReport& volume : report.volumes) {
     if (volume.thin || !volume.dirty) continue;
-    runtime_.log(Severity::kNotice,
-                 fmt::format("{0} of dirty data stays in {1}, and {2} is incomplete without it. To "
-                             "finish, start the server again and run `bcachectl drain {1}{3}`",
-                             human_size(volume.dirty), cache, backing_title(volume.name),
-                             volume.name.empty() ? "" : " --connect URI-OF-THAT-EXPORT"));
+    const Subject subject = subject_of(report, volume.name);
+    runtime_.log(
+        Severity::kNotice,
+        fmt::format(
+            "{} of dirty data stays in {}, and {} is NOT complete without it. To finish: {}",
+            human_size(volume.dirty), printable(subject.paths.front()), backing_title(volume.name),
+            drain_command(subject, {volume.served_as, volume.id, volume.labelled})));
   }
 }
 

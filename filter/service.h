@@ -4,6 +4,7 @@
 #include "engine/control/server.h"
 #include "engine/io/file_note_store.h"
 #include "engine/set/provision.h"
+#include "filter/command_line.h"
 #include "filter/export_set.h"
 #include "filter/log.h"
 #include "filter/memory_reserve.h"
@@ -40,6 +41,9 @@ class Service final : public ControlHost {
   std::optional<Duration> outage_before_attach() override {
     return exports_->outage_before_attach();
   }
+  uint64_t clients() override { return clients_; }
+  bool is_stopping() override { return shutdown_->has_begun(); }
+  bool is_read_only() override { return is_read_only_; }
   ByteCount profile_size() override {
     return parameters_.preload.profile ? parameters_.preload.profile->size() : 0_B;
   }
@@ -60,6 +64,7 @@ class Service final : public ControlHost {
   void warn_of_late_writes();
 
   const Parameters& parameters_;
+  const bool is_read_only_ = may_be_read_only();
   const MemoryReserve memory_reserve_;
   const Identifier identifier_;
   SystemRuntime runtime_{log_message};

@@ -27,6 +27,7 @@ class Shutdown {
 
   // A stop has begun, though no signal has come.
   void begin();
+  bool has_begun() const { return began_.load() != kNever; }
   // Tells nbdkit to stop, as a signal does.
   void request();
   // Whether nbdkit has been told, as far as is known.

@@ -12,7 +12,9 @@ tools_bcachectl_SOURCES = \
 	tools/curve_view.h \
 	tools/devices.cc \
 	tools/format.cc \
+	tools/identify.cc \
 	tools/invocation.h \
+	tools/list.cc \
 	tools/nbd_client.cc \
 	tools/nbd_client.h \
 	tools/progress_meter.cc \

@@ -1,6 +1,7 @@
 // bcachectl's command line. The work is in the functions that invocation.h declares.
 #include <CLI/CLI.hpp>
 
+#include "engine/base/text.h"
 #include "engine/control/setting_syntax.h"
 #include "tools/console.h"
 #include "tools/invocation.h"
@@ -15,7 +16,7 @@ constexpr const char* kOverview = R"(Examples:
   bcachectl set /dev/nvme0n1 mode=writeback   Change a setting under load.
   bcachectl drain /dev/nvme0n1                Put all earlier writes on the backing.
 
-`bcachectl COMMAND --help` tells more, and `man bcachectl` tells all.
+`bcachectl help COMMAND` tells more, and `man bcachectl` tells all.
 
 Exit status: 0 success, 1 failure, 2 bad usage, 3 no server is running, 4 damage or loss found,
 5 the cache is in use, 124 timed out, 130 interrupted.)";
@@ -41,7 +42,8 @@ class Syntax {
     const auto store = [&field, kind, names](const std::string& text) {
       const std::optional<T> parsed = kind.parse(text);
       if (!parsed) {
-        throw CLI::ValidationError(names, "expected " + kind.accepted + ", not '" + text + "'");
+        throw CLI::ValidationError(
+            names, "expected " + kind.expected(text) + ", not '" + printable(text) + "'");
       }
       field = *parsed;
     };
@@ -119,6 +121,7 @@ class CommandLine {
     app_.set_version_flag("-V,--version", "bcachectl " PACKAGE_VERSION);
     app_.footer(kOverview);
     app_.require_subcommand(0, 1);
+    add_list();
     add_looking();
     add_steering();
     add_ranges();
@@ -127,6 +130,7 @@ class CommandLine {
     add_devices();
     add_format();
     add_rescue();
+    add_help();
   }
 
   Status run(int argc, char** argv) {
@@ -137,23 +141,44 @@ class CommandLine {
       app_.exit(request, text);
       return print_output(text.str());
     } catch (const CLI::ParseError& error) {
-      return usage_error(error.what(), argc > 1 ? argv[1] : "");
+      return usage_error(error.what(), {argv + 1, argv + argc});
     }
+    if (app_.got_subcommand("help")) return print_help();
     if (action_ == nullptr) return Error{kBadUsage, "no command given; see `bcachectl --help`"};
     return action_(invocation_);
   }
 
  private:
-  Error usage_error(const std::string& problem, const std::string& first_word) const {
-    if (app_.get_subcommands().empty()) {
-      return {kBadUsage, "unknown command '" + first_word + "'; see `bcachectl --help`"};
-    }
+  static Error unknown_command(const CLI::App& parent, const std::string& word) {
+    std::vector<std::string_view> names;
+    for (const CLI::App* each : parent.get_subcommands({})) names.push_back(each->get_name());
+    const std::string family = parent.get_parent() == nullptr ? "" : " " + parent.get_name();
+    return {kBadUsage, "unknown command '" + printable(word) + "'" +
+                           suggest(lower_case(word), names, ";") + " `bcachectl help" + family +
+                           "` lists them"};
+  }
+
+  Error usage_error(const std::string& problem, const std::vector<std::string>& words) const {
+    const CLI::App* app = &app_;
     std::string command;
-    for (const CLI::App* app = &app_; !app->get_subcommands().empty();) {
+    size_t depth = 0;
+    for (; !app->get_subcommands().empty(); ++depth) {
       app = app->get_subcommands().front();
-      command += app->get_name() + " ";
+      command += " " + app->get_name();
     }
-    return {kBadUsage, problem + "; see `bcachectl " + command + "--help`"};
+    if (!app->get_subcommands({}).empty() && depth < words.size())
+      return unknown_command(*app, words[depth]);
+
+    std::vector<std::string> options;
+    for (const CLI::Option* option : app->get_options()) {
+      for (const std::string& name : option->get_lnames()) options.push_back("--" + name);
+    }
+    const std::vector<std::string> extras = app->remaining();
+    const std::string stray =
+        extras.empty() ? "" : extras.front().substr(0, extras.front().find('='));
+    const std::string nearest =
+        stray.starts_with("--") ? suggest(stray, {options.begin(), options.end()}, ";") : ";";
+    return {kBadUsage, printable(problem) + nearest + " see `bcachectl help" + command + "`"};
   }
 
   // A name of two words is a command under the first. `form` is the argument for `run_status`.
@@ -194,18 +219,53 @@ class CommandLine {
     top.value("-n,--count", invocation_.frames, number_value(1, UINT32_MAX),
               "Exit after this many updates.");
 
-    command("show", run_status, "Show a cache's geometry, devices and volumes.", "cache.img",
-            "layout")
+    command("show", run_show, "Show a cache's geometry, devices and volumes, or a backing's label.",
+            "cache.img", "layout")
         .mirror();
     command("get", run_get, "Print settings or statistics.", "cache.img mode dirty_data")
         .words("NAME", "A setting or a statistic. Without any, all the settings.", false)
         .volume()
         .mirror();
+    command("identify", run_identify, "Print a cache's type and names as udev properties.",
+            "/dev/nvme0n1");
+  }
+
+  void add_list() {
+    CLI::App& list = *app_.add_subcommand(
+        "list", "List this host's running caches, their backings and dirty data.");
+    list.group("Commands")->footer("Example:\n  bcachectl list --json | jq '.[].paths[]'");
+    CLI::Option* json =
+        list.add_flag("--json")->description("Print a JSON array, with an object for each cache.");
+    list.callback([this, json] {
+      invocation_.arguments = {json->count() != 0 ? "json" : "text"};
+      action_ = run_list;
+    });
+  }
+
+  void add_help() {
+    CLI::App& help = *app_.add_subcommand("help", "Describe a command.");
+    help.group("Commands")->footer("Example:\n  bcachectl help mirror add");
+    help.add_option("COMMAND", help_words_, "One of those that `bcachectl help` lists.")
+        ->type_name("");
+  }
+
+  Status print_help() {
+    const CLI::App* app = &app_;
+    std::string parents;
+    for (const std::string& word : help_words_) {
+      const std::vector<const CLI::App*> named =
+          app->get_subcommands([&](const CLI::App* each) { return each->get_name() == word; });
+      if (named.empty()) return unknown_command(*app, word);
+      parents += (parents.empty() ? "" : " ") + app->get_name();
+      app = named.front();
+    }
+    app_.clear();
+    return print_output(app->help(parents));
   }
 
   static ValueKind<Duration> refresh_interval() {
     ValueKind<Duration> kind = duration_value(BareNumber::kSeconds);
-    kind.accepted = "a time of at least 10ms";
+    kind.expected = always_expect("a time of at least 10ms");
     kind.parse = [inner = kind.parse](std::string_view text) {
       const auto interval = inner(text);
       return interval >= std::chrono::milliseconds(10) ? interval : std::nullopt;
@@ -336,7 +396,7 @@ class CommandLine {
     FormatOptions& options = invocation_.new_cache.format;
     auto* mirror =
         format.text("MIRROR", invocation_.mirror, "", "A second device, to make a mirror.");
-    format.value("-s,--size", invocation_.new_cache.size, size_value(kMinimumCacheSize),
+    format.value("-s,--size", invocation_.new_cache.size, size_value(),
                  "Create a missing file with this size.");
     format.value("-b,--bucket,--bucket-size", options.geometry.bucket_size, size_value(),
                  "The unit of allocation; 512K unless the cache is small.");
@@ -376,6 +436,7 @@ class CommandLine {
 
   CLI::App app_{"Control the caches of nbdkit's bcache filter.", "bcachectl"};
   Invocation invocation_;
+  std::vector<std::string> help_words_;
   Action action_ = nullptr;
 };
 

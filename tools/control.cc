@@ -43,14 +43,18 @@ Status run_status(const Invocation& invocation) {
   ControlRequest request = request_of(invocation);
   request.command = "status";
   return either_way(invocation, request, [&]() -> Status {
-    const auto readings = read_offline(invocation);
-    TRY(readings);
-    TRY(print_answer(answer_status(*readings, request.arguments)));
-    if (request.arguments.front() != "summary" || !readings->total.now.flag("dirty_data"))
-      return {};
-    return print_output("\nTo complete the backing:\n  " + how_to_drain(invocation, *readings) +
-                        "\n");
+    const Result<CacheReport> report = report_offline(invocation);
+    TRY(report);
+    TRY(print_answer(answer_status(readings_of_stopped(*report), request.arguments)));
+    const std::string commands = report->is_outdated ? "" : how_to_drain(invocation, *report);
+    if (request.arguments.front() != "summary" || commands.empty()) return {};
+    return print_output("\nTo complete the backing:\n  " + commands + "\n");
   });
+}
+
+Status run_show(const Invocation& invocation) {
+  const std::optional<std::string> label = describe_label(invocation.cache);
+  return label ? print_output(*label) : run_status(invocation);
 }
 
 Status run_get(const Invocation& invocation) {
@@ -68,6 +72,7 @@ Status run_set(const Invocation& invocation) {
   if (words.size() == 2 && words[0].find('=') == std::string::npos) {
     joined.arguments = {words[0] + "=" + words[1]};
   }
+  if (words.size() == 3 && words[1] == "=") joined.arguments = {words[0] + "=" + words[2]};
   return run_in_server(joined);
 }
 
@@ -107,17 +112,26 @@ Status run_drain(const Invocation& invocation) {
     if (*server) return drain_as_client(invocation, *invocation.connect);
   }
   return either_way(invocation, request_of(invocation), [&]() -> Status {
-    const auto readings = read_offline(invocation);
-    TRY(readings);
-    const Readings& total = readings->total.now;
+    const Result<CacheReport> report = report_offline(invocation);
+    TRY(report);
+    const CacheReadings readings = readings_of_stopped(*report);
+    const Readings& total = readings.total.now;
+    if (report->is_outdated)
+      return Error{ESTALE,
+                   "the mirror went on without this half, which cannot tell what is dirty. Name "
+                   "the other half"};
+    if (total.flag("dirty_data")) {
+      return Error{kNoServer,
+                   fmt::format("{} is dirty, and no server is running on {}. To finish:\n  {}",
+                               total.human("dirty_data"), printable(invocation.cache),
+                               how_to_drain(invocation, *report))};
+    }
+    if (!total.flag("backing_complete"))
+      return Error{kNoServer,
+                   "nothing is dirty, but the backing was served without the cache that had its "
+                   "newest data, and lacks that"};
     // The half of a mirror that was not named may be the newer one, and dirty.
-    if (total.flag("backing_complete"))
-      return invocation.mirror ? Status() : require_whole_mirror(invocation, *readings);
-    return Error{kNoServer,
-                 fmt::format("{} is dirty, and no server is running on {}. To finish, start one "
-                             "with the same plugin, filters and parameters as before:\n  {}",
-                             total.human("dirty_data"), invocation.cache,
-                             how_to_drain(invocation, *readings))};
+    return invocation.mirror ? Status() : require_whole_mirror(invocation, readings);
   });
 }
 
@@ -133,8 +147,9 @@ Status run_attach(const Invocation& invocation) {
   return either_way(invocation, request_of(invocation), [&]() -> Status {
     if (!invocation.force) {
       return Error{kNoServer,
-                   "no server is running. A server attaches its backing by itself; to "
-                   "have it accept one that has moved, give --force"};
+                   "no server is running. A server attaches its backing by itself. --force "
+                   "has the next one accept whatever backing it is given, and write the dirty data "
+                   "to it: give that only for this cache's own disk"};
     }
     return change_offline(invocation, [&](OpenCache& cache) -> Status {
       const auto volume = choose_volume(cache.set->report(), invocation.volume);
@@ -151,13 +166,16 @@ Status run_detach(const Invocation& invocation) {
       if (report.volumes.empty() && !invocation.volume) return {};
       const auto volume = choose_volume(report, invocation.volume);
       TRY(volume);
-      if (volume->thin) return Error{EINVAL, "a thin volume has no backing; see `volume remove`"};
+      if (volume->thin)
+        return Error{EINVAL, "a thin volume has no backing to detach; " +
+                                 advise("volume remove", invocation.subject().whole_cache(),
+                                        shell_word(volume->name)) +
+                                 " removes it"};
       if (volume->dirty && !invocation.force) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "
                                  "it, or drain it first:\n  {}",
-                                 human_size(volume->dirty),
-                                 how_to_drain(invocation, take_readings(report, {}, {}, {})))};
+                                 human_size(volume->dirty), how_to_drain(invocation, report))};
       }
       TRY(cache.set->catalog().remove(volume->name, invocation.force));
       if (volume->dirty) print_notice("dropped " + human_size(volume->dirty) + " of dirty data");

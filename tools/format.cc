@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include "engine/control/status.h"
+#include "engine/control/values.h"
 #include "tools/console.h"
 #include "tools/target.h"
 
@@ -8,6 +9,8 @@ namespace bcache {
 namespace {
 
 Result<std::string> make_cache(const Invocation& invocation) {
+  if (const ByteCount size = invocation.new_cache.size; size && size < kMinimumCacheSize)
+    return Error{kBadUsage, "--size: expected a size of at least " + print_size(kMinimumCacheSize)};
   FileNoteStore notes;
   TRY(create_cache(tool_runtime(), notes, invocation.paths(), invocation.new_cache,
                    invocation.force));

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "engine/base/advice.h"
 #include "engine/base/result.h"
 #include "engine/set/provision.h"
 
@@ -56,11 +57,15 @@ struct Invocation {
   std::vector<std::string> paths() const {
     return mirror ? std::vector{cache, *mirror} : std::vector{cache};
   }
+  Subject subject() const { return {paths(), volume.value_or("")}; }
 };
 
 // Each prints its own output.
 Status run_format(const Invocation& invocation);
 Status run_status(const Invocation& invocation);
+Status run_show(const Invocation& invocation);
+Status run_list(const Invocation& invocation);
+Status run_identify(const Invocation& invocation);
 Status run_get(const Invocation& invocation);
 Status run_set(const Invocation& invocation);
 Status run_profile(const Invocation& invocation);

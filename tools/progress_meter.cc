@@ -6,6 +6,8 @@
 #include <cmath>
 
 #include "engine/base/text.h"
+#include "engine/control/client.h"
+#include "engine/control/socket.h"
 #include "engine/control/values.h"
 #include "tools/console.h"
 
@@ -17,13 +19,17 @@ constexpr Duration kRedrawInterval = std::chrono::milliseconds(200);
 constexpr size_t kRateSamples = 25;
 constexpr std::string_view kEraseLine = "\r\033[K";
 
+constexpr Duration kStallToExplain = std::chrono::seconds(1);
+
 }  // namespace
 
 ProgressMeter::ProgressMeter(const Invocation& invocation)
     : title_(invocation.command),
       timeout_(invocation.timeout),
       began_(tool_runtime().now()),
-      on_terminal_(isatty(STDERR_FILENO) != 0) {
+      on_terminal_(isatty(STDERR_FILENO) != 0),
+      cache_(invocation.cache),
+      next_question_(began_ + kStallToExplain) {
   catch_interrupts();
 }
 
@@ -44,13 +50,30 @@ Status ProgressMeter::conclude(const Status& outcome) {
 bool ProgressMeter::update(ByteCount done, ByteCount total) {
   const TimePoint now = tool_runtime().now();
   done = std::min(done, total);
+  if (total - done < left_) next_question_ = now + kStallToExplain;
   left_ = total - done;
+  if (now >= next_question_) explain_wait(now);
   if (on_terminal_ && total && (recent_.empty() || now - recent_.back().when >= kRedrawInterval)) {
     recent_.push_back({now, done});
     if (recent_.size() > kRateSamples) recent_.pop_front();
     draw(total);
   }
   return !was_interrupted() && !(timeout_ && now - began_ >= *timeout_);
+}
+
+void ProgressMeter::explain_wait(TimePoint now) {
+  const Result<ServerSearch> search = connect_to_server(cache_);
+  const Result<std::string> answer =
+      search && search->connection
+          ? call_server(
+                search->connection, {"status", {"wait"}},
+                [&](ByteCount, ByteCount) { return tool_runtime().now() < now + kStallToExplain; })
+          : std::string();
+  next_question_ = tool_runtime().now() + kStallToExplain;
+  // A server of an earlier release cannot say.
+  if (!answer || std::exchange(waiting_for_, *answer) == *answer || answer->empty()) return;
+  erase();
+  print_notice("waiting for " + answer->substr(0, answer->size() - 1));
 }
 
 void ProgressMeter::draw(ByteCount total) {

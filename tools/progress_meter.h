@@ -8,7 +8,8 @@
 namespace bcache {
 
 // Attends a long operation: draws a bar with rate and time left if standard error is a terminal,
-// and ends the operation on Ctrl-C or at --timeout.
+// and ends the operation on Ctrl-C or at --timeout. While it gets no further, says what the server
+// waits for.
 class ProgressMeter {
  public:
   explicit ProgressMeter(const Invocation& invocation);
@@ -29,11 +30,15 @@ class ProgressMeter {
   bool update(ByteCount done, ByteCount total);
   void draw(ByteCount total);
   void erase();
+  void explain_wait(TimePoint now);
 
   const std::string title_;
   const std::optional<Duration> timeout_;
   const TimePoint began_;
   const bool on_terminal_;
+  const std::string cache_;
+  TimePoint next_question_;
+  std::string waiting_for_;
   bool drawn_ = false;
   ByteCount left_;
   std::deque<Sample> recent_;

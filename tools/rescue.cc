@@ -79,12 +79,22 @@ Status run_check(const Invocation& invocation) {
   TRY(outcome);
   TRY(print_findings(*report));
   if (report->repaired || (report->problem_count == 0 && !report->loses_dirty_data)) return {};
+  const Subject cache = invocation.subject();
   if (!report->loses_dirty_data) {
-    return Error{kFoundDamage, "no dirty data is lost; `check --repair` mends the damage"};
+    return Error{kFoundDamage,
+                 "no dirty data is lost; " +
+                     advise("check --repair", cache, invocation.degraded ? "--degraded" : "") +
+                     " mends the damage"};
   }
-  return Error{kFoundDamage,
-               "dirty data is lost, and nothing was changed. `salvage` copies out the rest; `check "
-               "--repair --force` gives up what is lost, which then reads as the backing has it"};
+  const std::string next =
+      invocation.repair ? "With --force, this command gives up what is lost, which then reads as "
+                          "the backing has it"
+                        : advise("check --repair", cache, invocation.degraded ? "--degraded" : "") +
+                              " says how to go on without it";
+  return Error{
+      kFoundDamage,
+      fmt::format("dirty data is lost, and nothing was changed. {} copies out the rest. {}",
+                  advise("salvage", cache, "salvaged.img"), next)};
 }
 
 Status run_salvage(const Invocation& invocation) {

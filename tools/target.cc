@@ -49,8 +49,12 @@ Result<FileDescriptor> find_server(const Invocation& invocation) {
 Result<FileDescriptor> require_server(const Invocation& invocation) {
   auto server = find_server(invocation);
   if (!server || *server) return server;
-  return Error{kNoServer, fmt::format("no server is running on {}, and `{}` needs one",
-                                      invocation.cache, invocation.command)};
+  const auto devices =
+      open_cache_devices(quiet_runtime(), {invocation.cache}, Access::kUnlockedReadOnly);
+  if (!devices && (devices.error().code == EEXIST || devices.error().code == ENODATA))
+    return Error{kNoServer, "no server is running there: " + devices.error().message};
+  return Error{kNoServer, fmt::format("no server is running on {}, and {} needs one",
+                                      printable(invocation.cache), invocation.command)};
 }
 
 ControlRequest request_of(const Invocation& invocation) {
@@ -83,7 +87,7 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
   return *server ? ask_server(*server, invocation, request) : offline();
 }
 
-Result<CacheReadings> read_offline(const Invocation& invocation) {
+Result<CacheReport> report_offline(const Invocation& invocation) {
   FileNoteStore notes;
   const Settings settings;
   const auto cache =
@@ -91,7 +95,18 @@ Result<CacheReadings> read_offline(const Invocation& invocation) {
   TRY(cache);
   CacheReport report = cache->set->report();
   TRY(narrow_report(report, invocation.volume));
-  return take_readings(report, {}, settings.mode.get(), {});
+  report.names_one_half = !invocation.mirror;
+  return report;
+}
+
+CacheReadings readings_of_stopped(const CacheReport& report) {
+  return take_readings(report, {}, {}, {});
+}
+
+Result<CacheReadings> read_offline(const Invocation& invocation) {
+  const Result<CacheReport> report = report_offline(invocation);
+  TRY(report);
+  return readings_of_stopped(*report);
 }
 
 Status require_whole_mirror(const Invocation& invocation, const CacheReadings& readings) {
@@ -110,7 +125,7 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   const Settings settings;
   auto cache = open_cache(tool_runtime(), notes, invocation.paths(), Access::kExclusive, settings);
   TRY(cache);
-  TRY(require_whole_mirror(invocation, take_readings(cache->set->report(), {}, {}, {})));
+  TRY(require_whole_mirror(invocation, readings_of_stopped(cache->set->report())));
   // Also after a failure, which may have come half way, so that the next start finds a clean stop.
   const Status changed = change(*cache);
   const Status stopped = cache->set->stop();
@@ -119,32 +134,9 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
   return afterwards ? afterwards(*cache) : Status();
 }
 
-std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings) {
-  std::string caches;
-  for (const std::string& path : invocation.paths()) caches += " cache=" + shell_word(path);
-  if (readings.cache.flag("degraded") && !invocation.mirror)
-    caches += R"( cache="${OTHER_HALF:?}")";
-  const auto line_for = [&](const Readings* volume) {
-    const auto text = [&](const char* name) { return volume != nullptr ? volume->text(name) : ""; };
-    std::string server =
-        text("served_as").empty() ? "--filter=bcache PLUGIN..." : text("served_as");
-    std::string command = "bcachectl drain " + shell_word(invocation.cache);
-    server += caches;
-    if (!text("id").empty()) server += " bcache-id=" + shell_word(text("id"));
-    if (volume != nullptr && volume->flag("labelled")) server += " bcache-backing=labelled";
-    if (const std::string name = text("name"); !name.empty()) {
-      // Such an export is within reach only while it has a client.
-      server += " bcache-exports=per-name -e " + shell_word(name);
-      command += " --export=" + shell_word(name) + R"( --connect "$uri")";
-    }
-    return printable(fmt::format("nbdkit -U - {} --run {}", server, shell_word(command)));
-  };
-  std::string lines;
-  for (const VolumeReadings& volume : readings.volumes) {
-    if (volume.now.flag("dirty_data"))
-      lines += (lines.empty() ? "" : "\n  ") + line_for(&volume.now);
-  }
-  return lines.empty() ? line_for(nullptr) : lines;
+std::string how_to_drain(const Invocation& invocation, CacheReport report) {
+  report.names_one_half = !invocation.mirror;
+  return drain_commands(report, "\n  ");
 }
 
 }  // namespace bcache

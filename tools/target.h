@@ -24,7 +24,11 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
                   const std::function<Status()>& offline);
 
 // Takes no lock, so a server may start meanwhile, and writes nothing.
+Result<CacheReport> report_offline(const Invocation& invocation);
 Result<CacheReadings> read_offline(const Invocation& invocation);
+CacheReadings readings_of_stopped(const CacheReport& report);
+// What the label of a labelled backing says, for people. Nothing if `path` has none.
+std::optional<std::string> describe_label(const std::string& path);
 
 // Refuses half a mirror, unless --degraded was given.
 Status require_whole_mirror(const Invocation& invocation, const CacheReadings& readings);
@@ -36,8 +40,7 @@ using CacheChange = std::function<Status(OpenCache&)>;
 Status change_offline(const Invocation& invocation, const CacheChange& change,
                       const CacheChange& afterwards = {});
 
-// The commands that finish a drain when no server is running, one for each dirty export. Starting
-// half a mirror would put the other half out of date, so a command then has a place for that.
-std::string how_to_drain(const Invocation& invocation, const CacheReadings& readings);
+// As `drain_commands`, each on an indented line.
+std::string how_to_drain(const Invocation& invocation, CacheReport report);
 
 }  // namespace bcache

@@ -31,7 +31,7 @@ struct Graph {
 };
 
 constexpr std::array<Graph, 10> kGraphs = {{
-    {"Hit ratio", "HITS", Plot::kHitRatio, "cache_hits"},
+    {"Hits", "HITS", Plot::kHitRatio, "hit_bytes"},
     {"Reads", "READS", Plot::kRequestRate, "reads"},
     {"Writes", "WRITES", Plot::kRequestRate, "writes"},
     {"Read", "READ", Plot::kByteRate, "read_bytes"},
@@ -42,7 +42,6 @@ constexpr std::array<Graph, 10> kGraphs = {{
     {"To cache", "TO-CACHE", Plot::kByteRate, "written"},
     {"Dirty", "DIRTY", Plot::kLevel, "dirty_data"},
 }};
-constexpr const char* kMisses = "cache_misses";
 constexpr std::string_view kQuitKeys = "qQ\004";
 constexpr size_t kLongestGraph = 1000;
 constexpr size_t kRowsForGaps = 7;
@@ -82,7 +81,7 @@ Result<std::map<std::string, double>> query_numbers(const Invocation& invocation
 }
 
 Result<TopSample> take_sample(const Invocation& invocation) {
-  std::vector<std::string> names = {kMisses};
+  std::vector<std::string> names;
   for (const Graph& graph : kGraphs) names.emplace_back(graph.statistic);
   auto values = query_numbers(invocation, names);
   TRY(values);
@@ -115,8 +114,10 @@ std::optional<double> point_of(const Graph& graph, const TopSample& before, cons
   if (graph.plot != Plot::kHitRatio) {
     return rise(graph.statistic) / to_seconds(now.when - before.when);
   }
-  const double lookups = rise(graph.statistic) + rise(kMisses);
-  return lookups == 0 ? std::nullopt : std::optional(100 * rise(graph.statistic) / lookups);
+  // A read is counted when it begins, and its hits when it ends.
+  const double read = rise("read_bytes");
+  return read == 0 ? std::nullopt
+                   : std::optional(std::min(100 * rise(graph.statistic) / read, 100.0));
 }
 
 std::string figure(const Graph& graph, std::optional<double> point) {

@@ -27,6 +27,33 @@ size_t printable_length(std::string_view text) {
   return code >= kSmallest[length] && code <= 0x10ffff && !surrogate ? length : 0;
 }
 
+size_t characters_in(const std::string& utf8) {
+  return static_cast<size_t>(
+      std::count_if(utf8.begin(), utf8.end(), [](char byte) { return (byte & 0xc0) != 0x80; }));
+}
+
+// The slips that turn one into the other: a letter added, dropped or changed, or two swapped.
+size_t slips_between(std::string_view one, std::string_view other) {
+  std::vector<std::vector<size_t>> slips(one.size() + 1, std::vector<size_t>(other.size() + 1));
+  for (size_t i = 0; i <= one.size(); ++i) {
+    for (size_t j = 0; j <= other.size(); ++j) {
+      size_t& fewest = slips[i][j] = i + j;
+      if (i == 0 || j == 0) continue;
+      fewest = std::min({slips[i - 1][j] + 1, slips[i][j - 1] + 1,
+                         slips[i - 1][j - 1] + (one[i - 1] == other[j - 1] ? 0 : 1)});
+      if (i > 1 && j > 1 && one[i - 1] == other[j - 2] && one[i - 2] == other[j - 1])
+        fewest = std::min(fewest, slips[i - 2][j - 2] + 1);
+    }
+  }
+  return slips.back().back();
+}
+
+std::string in_single_quotes(std::string_view text) {
+  std::string quoted = "'";
+  for (const char letter : text) quoted += letter == '\'' ? "'\\''" : std::string(1, letter);
+  return quoted + "'";
+}
+
 }  // namespace
 
 std::string human_size(ByteCount size) {
@@ -76,9 +103,53 @@ std::string shell_word(const std::string& text) {
            std::string_view("/._-+:,@=").find(letter) != std::string::npos;
   };
   if (!text.empty() && std::all_of(text.begin(), text.end(), plain)) return text;
-  std::string quoted = "'";
-  for (const char letter : text) quoted += letter == '\'' ? "'\\''" : std::string(1, letter);
-  return quoted + "'";
+  if (printable(text) == text) return in_single_quotes(text);
+  // Not every shell has $'...'. Only a newline at the very end is lost this way.
+  std::string escaped;
+  for (const unsigned char byte : text)
+    escaped += std::isalnum(byte) != 0 ? std::string(1, static_cast<char>(byte))
+                                       : fmt::format("\\{:03o}", byte);
+  return fmt::format("\"$(printf '{}')\"", escaped);
+}
+
+std::string count_of(uint64_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
+
+std::string suggest(std::string_view word, const std::vector<std::string_view>& candidates,
+                    std::string_view otherwise) {
+  constexpr size_t kLongestWord = 64;
+  constexpr size_t kShortestPart = 4;
+  word = word.substr(0, kLongestWord);
+  std::string_view nearest;
+  // A word that is a part of a candidate, or the reverse, counts as barely near enough.
+  const size_t most_slips = 1 + word.size() / 4;
+  std::pair<size_t, size_t> best{most_slips + 1, 0};
+  for (const std::string_view candidate : candidates) {
+    const size_t slips = slips_between(word, candidate);
+    const bool is_part = std::min(word.size(), candidate.size()) >= kShortestPart &&
+                         (candidate.find(word) != std::string_view::npos ||
+                          word.find(candidate) != std::string_view::npos);
+    const std::pair rank{is_part ? std::min(slips, most_slips) : slips, slips};
+    if (rank < best) std::tie(best, nearest) = std::pair(rank, candidate);
+  }
+  return nearest.empty() ? std::string(otherwise) : fmt::format("; did you mean '{}'?", nearest);
+}
+
+std::string in_columns(const std::vector<TextRow>& rows) {
+  std::vector<size_t> widths(rows.front().size());
+  for (const TextRow& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], characters_in(row[i]));
+  }
+  std::string out;
+  for (const TextRow& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) {
+      out += row[i] + std::string(widths[i] - characters_in(row[i]) + 2, ' ');
+    }
+    out.erase(out.find_last_not_of(' ') + 1);
+    out += '\n';
+  }
+  return out;
 }
 
 }  // namespace bcache

@@ -3,6 +3,7 @@
 
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "engine/base/units.h"
 
@@ -21,7 +22,19 @@ std::string moment_ago(Duration age);
 // UTF-8 become \xNN.
 std::string printable(std::string_view text);
 
-// `text` as one word of a shell command, quoted if it has to be.
+// `text` as one word of a shell command, quoted if it has to be. The result is printable.
 std::string shell_word(const std::string& text);
+
+// "1 client", "2 clients".
+std::string count_of(uint64_t count, std::string_view noun);
+
+// "; did you mean 'x'?" with the candidate that is nearest to `word`, or `otherwise` if none is
+// near.
+std::string suggest(std::string_view word, const std::vector<std::string_view>& candidates,
+                    std::string_view otherwise = "");
+
+// A line for each row, with the cells aligned. The rows have the same number of cells.
+using TextRow = std::vector<std::string>;
+std::string in_columns(const std::vector<TextRow>& rows);
 
 }  // namespace bcache

@@ -27,6 +27,7 @@ engine_libengine_la_SOURCES += \
 	engine/control/status.h \
 	engine/control/status_json.cc \
 	engine/control/status_prometheus.cc \
+	engine/control/status_summary.cc \
 	engine/control/status_text.cc \
 	engine/control/values.cc \
 	engine/control/values.h \

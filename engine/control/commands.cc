@@ -90,6 +90,8 @@ Result<std::string> Commands::look(const ControlRequest& request) {
                             .pid = static_cast<uint64_t>(getpid()),
                             .uptime = runtime_.now() - started_,
                             .outage = host_.outage_before_attach(),
+                            .clients = host_.clients(),
+                            .is_stopping = host_.is_stopping(),
                             .profile_size = host_.profile_size(),
                             .fills = at_start_.warm_all};
   Configuration configuration = configuration_now(report);
@@ -246,7 +248,7 @@ Status Commands::act_on_range(const ControlRequest& request, const Progress& pro
                                      range.end.value, describe_export(*name), whole.end.value)};
   }
   if (range.empty()) return {};
-  if (request.command == "warm") return volume.warmer().prefetch(range, progress);
+  if (request.command == "warm") return volume.warmer().warm(range, progress);
   if (request.command == "pin") return volume.warmer().pin(range, progress);
   if (request.command == "unpin") return volume.warmer().unpin(range);
   return volume.warmer().invalidate(range);
@@ -278,6 +280,8 @@ Status Commands::attach(const ControlRequest& request) {
   if (forgets && !volume) TRY(cache_.attacher().insist_on_identity(*name));
   TRY(volume);
   if (request.force) TRY((*volume)->sentry().accept_backing());
+  if (const std::string ways = (*volume)->sentry().ways_out(); !ways.empty())
+    return Error{ESTALE, ways};
   return (*volume)->detachment().rejoin();
 }
 
@@ -295,17 +299,20 @@ Result<std::string> Commands::stop(const Progress& progress) {
   // Once nbdkit is exiting, its delay and rate filters fail every request, so drain before that
   // too. Whatever this leaves is tried again at exit, and reported below.
   host_.expect_stop();
+  const bool is_single = at_start_.exports == Exports::kSingle;
   CacheReport report = cache_.report();
   std::erase_if(report.volumes, [&](const VolumeReport& volume) {
-    return !drains || !volume.attached || !volume.writable;
+    const bool is_left_over =
+        volume.dirty && !host_.is_read_only() && (volume.attached || is_single);
+    return !drains || !(is_left_over || (volume.attached && volume.writable));
   });
   const Status drained = drain_all(report, progress);
   const std::optional<Duration> outage = host_.outage_before_attach();
-  const std::string reason = !drained ? drained.error().message
-                             : outage ? no_answer(backing_title(""), *outage).message
-                             : report.volumes.empty()
-                                 ? "it drains only what a writable client has opened"
-                                 : "its log says why";
+  const std::string reason = !drained               ? drained.error().message
+                             : outage               ? no_answer(backing_title(""), *outage).message
+                             : host_.is_read_only() ? "a read-only server does not drain"
+                             : !is_single ? "an export is drained only while it has a client"
+                                          : "its log says why";
   host_.shut_down();
 
   ByteCount most;
@@ -316,11 +323,13 @@ Result<std::string> Commands::stop(const Progress& progress) {
     most = std::max(most, left);
   } while (progress(most - left, most));
 
-  left = total_dirty(cache_.report());
+  report = cache_.report();
+  left = total_dirty(report);
   if (!left) return std::string();
   const std::string news =
-      fmt::format("the server has stopped with {} still dirty", human_size(left));
-  if (drains) return Error{EIO, news + "; " + reason};
+      fmt::format("the server has stopped with {} still dirty{}. To finish:\n  {}",
+                  human_size(left), drains ? "; " + reason : "", drain_commands(report, "\n  "));
+  if (drains) return Error{EIO, news};
   return news + "\n";
 }
 

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/control/readings.h"
 #include "engine/control/values.h"
 
 namespace bcache {
@@ -49,6 +50,7 @@ Status add_mirror_device(OpenCache& cache, const std::string& path, ByteCount si
     return cache.set->add_mirror(*held, progress);
   }
   return overwrite_device(path, size, force, [&](std::unique_ptr<AioDevice> device) {
+    make_private(*device);
     return cache.set->add_mirror(*cache.devices.emplace_back(std::move(device)), progress);
   });
 }
@@ -63,9 +65,10 @@ Status remove_mirror_device(OpenCache& cache, const std::string& name) {
     if (name == device.uuid.to_string() || (missing && name == "missing")) place = i;
   }
   if (place) return cache.set->remove_mirror(*place);
-  return Error{ENOENT, fmt::format("the cache is using no device '{}'; give a path or UUID from "
-                                   "`bcachectl show`, or `missing` for one that is missing",
-                                   printable(name))};
+  return Error{ENOENT,
+               fmt::format("the cache is using no device '{}'; give a path or UUID from "
+                           "{}, or the word 'missing' for one that is lost",
+                           printable(name), advise("show", subject_of(report).first_device()))};
 }
 
 Status resize_cache(OpenCache& cache, ByteCount size, Shrinking shrinking,
@@ -83,7 +86,7 @@ Status resize_cache(OpenCache& cache, ByteCount size, Shrinking shrinking,
   if (!size) size = available;
 
   const uint64_t buckets = size / report.geometry.bucket_size;
-  TRY(report.geometry.validate(buckets));
+  TRY(report.geometry.check_new_size(buckets));
   for (const DeviceReport& device : report.devices) {
     const bool shrinks = device.state != DeviceState::kMissing && buckets < device.buckets;
     if (shrinks && shrinking == Shrinking::kRefused) {

@@ -28,6 +28,10 @@ class ControlHost {
   // For how long a single export's backing has not answered the attempts to attach it, if so.
   virtual std::optional<Duration> outage_before_attach() { return std::nullopt; }
 
+  virtual uint64_t clients() { return 0; }
+  virtual bool is_stopping() { return false; }
+  // Whether the backing is to be left alone unless a command asks for writes in so many words.
+  virtual bool is_read_only() { return false; }
   // The bytes in the profiles of bcache-warm.
   virtual ByteCount profile_size() { return {}; }
 

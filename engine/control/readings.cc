@@ -35,6 +35,8 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
   for (const VolumeReport& volume : report.volumes) {
     total.state = std::max(total.state, volume.state);
     total.dirty += owed_to_backing(volume);
+    if (volume.thin) total.thin_total += volume.dirty;
+    total.disputed |= volume.disputed;
     total.dirty_target += volume.dirty_target;
     total.pinned += volume.pinned;
     total.writeback_rate += volume.writeback_rate;
@@ -180,9 +182,16 @@ double DistributionReading::quantile(double share) const {
   return 0;
 }
 
-CacheReadings take_readings(const CacheReport& report, const ServerReport& server, Mode mode,
+CacheReadings take_readings(CacheReport report, const ServerReport& server, Mode mode,
                             const CounterHistory& history) {
   CacheReadings readings;
+  readings.is_other_half_unseen = is_other_half_unseen(report);
+  // Attached volumes know this, and the others will when they are.
+  const auto put_in_force = [&](Mode& chosen) {
+    if (is_degraded(report) && chosen == Mode::kWriteback) chosen = Mode::kWritethrough;
+  };
+  put_in_force(mode);
+  for (VolumeReport& volume : report.volumes) put_in_force(volume.mode);
   read_table(readings.cache, server_statistics(), server);
   read_table(readings.cache, cache_statistics(), report);
 
@@ -217,6 +226,34 @@ CacheReadings take_readings(const CacheReport& report, const ServerReport& serve
   }
   readings.priority_quantiles = report.priority_quantiles;
   return readings;
+}
+
+Subject subject_of(const CacheReadings& readings) {
+  Subject subject;
+  for (const Readings& device : readings.devices) {
+    if (!device.text("path").empty()) subject.paths.push_back(device.text("path"));
+  }
+  return subject;
+}
+
+Subject subject_of(const CacheReport& report, const std::string& volume) {
+  Subject subject{.volume = volume};
+  for (const DeviceReport& device : report.devices) {
+    if (!device.path.empty()) subject.paths.push_back(device.path);
+  }
+  return subject;
+}
+
+std::string drain_commands(const CacheReport& report, std::string_view separator) {
+  std::string lines;
+  for (const VolumeReport& volume : report.volumes) {
+    if (!owed_to_backing(volume)) continue;
+    if (!lines.empty()) lines += separator;
+    lines +=
+        drain_command(subject_of(report, volume.name),
+                      {volume.served_as, volume.id, volume.labelled, is_other_half_unseen(report)});
+  }
+  return lines;
 }
 
 Result<VolumeReport> volume_named(const CacheReport& report, const std::string& name) {

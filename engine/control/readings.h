@@ -1,6 +1,7 @@
 // The value of every statistic at one moment: what each form of `status` is made from.
 #pragma once
 
+#include "engine/base/advice.h"
 #include "engine/base/result.h"
 #include "engine/control/history.h"
 #include "engine/control/statistics_table.h"
@@ -59,11 +60,18 @@ struct CacheReadings {
   std::vector<Readings> devices;
   std::vector<DistributionReading> distributions;
   std::vector<uint32_t> priority_quantiles;
+  bool is_other_half_unseen = false;
 };
 
 // `mode` is that of a volume with none of its own.
-CacheReadings take_readings(const CacheReport& report, const ServerReport& server, Mode mode,
+CacheReadings take_readings(CacheReport report, const ServerReport& server, Mode mode,
                             const CounterHistory& history);
+
+// The cache, for advice.
+Subject subject_of(const CacheReadings& readings);
+Subject subject_of(const CacheReport& report, const std::string& volume = {});
+// The commands that finish a drain when no server is running, one for each dirty export.
+std::string drain_commands(const CacheReport& report, std::string_view separator);
 
 // The volume with that export name. The error lists those that there are.
 Result<VolumeReport> volume_named(const CacheReport& report, const std::string& name);

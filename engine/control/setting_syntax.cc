@@ -4,13 +4,28 @@
 
 namespace bcache {
 
+namespace {
+
+std::string letters_of(std::string_view word) {
+  std::string letters = lower_case(trimmed(word));
+  std::erase_if(letters,
+                [](char letter) { return letter == '-' || letter == '_' || letter == ' '; });
+  return letters;
+}
+
+}  // namespace
+
 ValueKind<bool> boolean_value() {
-  return {"BOOL", "true or false", parse_boolean,
+  return {"BOOL", always_expect("true or false"), parse_boolean,
           [](bool value) { return value ? "true" : "false"; }};
 }
 
 ValueKind<ByteCount> size_value(ByteCount least) {
-  return {"SIZE", least ? "a size of at least " + print_size(least) : "a size such as 512K or 4M",
+  return {"SIZE",
+          [=](std::string_view text) {
+            return parse_size(text) ? "a size of at least " + print_size(least)
+                                    : "a size such as 512K, 100 MiB or 1.5G, under 8 EiB";
+          },
           [=](std::string_view text) {
             const auto size = parse_size(text);
             return size && *size >= least ? size : std::nullopt;
@@ -19,7 +34,9 @@ ValueKind<ByteCount> size_value(ByteCount least) {
 }
 
 ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most) {
-  return {"SIZE", "a power of two from " + print_size(least) + " to " + print_size(most),
+  return {"SIZE",
+          always_expect("a size that is a power of two, from " + print_size(least) + " to " +
+                        print_size(most)),
           [=](std::string_view text) {
             const auto size = parse_size(text);
             if (!size || !*size) return size;
@@ -30,21 +47,24 @@ ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most) {
 }
 
 ValueKind<Duration> duration_value(BareNumber bare) {
-  return {"TIME", "a time with its unit (us, ms, s, min, h or d) such as 20ms, up to a year",
+  return {"TIME",
+          always_expect("a time with its unit (us, ms, s, min, h or d) such as 20ms, up to a year"),
           [=](std::string_view text) { return parse_duration(text, bare); }, print_duration};
 }
 
 ValueKind<uint64_t> number_value(uint64_t least, uint64_t most) {
-  return {"N", "a whole number from " + std::to_string(least) + " to " + std::to_string(most),
-          [=](std::string_view text) {
-            const auto number = parse_number(text);
-            return number && *number >= least && *number <= most ? number : std::nullopt;
-          },
-          [](uint64_t value) { return std::to_string(value); }};
+  return {
+      "N",
+      always_expect("a whole number from " + std::to_string(least) + " to " + std::to_string(most)),
+      [=](std::string_view text) {
+        const auto number = parse_number(trimmed(text));
+        return number && *number >= least && *number <= most ? number : std::nullopt;
+      },
+      [](uint64_t value) { return std::to_string(value); }};
 }
 
 ValueKind<std::string> text_value(size_t longest) {
-  return {"TEXT", "at most " + std::to_string(longest) + " bytes of text",
+  return {"TEXT", always_expect("at most " + std::to_string(longest) + " bytes of text"),
           [=](std::string_view text) {
             return text.size() <= longest ? std::optional<std::string>(text) : std::nullopt;
           },
@@ -53,13 +73,15 @@ ValueKind<std::string> text_value(size_t longest) {
 
 ValueKind<uint64_t> choice_value(const std::vector<std::string_view>& words) {
   ValueKind<uint64_t> kind;
+  std::string accepted;
   for (const std::string_view word : words) {
     const bool first = word == words.front();
     kind.placeholder.append(first ? "" : "|").append(word);
-    kind.accepted.append(first ? "" : word == words.back() ? " or " : ", ").append(word);
+    accepted.append(first ? "" : word == words.back() ? " or " : ", ").append(word);
   }
+  kind.expected = always_expect(accepted);
   kind.parse = [words](std::string_view text) -> std::optional<uint64_t> {
-    const auto found = std::find(words.begin(), words.end(), lower_case(text));
+    const auto found = std::ranges::find(words, letters_of(text), letters_of);
     if (found == words.end()) return std::nullopt;
     return found - words.begin();
   };

@@ -43,16 +43,17 @@ SettingSyntax warm_syntax() {
     if (all.warm_all) text += ",all";
     return text.empty() ? "off" : text.substr(1);
   };
-  return {"FILE|all|off", "the path of a profile, all or off", parse, print};
+  return {"FILE|all|off", always_expect("the path of a profile, all or off"), parse, print};
 }
 
 std::vector<Setting> make_settings() {
   using enum Changes;
   const auto boolean = boolean_value();
   const auto auto_size = size_value().or_word("auto", 0_B);
-  const auto size_off_or_auto = size_value().or_word("auto", kAutoSize);
+  const auto size_off_or_auto = size_value().or_off().or_word("auto", kAutoSize);
   const auto short_time = duration_value(BareNumber::kRefused);
   const auto long_time = duration_value(BareNumber::kSeconds);
+  const auto percentage = [](uint64_t most) { return number_value(0, most).with_optional("%"); };
   const auto auto_number = [](uint64_t most) { return number_value(0, most).or_word("auto", 0); };
 
   return {
@@ -88,28 +89,29 @@ std::vector<Setting> make_settings() {
        "Count adjacent requests as one stream.", "sequential_merge"},
       {"sequential-average", kLive, field(&Settings::sequential_average, boolean),
        "Bypass from the first byte for a connection whose streams are long."},
-      {"congested-read", kLive, field(&Settings::congested_read, short_time),
+      {"congested-read", kLive, field(&Settings::congested_read, short_time.or_off()),
        "The read latency at which the cache counts as congested; 0 is off.",
        "congested_read_threshold_us", "us"},
-      {"congested-write", kLive, field(&Settings::congested_write, short_time),
+      {"congested-write", kLive, field(&Settings::congested_write, short_time.or_off()),
        "The same for writes.", "congested_write_threshold_us", "us"},
       {"readahead", kLive, field(&Settings::readahead, size_off_or_auto),
        "The size that a miss is rounded up to; 0 is off."},
       {"warm", kAtStart, warm_syntax(),
        "Fetch a profile, or the whole disk, in the background. It may be repeated."},
 
-      {"writeback-percent", kLive, field(&Settings::writeback_percent, number_value(0, 100)),
+      {"writeback-percent", kLive, field(&Settings::writeback_percent, percentage(100)),
        "The share of the cache that may stay dirty.", "writeback_percent"},
-      {"writeback-delay", kLive, field(&Settings::writeback_delay, long_time),
+      {"writeback-delay", kLive,
+       field(&Settings::writeback_delay, long_time.also({"off", "none"}, {})),
        "How long writeback waits after a clean volume becomes dirty.", "writeback_delay"},
-      {"writeback-rate", kLive, field(&Settings::writeback_rate, auto_size),
+      {"writeback-rate", kLive, field(&Settings::writeback_rate, auto_size.with_optional("/s")),
        "A fixed rate of writeback, in bytes a second.", "writeback_rate", "s"},
       {"writeback-running", kLive, field(&Settings::writeback_running, boolean),
        "False pauses writeback, but not a drain.", "writeback_running"},
       {"writeback-threads", kLive,
        field(&Settings::writeback_threads, auto_number(kMaximumWritebackThreads)),
        "How many writeback requests may be in flight."},
-      {"writeback-max-age", kLive, field(&Settings::writeback_max_age, long_time),
+      {"writeback-max-age", kLive, field(&Settings::writeback_max_age, long_time.or_off()),
        "Dirty data older than this is written back, however busy the disk; 0 is off."},
       {"backing-block", kLive,
        field(&Settings::backing_block, power_of_two_value(512_B, 64_MiB).or_word("auto", 0_B)),
@@ -117,24 +119,28 @@ std::vector<Setting> make_settings() {
       {"backing-connections", kLive,
        field(&Settings::backing_connections, auto_number(kMostConnections)),
        "How many connections may be opened into the plugin."},
-      {"backing-timeout", kLive, field(&Settings::backing_timeout, long_time.or_word("off", {})),
+      {"backing-timeout", kLive,
+       field(&Settings::backing_timeout, long_time.or_off().or_word("off", {})),
        "How long a request waits for a backing that answers nothing."},
 
       {"discard", kLive, field(&Settings::discard, boolean), "Discard a bucket before its reuse."},
       {"freelist-percent", kLive,
-       field(&Settings::freelist_percent, auto_number(kHighestFreePercent)),
+       field(&Settings::freelist_percent, percentage(kHighestFreePercent).or_word("auto", 0)),
        "The share of buckets that is kept free.", "freelist_percent"},
       {"error-limit", kLive, field(&Settings::error_limit, number_value(1, UINT32_MAX)),
        "The cache is retired after this many errors.", "io_error_limit"},
       {"error-halflife", kLive,
-       field(&Settings::error_halflife, number_value(0, INT64_MAX).or_word("off", 0)),
+       field(&Settings::error_halflife, number_value(0, INT64_MAX).or_off().or_word("off", 0)),
        "The count of errors halves in this many requests.", "io_error_halflife"},
 
       {"id", kAtStart, field(&Configuration::id, text_value(kLongestId)),
        "Your name for the backing's content, such as an ETag or a version."},
       {"label", kAtStart, field(&Configuration::label, text_value(kLongestLabel)),
        "A name to show in status."},
-      {"backing", kAtStart, field(&Configuration::backing, choice_value({"plain", "labelled"})),
+      {"backing", kAtStart,
+       field(&Configuration::backing,
+             choice_value({"plain", "labelled"})
+                 .also({"labeled"}, static_cast<uint64_t>(BackingKind::kLabelled))),
        "Whether the backing starts with a Linux bcache superblock."},
       {"force-run", kAtStart, field(&Configuration::force_run, boolean),
        "Serve a dirty labelled backing without its cache, or an outdated half of a mirror."},
@@ -173,14 +179,30 @@ std::span<const Setting> all_settings() {
 Result<const Setting*> find_setting(std::string_view key) {
   const std::string name = with_hyphens(without_parameter_prefix(key));
   std::string known;
+  std::vector<std::string_view> names;
   for (const Setting& setting : all_settings()) {
+    names.push_back(setting.name);
     if (name == setting.name || (!name.empty() && name == with_hyphens(setting.sysfs_name))) {
       return &setting;
     }
     known.append(known.empty() ? "" : ", ").append(setting.name);
   }
-  return Error{EINVAL, fmt::format("unknown setting '{}'; the settings{} are: {}", printable(key),
-                                   has_parameter_prefix(key) ? ", after 'bcache-'," : "", known)};
+  const std::string all = fmt::format("; the settings{} are: {}",
+                                      has_parameter_prefix(key) ? ", after 'bcache-'," : "", known);
+  std::string nearest = suggest(name, names, all);
+  if (has_parameter_prefix(key) && nearest != all)
+    nearest.insert(nearest.find('\'') + 1, kParameterPrefix);
+  return Error{EINVAL, fmt::format("unknown setting '{}'{}", printable(key), nearest)};
+}
+
+std::string suggest_parameter(std::string_view key) {
+  const Result<const Setting*> without_prefix = find_setting(key);
+  std::vector<std::string> keys = {"cache"};
+  for (const Setting& setting : all_settings())
+    keys.push_back(std::string(kParameterPrefix).append(setting.name));
+  return suggest(without_prefix ? std::string(kParameterPrefix).append((*without_prefix)->name)
+                                : with_hyphens(key),
+                 {keys.begin(), keys.end()});
 }
 
 bool is_setting_key(std::string_view key) {
@@ -200,7 +222,7 @@ Status apply_setting(Configuration& configuration, std::string_view key, std::st
   if (spelled_as_in_sysfs(setting, key) && parse_number(value)) text += setting.sysfs_unit;
   if (setting.syntax.parse(configuration, text)) return {};
   return Error{EINVAL, fmt::format("{}={}: expected {}", printable(key), printable(value),
-                                   setting.syntax.accepted)};
+                                   setting.syntax.expected(text))};
 }
 
 std::string settings_help() {

@@ -35,7 +35,8 @@ struct Configuration {
 // How one field of a Configuration is written down.
 struct SettingSyntax {
   std::string placeholder;  // "SIZE", "drain|keep".
-  std::string accepted;     // The same for an error message: "a size such as 4M".
+  // For an error message, what was expected in place of a text: "a size such as 4M".
+  std::function<std::string(std::string_view)> expected;
   // False, changing nothing, if the text is not accepted.
   std::function<bool(Configuration&, std::string_view)> parse;
   // Text that `parse` takes back.
@@ -58,12 +59,15 @@ struct Setting {
 std::span<const Setting> all_settings();
 
 // A key may be in any letter case, have underscores for hyphens, carry the prefix or not, and be
-// bcache's name. The error for an unknown one lists what there is.
+// bcache's name. The error for an unknown one names the nearest, or else all.
 Result<const Setting*> find_setting(std::string_view key);
 
 // Whether a parameter on nbdkit's command line is for `apply_setting`: it has the prefix, known or
 // not, or is one of bcache's sysfs names with an underscore in it. `cache` is not.
 bool is_setting_key(std::string_view key);
+
+// "; did you mean ...?" for a parameter that nothing has taken, if it is near one of ours.
+std::string suggest_parameter(std::string_view key);
 
 // Errors are EINVAL, name the key and what is accepted, and change nothing.
 Status apply_setting(Configuration& configuration, std::string_view key, std::string_view value);

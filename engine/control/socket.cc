@@ -120,6 +120,22 @@ Result<ServerSearch> connect_to_server(const std::string& path) {
   return search;
 }
 
+std::vector<std::string> all_socket_names() {
+  const std::string table = read_kernel_file("/proc/net/unix");
+  std::set<std::string> names;
+  constexpr std::string_view kMark = " @nbdkit-bcache/";
+  for (size_t at = table.find(kMark); at != std::string::npos; at = table.find(kMark, at + 1))
+    names.insert(table.substr(at + 2, table.find('\n', at) - (at + 2)));
+  return {names.begin(), names.end()};
+}
+
+Listener connect_to_listener(const std::string& name) {
+  FileDescriptor connection = new_socket();
+  const std::optional<uid_t> user =
+      connection && use_address(connect, connection, name) ? peer_user(connection) : std::nullopt;
+  return user ? Listener{std::move(connection), is_root_or_us(*user)} : Listener();
+}
+
 bool await_socket(const FileDescriptor& socket, short events, Duration patience) {
   pollfd watched{.fd = socket.get(), .events = events, .revents = 0};
   const auto milliseconds = std::chrono::ceil<std::chrono::milliseconds>(patience);

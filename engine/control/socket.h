@@ -9,6 +9,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "engine/base/bytes.h"
 #include "engine/io/file.h"
@@ -30,6 +31,14 @@ struct ServerSearch {
 
 // Also finds a server that has the cache under another name: a file's loop device, or the reverse.
 Result<ServerSearch> connect_to_server(const std::string& path);
+
+// For listing the servers. Any name may be a pretender's.
+std::vector<std::string> all_socket_names();
+struct Listener {
+  FileDescriptor connection;  // False if nothing takes connections there.
+  bool is_trusted = false;    // It is root's or ours.
+};
+Listener connect_to_listener(const std::string& name);
 
 // Whether any of poll's `events`, or a hang-up, came within `patience`. A signal ends the wait.
 bool await_socket(const FileDescriptor& socket, short events, Duration patience);

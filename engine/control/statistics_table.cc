@@ -86,6 +86,19 @@ void add_curve(std::vector<StatisticOf<SizeForecast>>& table, std::string (*name
 
 }  // namespace
 
+bool is_other_half_unseen(const CacheReport& cache) {
+  return cache.names_one_half && std::ranges::any_of(cache.devices, [](const DeviceReport& device) {
+           return device.state == DeviceState::kMissing && device.was_active;
+         });
+}
+
+bool is_degraded(const CacheReport& cache) {
+  return !is_other_half_unseen(cache) &&
+         std::ranges::any_of(cache.devices, [](const DeviceReport& device) {
+           return device.state != DeviceState::kActive;
+         });
+}
+
 std::span<const StatisticOf<ServerReport>> server_statistics() {
   using R = const ServerReport&;
   static const std::vector<StatisticOf<ServerReport>> table = {
@@ -94,6 +107,8 @@ std::span<const StatisticOf<ServerReport>> server_statistics() {
        [](R r) { return r.running ? r.pid : StatisticValue(); }},
       {{"uptime", kSeconds, "How long the server has run."},
        [](R r) { return r.running ? std::floor(to_seconds(r.uptime)) : StatisticValue(); }},
+      {{"clients", kNumber, "The connections that it has."}, [](R r) { return r.clients; }},
+      {{"stopping", kFlag, "Whether it has been told to stop."}, [](R r) { return r.is_stopping; }},
   };
   return table;
 }
@@ -112,12 +127,14 @@ std::span<const StatisticOf<CacheReport>> cache_statistics() {
       {{"retired", kFlag, "Whether errors have taken the cache out of service."},
        [](R r) { return !r.retirement.empty(); }},
       {{"retired_because", kText, "Why it was retired."}, [](R r) { return r.retirement; }},
-      {{"degraded", kFlag, "Whether half of a mirror is missing or being rebuilt."},
-       [](R r) {
-         return std::any_of(r.devices.begin(), r.devices.end(), [](const DeviceReport& device) {
-           return device.state != DeviceState::kActive;
-         });
-       }},
+      {{"was_retired", kFlag, "Whether errors took it out of service under its last server."},
+       [](R r) { return r.was_retired; }},
+      {{"degraded", kFlag, "Whether half of a mirror is lost or being rebuilt."}, is_degraded},
+      {{"outdated", kFlag, "Whether this is a half that the mirror went on without."},
+       [](R r) { return r.is_outdated; }},
+      {{"dirty_data_given_up", kFlag,
+        "Whether any was, by force, since a backing was last opened."},
+       [](R r) { return r.has_just_given_up; }},
 
       {{"bucket_size", kBytes, "The unit of allocation."},
        [](R r) { return r.geometry.bucket_size.value; }},
@@ -132,6 +149,12 @@ std::span<const StatisticOf<CacheReport>> cache_statistics() {
        [](R r) { return r.geometry.bucket_size.value * r.buckets.total(); }},
       {{"cached_data", kBytes, "Live data in the cache, clean and dirty."},
        size_in(&CacheReport::cached)},
+      {{"cache_full_percent", kPercent, "How full it is. At 100, new data evicts old."},
+       [](R r) {
+         const ByteCount used =
+             r.geometry.bucket_size * (r.buckets.total() - r.buckets.free - r.buckets.empty);
+         return r.unused ? std::min(percent_of(used.value, (used + r.unused).value), 99.99) : 100.0;
+       }},
       {{"cache_available_percent", kPercent, "The share of buckets that are free or only clean."},
        [](R r) { return percent_of(r.buckets.free + r.buckets.clean, r.buckets.total()); }},
       {{"buckets_by_content.free", kNumber, kBucketsHelp}, [](R r) { return r.buckets.free; }},
@@ -190,8 +213,6 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
       {{"labelled", kFlag, "Whether its backing carries a label."}, [](R r) { return r.labelled; }},
-      {{"thin_data", kBytes, "The space that a thin volume uses."},
-       [](R r) { return r.thin ? r.dirty.value : 0; }},
       {{"attached", kFlag, "Whether the server has it open."}, [](R r) { return r.attached; }},
       {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
        [](R r) { return r.writable; }},
@@ -225,6 +246,11 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
        [](R r) { return r.offline; }},
       {{"dirty_data", kBytes, "What the backing still lacks."},
        [](R r) { return owed_to_backing(r).value; }},
+      {{"thin_data", kBytes, "The space that a thin volume uses."},
+       [](R r) { return (r.thin ? r.dirty : r.thin_total).value; }},
+      {{"disputed", kFlag,
+        "Whether something else has changed the backing, which takes no writes."},
+       [](R r) { return r.disputed; }},
       {{"dirty_target", kBytes, "The dirty data that writeback aims to leave."},
        size_in(&VolumeReport::dirty_target)},
       {{"pinned_data", kBytes, "The size of the pinned ranges."}, size_in(&VolumeReport::pinned)},
@@ -264,6 +290,13 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
        of_fill(seconds_to_fill)},
       {{"fill_error", kText, "Why a part could not be fetched."}, [](R r) { return r.fill.error; }},
 
+      {{"served_data_percent", kPercent, "The share of all data read that came from the cache."},
+       [](R r) { return percent_of(r.counters[kHitBytes], r.counters[kReadBytes]); }},
+      {{"served_reads_percent", kPercent, "The share of all reads that did not need the backing."},
+       [](R r) {
+         return percent_of(sum_of(kHits, kBypassHits)(r),
+                           sum_of(kHits, kBypassHits, kMisses, kBypassMisses)(r));
+       }},
       {{"cache_hits", kEventCount, "Reads served wholly from the cache."}, sum_of(kHits)},
       {{"cache_misses", kEventCount, "Reads that needed the backing."}, sum_of(kMisses)},
       {{"cache_hit_ratio", kPercent, "The share of those reads that were hits."},
@@ -389,7 +422,9 @@ std::span<const StatisticOf<DeviceReport>> device_statistics() {
 
 bool is_windowed(const Statistic& statistic) {
   const bool of_lookups = statistic.name.starts_with("cache_") && statistic.measure != kText;
-  return of_lookups || statistic.name.starts_with("bypassed");
+  return of_lookups || statistic.name.starts_with("bypassed") ||
+         statistic.name.starts_with("served_") || statistic.name == "hit_bytes" ||
+         statistic.name == "read_bytes";
 }
 
 std::span<const DistributionStatistic> distribution_statistics() {

@@ -15,10 +15,16 @@ struct ServerReport {
   uint64_t pid = 0;
   Duration uptime{};
   std::optional<Duration> outage;  // See ControlHost::outage_before_attach.
+  uint64_t clients = 0;
+  bool is_stopping = false;
   // What bcache-warm will do for a volume once that is attached.
   ByteCount profile_size;
   bool fills = false;
 };
+
+// Whether a half of a mirror is not there only because it was not named.
+bool is_other_half_unseen(const CacheReport& cache);
+bool is_degraded(const CacheReport& cache);
 
 struct DistributionStatistic : Statistic {
   Distribution which;

@@ -19,7 +19,18 @@ Result<std::string> value_named(const CacheReadings& readings, const Configurati
     if (reading != nullptr && !find_setting(name)) return reading->exact();
   }
   const auto setting = find_setting(name);
-  if (!setting) return Error{EINVAL, setting.error().message + "; `status --all` lists statistics"};
+  if (!setting) {
+    std::vector<std::string_view> names;
+    for (const Setting& each : all_settings()) names.push_back(each.name);
+    for (const Reading& each : readings.total.now.all) names.push_back(each.statistic->name);
+    return Error{
+        EINVAL,
+        fmt::format(
+            "unknown setting or statistic '{}'{} {} lists the statistics, and {} the settings",
+            printable(name), suggest(name, names, "."),
+            advise("status", subject_of(readings).first_device(), "--all"),
+            advise("get", subject_of(readings).first_device()))};
+  }
   if (configuration == nullptr) return settings_need_server();
   return printable((*setting)->syntax.print(*configuration));
 }
@@ -33,6 +44,7 @@ Result<std::string> answer_status(const CacheReadings& readings,
   if (form == "full") return status_in_full(readings);
   if (form == "layout") return status_layout(readings);
   if (form == "volumes") return status_volumes(readings);
+  if (form == "wait") return status_of_wait(readings);
   if (form == "json") return status_json(readings);
   if (form == "prometheus") return status_prometheus(readings);
   return Error{EINVAL, fmt::format("status has no form '{}'", printable(form))};

@@ -13,34 +13,76 @@ using namespace std::chrono_literals;
 
 // Each is 1024 times the one before.
 constexpr std::string_view kSizeSuffixes = "BKMGTPE";
-constexpr std::string_view kDigits = "0123456789";
+constexpr std::string_view kNumberLetters = "0123456789.";
 
 struct TimeUnit {
-  std::string_view suffix;
   Duration length;
+  std::array<std::string_view, 4> spellings;  // The first is printed. Words may have a plural s.
 };
-// Descending; of two spellings the first is printed.
-constexpr std::array<TimeUnit, 9> kTimeUnits = {{{"d", 24h},
-                                                 {"h", 1h},
-                                                 {"min", 1min},
-                                                 {"m", 1min},
-                                                 {"s", 1s},
-                                                 {"sec", 1s},
-                                                 {"ms", 1ms},
-                                                 {"us", 1us},
-                                                 {"ns", 1ns}}};
+constexpr std::array<TimeUnit, 7> kTimeUnits = {{{24h, {"d", "day"}},
+                                                 {1h, {"h", "hr", "hour"}},
+                                                 {1min, {"min", "m", "minute"}},
+                                                 {1s, {"s", "sec", "second"}},
+                                                 {1ms, {"ms", "msec", "millisecond"}},
+                                                 {1us, {"us", "\xc2\xb5s", "usec", "microsecond"}},
+                                                 {1ns, {"ns", "nsec", "nanosecond"}}}};
 constexpr Duration kLongestDuration = 365 * 24h;
 
-std::optional<uint64_t> size_scale(std::string_view suffix) {
-  const std::string unit = lower_case(suffix);
-  if (unit.empty()) return 1;
+// A number and the word after it, such as "1.5 MiB".
+struct Amount {
+  std::string_view number;
+  std::string unit;  // In lower case.
+
+  // Takes the first from `text`.
+  static Amount take(std::string_view& text) {
+    const auto take_until = [&](size_t end) {
+      const std::string_view part = text.substr(0, end);
+      text = trimmed(text.substr(part.size()));
+      return part;
+    };
+    text = trimmed(text);
+    const std::string_view number = take_until(text.find_first_not_of(kNumberLetters));
+    return {number, lower_case(trimmed(take_until(text.find_first_of(kNumberLetters))))};
+  }
+
+  std::optional<double> value() const {
+    double value = 0;
+    const auto [end, error] =
+        std::from_chars(number.begin(), number.end(), value, std::chars_format::fixed);
+    return error == std::errc() && end == number.end() ? std::optional(value) : std::nullopt;
+  }
+};
+
+std::optional<uint64_t> size_scale(std::string_view unit) {
+  if (unit.empty() || unit == "byte" || unit == "bytes") return 1;
   if (unit == "s") return kSectorSize.value;
-  const size_t power = lower_case(kSizeSuffixes).find(unit);
-  if (unit.size() != 1 || power == std::string::npos) return std::nullopt;
+  const size_t power = lower_case(kSizeSuffixes).find(unit[0]);
+  const std::string_view rest = unit.substr(1);
+  if (power == std::string::npos ||
+      !(rest.empty() || (power != 0 && (rest == "b" || rest == "ib" || rest == "i"))))
+    return std::nullopt;
   return uint64_t{1} << (10 * power);
 }
 
+std::optional<Duration> time_scale(std::string_view unit) {
+  constexpr size_t kShortestWord = 2;
+  for (const TimeUnit& each : kTimeUnits) {
+    for (const std::string_view spelling : each.spellings) {
+      const bool is_plural = spelling.size() >= kShortestWord && !spelling.ends_with('s') &&
+                             unit == std::string(spelling) + "s";
+      if (!spelling.empty() && (unit == spelling || is_plural)) return each.length;
+    }
+  }
+  return std::nullopt;
+}
+
 }  // namespace
+
+std::string_view trimmed(std::string_view text) {
+  constexpr std::string_view kSpaces = " \t\r\n";
+  text.remove_prefix(std::min(text.find_first_not_of(kSpaces), text.size()));
+  return text.substr(0, text.find_last_not_of(kSpaces) + 1);
+}
 
 std::optional<uint64_t> parse_number(std::string_view text) {
   uint64_t value = 0;
@@ -52,39 +94,46 @@ std::optional<uint64_t> parse_number(std::string_view text) {
 
 std::optional<ByteCount> parse_size(std::string_view text) {
   if (text.starts_with('+')) text.remove_prefix(1);
-  const size_t digits = std::min(text.find_first_not_of(kDigits), text.size());
-  const auto count = parse_number(text.substr(0, digits));
-  const auto scale = size_scale(text.substr(digits));
-  if (!count || !scale || *count > INT64_MAX / *scale) return std::nullopt;
-  return ByteCount(*count * *scale);
+  const Amount amount = Amount::take(text);
+  const std::optional<uint64_t> scale = size_scale(amount.unit);
+  if (!text.empty() || !scale) return std::nullopt;
+  if (const std::optional<uint64_t> count = parse_number(amount.number))
+    return *count <= INT64_MAX / *scale ? std::optional(ByteCount(*count * *scale)) : std::nullopt;
+
+  // "1.000" may mean a thousand, and a part of a byte means nothing.
+  const std::optional<double> fraction = *scale == 1 ? std::nullopt : amount.value();
+  const auto step = static_cast<double>((ByteCount(*scale) >= 1_MiB ? 4_KiB : 1_B).value);
+  const double bytes = std::round(fraction.value_or(0) * static_cast<double>(*scale) / step) * step;
+  if (!fraction || bytes >= static_cast<double>(INT64_MAX) || (bytes == 0 && *fraction != 0))
+    return std::nullopt;
+  return ByteCount(static_cast<uint64_t>(bytes));
 }
 
 std::optional<bool> parse_boolean(std::string_view text) {
-  const std::string word = lower_case(text);
-  for (const char* yes : {"1", "true", "t", "yes", "y", "on"}) {
+  const std::string word = lower_case(trimmed(text));
+  for (const char* yes : {"1", "true", "t", "yes", "y", "on", "enable", "enabled"}) {
     if (word == yes) return true;
   }
-  for (const char* no : {"0", "false", "f", "no", "n", "off"}) {
+  for (const char* no : {"0", "false", "f", "no", "n", "off", "disable", "disabled"}) {
     if (word == no) return false;
   }
   return std::nullopt;
 }
 
 std::optional<Duration> parse_duration(std::string_view text, BareNumber bare) {
-  if (text.find_first_of(kDigits) != 0) return std::nullopt;
-  double count = 0;
-  const char* const end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, count, std::chars_format::fixed);
-  if (parsed.ec != std::errc()) return std::nullopt;
-  std::string suffix = lower_case({parsed.ptr, end});
-  if (suffix.empty() && (count == 0 || bare == BareNumber::kSeconds)) suffix = "s";
-  for (const TimeUnit& unit : kTimeUnits) {
-    const double nanoseconds = count * static_cast<double>(unit.length.count());
-    if (unit.suffix == suffix && nanoseconds <= static_cast<double>(kLongestDuration.count())) {
-      return Duration(std::llround(nanoseconds));
-    }
+  double nanoseconds = 0;
+  for (bool is_first = true; is_first || !text.empty(); is_first = false) {
+    const Amount amount = Amount::take(text);
+    const std::optional<double> count = amount.value();
+    const bool may_be_bare =
+        is_first && text.empty() && (count == 0 || bare == BareNumber::kSeconds);
+    const std::optional<Duration> scale =
+        amount.unit.empty() && may_be_bare ? 1s : time_scale(amount.unit);
+    if (!count || !scale) return std::nullopt;
+    nanoseconds += *count * static_cast<double>(scale->count());
   }
-  return std::nullopt;
+  if (nanoseconds > static_cast<double>(kLongestDuration.count())) return std::nullopt;
+  return Duration(std::llround(nanoseconds));
 }
 
 std::string print_size(ByteCount size) {
@@ -96,7 +145,7 @@ std::string print_size(ByteCount size) {
 std::string print_duration(Duration duration) {
   for (const TimeUnit& unit : kTimeUnits) {
     if (duration >= unit.length && duration % unit.length == Duration::zero()) {
-      return fmt::format("{}{}", duration / unit.length, unit.suffix);
+      return fmt::format("{}{}", duration / unit.length, unit.spellings[0]);
     }
   }
   return "0";

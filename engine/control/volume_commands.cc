@@ -15,7 +15,7 @@ Status run_volume_command(CacheSet& cache, const ControlRequest& request) {
   const std::string& name = *request.volume;
   if (request.command == "volume remove") return cache.catalog().remove(name, request.force);
   const auto size = request.arguments.empty() ? std::nullopt : parse_size(request.arguments[0]);
-  if (!size) return Error{EINVAL, "expected a size such as 10G"};
+  if (!size) return Error{EINVAL, "expected a size such as 512K, 100 MiB or 1.5G"};
   if (request.command == "volume create") return cache.thin_volumes().create(name, *size);
   return cache.thin_volumes().resize(name, *size, request.force);
 }

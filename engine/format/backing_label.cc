@@ -73,8 +73,8 @@ Result<BackingLabel> BackingLabel::decode(ConstBytes bytes) {
   if (size_of(bytes) != kPlace.length() ||
       !std::equal(kLabelMagic.begin(), kLabelMagic.end(), &bytes[field::kMagic])) {
     return Error{EINVAL,
-                 "the backing has no bcache label: serve it with bcache-backing=plain, or, if "
-                 "it is empty, label it with `bcachectl format -B`"};
+                 "the backing has no bcache label: serve it with bcache-backing=plain. To label an "
+                 "empty disk, see format --bdev in bcachectl(1)"};
   }
   BackingLabel label(bytes);
   const auto word = [&](size_t offset) { return load_le<uint64_t>(&bytes[offset]); };
@@ -108,6 +108,11 @@ Uuid BackingLabel::uuid_at(size_t offset) const {
 }
 
 Uuid BackingLabel::uuid() const { return uuid_at(field::kUuid); }
+std::string BackingLabel::name() const {
+  const uint8_t* const first = &bytes_[field::kName];
+  return {first, std::find(first, first + kLongestName, 0)};
+}
+
 Uuid BackingLabel::cache() const { return uuid_at(field::kCacheUuid); }
 
 LabelState BackingLabel::state() const {

@@ -33,6 +33,7 @@ class BackingLabel {
 
   Uuid uuid() const;
   Uuid cache() const;
+  std::string name() const;
   LabelState state() const;
   ByteCount data_offset() const;
   void set(const Uuid& cache, LabelState state);

@@ -71,6 +71,25 @@ Result<Geometry> Geometry::plan(const GeometryRequest& request, ByteCount device
   return geometry;
 }
 
+Status Geometry::check_new_size(uint64_t buckets) const {
+  if (validate(buckets)) return {};
+  const uint64_t fewest = first_bucket() + kFewestUsableBuckets;
+  if (buckets < fewest) {
+    return Error{EINVAL,
+                 fmt::format("{} is too small: this cache needs at least {}",
+                             human_size(bucket_size * buckets), human_size(bucket_size * fewest))};
+  }
+  uint64_t most = fewest;
+  for (uint64_t step = BucketId::kIndexLimit; step != 0; step /= 2) {
+    if (validate(most + step)) most += step;
+  }
+  return Error{
+      EINVAL,
+      fmt::format("{} is too large: with the journal that it was made with, this cache can have "
+                  "up to {}. For more, drain it and format a new one",
+                  human_size(bucket_size * buckets), human_size(bucket_size * most))};
+}
+
 Status Geometry::validate(uint64_t buckets) const {
   TRY(check_units(*this));
   if (generation_bits < 2 || generation_bits > 16) {

@@ -50,6 +50,8 @@ struct Geometry {
                                ByteCount device_block_size);
   // Whether a device with `buckets` buckets works under this geometry.
   Status validate(uint64_t buckets) const;
+  // The same for a cache that exists, whose geometry is not the user's to choose any more.
+  Status check_new_size(uint64_t buckets) const;
 
   bool operator==(const Geometry&) const = default;
 

@@ -16,6 +16,7 @@ constexpr uint8_t kMayHoldDirtyFlag = 2;
 constexpr uint8_t kRepairingFlag = 4;
 constexpr uint8_t kEmptiedFlag = 8;
 constexpr uint8_t kGaveUpDirtyFlag = 16;
+constexpr uint8_t kJustGaveUpFlag = 32;
 
 uint64_t checksum_of(ConstBytes area) {
   return crc64(0, area.first(kSectorSize.value).subspan(kCheckedFrom));
@@ -68,7 +69,7 @@ AlignedBuffer Superblock::encode() const {
   }
   out.u8((in_use ? kInUseFlag : 0) | (may_hold_dirty ? kMayHoldDirtyFlag : 0) |
          (repairing ? kRepairingFlag : 0) | (emptied ? kEmptiedFlag : 0) |
-         (gave_up_dirty ? kGaveUpDirtyFlag : 0));
+         (gave_up_dirty ? kGaveUpDirtyFlag : 0) | (has_just_given_up ? kJustGaveUpFlag : 0));
   out.u8(static_cast<uint8_t>(distrust));
   checkpoint.manifest.encode(out);
   out.u64(checkpoint.journal_salt);
@@ -123,6 +124,7 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
   superblock.repairing = (flags & kRepairingFlag) != 0;
   superblock.emptied = (flags & kEmptiedFlag) != 0;
   superblock.gave_up_dirty = (flags & kGaveUpDirtyFlag) != 0;
+  superblock.has_just_given_up = (flags & kJustGaveUpFlag) != 0;
   superblock.distrust = in.enumerator(Distrust::kEverything);
   superblock.checkpoint = {NodePointer::decode(in, superblock.geometry),
                            in.u64(),

@@ -66,6 +66,7 @@ struct Superblock {
   // what a label means that says "dirty" of a backing which the cache does not know.
   bool emptied = false;
   bool gave_up_dirty = false;
+  bool has_just_given_up = false;  // The same, since a backing was last attached. For status.
   Distrust distrust = Distrust::kNothing;
   Checkpoint checkpoint;
   std::string label;

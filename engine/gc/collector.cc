@@ -127,7 +127,8 @@ Status Collector::evacuate(size_t device, uint32_t first, const Progress& progre
     });
     fruitless = gone == 0 ? fruitless + 1 : 0;
     if (fruitless < kFruitlessPasses) continue;
-    return moved ? Error{EIO, "some dirty data cannot be read: run `bcachectl check`"}
+    return moved ? Error{EIO, "some dirty data cannot be read. With no server running, " +
+                                  advise("check", devices_.subject()) + " lists it"}
                  : moved.error();
   }
   return {};

@@ -46,12 +46,13 @@ Status Examiner::check_dirty_data_fits(const VolumeRecord& record, ByteCount siz
   ByteVector content;
   Encoder(content).u64(std::min(size, size_when_refused(record).value_or(size)).value);
   const bool noted = static_cast<bool>(notes_.put(shrink_note(record), content));
+  const Subject subject = store_.devices.subject(record.name);
   return Error{ESTALE,
                fmt::format("{} has shrunk from {} to {} bytes, and the cache has dirty data beyond "
-                           "its new end. Restore its size{}, or give the data up with `bcachectl "
-                           "detach --force`",
+                           "its new end. Restore its size{}. Only to give the data up for good: {}",
                            describe_backing(record), record.size.value, size.value,
-                           noted ? "" : " and run `bcachectl attach --force`")};
+                           noted ? "" : ", then run " + advise("attach --force", subject),
+                           advise("detach --force", subject))};
 }
 
 Result<std::vector<Witness>> Examiner::read_content(const VolumeRecord& record, Sighting& now,
@@ -120,8 +121,7 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
     if (is_same()) examination.witnesses = std::move(*witnesses);
   }
   if (!is_same() && record.dirty && !record.accepts_any_backing) {
-    const Device* cache = store_.devices.device(store_.devices.present(0) ? 0 : 1);
-    return refusal_of(record, examination.judgement, cache->name());
+    return refusal_of(record, examination.judgement, store_.devices.subject(record.name));
   }
   return examination;
 }

@@ -25,18 +25,17 @@ constexpr size_t kExtentsPerCheck = 256;
 
 constexpr const char* kAnotherDisk =
     "the backing has come back as another disk, or not as it was left, so it is neither read nor "
-    "written. Bring the right one back, and the server goes on. If this is it, run `bcachectl "
-    "attach --force`";
-constexpr const char* kWayOutOfDispute =
-    "so nothing more is written to it, and the dirty data stays in the cache. If the change was "
-    "harmless, run `bcachectl attach --force`. Otherwise stop the server; `bcachectl salvage` "
-    "copies the data out, and `bcachectl detach --force` gives it up";
+    "written. Bring the right one back, and the server goes on";
+constexpr const char* kWhileDisputed =
+    "so nothing more is written to it, and the dirty data stays in the cache";
 
 }  // namespace
 
 Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
-               BackingFlusher& flusher, RangeLocks& writes, Acquaintance acquaintance)
+               BackingFlusher& flusher, RangeLocks& writes, Acquaintance acquaintance,
+               std::string name)
     : store_(store),
+      name_(std::move(name)),
       link_(link),
       flusher_(flusher),
       writes_(writes),
@@ -139,7 +138,7 @@ Status Sentry::check_connection(BackingLink& connection) {
   const bool was_another_disk = is_another_disk_;
   is_another_disk_ = find_false_witness(connection).has_value();
   if (!is_another_disk_) return {};
-  if (!was_another_disk) store_.env.runtime.log(Severity::kError, kAnotherDisk);
+  if (!was_another_disk) store_.env.runtime.log(Severity::kError, ways_out());
   return Error{ESTALE, kAnotherDisk};
 }
 
@@ -235,7 +234,8 @@ void Sentry::note_foreign_change(const std::string& sign) {
   store_.env.runtime.log(
       Severity::kError,
       fmt::format("something else has changed {} while it was being served ({}), {}", backing, sign,
-                  is_dirty ? kWayOutOfDispute : "so the clean data cached from it is dropped"));
+                  is_dirty ? kWhileDisputed + (". " + choices())
+                           : "so the clean data cached from it is dropped"));
 
   Status dropped = is_dirty ? store_.checkpointer.checkpoint() : Status();
   if (dropped) dropped = store_.map.erase_clean(link_.volume().span());
@@ -278,9 +278,31 @@ Status Sentry::accept_backing() {
   return {};
 }
 
-std::string Sentry::dispute() const {
-  if (disputed_) return fmt::format("something else has changed the backing, {}", kWayOutOfDispute);
+std::string Sentry::finding() const {
+  if (disputed_) return fmt::format("something else has changed the backing, {}", kWhileDisputed);
   return is_another_disk_ ? kAnotherDisk : "";
+}
+
+std::string Sentry::choices() const {
+  const Subject subject = store_.devices.subject(name_);
+  const std::string vouch = advise("attach --force", subject.first_device());
+  if (!disputed_) return "Only if this is that very disk: " + vouch;
+  return fmt::format(
+      "Only if the change was harmless: {}. Otherwise stop the server; {} copies the data out, and "
+      "{} gives it up",
+      vouch, advise("salvage", subject, "salvaged.img"), advise("detach --force", subject));
+}
+
+std::string Sentry::dispute() const {
+  const std::string found = finding();
+  if (found.empty()) return "";
+  return fmt::format("{}. {} lists the ways out", found,
+                     advise("attach", store_.devices.subject(name_).first_device()));
+}
+
+std::string Sentry::ways_out() const {
+  const std::string found = finding();
+  return found.empty() ? "" : found + ". " + choices();
 }
 
 }  // namespace bcache

@@ -24,9 +24,9 @@ struct Acquaintance {
 // Thread-safe. It stands between `link` and the backing's changes.
 class Sentry final : public BackingObserver {
  public:
-  // `writes` is what clients' writes hold.
+  // `writes` is what clients' writes hold, and `name` the volume's.
   Sentry(Store& store, const Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
-         RangeLocks& writes, Acquaintance acquaintance);
+         RangeLocks& writes, Acquaintance acquaintance, std::string name);
   ~Sentry() override { link_.check_connections({}); }
 
   // One thread at a time.
@@ -47,6 +47,8 @@ class Sentry final : public BackingObserver {
   void renew_evidence();
   // Why the backing takes no writes; empty if it does.
   std::string dispute() const;
+  // The same, with the commands that end it by force.
+  std::string ways_out() const;
 
   Result<uint64_t> before_change(const BackingChange& change) override;
   void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override {
@@ -65,8 +67,11 @@ class Sentry final : public BackingObserver {
   std::optional<ByteCount> find_contradiction(SectorRange window);
   void note_foreign_change(const std::string& sign);
   Status survey();
+  std::string finding() const;
+  std::string choices() const;
 
   Store& store_;
+  const std::string name_;
   BackingLink& link_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;

@@ -141,8 +141,7 @@ std::string describe_backing(const VolumeRecord& record) {
                              : fmt::format("the backing of export \"{}\"", printable(record.name));
 }
 
-Error refusal_of(const VolumeRecord& record, const Judgement& judgement,
-                 const std::string& cache_path) {
+Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const Subject& subject) {
   const std::string backing = describe_backing(record);
   const std::string dirty = human_size(to_bytes(record.dirty));
   const std::string finding =
@@ -153,16 +152,14 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement,
                 "cannot tell whether {} is the one that the cache holds {} of dirty data "
                 "for ({})",
                 backing, dirty, judgement.reason);
-  const std::string& command = record.identity.command;
-  std::string target = shell_word(cache_path);
-  if (!record.name.empty()) target += " --export " + shell_word(record.name);
+  const Serving old{record.identity.command, record.identity.id, !record.backing_uuid.is_null()};
   return {
       ESTALE,
-      fmt::format("{0}. If the old one is still as it was, start with that and drain{1}. If this "
-                  "is that very disk and nothing else has written to it, run `bcachectl attach "
-                  "--force {2}`. Otherwise give the data up with `bcachectl detach --force {2}`",
-                  finding, command.empty() ? "" : " (it was `" + printable(command) + "`)",
-                  printable(target))};
+      fmt::format(
+          "{}. If the old one is still as it was, drain to that: `{}`. Only if this is that very "
+          "disk, and nothing else has written to it: {}. Only to give the data up for good: {}",
+          finding, drain_command(subject, old), advise("attach --force", subject),
+          advise("detach --force", subject))};
 }
 
 }  // namespace bcache

@@ -22,6 +22,7 @@
 //   cannot tell   dropped      likewise
 #pragma once
 
+#include "engine/base/advice.h"
 #include "engine/format/manifest.h"
 
 namespace bcache {
@@ -71,7 +72,6 @@ bool stamp_contradicts(const Stamp& then, const Stamp& now);
 // "the backing", or with its export's name, for messages.
 std::string describe_backing(const VolumeRecord& record);
 // The refusal of a backing by a dirty volume, with the ways out.
-Error refusal_of(const VolumeRecord& record, const Judgement& judgement,
-                 const std::string& cache_path);
+Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const Subject& subject);
 
 }  // namespace bcache

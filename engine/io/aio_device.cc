@@ -238,6 +238,8 @@ Status AioDevice::write(std::span<const DeviceWrite> requests) {
 }
 
 Status AioDevice::flush() {
+  if (has_lost_flush_.exchange(false))
+    return Error::from_errno(EIO, "flushing " + printable(path_));
   // No second try: the kernel reports a failed write once, and then calls its pages clean.
   if (fdatasync(file_.get()) != 0) return file_error("flushing", path_);
   return check_length();
@@ -279,8 +281,11 @@ Status AioDevice::extend(ByteCount wanted) {
   // On a descriptor of its own, so that an error is still reported to the cache's next flush.
   const FileDescriptor again(
       ::open(fmt::format("/proc/self/fd/{}", file_.get()).c_str(), O_RDONLY | O_CLOEXEC));
-  if (!shape_.block_device && (!again || fsync(again.get()) != 0))
+  if (!shape_.block_device && fsync((again ? again : file_).get()) != 0) {
+    // After nbdkit's -u the file cannot be opened again, and then that flush has to be told.
+    if (!again) has_lost_flush_ = true;
     return file_error("syncing", path_);
+  }
   size_ = std::max(size(), length.round_down(shape_.alignment));
   return {};
 }

@@ -65,6 +65,7 @@ class AioDevice final : public Device {
   std::atomic<ByteCount> size_;
   const bool direct_;
   std::atomic<bool> truncated_ = false;
+  std::atomic<bool> has_lost_flush_ = false;  // Its error was taken by `extend`.
 };
 
 }  // namespace bcache

@@ -285,13 +285,22 @@ bool CacheDevices::drop_if_redundant(size_t device) {
   return !present(device);
 }
 
+Subject CacheDevices::subject(const std::string& volume) const {
+  Subject subject{.volume = volume};
+  for (size_t index = 0; index < members_.size(); ++index) {
+    if (present(index)) subject.paths.push_back(device(index)->name());
+  }
+  return subject;
+}
+
 void CacheDevices::give_up_on(size_t device, const std::string& reason) {
   if (!present(device)) return;
   if (!drop_if_redundant(device)) return fail(reason);
   runtime_.log(Severity::kError,
                fmt::format("dropping {} from the mirror: {}. The cache is degraded: it drains, and "
-                           "stays in writethrough until `bcachectl mirror add` has rebuilt it",
-                           printable(this->device(device)->name()), reason));
+                           "stays in writethrough until {} has rebuilt it",
+                           printable(this->device(device)->name()), reason,
+                           advise_new_mirror_half(subject())));
   on_change_();
 }
 

@@ -13,6 +13,7 @@
 #include <optional>
 #include <set>
 
+#include "engine/base/advice.h"
 #include "engine/base/counters.h"
 #include "engine/base/gate.h"
 #include "engine/base/runtime.h"
@@ -73,6 +74,9 @@ class CacheDevices {
   Status write_last_words(std::span<const MemberWrite> writes);
   void discard(size_t device, ByteRange range);
   bool is_unwritten(size_t device, ByteCount offset);
+
+  // The devices that are present, for advice.
+  Subject subject(const std::string& volume = {}) const;
 
   void fail(std::string_view reason);
   // For a scope whose changes must never be committed in part.

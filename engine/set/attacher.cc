@@ -264,6 +264,8 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   if (!request.label.empty()) record.label = request.label.substr(0, kLongestName);
   if (bond.label && record.forced) bond.label->force();
   if (bond.label && record.dirty && !decision->voids_cache) bond.label->expect_dirty();
+  if (store_.superblocks.get().has_just_given_up && !store_.devices.failed())
+    TRY(store_.superblocks.update([](Superblock& next) { next.has_just_given_up = false; }));
   TRY(make_way(*decision));
   if (!bond.acquaintance.flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
 

@@ -76,8 +76,8 @@ void CacheSet::announce_findings() {
   for (const std::string& reason : assembly.left_out) {
     notice(
         fmt::format("the mirror is degraded: {}. The cache drains, and stays in writethrough until "
-                    "`bcachectl mirror add` has rebuilt it",
-                    reason));
+                    "{} has rebuilt it",
+                    reason, advise_new_mirror_half(store().devices.subject())));
   }
 }
 

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 
+#include "engine/base/advice.h"
 #include "engine/base/text.h"
 #include "engine/io/signatures.h"
 #include "engine/io/storage.h"
@@ -42,10 +43,8 @@ Status examine(Candidate& candidate) {
     candidate.finding = Finding::kForeign;
     candidate.has_signature = !signatures->empty();
     candidate.objection = {
-        EEXIST,
-        fmt::format("{} is not a cache: it holds {}. If that can go, `bcachectl format "
-                    "--force {}` erases it",
-                    name, signatures->empty() ? "data of an unknown kind" : *signatures, name)};
+        EEXIST, fmt::format("{} is not a cache: it holds {}", name,
+                            signatures->empty() ? "data of an unknown kind" : *signatures)};
   } else if (*content == DeviceContent::kBlank) {
     candidate.finding = Finding::kBlank;
     candidate.objection = {ENODATA, name + " is blank: it holds no cache"};
@@ -96,9 +95,19 @@ bool any_is(const Candidates& candidates, Finding finding) {
   return std::ranges::any_of(candidates, [&](const auto& each) { return each.finding == finding; });
 }
 
-Status refuse_foreign(const Candidates& candidates) {
+// The likeliest slip is to name the backing, so no way out is a command that would erase it.
+constexpr const char* kNameTheCache =
+    ". Name the cache, as it is given to cache=, and not the backing; `bcachectl list` shows those "
+    "in use";
+constexpr const char* kChooseACache =
+    ". cache= is the fast device, not the disk to be cached. To erase a device for that, see "
+    "format --force in bcachectl(1)";
+constexpr const char* kForceFormat = ". Is that the right path? If all of it can go, give --force";
+
+Status refuse_foreign(const Candidates& candidates, const char* way_out) {
   for (const Candidate& candidate : candidates) {
-    if (candidate.finding == Finding::kForeign) return candidate.objection;
+    if (candidate.finding == Finding::kForeign)
+      return Error{candidate.objection.code, candidate.objection.message + way_out};
   }
   return {};
 }
@@ -141,10 +150,6 @@ Status create_missing(Candidate& candidate, ByteCount size, NewFiles& files) {
                              " does not exist. To create a cache file, give its size: "
                              "bcache-size=10G, or --size to bcachectl"};
   }
-  if (size < kMinimumCacheSize) {
-    return Error{EINVAL, fmt::format("a size of {} is too small: a cache needs at least {}",
-                                     human_size(size), human_size(kMinimumCacheSize))};
-  }
   TRY(files.create(candidate.path, size));
   Result<std::unique_ptr<AioDevice>> device = AioDevice::open(candidate.path, Access::kExclusive);
   TRY(device);
@@ -176,8 +181,17 @@ Status check_geometry(const Device& device, const Geometry& has, const GeometryR
   return {};
 }
 
+bool is_open_to_all(const AioDevice& device) {
+  struct stat facts {};
+  return fstat(device.descriptor(), &facts) == 0 && (facts.st_mode & (S_IROTH | S_IWOTH)) != 0;
+}
+
 // Makes one cache of all the candidates, whatever they hold.
 Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& wanted) {
+  if (wanted.size && wanted.size < kMinimumCacheSize) {
+    return Error{EINVAL, fmt::format("a size of {} is too small: a cache needs at least {}",
+                                     human_size(wanted.size), human_size(kMinimumCacheSize))};
+  }
   if (wanted.approve) TRY(wanted.approve());
   NewFiles files;
   std::vector<Device*> devices;
@@ -193,6 +207,14 @@ Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& want
   for (Candidate& candidate : candidates) {
     if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
   }
+  for (Candidate& candidate : candidates) {
+    if (!make_private(*candidate.device)) continue;
+    runtime.log(
+        Severity::kNotice,
+        fmt::format(
+            "{} was open to all users, and is now its owner's alone: it will hold the disk's data",
+            printable(candidate.path)));
+  }
   files.keep();
   return {};
 }
@@ -205,8 +227,11 @@ Result<Devices> take_caches(Runtime& runtime, Candidates& candidates) {
     candidate.finding = Finding::kSpoilt;
     candidate.objection.message = printable(candidate.path) + " holds no readable cache";
   }
-  TRY(refuse_foreign(candidates));
-  if (!any_is(candidates, Finding::kCache)) return candidates.front().objection;
+  TRY(refuse_foreign(candidates, kNameTheCache));
+  if (const Candidate& first = candidates.front(); !any_is(candidates, Finding::kCache)) {
+    return Error{first.objection.code,
+                 first.objection.message + (first.finding == Finding::kBlank ? kNameTheCache : "")};
+  }
   Devices devices;
   for (Candidate& candidate : candidates) {
     if (candidate.finding == Finding::kCache) {
@@ -228,8 +253,9 @@ Result<OpenCache> open_candidates(Runtime& runtime, NoteStore& notes, Candidates
   OpenCache cache{std::move(*devices), std::move(*set)};
   if (cache.set->report().devices.size() < candidates.size()) {
     return Error{EINVAL, fmt::format("{} is not half of a mirror. Give it alone, or make it one "
-                                     "with `bcachectl mirror add`",
-                                     printable(cache.devices.front()->name()))};
+                                     "with {}",
+                                     printable(cache.devices.front()->name()),
+                                     advise_new_mirror_half({{cache.devices.front()->name()}}))};
   }
   return cache;
 }
@@ -315,7 +341,7 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
   if (!any_is(*candidates, Finding::kCache)) {
-    TRY(refuse_foreign(*candidates));
+    TRY(refuse_foreign(*candidates, kChooseACache));
     TRY(format_all(runtime, *candidates, wanted));
     for (Candidate& candidate : *candidates) {
       runtime.log(Severity::kNotice,
@@ -331,6 +357,12 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
   for (const auto& device : cache->devices) {
     TRY(check_size(*device, wanted.size));
     TRY(check_geometry(*device, geometry, wanted.format.geometry));
+    if (is_open_to_all(*device)) {
+      runtime.log(
+          Severity::kNotice,
+          fmt::format("warning: any user can read the disk's data in {}; `chmod go= {}` stops that",
+                      printable(device->name()), shell_word(device->name())));
+    }
     if (device->is_direct()) continue;
     runtime.log(Severity::kNotice, fmt::format("the filesystem of {} refuses O_DIRECT; using the "
                                                "page cache, which is as safe but slower",
@@ -344,7 +376,7 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
   if (!force) {
-    TRY(refuse_foreign(*candidates));
+    TRY(refuse_foreign(*candidates, kForceFormat));
     for (Candidate& candidate : *candidates) {
       if (candidate.finding != Finding::kCache) continue;
       TRY(check_expendable(runtime, notes, *candidate.device));
@@ -355,6 +387,11 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
   const Status withdrawn = withdraw_claims(notes, is_given_up);
   if (withdrawn) return {};
   return withdrawn.error().during("formatted, but its old backing is still noted as incomplete");
+}
+
+bool make_private(const AioDevice& device) {
+  return !device.is_block_device() && is_open_to_all(device) &&
+         fchmod(device.descriptor(), S_IRUSR | S_IWUSR) == 0;
 }
 
 Status require_blank(AioDevice& device) {

@@ -55,4 +55,7 @@ Status overwrite_device(const std::string& path, ByteCount size, bool force,
 // Each device's address, as the engine takes them.
 std::vector<Device*> addresses_of(const std::vector<std::unique_ptr<AioDevice>>& devices);
 
+// For a file that is about to hold a disk's data. Returns whether it was open to all users before.
+bool make_private(const AioDevice& device);
+
 }  // namespace bcache

@@ -42,6 +42,7 @@ std::vector<DeviceReport> report_devices(Store& store, const Superblock& superbl
                                 : member.state == MemberState::kRebuilding
                                     ? DeviceState::kRebuilding
                                     : DeviceState::kActive,
+                       .was_active = member.state == MemberState::kActive,
                        .buckets = member.buckets,
                        .counters = store.devices.counters(device).snapshot()});
   }
@@ -59,6 +60,9 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
                      .geometry = superblock.geometry,
                      .stopped_cleanly = !recovery.assembly().superblock.in_use,
                      .retirement = store.devices.failed() ? store.devices.failure().message : "",
+                     .was_retired = recovery.was_retired(),
+                     .is_outdated = recovery.is_outdated(),
+                     .has_just_given_up = superblock.has_just_given_up,
                      .counters = store.env.statistics.counters.snapshot(),
                      .devices = report_devices(store, superblock)};
   for (size_t i = 0; i < report.histograms.items.size(); ++i) {
@@ -68,6 +72,7 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
   Lock lock(store.env.metadata);
   const TreeShape shape = store.tree.shape(lock);
   report.buckets = store.census(lock);
+  report.unused = store.allocator.unused_space(lock);
   report.cached = to_bytes(report.buckets.live);
   report.priority_quantiles = priority_quantiles(lock, store);
   report.index = {shape.depth,     shape.nodes,      shape.keys,

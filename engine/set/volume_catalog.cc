@@ -192,7 +192,8 @@ Status VolumeCatalog::erase_data(VolumeId volume) {
 }
 
 Status VolumeCatalog::note_dirty_data_given_up() {
-  return store_.superblocks.update([](Superblock& next) { next.gave_up_dirty = true; });
+  return store_.superblocks.update(
+      [](Superblock& next) { next.gave_up_dirty = next.has_just_given_up = true; });
 }
 
 std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, Bond bond,

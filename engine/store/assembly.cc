@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/advice.h"
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -34,8 +35,9 @@ Status check_fit(const Claimant& claimant, const Superblock& superblock) {
   if (claimant.device->size() < needed) {
     return Error{EINVAL,
                  fmt::format("{} is truncated: it has {} bytes, and the cache on it has {}. "
-                             "Restore its size, then run `bcachectl check`",
-                             claimant.name(), claimant.device->size().value, needed.value)};
+                             "Restore its size, then run {}",
+                             claimant.name(), claimant.device->size().value, needed.value,
+                             advise("check", {{claimant.device->name()}}))};
   }
   if (claimant.device->alignment() > geometry.block_size) {
     return Error{EINVAL,
@@ -60,10 +62,12 @@ Status choose_between(std::vector<Claimant>& pair, Assembly& assembly) {
     return one.self().state == MemberState::kActive && one.disowns(other);
   };
   if (went_on(pair[0], pair[1]) && went_on(pair[1], pair[0])) {
-    return Error{EINVAL, both +
-                             " have each been used without the other, so they no longer agree. "
-                             "Start with the one that has the data you want, then add the other "
-                             "with `bcachectl mirror add --force`"};
+    return Error{
+        EINVAL,
+        both +
+            " have each been used without the other, so they no longer agree. "
+            "Start with the one that has the data you want alone, then rebuild the other: see "
+            "mirror add in bcachectl(1)"};
   }
   if (went_on(pair[1], pair[0]) ||
       (!went_on(pair[0], pair[1]) && pair[1].superblock.sequence > pair[0].superblock.sequence)) {
@@ -103,9 +107,10 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
   const auto& members = assembly.superblock.members;
   const bool is_mirror = assembly.superblock.is_mirror();
   if (!is_mirror && devices.size() > 1) {
-    return Error{EINVAL, fmt::format("the cache on {} is not a mirror: give it alone, and use "
-                                     "`bcachectl mirror add` to make it one",
-                                     claimants[0].name())};
+    return Error{EINVAL, fmt::format("the cache on {} is not a mirror: give it alone. "
+                                     "{} makes it one",
+                                     claimants[0].name(),
+                                     advise_new_mirror_half({{claimants[0].device->name()}}))};
   }
   for (const Claimant& claimant : claimants) {
     const size_t index = claimant.superblock.member_index;

@@ -45,8 +45,8 @@ void DisownedNotes::follow(const Superblock& before, const Superblock& next) {
         Severity::kError,
         "cannot note in the state directory that the mirror goes on without one of its devices (" +
             written.error().message +
-            "). That device is out of date, and nothing says so: never start it alone, and erase "
-            "it with `bcachectl format --force`");
+            "). That device is out of date, and nothing says so: never start it alone, and "
+            "erase it (format --force in bcachectl(1))");
   }
 }
 

@@ -2,15 +2,22 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/advice.h"
 #include "engine/base/text.h"
 #include "engine/format/notes.h"
 
 namespace bcache {
 namespace {
 
-constexpr const char* kAfterLoss =
-    "`bcachectl salvage` copies out the dirty data that is left, and `bcachectl check --repair "
-    "--force` makes the cache usable without the rest";
+std::string way_out_of_loss(const Assembly& assembly) {
+  Subject cache;
+  for (const Device* device : assembly.members) {
+    if (device != nullptr) cache.paths.push_back(device->name());
+  }
+  return fmt::format(
+      "{} says what is lost and how to go on, and {} copies out the dirty data that is left",
+      advise("check", cache), advise("salvage", cache, "salvaged.img"));
+}
 
 RunId draw_run(Runtime& runtime) {
   return std::max<RunId>(1, static_cast<RunId>(runtime.random()));
@@ -36,8 +43,11 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   TRY(assembly);
   std::unique_ptr<Recovery> recovery(
       new Recovery(runtime, notes, settings, options, std::move(*assembly)));
-  const Status is_current =
-      options.outdated_half == OutdatedHalf::kOnlyLook ? Status() : recovery->check_up_to_date();
+  Status is_current = recovery->check_up_to_date();
+  if (options.outdated_half == OutdatedHalf::kOnlyLook) {
+    recovery->is_outdated_ = !is_current && is_current.error().code == ESTALE;
+    is_current = {};
+  }
   if (options.outdated_half == OutdatedHalf::kRefuse) TRY(is_current);
   TRY(recovery->read_retirement_note());
   if (recovery->believed_dirty_.empty()) {
@@ -60,8 +70,9 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   }
   if (recovery->lost_.empty()) return recovery;
   if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
-    return Error{kDamaged, fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
-                                       recovery->lost_.front(), kAfterLoss)};
+    return Error{kDamaged,
+                 fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
+                             recovery->lost_.front(), way_out_of_loss(recovery->assembly_))};
   }
   if (!loaded || !options.tolerate_loss) recovery->start_empty();
   return recovery;
@@ -90,11 +101,12 @@ Status Recovery::check_up_to_date() {
       if (!*note) continue;
       return Error{
           ESTALE,
-          fmt::format("{} is the half of a mirror that the other went on without, so it may "
-                      "be older than the backing. Start with the other half. If that is "
-                      "lost, `bcachectl format --force` erases this one, and "
-                      "bcache-force-run=true believes it all the same",
-                      printable(assembly_.members[device]->name()))};
+          fmt::format(
+              "{} is the half of a mirror that the other went on without, so it may "
+              "be older than the backing. Start with the other half. Only if that is "
+              "lost: bcache-force-run=true believes this one all the same, and {} erases it",
+              printable(assembly_.members[device]->name()),
+              advise("format --force", {{assembly_.members[device]->name()}}))};
     }
   }
   return {};
@@ -262,7 +274,8 @@ Status Recovery::activate(bool repairing) {
     superblock.in_use = true;
     if (superblock.next_run == 0) superblock.next_run = draw_run(runtime_);
     superblock.repairing = repairing;
-    superblock.gave_up_dirty |= !lost_.empty() && assembly_.superblock.may_hold_dirty;
+    if (!lost_.empty() && assembly_.superblock.may_hold_dirty)
+      superblock.gave_up_dirty = superblock.has_just_given_up = true;
   }));
   {
     const Lock lock(store.env.metadata);
@@ -280,8 +293,9 @@ Status Recovery::activate(bool repairing) {
   };
   if (const Status dropped = drop_untrue_keys(); !dropped) {
     if (!repairing) return retire(dropped.error());
-    return Error{dropped.error().code, fmt::format("cannot recover the cache: {}. {}",
-                                                   dropped.error().message, kAfterLoss)};
+    return Error{dropped.error().code,
+                 fmt::format("cannot recover the cache: {}. {}", dropped.error().message,
+                             way_out_of_loss(assembly_))};
   }
   const std::string location = notes_.location();
   bool may_be_in_next_session = false;  // Then a retirement's note would be void.

@@ -45,6 +45,12 @@ class Recovery {
   const RangeSet& unreadable_nodes() const { return unreadable_nodes_; }
   // Whether all that the cache held has been given up. That is done only if none was dirty.
   bool started_empty() const { return started_empty_; }
+  bool was_retired() const {
+    const Distrust distrust = assembly_.superblock.distrust;
+    return has_note_ || distrust == Distrust::kClean || distrust == Distrust::kAsNoted;
+  }
+  // As `check_up_to_date` found it, where that was no reason to refuse it.
+  bool is_outdated() const { return is_outdated_; }
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
   bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
   const RangeSet& believed_dirty() const { return believed_dirty_; }
@@ -89,6 +95,7 @@ class Recovery {
   RangeSet unreadable_nodes_;
   bool lacks_history_ = false;
   bool has_note_ = false;
+  bool is_outdated_ = false;
   bool doubts_evidence_ = false;
   std::atomic<bool> active_ = false;
 };

@@ -38,12 +38,14 @@ struct VolumeReport {
   VolumeState state = VolumeState::kClean;
   Mode mode = Mode::kWritethrough;
   bool thin = false;
+  bool disputed = false;  // Something else has changed its backing, which takes no writes.
   bool labelled = false;
   bool attached = false;           // It has a backing, or is being served offline.
   std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
   bool offline = false;            // It is being served although its backing has not been reached.
   bool writable = false;           // Writeback may run: a writable client or a drain has been seen.
   ByteCount dirty;                 // What the backing still lacks, zeroed ranges included.
+  ByteCount thin_total;            // In a sum over volumes, that of the thin ones.
   ByteCount dirty_target;
   ByteCount pinned;
   ByteCount writeback_rate;        // What the controller allows, a second.
@@ -63,6 +65,7 @@ struct DeviceReport {
   std::string path;  // Empty when missing.
   Uuid uuid;
   DeviceState state = DeviceState::kActive;
+  bool was_active = false;  // As far as the superblock knows, whether or not it is here.
   uint64_t buckets = 0;
   Counters<DeviceCounter>::Snapshot counters;
 };
@@ -83,7 +86,12 @@ struct CacheReport {
   Geometry geometry;
   bool stopped_cleanly = false;  // How the last server left it.
   std::string retirement;        // Why it was retired; empty while in service.
+  bool names_one_half = false;  // Set by a tool that was given one path, and so cannot see another.
+  bool was_retired = false;     // By its last server.
+  bool is_outdated = false;     // A lone half of a mirror that the other went on without.
+  bool has_just_given_up = false;  // Dirty data, since a backing was last attached.
   BucketCensus buckets;
+  ByteCount unused;  // As Allocator::unused_space.
   ByteCount cached;  // Live data, clean and dirty.
   // Priorities of a sample of the data buckets, ascending, at equal steps from least to greatest.
   std::vector<uint32_t> priority_quantiles;

@@ -131,7 +131,8 @@ Status empty_the_end(Store& store, size_t device, uint32_t buckets, const Progre
     TRY(store.collector.collect());
     if (!had_data && !any_bucket(store, device, buckets, in_use)) return {};
   }
-  return Error{EIO, "some data at the cache's end cannot be moved: run `bcachectl check`"};
+  return Error{EIO, "some data at the cache's end cannot be moved; " +
+                        advise("check", store.devices.subject()) + " looks for damage"};
 }
 
 Status shrink(Store& store, size_t device, uint32_t buckets, const Progress& progress) {
@@ -159,6 +160,9 @@ Status add_mirror(Store& store, Device& device, const Progress& progress) {
     return Error{EEXIST, "the cache has two devices already: remove one first"};
   }
   const size_t index = store.devices.present(0) ? 1 : 0;
+  const Geometry& geometry = store.env.geometry;
+  if (const Status fits = geometry.check_new_size(device.size() / geometry.bucket_size); !fits)
+    return fits.error().during(printable(device.name()));
   const Result<Member> member = plan_member(store.env.runtime, device, store.env.geometry);
   TRY(member);
   TRY(check_room(store, kMaxDevices - 1 - index, member->buckets, 0));
@@ -200,7 +204,7 @@ Status resize_device(Store& store, size_t device, ByteCount size, const Progress
   const uint64_t buckets = size / store.env.geometry.bucket_size;
   const uint32_t now = store.superblocks.get().members[device].buckets;
   if (buckets == now) return {};
-  TRY(store.env.geometry.validate(buckets));
+  TRY(store.env.geometry.check_new_size(buckets));
   if (const Device& whole = *store.devices.device(device); size > whole.size()) {
     return Error{EINVAL, fmt::format("{} has only {}: enlarge it first", printable(whole.name()),
                                      human_size(whole.size()))};

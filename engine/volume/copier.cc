@@ -143,7 +143,7 @@ void Copier::announce_fit(Lock& lock, ByteCount missing) {
   log(lock, Severity::kNotice,
       fmt::format("{} will not fit in the cache, unless much of it is zeroes: {} is still to be "
                   "fetched, and {} is unused. The filling stops when that is taken, and goes on if "
-                  "`bcachectl resize` adds more",
+                  "the cache is resized",
                   title_, human_size(missing), human_size(room(lock))));
 }
 

@@ -3,7 +3,7 @@
 namespace bcache {
 
 Status Detachment::detach(const Progress& progress) {
-  if (thin_) return Error{EINVAL, "a thin volume has no backing to detach: use `volume remove`"};
+  if (thin_) return Error{EINVAL, "a thin volume has no backing to detach"};
   const std::lock_guard turn(administration_);
   if (detached_record_) return {};
   const bool was_detached = session_.detached.exchange(true);

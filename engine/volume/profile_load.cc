@@ -37,8 +37,7 @@ Status ProfileLoad::fetch_next() {
 Status ProfileLoad::check_fit() const {
   if (!plan_.left_out) return {};
   return Error{ENOSPC, fmt::format("only the first {} of the profile's {} is loaded, since a "
-                                   "profile may take {}% of the cache. `bcachectl resize` makes "
-                                   "the cache larger",
+                                   "profile may take {}% of the cache",
                                    human_size(total_),
                                    human_size(total_ + to_bytes(plan_.left_out)), kProfilePercent)};
 }

@@ -41,7 +41,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       curve_account_(store.curve.account(id_.value)),
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
                [this] { return flags_.raise_during_flush(); }),
-      sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance)),
+      sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance), name_),
       flags_(store, retirement, id_, flusher_, writes_, std::move(bond.label),
              std::move(bond.claim), bond.may_turn_dirty),
       upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
@@ -281,21 +281,23 @@ void Volume::stop_work() {
 VolumeReport report_record(const VolumeRecord& record) {
   const VolumeState state =
       record.dirty && !record.thin ? VolumeState::kDirty : VolumeState::kClean;
-  return {.name = record.name,
-          .label = record.label,
-          .id = record.identity.id,
-          .served_as = record.identity.command,
-          .warning = record.accepts_any_backing
-                         ? "`attach --force` stands: the next backing is accepted, whatever it is"
-                     : record.disputed
-                         ? "something else changed the backing while it was being served"
-                         : "",
-          .size = record.size,
-          .state = record.forced ? VolumeState::kInconsistent : state,
-          .thin = record.thin,
-          .labelled = !record.backing_uuid.is_null(),
-          .dirty = std::min(to_bytes(record.dirty), record.size),
-          .pinned = std::min(to_bytes(record.pins.total()), record.size)};
+  return {
+      .name = record.name,
+      .label = record.label,
+      .id = record.identity.id,
+      .served_as = record.identity.command,
+      .warning =
+          record.accepts_any_backing
+              ? "it has been vouched for in advance: the next backing is accepted, whatever it is"
+          : record.disputed ? "something else changed the backing while it was being served"
+                            : "",
+      .size = record.size,
+      .state = record.forced ? VolumeState::kInconsistent : state,
+      .thin = record.thin,
+      .disputed = record.disputed,
+      .labelled = !record.backing_uuid.is_null(),
+      .dirty = std::min(to_bytes(record.dirty), record.size),
+      .pinned = std::min(to_bytes(record.pins.total()), record.size)};
 }
 
 VolumeReport Volume::report() const {
@@ -317,7 +319,10 @@ VolumeReport Volume::report() const {
   report.mode = mode();
   report.attached = true;
   report.offline = link_->is_absent();
-  if (const std::string dispute = sentry_.dispute(); !dispute.empty()) report.warning = dispute;
+  if (const std::string dispute = sentry_.dispute(); !dispute.empty()) {
+    report.warning = dispute;
+    report.disputed = true;
+  }
   if (report.warning.empty()) report.warning = flags_.problem();
   upkeep_.describe(report);
   preloader_.describe(report);

@@ -26,9 +26,12 @@ class Warmer {
 
   // Brings `bytes` into the cache, whatever the sequential cutoff.
   Status prefetch(ByteRange bytes, const Progress& progress = {});
-  // The same for a client's hint, which is worth no more than a guess of our own.
+  // The same for an operator. It stops before the end would evict the beginning, and gives ENOSPC,
+  // with the figures, unless all of it is cached.
+  Status warm(ByteRange bytes, const Progress& progress);
+  // As `prefetch`, for a client's hint, which is worth no more than a guess of our own.
   Status take_hint(ByteRange bytes, const Progress& progress);
-  // The same for a profile. ENOSPC if only a part fits, after that has been loaded.
+  // As `warm`, for a profile. ENOSPC if only a part fits, after that has been loaded.
   Status load(const Profile& profile, const Progress& progress);
   // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
   Status pin(ByteRange bytes, const Progress& progress = {});
@@ -40,6 +43,7 @@ class Warmer {
 
  private:
   Status fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress);
+  Result<ByteCount> cached_of(SectorRange range);
   Status fetch_pinned(SectorRange range, const Progress& progress);
   Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
   Status remove_pin(SectorRange range);

@@ -190,9 +190,10 @@ void Writeback::write_next(Lock& lock, uint32_t most) {
   last_success_ = env_.runtime.now();
   failures_in_a_row_ = 0;
   if (!written->unreadable.empty()) {
-    note_failure({EIO, fmt::format("the dirty data at offset {} is unreadable: `bcachectl check` "
-                                   "lists all that is",
-                                   link_.bytes_of(written->unreadable.front()).begin.value)});
+    note_failure(
+        {EIO,
+         fmt::format("the dirty data at offset {} is unreadable; see After damage in bcachectl(1)",
+                     link_.bytes_of(written->unreadable.front()).begin.value)});
   }
   if (written->extents.empty()) return;
   sweep_->wrote = true;

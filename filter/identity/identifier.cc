@@ -1,5 +1,6 @@
 #include "filter/identity/identifier.h"
 
+#include <fcntl.h>
 #include <fmt/core.h>
 
 #include <filesystem>
@@ -182,6 +183,23 @@ Status Identifier::check_apart_from_backings(const std::string& device) const {
 std::optional<Storage> Identifier::storage_of(const std::string& name) const {
   const std::vector<std::string> paths = paths_of(name);
   return directory_.empty() || paths.empty() ? std::nullopt : Storage::of(paths[0]);
+}
+
+std::string Identifier::warning_of_format(const std::string& name) const {
+  const std::vector<std::string> paths = paths_of(name);
+  if (paths.size() != 1 || may_hang(name)) return "";
+  const FileDescriptor file(open(paths[0].c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  struct stat facts {};
+  std::string magic(4, '\0');
+  if (!file || fstat(file.get(), &facts) != 0 || !S_ISREG(facts.st_mode) ||
+      pread(file.get(), magic.data(), magic.size(), 0) != std::ssize(magic) || magic != "QFI\xfb") {
+    return "";
+  }
+  return fmt::format(
+      "warning: {} is a qcow2 image, and is served as its raw bytes. NBD cannot make it grow, so a "
+      "write that needs more room fails with ENOSPC. See \"A qcow2 image\" in "
+      "nbdkit-bcache-filter(1)",
+      printable(paths[0]));
 }
 
 bool Identifier::may_hang(const std::string& name) const {

@@ -23,6 +23,8 @@ class Identifier {
   Status check_apart_from_backings(const std::string& device) const;
   // Where an export of a folder is stored.
   std::optional<Storage> storage_of(const std::string& name) const;
+  // If the backing is an image file that has to grow as it is written, says so; else empty.
+  std::string warning_of_format(const std::string& name) const;
   // False if every call to the plugin is sure to end, as on a local filesystem.
   bool may_hang(const std::string& name) const;
 

@@ -1,0 +1,62 @@
+#include "engine/base/advice.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+namespace {
+
+std::string path_word(const std::string& path) {
+  return shell_word(path.starts_with('-') ? "./" + path : path);
+}
+
+std::string tool_command(std::string_view command, const Subject& subject,
+                         std::string_view arguments) {
+  std::string line = fmt::format("bcachectl {} {}", command, path_word(subject.paths.front()));
+  if (!arguments.empty()) line += fmt::format(" {}", arguments);
+  if (subject.paths.size() > 1) line += " --mirror " + path_word(subject.paths[1]);
+  if (!subject.volume.empty()) line += " --export=" + shell_word(subject.volume);
+  return line;
+}
+
+}  // namespace
+
+std::string advise(std::string_view command, const Subject& subject, std::string_view arguments) {
+  return "`" + tool_command(command, subject, arguments) + "`";
+}
+
+std::string advise_new_mirror_half(const Subject& subject) {
+  return advise("mirror add", {{subject.paths.front()}}, R"("${NEW_DEVICE:?}")");
+}
+
+std::string drain_command(const Subject& subject, const Serving& serving) {
+  // It is read from the cache, so it may hold anything.
+  std::string server = serving.command.empty() ? "--filter=bcache ${PLUGIN_AND_PARAMETERS:?}"
+                                               : printable(serving.command);
+  for (const std::string& path : subject.paths) server += " cache=" + shell_word(path);
+  if (serving.lacks_other_half) server += R"( cache="${OTHER_HALF:?}")";
+  if (!serving.id.empty()) server += " bcache-id=" + shell_word(serving.id);
+  if (serving.labelled) server += " bcache-backing=labelled";
+  // Such an export is within reach only while it has a client.
+  const bool is_named = !subject.volume.empty();
+  if (is_named) server += " bcache-exports=per-name -e " + shell_word(subject.volume);
+  const std::string drain =
+      tool_command("drain", subject.first_device(), is_named ? R"(--connect "$uri")" : "");
+  return fmt::format("nbdkit -U - {} --run {}", server, shell_word(drain));
+}
+
+std::string backing_in(std::string_view command) {
+  bool is_quoted = false;
+  for (size_t at = 0; at < command.size(); ++at) {
+    if (command[at] == ' ' && !is_quoted) return printable(command.substr(at + 1));
+    if (command[at] == '\\' && !is_quoted) {
+      ++at;
+    } else if (command[at] == '\'') {
+      is_quoted = !is_quoted;
+    }
+  }
+  return "";
+}
+
+}  // namespace bcache
