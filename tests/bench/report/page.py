@@ -55,8 +55,8 @@ def _section(folder: Path, group: str, results: Results) -> str:
         return "Not measured yet."
     (folder / "charts").mkdir(exist_ok=True)
     parts = [markdown(tables.verdicts(results))]
-    if series := {name: result.figures for name, result in results.items()
-                  if result.figures and all(figure.request_size for figure in result.figures)}:
+    if series := [result.figures for result in results.values()
+                  if result.figures and all(figure.request_size for figure in result.figures)]:
         charts.draw_by_size(series, folder / f"charts/{group}-ratios.svg")
         parts.insert(0, f"![The ratio at each request size](charts/{group}-ratios.svg)")
     figures = [figure for result in results.values() for figure in result.figures

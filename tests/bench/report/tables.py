@@ -1,4 +1,5 @@
 """Results as rows of text, for the terminal and the manual alike."""
+from . import words
 from .columns import Rows
 from .results import BCACHE, EARLIER, Comparison, Figure, Results, Spread
 
@@ -11,19 +12,26 @@ def _range(spread: Spread) -> str:
     return "" if spread.low == spread.high else f"{number(spread.low)} to {number(spread.high)}"
 
 
+def outcome_text(figure: Figure, comparison: Comparison) -> str:
+    unit = figure.unit if comparison.baseline is None \
+        else f"× {words.contender(figure, comparison.baseline)}"
+    return f"{number(figure.outcome(comparison).median)} {unit}"
+
+
 def verdict_row(figure: Figure, comparison: Comparison) -> list[str]:
     outcome = figure.outcome(comparison)
-    unit = figure.unit if comparison.baseline is None else f"× {comparison.baseline}"
     target = ""
     if comparison.at_least is not None:
         target = f"≥ {number(comparison.at_least)}"
     elif comparison.at_most is not None:
         target = f"≤ {number(comparison.at_most)}"
     met = {True: "yes", False: "NO", None: ""}[comparison.accepts(outcome.median)]
-    title = figure.title + (f", {comparison.subject}" if comparison.subject != BCACHE else "")
+    title = words.title(figure)
+    if comparison.subject != BCACHE:
+        title += ", " + words.contender(figure, comparison.subject).removeprefix("this filter, ")
     earlier = [number(figure.outcome(other).median) for other in figure.comparisons
                if (other.subject, other.baseline) == (EARLIER, comparison.baseline)]
-    return [title, f"{number(outcome.median)} {unit}", _range(outcome), target, met,
+    return [title, outcome_text(figure, comparison), _range(outcome), target, met,
             "".join(earlier)]
 
 
@@ -42,10 +50,10 @@ def verdicts(results: Results) -> Rows:
 def details(figure: Figure) -> Rows:
     """Each contender's median and spread, and what a request cost it."""
     costs = list(dict.fromkeys(name for cost in figure.costs.values() for name in cost))
-    rows = [[figure.title, figure.unit, "spread", *costs]]
+    rows = [[words.title(figure), figure.unit, "spread", *costs]]
     for contender, samples in figure.samples.items():
         spread, cost = Spread.of(samples), figure.costs.get(contender, {})
-        rows.append([contender, number(spread.median), _range(spread),
+        rows.append([words.contender(figure, contender), number(spread.median), _range(spread),
                      *(number(cost[name]) if name in cost else "" for name in costs)])
     return rows
 

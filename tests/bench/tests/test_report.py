@@ -61,7 +61,36 @@ def test_sizes_share_one_chart_and_an_earlier_build_has_a_column(tmp_path):
     page.write(path, {"speed": {"reads": Result(figures)}})
     assert path.read_text().count("| reads | Reads | 3 × rival |  |  |  | 0.5 |") == 2
     chart = (tmp_path / "charts/speed-ratios.svg").read_text()
-    assert all(label in chart for label in ("4 KiB", "64 KiB", "reads, earlier build"))
+    assert all(label in chart for label in ("4 KiB", "64 KiB", "earlier build", "higher is better"))
+
+
+def chart_and_page(tmp_path, figure):
+    path = tmp_path / "page.md"
+    path.write_text(PAGE)
+    page.write(path, {"speed": {"case": Result([figure])}})
+    return (tmp_path / "charts/speed.svg").read_text(), path.read_text()
+
+
+@pytest.mark.parametrize("unit, scale", [
+    ("requests/s", "requests/s, higher is better"), ("requests", "requests, lower is better"),
+    ("s", "seconds, lower is better")])
+def test_a_chart_says_which_way_is_better(tmp_path, unit, scale):
+    chart, _ = chart_and_page(tmp_path, Figure("Work", unit, {"bcache": [1], "rival": [2]}))
+    assert scale in chart and "model" not in chart
+
+
+def test_a_chart_has_the_ratio_of_its_table_and_not_that_of_its_bars(tmp_path):
+    chart, text = chart_and_page(tmp_path, race().figures[0])
+    assert "| 2 × rival |" in text and "(2 × rival)" in chart
+
+
+def test_a_chart_and_its_table_mark_models_and_use_the_same_words(tmp_path):
+    figure = Figure("zipf: backing reads", "requests", {"bcache": [1], "exact LRU": [2]},
+                    [Comparison("exact LRU")])
+    chart, text = chart_and_page(tmp_path, figure)
+    assert "computed, not run" in chart and "this filter" in chart and "zipf" not in chart
+    for words in "Skewed reads: reads sent to the backing", "0.5 × LRU model":
+        assert words in chart and words in text
 
 
 def test_quick_results_are_never_published(tmp_path):
