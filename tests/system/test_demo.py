@@ -2,7 +2,7 @@
 
 import os
 
-from support import MiB
+from support import KiB, MiB
 from support.data import digest, patch_file
 from support.process import BUILD_DIR, SOURCE_DIR, run
 
@@ -32,3 +32,14 @@ def test_the_demo_refuses_an_image_with_a_blank_start_as_its_cache(lab):
     result = demo(lab, lab.backing, lab.cache, check=False)
     assert result.returncode == 1 and "holds data" in result.stderr
     assert digest(lab.cache) == before
+
+
+def test_the_demo_counts_every_hit_although_the_caches_device_is_busy(lab):
+    lab.make_backing(2 * MiB)
+    lab.cache = lab.as_file(lab.nbdkit("--filter=delay", "memory", 16 * MiB, "delay-read=20ms"))
+    # The first read is left to miss, which shows the filter that the image is the faster.
+    server = lab.serve(options=["-r"], readahead=0)
+    lab.ctl("warm", "64K", 2 * MiB - 64 * KiB)
+    server.stop()
+    output = demo(lab, lab.backing, lab.cache).stdout
+    assert "31 hits, 1 misses" in output and "32 hits, 0 misses" in output
