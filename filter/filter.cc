@@ -83,17 +83,29 @@ void on_unload() {
   delete std::exchange(parameters, nullptr);
 }
 
+const char* key_in_plugin = nullptr;
+
+void suggest_for_refused_key() {
+  if (key_in_plugin == nullptr) return;
+  attempt([] {
+    // The plugin may know the key, and have refused its value.
+    if (const std::string nearest = suggest_parameter(key_in_plugin); !nearest.empty())
+      log_message(Severity::kError,
+                  "if " + printable(key_in_plugin) + "= is meant for the cache" + nearest);
+  });
+}
+
 int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key,
               const char* value) {
   Result<Parameters::Owner> owner = Parameters::Owner::kFilter;
   if (answer([&] { return (owner = parameters->add(key, value)).status(); }) == -1) return -1;
-  if (*owner == Parameters::Owner::kFilter || next(backend, key, value) == 0) return 0;
-  attempt([&] {
-    // The plugin may know the key, and have refused its value.
-    if (const std::string nearest = suggest_parameter(key); !nearest.empty())
-      log_message(Severity::kError, "if " + printable(key) + "= is meant for the cache" + nearest);
-  });
-  return -1;
+  if (*owner == Parameters::Owner::kFilter) return 0;
+  // nbdkit exits from within this call if the plugin refuses the parameter.
+  [[maybe_unused]] static const int registered = std::atexit(suggest_for_refused_key);
+  key_in_plugin = key;
+  const int outcome = next(backend, key, value);
+  key_in_plugin = nullptr;
+  return outcome;
 }
 
 int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backend) {

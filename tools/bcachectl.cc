@@ -154,8 +154,8 @@ class CommandLine {
     for (const CLI::App* each : parent.get_subcommands({})) names.push_back(each->get_name());
     const std::string family = parent.get_parent() == nullptr ? "" : " " + parent.get_name();
     return {kBadUsage, "unknown command '" + printable(word) + "'" +
-                           suggest(lower_case(word), names, ";") + " `bcachectl help" + family +
-                           "` lists them"};
+                           suggest(lower_case(word), names, ";") + " `bcachectl" + family +
+                           " --help` lists them"};
   }
 
   Error usage_error(const std::string& problem, const std::vector<std::string>& words) const {
@@ -178,7 +178,7 @@ class CommandLine {
         extras.empty() ? "" : extras.front().substr(0, extras.front().find('='));
     const std::string nearest =
         stray.starts_with("--") ? suggest(stray, {options.begin(), options.end()}, ";") : ";";
-    return {kBadUsage, printable(problem) + nearest + " see `bcachectl help" + command + "`"};
+    return {kBadUsage, printable(problem) + nearest + " see `bcachectl" + command + " --help`"};
   }
 
   // A name of two words is a command under the first. `form` is the argument for `run_status`.

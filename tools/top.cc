@@ -199,8 +199,11 @@ class Top {
   }
 
   Status redraw() const {
-    const auto summary = query(invocation_, "status", {"summary"});
+    auto summary = query(invocation_, "status", {"summary"});
     TRY(summary);
+    // Rows are scarce, and this one never changes.
+    if (const size_t disk = summary->find("\nDisk:"); disk != std::string::npos)
+      summary->erase(disk, summary->find('\n', disk + 1) - disk);
     // The list of volumes follows a blank line, and may be longer than the screen.
     const size_t list = std::min(summary->find("\n\n"), summary->size() - 1) + 1;
     const std::string title =

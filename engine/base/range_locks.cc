@@ -18,11 +18,11 @@ void RangeLocks::Claim::relax() {
 
 bool RangeLocks::Claim::secure() {
   const Lock lock(table_->mutex_);
-  if (entry_->disturbed || table_->overlaps_lock_before(table_->locks_.end(), entry_->range)) {
+  if (entry_->disturbed || table_->overlaps_a_change(entry_->range)) {
     return false;
   }
   table_->locks_.splice(table_->locks_.end(), table_->watches_, entry_);
-  is_lock_ = true;
+  is_lock_ = entry_->is_secured = true;
   return true;
 }
 
@@ -51,8 +51,13 @@ std::optional<RangeLocks::Claim> RangeLocks::try_lock(SectorRange range, Runtime
 
 RangeLocks::Claim RangeLocks::watch(SectorRange range) {
   const Lock lock(mutex_);
-  const bool disturbed = overlaps_lock_before(locks_.end(), range);
+  const bool disturbed = overlaps_a_change(range);
   return {*this, watches_.insert(watches_.end(), {range, disturbed}), false};
+}
+
+bool RangeLocks::overlaps_a_change(SectorRange range) const {
+  return std::ranges::any_of(
+      locks_, [&](const Entry& other) { return !other.is_secured && other.range.overlaps(range); });
 }
 
 bool RangeLocks::overlaps_lock_before(List::const_iterator limit, SectorRange range) const {

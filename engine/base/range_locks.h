@@ -19,6 +19,7 @@ class RangeLocks {
   struct Entry {
     SectorRange range;
     bool disturbed = false;
+    bool is_secured = false;
   };
   using List = std::list<Entry>;
 
@@ -35,7 +36,8 @@ class RangeLocks {
 
     // Turns a lock into a watch, with no moment in between.
     void relax();
-    // Turns a watch into a lock, unless a lock has overlapped it or is waiting to.
+    // Turns a watch into a lock, unless a lock has overlapped it or is waiting to. Such locks
+    // change nothing that a watch cares about, so they count only against those of `lock`.
     bool secure();
 
    private:
@@ -56,6 +58,7 @@ class RangeLocks {
 
  private:
   bool overlaps_lock_before(List::const_iterator limit, SectorRange range) const;
+  bool overlaps_a_change(SectorRange range) const;
 
   Mutex mutex_;
   Condition released_;

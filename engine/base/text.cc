@@ -122,15 +122,20 @@ std::string suggest(std::string_view word, const std::vector<std::string_view>& 
   constexpr size_t kShortestPart = 4;
   word = word.substr(0, kLongestWord);
   std::string_view nearest;
-  // A word that is a part of a candidate, or the reverse, counts as barely near enough.
+  // An abbreviation, or a word with something added, counts as so many slips at most.
+  constexpr size_t kSlipsOfAPart = 2;
+  const auto is_within = [](std::string_view part, std::string_view whole) {
+    size_t found = 0;
+    for (const char letter : whole) found += found < part.size() && letter == part[found] ? 1 : 0;
+    return part.size() >= kShortestPart && found == part.size() &&
+           (part[0] == whole[0] || whole.find(part) != std::string_view::npos);
+  };
   const size_t most_slips = 1 + word.size() / 4;
   std::pair<size_t, size_t> best{most_slips + 1, 0};
   for (const std::string_view candidate : candidates) {
     const size_t slips = slips_between(word, candidate);
-    const bool is_part = std::min(word.size(), candidate.size()) >= kShortestPart &&
-                         (candidate.find(word) != std::string_view::npos ||
-                          word.find(candidate) != std::string_view::npos);
-    const std::pair rank{is_part ? std::min(slips, most_slips) : slips, slips};
+    const bool is_part = is_within(word, candidate) || is_within(candidate, word);
+    const std::pair rank{is_part ? std::min(slips, kSlipsOfAPart) : slips, slips};
     if (rank < best) std::tie(best, nearest) = std::pair(rank, candidate);
   }
   return nearest.empty() ? std::string(otherwise) : fmt::format("; did you mean '{}'?", nearest);

@@ -35,8 +35,7 @@ ValueKind<ByteCount> size_value(ByteCount least) {
 
 ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most) {
   return {"SIZE",
-          always_expect("a size that is a power of two, from " + print_size(least) + " to " +
-                        print_size(most)),
+          always_expect("a power of two from " + print_size(least) + " to " + print_size(most)),
           [=](std::string_view text) {
             const auto size = parse_size(text);
             if (!size || !*size) return size;

@@ -49,7 +49,10 @@ std::string writeback_outlook(const CacheReadings& readings) {
 std::string backing_line(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   const std::string state = total.text("state");
+  if (total.flag("outdated")) return "unknown";
   if (count_volumes(readings, is_backed) == 0) {
+    if (total.flag("was_retired") && !total.flag("running"))
+      return "complete: nothing dirty was left in the cache";
     if (total.flag("retired")) return "not cached: requests pass through";
     return total.flag("running") && readings.volumes.empty() ? "not opened yet" : "none";
   }
@@ -75,7 +78,7 @@ std::string thin_line(const CacheReadings& readings) {
   const auto thin = count_volumes(readings, std::not_fn(is_backed));
   if (thin == 0) return "";
   return fmt::format("{} in {} exists nowhere else", readings.total.now.human("thin_data"),
-                     thin == 1 ? "1 thin volume" : fmt::format("{} thin volumes", thin));
+                     count_of(static_cast<uint64_t>(thin), "thin volume"));
 }
 
 std::string outage_lines(const CacheReadings& readings) {
@@ -112,7 +115,7 @@ std::string mirror_line(const CacheReadings& readings) {
   if (total.flag("running") && std::ranges::any_of(readings.devices, is_rebuilding))
     return headed("DEGRADED", "the mirror's second half is being rebuilt");
   return headed("DEGRADED", "the mirror has only one good half, and takes no dirty data until " +
-                                advise_new_mirror_half(subject_of(readings)));
+                                advise_new_mirror_half(subject_of(readings)) + " has rebuilt it");
 }
 
 std::string error_line(const Readings& total) {
@@ -127,7 +130,6 @@ std::string error_line(const Readings& total) {
 std::string safety_lines(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   std::string out = headed("Backing", backing_line(readings));
-  out += headed("Disk", disk_line(readings));
   out += headed("Thin", thin_line(readings));
   if (total.flag("dirty_data_given_up")) {
     out += headed("GIVEN UP",
@@ -172,10 +174,10 @@ std::string fill_line(const Readings& total) {
 std::string hit_line(const VolumeReadings& total) {
   const Readings& now = total.now;
   if (!now.flag("read_bytes")) return "nothing has been read yet";
-  std::string line =
-      fmt::format("{} of the data read ({} of {}), and {} of {} reads",
-                  now.human("served_data_percent"), now.human("hit_bytes"), now.human("read_bytes"),
-                  now.human("served_reads_percent"), now.human("reads"));
+  std::string line = fmt::format("{} of the data read ({} of {}), and {} of {}",
+                                 now.human("served_data_percent"), now.human("hit_bytes"),
+                                 now.human("read_bytes"), now.human("served_reads_percent"),
+                                 count_of(static_cast<uint64_t>(now.number("reads")), "read"));
   const Readings& lately = total.recent.front();
   if (lately.flag("read_bytes") && lately.number("read_bytes") != now.number("read_bytes"))
     line += fmt::format("; lately {} of the data", lately.human("served_data_percent"));
@@ -293,7 +295,8 @@ std::string status_summary(const CacheReadings& readings) {
   std::string out = safety_lines(readings) + benefit_lines(readings);
   if (!total.flag("retired"))
     out += headed("Cache", space_line(total)) + headed("Size", size_line(total));
-  out += headed("Label", total.human("label")) + headed("Server", server_line(total));
+  out += headed("Disk", disk_line(readings)) + headed("Label", total.human("label")) +
+         headed("Server", server_line(total));
   if (readings.volumes.size() > 1) out += "\n" + status_volumes(readings);
   return out;
 }

@@ -230,6 +230,9 @@ Result<CheckReport> check_cache(Runtime& runtime, NoteStore& notes,
       options.repair && report.problem_count != 0 && (options.force || !report.loses_dirty_data);
   if (report.repaired) {
     TRY(checker.save());
+    if (report.loses_dirty_data)
+      TRY((*survey)->recovery().store().superblocks.update(
+          [](Superblock& next) { next.has_just_given_up = true; }));
     Claims((*survey)->recovery(), notes).withdraw_spent();
   }
   return std::move(report);

@@ -99,15 +99,25 @@ bool any_is(const Candidates& candidates, Finding finding) {
 constexpr const char* kNameTheCache =
     ". Name the cache, as it is given to cache=, and not the backing; `bcachectl list` shows those "
     "in use";
-constexpr const char* kChooseACache =
-    ". cache= is the fast device, not the disk to be cached. To erase a device for that, see "
-    "format --force in bcachectl(1)";
-constexpr const char* kForceFormat = ". Is that the right path? If all of it can go, give --force";
 
-Status refuse_foreign(const Candidates& candidates, const char* way_out) {
+std::string name_the_cache(const std::string& /*path*/) { return kNameTheCache; }
+
+std::string choose_a_cache(const std::string& path) {
+  return fmt::format(
+      ". cache= is the fast device, not the disk to be cached. If this is it, and all of it can "
+      "go, add --force to {}",
+      advise("format", {{path}}));
+}
+
+std::string force_the_format(const std::string& /*path*/) {
+  return ". Is that the right path? If all of it can go, give --force";
+}
+
+Status refuse_foreign(const Candidates& candidates,
+                      std::string (*way_out)(const std::string& path)) {
   for (const Candidate& candidate : candidates) {
     if (candidate.finding == Finding::kForeign)
-      return Error{candidate.objection.code, candidate.objection.message + way_out};
+      return Error{candidate.objection.code, candidate.objection.message + way_out(candidate.path)};
   }
   return {};
 }
@@ -227,7 +237,7 @@ Result<Devices> take_caches(Runtime& runtime, Candidates& candidates) {
     candidate.finding = Finding::kSpoilt;
     candidate.objection.message = printable(candidate.path) + " holds no readable cache";
   }
-  TRY(refuse_foreign(candidates, kNameTheCache));
+  TRY(refuse_foreign(candidates, name_the_cache));
   if (const Candidate& first = candidates.front(); !any_is(candidates, Finding::kCache)) {
     return Error{first.objection.code,
                  first.objection.message + (first.finding == Finding::kBlank ? kNameTheCache : "")};
@@ -341,7 +351,7 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
   if (!any_is(*candidates, Finding::kCache)) {
-    TRY(refuse_foreign(*candidates, kChooseACache));
+    TRY(refuse_foreign(*candidates, choose_a_cache));
     TRY(format_all(runtime, *candidates, wanted));
     for (Candidate& candidate : *candidates) {
       runtime.log(Severity::kNotice,
@@ -376,7 +386,7 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
   Result<Candidates> candidates = survey(paths, Access::kExclusive);
   TRY(candidates);
   if (!force) {
-    TRY(refuse_foreign(*candidates, kForceFormat));
+    TRY(refuse_foreign(*candidates, force_the_format));
     for (Candidate& candidate : *candidates) {
       if (candidate.finding != Finding::kCache) continue;
       TRY(check_expendable(runtime, notes, *candidate.device));

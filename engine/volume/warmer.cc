@@ -10,6 +10,7 @@ namespace {
 constexpr uint64_t kPinnedPercent = 50;
 // Of the buckets that can be evicted. The rest are kept free, or go to the index.
 constexpr uint64_t kWarmedPercent = 90;
+constexpr ByteCount kSmallestWarmedPart = 1_MiB;
 constexpr size_t kMostPins = 1024;
 constexpr int kPinAttempts = 4;
 constexpr size_t kExtentsPerMove = 256;
@@ -22,43 +23,53 @@ Status Warmer::prefetch(ByteRange bytes, const Progress& progress) {
 
 Status Warmer::warm(ByteRange bytes, const Progress& progress) {
   const auto evictions = [this] { return store_.buckets.lost_buckets(Lock(store_.env.metadata)); };
-  const auto fetched = [this] {
-    return ByteCount(session_.counters.get(VolumeCounter::kBackingReadBytes));
-  };
-  const ByteCount room = [this] {
-    const Lock lock(store_.env.metadata);
-    const BucketCensus census = store_.census(lock);
-    return store_.env.geometry.bucket_size * (census.free + census.clean);
-  }() / 100 * kWarmedPercent;
   const uint64_t evictions_before = evictions();
-  const ByteCount fetched_before = fetched();
-  bool is_full = false;
-  const Status loaded = prefetch(bytes, [&](ByteCount done, ByteCount total) {
-    is_full = done >= room && fetched() >= fetched_before + room && evictions() != evictions_before;
-    return !is_full && progress(done, total);
-  });
-  if (!is_full) TRY(loaded);
-  if (!is_full && evictions() == evictions_before) return {};
+  const ByteCount room = room_to_warm();
+  // In parts, since holes take no room, and show only as they are reached.
+  ByteRange rest = bytes;
+  for (ByteCount taken; !rest.empty() && taken + kSmallestWarmedPart <= room;) {
+    const ByteRange part = rest.first((room - taken).round_down(kSmallestWarmedPart));
+    TRY(prefetch(part, [&](ByteCount done, ByteCount /*of_part*/) {
+      return progress(part.begin - bytes.begin + done, bytes.length());
+    }));
+    const Result<Coverage> found = coverage_of(link_.sectors_covering(part));
+    TRY(found);
+    taken += found->evictable;
+    rest.begin = part.end;
+  }
+  if (rest.empty() && evictions() == evictions_before) return {};
 
   const SectorRange range = link_.sectors_covering(bytes);
-  const Result<ByteCount> cached = cached_of(range);
-  TRY(cached);
-  if (*cached == to_bytes(range.length())) return {};
-  return Error{ENOSPC,
-               fmt::format("only {} of the {} is cached: about {} fits in this cache",
-                           human_size(*cached), human_size(bytes.length()), human_size(room))};
+  const Result<Coverage> found = coverage_of(range);
+  TRY(found);
+  if (found->cached == to_bytes(range.length())) return {};
+  return Error{
+      ENOSPC, fmt::format("only {} of the {} is cached: about {} fits in this cache",
+                          human_size(found->cached), human_size(bytes.length()), human_size(room))};
 }
 
-Result<ByteCount> Warmer::cached_of(SectorRange range) {
-  ByteCount cached;
+ByteCount Warmer::room_to_warm() const {
+  const Lock lock(store_.env.metadata);
+  const BucketCensus census = store_.census(lock);
+  return std::max(
+      store_.env.geometry.bucket_size * (census.free + census.clean) / 100 * kWarmedPercent,
+      store_.allocator.unused_space(lock));
+}
+
+Result<Warmer::Coverage> Warmer::coverage_of(SectorRange range) {
+  Coverage found;
   while (!range.empty()) {
     std::vector<Extent> extents;
     const Result<Sector> reached = store_.map.lookup(range, extents, {.limit = kExtentsPerMove});
     TRY(reached);
-    for (const Extent& extent : extents) cached += to_bytes(extent.range.length());
+    for (const Extent& extent : extents) {
+      found.cached += to_bytes(extent.range.length());
+      if (extent.has_data() && !extent.dirty && !extent.pinned)
+        found.evictable += to_bytes(extent.range.length());
+    }
     range.begin = *reached;
   }
-  return cached;
+  return found;
 }
 
 Status Warmer::take_hint(ByteRange bytes, const Progress& progress) {

@@ -42,8 +42,14 @@ class Warmer {
   bool is_pinned(SectorRange range) const;
 
  private:
+  struct Coverage {
+    ByteCount cached;
+    ByteCount evictable;  // Of that.
+  };
+
   Status fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress);
-  Result<ByteCount> cached_of(SectorRange range);
+  ByteCount room_to_warm() const;
+  Result<Coverage> coverage_of(SectorRange range);
   Status fetch_pinned(SectorRange range, const Progress& progress);
   Status change_pins(const std::function<Status(const Lock&, RangeSet&)>& change);
   Status remove_pin(SectorRange range);

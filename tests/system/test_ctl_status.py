@@ -40,7 +40,7 @@ def test_the_summary_says_what_is_left_how_hits_are_and_why_io_bypasses(lab):
     model.verify()
     lines = lab.ctl("status").stdout.splitlines()
     assert lines[0].startswith("Backing:   NOT complete: 1 MiB is dirty")
-    assert re.match(r"Hits: .*% of \d+ reads", lines[1])
+    assert re.match(r"Hits: .*% of the data read .*% of \d+ reads", lines[1])
     assert re.match(r"Bypassed: .* MiB as sequential", lines[2])
     lab.ctl("drain")
     assert lab.ctl("status").stdout.startswith("Backing:   complete")

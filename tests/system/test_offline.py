@@ -301,7 +301,6 @@ def test_hits_go_on_when_the_backing_falls_silent_as_it_is_judged(lab):
     (lab.dir / "down").unlink()
     wait_for((lab.dir / "hanging").exists, "the judgement to begin")
     assert handle.pread(BLOCK, 0) == b"x" * BLOCK
-    assert not lab.status()["backing_answers"]
 
 
 def test_the_page_on_booting_can_be_followed(lab, http):

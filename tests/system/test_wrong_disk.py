@@ -334,7 +334,7 @@ def test_a_file_that_is_replaced_while_it_is_served_does_not_take_the_dirty_data
     assert lab.ctl("drain", check=False).returncode != 0
     server.stop()
     paste(re.search(r"`(bcachectl attach [^`]*)`", refusal(lab))[1])
-    assert "attach --force" in lab.ctl("status").stdout
+    assert "the next backing is accepted" in lab.ctl("status").stdout
     assert_drains(lab, content)
 
 

@@ -16,6 +16,7 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/miss_curve_test.cc \
 	tests/unit/page_index_test.cc \
 	tests/unit/profile_test.cc \
+	tests/unit/range_locks_test.cc \
 	tests/unit/readahead_policy_test.cc \
 	tests/unit/replacement_policy_test.cc \
 	tests/unit/settings_table_test.cc \

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "engine/base/text.h"
 #include "engine/control/values.h"
 
 namespace bcache {
@@ -36,10 +37,27 @@ TEST(Values, SizesAreNbdkits) {
   EXPECT_EQ(parse_size("010k"), 10_KiB);
   EXPECT_EQ(parse_size("4M"), 4_MiB);
   EXPECT_EQ(parse_size("7E"), ByteCount(uint64_t{7} << 60));
-  for (const char* bad : {"", "M", "-1", "1.5M", "4MB", "4km", "4 M", "0x10", "8E",
-                          "9223372036854775808", "99999999999999999999"}) {
+  for (const char* bad :
+       {"", "M", "-1", "1.5", "1.000", "1,5M", "4km", "4BB", "4M 4K", "1.2.3M", "0.0001K", "8.0E",
+        "0x10", "8E", "9223372036854775808", "99999999999999999999"}) {
     EXPECT_FALSE(parse_size(bad).has_value()) << bad;
   }
+}
+
+TEST(Values, SizesMayBeAsPeopleTypeThemAndAsTheyArePrinted) {
+  for (const char* text : {"100MB", "100MiB", "100 M", " 100 mib ", "100Mi", "102400 kB", "100.0M"})
+    EXPECT_EQ(parse_size(text), 100_MiB) << text;
+  EXPECT_EQ(parse_size("0.1G"), 4_KiB * 26214);
+  EXPECT_EQ(parse_size(".5k"), 512_B);
+  for (const ByteCount size : {0_B, 511_B, 1536_B, 1536_MiB, 3_GiB})
+    EXPECT_EQ(parse_size(human_size(size)), size);
+}
+
+TEST(Values, SoMayTimes) {
+  for (const Duration time : std::initializer_list<Duration>{0s, 340us, 1500us, 125s, 61min, 49h})
+    EXPECT_EQ(parse_duration(human_duration(to_seconds(time)), BareNumber::kRefused), time);
+  for (const char* text : {"90 seconds", "1m30s", "1.5 mins", "1 minute 30 secs"})
+    EXPECT_EQ(parse_duration(text, BareNumber::kRefused), 90s) << text;
 }
 
 TEST(Values, BooleansAreNbdkits) {
@@ -53,7 +71,7 @@ TEST(Values, TimesNeedAUnitUnlessZeroOrInSeconds) {
   EXPECT_EQ(parse_duration("1.5MS", BareNumber::kRefused), 1500us);
   EXPECT_EQ(parse_duration("10min", BareNumber::kRefused), 10min);
   EXPECT_EQ(parse_duration("30", BareNumber::kSeconds), 30s);
-  for (const char* bad : {"", "30", "ms", "-1s", "1e3s", "infs", "1 s", "1week", "366d"}) {
+  for (const char* bad : {"", "30", "ms", "-1s", "1e3s", "infs", "1 min 5", "1week", "366d"}) {
     EXPECT_FALSE(parse_duration(bad, BareNumber::kRefused).has_value()) << bad;
   }
 }
@@ -127,8 +145,8 @@ TEST(SettingsTable, ErrorsNameTheKeyAndWhatIsAccepted) {
   EXPECT_EQ(refusal_of("backing-block", "3K"),
             "backing-block=3K: expected a power of two from 512 to 64M, or auto");
   const std::string unknown = refusal_of("bcache-moed", "writeback");
-  EXPECT_TRUE(unknown.starts_with("unknown setting 'bcache-moed'")) << unknown;
-  EXPECT_NE(unknown.find(" mode, "), std::string::npos);
+  EXPECT_EQ(unknown, "unknown setting 'bcache-moed'; did you mean 'bcache-mode'?");
+  EXPECT_NE(refusal_of("bcache-zzz", "1").find(" mode, "), std::string::npos);
 }
 
 }  // namespace
