@@ -82,6 +82,7 @@ Result<std::map<std::string, double>> query_numbers(const Invocation& invocation
 
 Result<TopSample> take_sample(const Invocation& invocation) {
   std::vector<std::string> names;
+  names.reserve(kGraphs.size());
   for (const Graph& graph : kGraphs) names.emplace_back(graph.statistic);
   auto values = query_numbers(invocation, names);
   TRY(values);

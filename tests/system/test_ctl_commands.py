@@ -172,7 +172,7 @@ def test_a_drain_fails_if_the_server_is_killed(lab):
 
 
 def test_a_long_command_does_not_hold_up_the_servers_exit(lab):
-    server = lab.serve("delay-read=100ms", below=["delay"], plugin=("pattern", "1T"))
+    server = lab.serve("delay-read=100ms", below=["delay"], plugin=("pattern", "1T"), size="2G")
     warm = start(lab, "warm")
     wait_for_commands(server, 1)
     server.stop()
@@ -180,7 +180,7 @@ def test_a_long_command_does_not_hold_up_the_servers_exit(lab):
 
 
 def test_warm_shows_its_progress_and_keeps_to_a_timeout(lab):
-    lab.serve("delay-read=100ms", below=["delay"], plugin=("pattern", "1T"))
+    lab.serve("delay-read=100ms", below=["delay"], plugin=("pattern", "1T"), size="2G")
     assert "warm [" in on_terminal(lab, "warm", "0", "8M")
     assert "timed out" in refused(lab, 124, "warm", "--timeout", "0.2")
 
