@@ -204,6 +204,7 @@ class SingleExport final : public ExportSet {
   // none, until it seems to have stopped giving them.
   Status attach_opened() {
     offline_.suspend();
+    attachment_->set_impatient(!offline_.empty());
     answering_since_ = std::min(answering_since_, now());
     const bool needs_stamp = !offline_.empty() && now() - answering_since_ < kWaitForStamp;
     Status attached = or_out_of_memory([&] { return attachment_->attach(needs_stamp); });
