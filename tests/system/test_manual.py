@@ -1,4 +1,4 @@
-"""The manual covers all that there is, and its recipes work."""
+"""The manual covers all that there is, and its recipes work, twice in a row."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,9 @@ from support import KiB, MiB
 from support.control import all_commands, help_of, serve_dirty
 from support.data import noise, read_all
 from support.luks import make_luks
-from support.manual import FILTER_PAGE, TOOL_PAGE, follow, recipes, section, wrap_command
+from support.manual import (FILTER_PAGE, README, STATISTICS_PAGE, TOOL_PAGE, WITHOUT_THE_KERNEL,
+                            follow, follow_and_start, recipes, run_twice, section, share_of_hits,
+                            wrap_command)
 from support.process import FILTER, SOURCE_DIR, run
 from support.server import connect
 
@@ -46,7 +48,7 @@ def test_every_setting_is_documented_with_its_default():
 
 
 def test_every_command_and_option_is_documented():
-    documented = re.findall(r"^=item B<([a-z -]+)> CACHE", section(TOOL_PAGE, "COMMANDS"), re.M)
+    documented = re.findall(r"^=item B<([a-z -]+)>", section(TOOL_PAGE, "COMMANDS"), re.M)
     commands = all_commands()
     assert sorted(documented) == sorted(map(" ".join, commands))
     for command in commands:
@@ -57,7 +59,7 @@ def test_every_command_and_option_is_documented():
 
 def test_every_statistic_is_documented_and_no_other(lab):
     serve_dirty(lab)
-    text = section(TOOL_PAGE, "STATISTICS")
+    text = STATISTICS_PAGE
     names = keys_in(lab.status())
     assert names - set(re.findall(r"C<(\w+)>", text)) == set()
     items = "".join(re.findall(r"^=item .*", text, re.M))
@@ -82,21 +84,28 @@ def test_every_recipe_has_a_test():
     assert [title for title in recipes() if f'"{title}"' not in tests] == []
 
 
+def test_the_readmes_example(lab):
+    use = README.split("\n## Use\n")[1].split("\n## ")[0]
+    output = run_twice(lab, "".join(re.findall(r"^    (.*\n)", use, re.M)))
+    assert "Backing:   NOT complete" in output and share_of_hits(output) >= 90
+    status = lab.status()
+    assert status["backing_complete"] and not status["running"]
+
+
 def test_caching_an_image(lab, disk):
-    assert "Backing:   complete" in follow(lab, "Cache an image")
-    assert (lab.dir / "copy.img").read_bytes() == disk
+    output = follow(lab, "Cache an image")
+    assert "Backing:   complete" in output and share_of_hits(output) == 100
     assert not lab.status()["running"]
 
 
 def test_absorbing_writes(lab, disk):
-    follow(lab, "Absorb writes")
+    assert "64 KiB is dirty" in follow(lab, "Absorb writes")
     lab.assert_backing_is(WRITTEN + disk[len(WRITTEN):])
-    assert lab.status()["absorbed_bytes"] == len(WRITTEN)
 
 
 def test_tuning(lab, disk):
-    assert int(follow(lab, "Watch and tune a server").split()[-1]) >= 4 * MiB
-    assert lab.status()["cache_mode"] == "writeback"
+    output = follow(lab, "Watch and tune a server")
+    assert "in writeback mode" in output and int(output.split()[-1]) >= 4 * MiB
 
 
 def test_completing_the_backing(lab, disk):
@@ -137,37 +146,52 @@ def test_qemu_img(lab, disk):
     lab.assert_backing_is(guest.read_bytes())
 
 
+def test_a_qcow2_image_grows_to_take_the_writes(lab):
+    image = lab.dir / "vm.qcow2"
+    run("qemu-img", "create", "-f", "qcow2", image, 8 * MiB)
+    empty = image.stat().st_size
+    assert "warning" not in follow(lab, "A qcow2 image")
+    assert image.stat().st_size > empty
+    run("qemu-img", "check", image)
+    run("qemu-img", "convert", image, lab.backing)
+    lab.assert_backing_is(WRITTEN.ljust(8 * MiB, b"\0"))
+
+
+def test_the_recipe_that_the_warning_of_a_qcow2_backing_names_is_there(lab):
+    run("qemu-img", "create", "-f", "qcow2", lab.backing, 8 * MiB)
+    assert re.search(r'qcow2 image.* See "(.*?)"', lab.serve().stderr)[1] in recipes()
+
+
 def test_nbd_client_as_far_as_it_goes_without_the_kernels_module(lab, disk):
     wrap_command(lab, "nbd-client", '"$real" -list "$1" "$2"')
-    assert "Negotiation" in follow(lab, "nbd-client", {"mount /dev/nbd0 /mnt": ""})
+    assert "Negotiation" in follow_and_start(lab, "nbd-client", WITHOUT_THE_KERNEL)
     assert client(lab).can_multi_conn()
 
 
 def test_many_images(lab, disk):
     (lab.dir / "images").mkdir()
     lab.backing.rename(lab.dir / "images/vm1.img")
-    follow(lab, "Many images in one cache")
-    assert (lab.dir / "copy.img").read_bytes() == disk
+    assert share_of_hits(follow_and_start(lab, "Many images in one cache")) == 100
+    assert read_all(connect(lab.dir / "disk.sock", "vm1.img")) == disk
 
 
 def test_a_mirror(lab, disk):
-    follow(lab, "A mirrored cache")
+    follow_and_start(lab, "A mirrored cache")
     assert [device["state"] for device in lab.status()["devices"]] == ["active", "active"]
 
 
 def test_a_labelled_backing(lab):
-    follow(lab, "A labelled backing")
+    follow_and_start(lab, "A labelled backing")
     assert client(lab).get_size() == 1024 * MiB - 8 * KiB
 
 
 def test_a_thin_volume(lab):
     assert re.search(r"^scratch +thin +1 TiB .* 64 KiB", follow(lab, "A thin volume"), re.M)
     assert lab.ctl("get", "state", "dirty_data").stdout == "state=clean\ndirty_data=0\n"
-    lab.ctl("stop")
 
 
 def test_cow_keeps_writes_from_the_cache_and_the_backing(lab, disk):
-    follow(lab, "With the cow filter")
+    follow_and_start(lab, "With the cow filter")
     assert read_all(client(lab)) == WRITTEN + disk[len(WRITTEN):]
     assert lab.status()["writes"] == 0
     lab.assert_backing_is(disk)
@@ -176,7 +200,7 @@ def test_cow_keeps_writes_from_the_cache_and_the_backing(lab, disk):
 def test_luks_keeps_plain_text_from_the_cache(lab):
     (lab.dir / "passphrase.txt").write_text("sesame")
     make_luks(lab.dir / "disk.luks", lab.make_file("plain", MiB))
-    follow(lab, "With the luks filter", {"size=1G": "size=16M"})
+    follow_and_start(lab, "With the luks filter", {"size=1G": "size=16M"})
     handle = client(lab)
     handle.pwrite(WRITTEN, 0, nbd.CMD_FLAG_FUA)
     assert handle.pread(len(WRITTEN), 0) == WRITTEN
@@ -188,7 +212,7 @@ def test_retry_hides_a_restart_of_the_backing(lab, disk):
     link = lab.dir / "remote.sock"
     first = lab.nbdkit("file", lab.backing)
     link.symlink_to(first.socket)
-    follow(lab, "With the retry filter")
+    follow_and_start(lab, "With the retry filter")
     handle = client(lab)
     first.kill()
     link.unlink()
@@ -197,7 +221,7 @@ def test_retry_hides_a_restart_of_the_backing(lab, disk):
 
 
 def test_offset(lab, disk):
-    follow(lab, "With the offset filter")
+    follow_and_start(lab, "With the offset filter")
     assert read_all(client(lab)) == disk[MiB:5 * MiB]
     assert lab.status()["volumes"][0]["size"] == 4 * MiB
 
@@ -205,7 +229,7 @@ def test_offset(lab, disk):
 def test_tls_fallback_keeps_cached_data_from_clients_without_tls(lab, disk):
     keys = lab.dir / "keys.psk"
     keys.write_text(f"alice:{noise(32).hex()}\n")
-    follow(lab, "With the tls-fallback filter")
+    follow_and_start(lab, "With the tls-fallback filter")
     secure = nbd.NBD()
     secure.set_tls(nbd.TLS_REQUIRE)
     secure.set_tls_username("alice")

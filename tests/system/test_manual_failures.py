@@ -9,10 +9,10 @@ from pathlib import Path
 import nbd
 import pytest
 
-from support import KiB, MiB
+from support import KiB, MiB, manual
 from support.data import assert_same, errno_of, noise, patch_file, read_all, read_file
 from support.luks import PASSPHRASE, SECRET, make_luks
-from support.manual import FILTER_PAGE, follow, recipes, wrap_command
+from support.manual import FILTER_PAGE, WITHOUT_THE_KERNEL, recipes, wrap_command
 from support.model import Model
 from support.process import run, wait_for
 from support.remote import NbdServer, SshServer
@@ -35,11 +35,11 @@ def disk(lab):
 
 
 def start(lab, title, replacing=None):
-    """Follows a recipe, with a cache that is quick to make.
+    """Follows a recipe as far as its stop, with a cache that is quick to make.
 
     A "!" before a command that must fail does not stop the recipe, so check what it printed.
     """
-    return follow(lab, title, {"bcache-size=1G": "bcache-size=32M"} | (replacing or {}))
+    return manual.start(lab, title, {"bcache-size=1G": "bcache-size=32M"} | (replacing or {}))
 
 
 def client(lab, export=""):
@@ -59,6 +59,11 @@ def kill_server(lab):
     os.kill(pid, signal.SIGKILL)
     wait_for(lambda: is_gone(pid), "the server to die")
     # nbdkit does not start over an old socket.
+    (lab.dir / "disk.sock").unlink(missing_ok=True)
+
+
+def stop_server(lab):
+    lab.ctl("stop")
     (lab.dir / "disk.sock").unlink(missing_ok=True)
 
 
@@ -100,10 +105,10 @@ def test_every_recipe_has_a_failure_or_a_reason():
 def test_an_image_that_was_replaced_is_not_served_from_the_cache(lab, disk):
     start(lab, "Cache an image")
     assert lab.status()["cached_data"] > 0
-    (lab.dir / "disk.sock").unlink(missing_ok=True)
+    stop_server(lab)
     replacement = lab.make_backing(len(disk), seed=1)
     start(lab, "Cache an image")
-    assert_same((lab.dir / "copy.img").read_bytes(), replacement)
+    assert_same(read_all(client(lab)), replacement)
 
 
 def test_absorbed_writes_survive_a_kill(lab, disk):
@@ -111,6 +116,7 @@ def test_absorbed_writes_survive_a_kill(lab, disk):
     disk[:len(WRITTEN)] = WRITTEN
     write_and_kill(lab, disk)
     start(lab, "Absorb writes")
+    stop_server(lab)
     lab.assert_backing_is(disk)
 
 
@@ -122,12 +128,13 @@ def test_what_a_guest_flushed_survives_a_kill(lab, disk):
                      f"<<<$'qemu-io virtio0 \"{command}\"\\nquit'")
 
     guest("write -P 7 0 64k")
-    start(lab, "qemu", {"bcachectl stop cache.img": ""})
+    start(lab, "qemu")
     kill_server(lab)
     lab.assert_backing_is(disk)
     guest("read -P 7 0 64k")
     output = start(lab, "qemu")
     assert "read 65536/65536" in output and "verification failed" not in output
+    stop_server(lab)
     lab.assert_backing_is(WRITTEN + disk[len(WRITTEN):])
 
 
@@ -147,14 +154,45 @@ def test_a_conversion_that_was_killed_can_be_run_again(lab, disk):
     lab.assert_backing_is(noise(len(disk), seed=2))
 
 
+def qemu_nbd_of(lab):
+    """The process that the nbd plugin has started."""
+    return int(run("pgrep", "--parent", lab.ctl("get", "pid").stdout.strip()).stdout)
+
+
+def test_a_qcow2_image_survives_a_kill_of_the_server_and_one_of_qemu_nbd(lab):
+    title, image = "A qcow2 image", lab.dir / "vm.qcow2"
+    run("qemu-img", "create", "-f", "qcow2", image, 4 * MiB)
+    content = bytearray(WRITTEN.ljust(4 * MiB, b"\0"))
+    start(lab, title)
+    helper = qemu_nbd_of(lab)
+    write_and_kill(lab, content)
+    wait_for(lambda: is_gone(helper), "qemu-nbd to end with its server")
+
+    start(lab, title)
+    handle = client(lab)
+    assert_same(read_all(handle), content)
+    helper = qemu_nbd_of(lab)
+    os.kill(helper, signal.SIGKILL)
+    wait_for(lambda: is_gone(helper), "qemu-nbd to die")
+    write_some(handle, content, seed=1)
+    handle.shutdown()
+    assert "still dirty" in lab.ctl("stop", check=False).stderr
+    (lab.dir / "disk.sock").unlink(missing_ok=True)
+
+    start(lab, title)
+    stop_server(lab)
+    run("qemu-img", "check", image)
+    run("qemu-img", "convert", image, lab.backing)
+    lab.assert_backing_is(content)
+
+
 def test_the_server_for_nbd_client_loses_nothing_with_its_cache(lab, disk):
     # Without the kernel's module, libnbd stands for the block device.
     wrap_command(lab, "nbd-client", '"$real" -list "$1" "$2"')
-    unmounted = {"mount /dev/nbd0 /mnt": ""}
-    start(lab, "nbd-client", unmounted)
+    start(lab, "nbd-client", WITHOUT_THE_KERNEL)
     warm_and_kill(lab, client(lab), disk)
     lab.cache.unlink()
-    start(lab, "nbd-client", unmounted)
+    start(lab, "nbd-client", WITHOUT_THE_KERNEL)
     assert_same(read_all(client(lab)), disk)
 
 
@@ -237,8 +275,8 @@ def test_each_of_many_images_gets_its_own_writes_after_a_kill(lab):
     kill_server(lab)
 
     start(lab, "Many images in one cache")
-    assert_same((lab.dir / "copy.img").read_bytes(), contents["vm1.img"])
     handles = {name: client(lab, name) for name in contents}
+    assert_same(read_all(handles["vm1.img"]), contents["vm1.img"])
     lab.ctl("drain")
     for name, content in contents.items():
         assert_same((lab.dir / "images" / name).read_bytes(), content)
@@ -256,7 +294,6 @@ def test_half_a_mirror_has_all_the_dirty_data(lab, disk, lost, left):
 
 def test_a_labelled_backing_is_refused_until_its_cache_is_back(lab):
     title = "A labelled backing"
-    again = {"bcachectl format -B disk.bcache --size 1G": ""}
     content = bytearray(MiB)
     start(lab, title)
     lab.ctl("set", "mode=writeback")
@@ -264,10 +301,10 @@ def test_a_labelled_backing_is_refused_until_its_cache_is_back(lab):
 
     # As on another host, which has neither the cache nor the notes.
     elsewhere = {"nbdkit -U": "! BCACHE_STATE_DIR=$PWD/other nbdkit -U", "cache.img": "new.img"}
-    assert "bcache-force-run" in start(lab, title, again | elsewhere)
+    assert "bcache-force-run" in start(lab, title, elsewhere)
     assert not (lab.dir / "disk.sock").exists()
 
-    start(lab, title, again)
+    start(lab, title)
     assert_same(client(lab).pread(MiB, 0), content)
     lab.ctl("drain")
     assert_same(read_file(lab.dir / "disk.bcache", MiB, 8 * KiB), content)
@@ -278,8 +315,7 @@ def test_a_thin_volume_survives_a_kill(lab):
     content = bytearray(WRITTEN.ljust(MiB, b"\0"))
     write_some(client(lab, "scratch"), content)
     kill_server(lab)
-    start(lab, "A thin volume", {"bcachectl volume create": "! bcachectl volume create",
-                                 "write -P": "read -P"})
+    start(lab, "A thin volume", {"write -P": "read -P"})
     assert_same(client(lab, "scratch").pread(MiB, 0), content)
 
 

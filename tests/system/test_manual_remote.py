@@ -6,7 +6,7 @@ import pytest
 
 from support import MiB
 from support.data import read_all
-from support.manual import follow
+from support.manual import follow_and_start
 from support.remote import NbdServer, SshServer
 from support.server import connect
 
@@ -19,14 +19,14 @@ def write_and_drain(lab):
 
 def test_http(lab, http):
     content = lab.make_backing(2 * MiB)
-    follow(lab, "An image over HTTP", {"https://example.com/disk.img": http.image_url})
+    follow_and_start(lab, "An image over HTTP", {"https://example.com/disk.img": http.image_url})
     assert read_all(connect(lab.dir / "disk.sock")) == content
 
 
 def test_s3(lab, s3, monkeypatch):
     for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
         monkeypatch.setenv(name, "S3RVER")
-    follow(lab, "A disk in S3", {"https://s3.example.com": s3.url})
+    follow_and_start(lab, "A disk in S3", {"https://s3.example.com": s3.url})
     write_and_drain(lab)
     assert s3.content("vm1", MiB, MiB) == b"data".ljust(MiB, b"\0")
 
@@ -37,6 +37,6 @@ def test_s3(lab, s3, monkeypatch):
 ])
 def test_a_remote_image(lab, remote, title, kind, plugin):
     content = lab.make_backing(2 * MiB)
-    follow(lab, title, {plugin: shlex.join(remote(kind).plugin())})
+    follow_and_start(lab, title, {plugin: shlex.join(remote(kind).plugin())})
     write_and_drain(lab)
     lab.assert_backing_is(b"data" + content[4:])

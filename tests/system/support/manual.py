@@ -1,4 +1,4 @@
-"""Reads the man pages, and runs their recipes as a user would."""
+"""Reads the README and the man pages, and runs their recipes as a user would."""
 
 import os
 import re
@@ -11,6 +11,13 @@ from support.process import BCACHECTL, FILTER, SOURCE_DIR, run
 
 FILTER_PAGE = (SOURCE_DIR / "man/nbdkit-bcache-filter.pod").read_text()
 TOOL_PAGE = (SOURCE_DIR / "man/bcachectl.pod").read_text()
+STATISTICS_PAGE = (SOURCE_DIR / "man/bcachectl-statistics.pod").read_text()
+README = (SOURCE_DIR / "README.md").read_text()
+
+# The last line of each recipe that starts a daemon.
+STOP = "bcachectl stop cache.img && rm -f disk.sock\n"
+# Takes the commands that need a block device out of the recipe for nbd-client.
+WITHOUT_THE_KERNEL = {"mount /dev/nbd0 /mnt": "", "umount /mnt": "", "nbd-client -d /dev/nbd0": ""}
 
 
 def section(page, title):
@@ -36,15 +43,42 @@ def wrap_command(lab, name, script):
 
 
 def follow(lab, title, replacing=None):
-    """Runs a recipe as `run_script` does.
+    """Runs a recipe twice in a row, as `run_twice` does.
 
     `replacing` maps a placeholder in it, such as a host's name, to what the test has set up.
     """
-    script = recipes()[title]
+    return run_twice(lab, _fill_in(recipes()[title], replacing))
+
+
+def start(lab, title, replacing=None):
+    """Runs a recipe once, but leaves its server running. Returns its output."""
+    return run_script(lab, _fill_in(recipes()[title].removesuffix(STOP), replacing))
+
+
+def follow_and_start(lab, title, replacing=None):
+    follow(lab, title, replacing)
+    return start(lab, title, replacing)
+
+
+def run_twice(lab, script):
+    """Returns the second run's output. Any status that a run prints must show hits."""
+    for _ in range(2):
+        output = run_script(lab, script)
+        if re.search(r"^Backing: ", output, re.M):
+            assert share_of_hits(output) >= 50, output
+    return output
+
+
+def share_of_hits(output):
+    found = re.search(r"^Hits: +([\d.]+)% of the data", output, re.M)
+    return float(found[1]) if found else 0
+
+
+def _fill_in(script, replacing):
     for placeholder, value in (replacing or {}).items():
         assert placeholder in script
         script = script.replace(placeholder, str(value))
-    return run_script(lab, script)
+    return script
 
 
 def run_script(lab, script):
