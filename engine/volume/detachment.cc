@@ -49,9 +49,17 @@ Status Detachment::rejoin() {
     TRY(flags_.mark_rejoined());
     detached_record_->pins = {};
     detached_record_->evidence.lapse();
-    store_.volumes.put(Lock(store_.env.metadata), *std::exchange(detached_record_, std::nullopt));
+    {
+      // A read from before the detach may still want to fill. If a crash kept its key and not the
+      // record, the next volume to take this number would serve that data.
+      const Lock lock(store_.env.metadata);
+      store_.volumes.put(lock, *detached_record_);
+      store_.volumes.withdraw(lock, id_);
+    }
     sentry_.renew_evidence();
     TRY(store_.checkpointer.checkpoint());
+    store_.volumes.readmit(Lock(store_.env.metadata), id_);
+    detached_record_.reset();
   }
   session_.detached = false;
   return {};

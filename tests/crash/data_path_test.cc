@@ -113,5 +113,27 @@ TEST_F(DataPath, WritersThatOutrunACheckpointAreSlowedAndNotStopped) {
   EXPECT_LT(longest, 100ms);
 }
 
+// After a crash such a key would belong to no volume, until another disk's took the same number.
+TEST(Rejoining, NoKeyIsTakenBeforeTheVolumeIsOnRecord) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWritethrough)));
+  scene.backing_disk().inject([](const Operation& operation) {
+    return Fault{.delay = operation.range == block(1) ? 50ms : 1s};
+  });
+  scene.in_parallel(3, [&](uint64_t thread) {
+    simulation.sleep(10ms * thread);
+    if (thread == 2) {
+      Detachment& detachment = scene.volume().unchecked().detachment();
+      ASSERT_SUCCEEDS(detachment.detach());
+      ASSERT_SUCCEEDS(detachment.rejoin());
+      return;
+    }
+    // The second waits for the first, and then fetches for itself while the volume rejoins.
+    ASSERT_SUCCEEDS(scene.volume().read(block(1)));
+    EXPECT_EQ(scene.cache().report().cached, 0_B);
+  });
+}
+
 }  // namespace
 }  // namespace bcache::sim
