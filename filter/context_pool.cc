@@ -230,7 +230,9 @@ Result<ContextPool::SlotPointer> ContextPool::acquire(Lock& lock, Urgency urgenc
     if (!paused_ && slots_.empty() && (!opens_shared_ || failed_opening_ > earlier_openings)) {
       leave_line();
       if (opens_shared_) return opening_error_;
-      return Error{ENOTCONN, "the backing is out of reach while no client is connected to it"};
+      return Error{ENOTCONN,
+                   "the backing is out of reach while no client is connected to it: connect one, "
+                   "or give drain --connect with its URI"};
     }
     const bool first = !paused_ && (place ? place->is_first() : line_.empty());
     const SlotPointer best = first ? least_busy() : nullptr;

@@ -3,6 +3,7 @@
 
 #include "engine/base/text.h"
 #include "engine/control/setting_syntax.h"
+#include "engine/control/values.h"
 #include "tools/console.h"
 #include "tools/invocation.h"
 
@@ -70,6 +71,13 @@ class Syntax {
             help)
         ->required()
         ->type_name("");
+    return *this;
+  }
+  // To qemu-img and truncate, +20M means 20 MiB more. Taken as 20 MiB, it would shrink.
+  Syntax& whole_size() {
+    app_.get_option("SIZE")->check([](const std::string& text) -> std::string {
+      return trimmed(text).starts_with('+') ? "give the whole new size, not an amount to add" : "";
+    });
     return *this;
   }
   Syntax& volume_name() {
@@ -338,6 +346,7 @@ class CommandLine {
             "cache.img scratch 2T")
         .volume_name()
         .word("SIZE", "The new size.")
+        .whole_size()
         .force("Lose the data beyond it.")
         .mirror_or_degraded();
     command("volume remove", run_volume, "Erase a volume that has no client.",
@@ -370,7 +379,7 @@ class CommandLine {
                             "Grow the cache, or shrink one that no server holds.", "cache.img 20G");
     resize.value("SIZE", size, size_value(kMinimumCacheSize),
                  "The new size; all of the device unless given.");
-    resize.timeout().mirror_or_degraded();
+    resize.whole_size().timeout().mirror_or_degraded();
   }
 
   void add_rescue() {

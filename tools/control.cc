@@ -48,7 +48,9 @@ Status run_status(const Invocation& invocation) {
     TRY(print_answer(answer_status(readings_of_stopped(*report), request.arguments)));
     const std::string commands = report->is_outdated ? "" : how_to_drain(invocation, *report);
     if (request.arguments.front() != "summary" || commands.empty()) return {};
-    return print_output("\nTo complete the backing:\n  " + commands + "\n");
+    const char* aim =
+        commands.starts_with("nbdkit") ? "complete the backing" : "keep the dirty data";
+    return print_output(fmt::format("\nTo {}:\n  {}\n", aim, commands));
   });
 }
 
@@ -162,7 +164,7 @@ Status run_attach(const Invocation& invocation) {
 Status run_detach(const Invocation& invocation) {
   return either_way(invocation, request_of(invocation), [&] {
     return change_offline(invocation, [&](OpenCache& cache) -> Status {
-      const CacheReport report = cache.set->report();
+      const CacheReport report = report_stopped(*cache.set);
       if (report.volumes.empty() && !invocation.volume) return {};
       const auto volume = choose_volume(report, invocation.volume);
       TRY(volume);
@@ -174,7 +176,7 @@ Status run_detach(const Invocation& invocation) {
       if (volume->dirty && !invocation.force) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "
-                                 "it, or drain it first:\n  {}",
+                                 "it, or save it first:\n  {}",
                                  human_size(volume->dirty), how_to_drain(invocation, report))};
       }
       TRY(cache.set->catalog().remove(volume->name, invocation.force));

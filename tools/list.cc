@@ -33,8 +33,9 @@ std::string text_in(const Json& object, const char* name) {
 }
 
 Json describe_cache(const Json& status) {
-  Json cache = members(status, {"uuid", "label", "pid", "cache_mode", "state", "backing_complete",
-                                "backing_answers", "dirty_data", "thin_data"});
+  Json cache = members(
+      status, {"uuid", "label", "pid", "cache_mode", "state", "backing_complete", "backing_answers",
+               "retired", "degraded", "offline", "dirty_data", "thin_data"});
   cache["paths"] = Json::array();
   for (const Json& device : status.at("devices")) {
     if (!text_in(device, "path").empty()) cache["paths"].push_back(text_in(device, "path"));
@@ -72,6 +73,14 @@ Result<Json> ask_for_cache(const std::string& socket_name) {
   }
 }
 
+std::string troubles_of(const Json& cache) {
+  std::string words;
+  if (cache["retired"] == true) words += ", RETIRED";
+  if (cache["degraded"] == true) words += ", DEGRADED";
+  if (cache["offline"] == true) return words + ", OFFLINE";
+  return cache["backing_answers"] == false ? words + ", OUTAGE" : words;
+}
+
 std::string table_of(const Json& caches) {
   std::vector<TextRow> rows = {{"CACHE", "PID", "MODE", "EXPORT", "STATE", "DIRTY", "BACKING"}};
   const auto size_in = [](const Json& object, const char* name) {
@@ -86,7 +95,8 @@ std::string table_of(const Json& caches) {
                              const std::string& backing) {
       rows.push_back({paths, cache["pid"].dump(-1, ' ', true),
                       printable(text_in(volume, "cache_mode")), name,
-                      printable(text_in(volume, "state")), size_in(volume, "dirty_data"), backing});
+                      printable(text_in(volume, "state")) + troubles_of(cache),
+                      size_in(volume, "dirty_data"), backing});
     };
     if (cache["volumes"].empty()) add_row(cache, "-", "not opened yet");
     for (const Json& volume : cache["volumes"]) {

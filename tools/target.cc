@@ -87,13 +87,20 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
   return *server ? ask_server(*server, invocation, request) : offline();
 }
 
+CacheReport report_stopped(CacheSet& cache) {
+  CacheReport report = cache.report();
+  for (VolumeReport& volume : report.volumes)
+    volume.is_void = volume.dirty && cache.catalog().is_void(volume.name);
+  return report;
+}
+
 Result<CacheReport> report_offline(const Invocation& invocation) {
   FileNoteStore notes;
   const Settings settings;
   const auto cache =
       open_cache(quiet_runtime(), notes, invocation.paths(), Access::kUnlockedReadOnly, settings);
   TRY(cache);
-  CacheReport report = cache->set->report();
+  CacheReport report = report_stopped(*cache->set);
   TRY(narrow_report(report, invocation.volume));
   report.names_one_half = !invocation.mirror;
   return report;
@@ -135,7 +142,7 @@ Status change_offline(const Invocation& invocation, const CacheChange& change,
 }
 
 std::string how_to_drain(const Invocation& invocation, CacheReport report) {
-  report.names_one_half = !invocation.mirror;
+  report.names_one_half = !invocation.degraded;  // A --mirror that is not there may be a slip.
   return drain_commands(report, "\n  ");
 }
 

@@ -40,6 +40,7 @@ using CacheChange = std::function<Status(OpenCache&)>;
 Status change_offline(const Invocation& invocation, const CacheChange& change,
                       const CacheChange& afterwards = {});
 
+CacheReport report_stopped(CacheSet& cache);
 // As `drain_commands`, each on an indented line.
 std::string how_to_drain(const Invocation& invocation, CacheReport report);
 

@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <sstream>
+
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -20,6 +22,22 @@ std::string tool_command(std::string_view command, const Subject& subject,
   return line;
 }
 
+// Why a drain would lose the data; empty if it would not.
+std::string harm_in_draining(const Serving& serving) {
+  if (serving.is_void)
+    return "the next start drops this data, since the backing was served without it";
+  std::istringstream words(backing_in(serving.command));
+  std::string word;
+  while (words >> word && word.starts_with("--filter=")) {
+    if (word == "--filter=cow") return "a drain would lose it: the cow filter forgets at exit";
+  }
+  for (const char* plugin : {"data", "memory", "null", "sparse-random", "tmpdisk"}) {
+    if (word == plugin)
+      return fmt::format("a drain would lose it: the {} plugin forgets at exit", plugin);
+  }
+  return "";
+}
+
 }  // namespace
 
 std::string advise(std::string_view command, const Subject& subject, std::string_view arguments) {
@@ -30,7 +48,13 @@ std::string advise_new_mirror_half(const Subject& subject) {
   return advise("mirror add", {{subject.paths.front()}}, R"("${NEW_DEVICE:?}")");
 }
 
+std::string salvage_command(const Subject& subject) {
+  return tool_command("salvage", subject, R"("${NEW_FILE:?}")");
+}
+
 std::string drain_command(const Subject& subject, const Serving& serving) {
+  if (const std::string harm = harm_in_draining(serving); !harm.empty())
+    return fmt::format("{}  # {}", salvage_command(subject), harm);
   // It is read from the cache, so it may hold anything.
   std::string server = serving.command.empty() ? "--filter=bcache ${PLUGIN_AND_PARAMETERS:?}"
                                                : printable(serving.command);

@@ -33,9 +33,13 @@ struct Serving {
   bool labelled = false;
   // Starting half a mirror would put the other half out of date, so the command needs its path.
   bool lacks_other_half = false;
+  bool is_void = false;  // Its backing has been served by force since.
 };
 
-// Starts a server, drains the volume, and ends.
+// Copies the dirty data into a new file.
+std::string salvage_command(const Subject& subject);
+// Starts a server, drains the volume, and ends. Where that would lose the data, it is
+// `salvage_command` instead, with the reason as a comment.
 std::string drain_command(const Subject& subject, const Serving& serving);
 
 // `command` of a Serving without this filter: the filters below, the plugin and its parameters.

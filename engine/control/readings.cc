@@ -249,9 +249,9 @@ std::string drain_commands(const CacheReport& report, std::string_view separator
   for (const VolumeReport& volume : report.volumes) {
     if (!owed_to_backing(volume)) continue;
     if (!lines.empty()) lines += separator;
-    lines +=
-        drain_command(subject_of(report, volume.name),
-                      {volume.served_as, volume.id, volume.labelled, is_other_half_unseen(report)});
+    lines += drain_command(subject_of(report, volume.name),
+                           {volume.served_as, volume.id, volume.labelled,
+                            is_other_half_unseen(report), volume.is_void});
   }
   return lines;
 }

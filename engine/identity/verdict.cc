@@ -153,13 +153,13 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const S
                 "for ({})",
                 backing, dirty, judgement.reason);
   const Serving old{record.identity.command, record.identity.id, !record.backing_uuid.is_null()};
-  return {
-      ESTALE,
-      fmt::format(
-          "{}. If the old one is still as it was, drain to that: `{}`. Only if this is that very "
-          "disk, and nothing else has written to it: {}. Only to give the data up for good: {}",
-          finding, drain_command(subject, old), advise("attach --force", subject),
-          advise("detach --force", subject))};
+  return {ESTALE,
+          fmt::format(
+              "{}. If the old one is still as it was, drain to that: `{}`. To keep a copy of the "
+              "dirty data: `{}`. Only if this is that very "
+              "disk, and nothing else has written to it: {}. Only to give the data up for good: {}",
+              finding, drain_command(subject, old), salvage_command(subject),
+              advise("attach --force", subject), advise("detach --force", subject))};
 }
 
 }  // namespace bcache

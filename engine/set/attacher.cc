@@ -364,6 +364,8 @@ Status Attacher::make_way(const Decision& decision) {
       fmt::format("the backing has been used without this cache: invalidating all that is "
                   "cached of it, with {} of dirty data",
                   human_size(to_bytes(known->dirty))));
+  if (known->dirty)
+    TRY(store_.superblocks.update([](Superblock& next) { next.has_just_given_up = true; }));
   return catalog_.erase_data(record.id);
 }
 

@@ -130,6 +130,13 @@ std::vector<std::string> VolumeCatalog::names_where(
   return names;
 }
 
+bool VolumeCatalog::is_void(const std::string& name) {
+  const std::optional<VolumeRecord> record = record_of(name);
+  if (!record) return false;
+  const Result<Claims::Overruled> overruled = claims_.was_overruled(*record);
+  return overruled && *overruled == Claims::Overruled::kInLastRun;
+}
+
 void VolumeCatalog::describe(VolumeReport& report) {
   const Lock lock(mutex_);
   const auto session = sessions_.find(report.name);

@@ -40,7 +40,8 @@ struct VolumeReport {
   bool thin = false;
   bool disputed = false;  // Something else has changed its backing, which takes no writes.
   bool labelled = false;
-  bool attached = false;           // It has a backing, or is being served offline.
+  bool is_void = false;   // Set by a tool: the next start drops its dirty data, after a forced run.
+  bool attached = false;  // It has a backing, or is being served offline.
   std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
   bool offline = false;            // It is being served although its backing has not been reached.
   bool writable = false;           // Writeback may run: a writable client or a drain has been seen.

@@ -5,6 +5,7 @@
 #include <map>
 
 #include "engine/base/text.h"
+#include "engine/control/values.h"
 #include "engine/format/identity.h"
 #include "engine/io/file.h"
 #include "filter/identity/parameter_roles.h"
@@ -22,22 +23,44 @@ std::string module_word(const Module& module) {
   return shell_word(is_installed ? module.name : canonical_path(module.path));
 }
 
-bool may_hold_a_secret(const Url& url) {
+bool may_hold_a_secret(std::string_view address) {
   const auto is_plain = [](const std::string& item) {
     return name_in(item) == "socket" || item.starts_with("tls-");
   };
-  return url.user.find(':') != std::string::npos || (url.is_http() && !url.user.empty()) ||
+  const Url url = Url::parse(address);
+  // A password may hold a slash, which would end the URL's user.
+  const std::string_view rest = address.substr(url.scheme.size());
+  return rest.substr(0, rest.rfind('@') + 1).find(':') != std::string::npos ||
+         (url.is_http() && !url.user.empty()) || address.find_first_of(";#") != std::string::npos ||
          !std::ranges::all_of(url.query, is_plain);
 }
 
-// Such as `key`, qemu's "secret,id=s0,data=...", or a script that logs in somewhere.
-bool mentions_a_secret(std::string_view text) {
+// Whether any of the words in `text` is wanted.
+template <typename Predicate>
+bool has_word(std::string_view text, std::string_view separators, const Predicate& is_wanted) {
   while (!text.empty()) {
-    const std::string_view word = name_in(text, " ,:;=?&\"'");
-    if (word == "key" || word == "-u" || names_a_credential(word)) return true;
+    const std::string_view word = name_in(text, separators);
+    if (is_wanted(word)) return true;
     text.remove_prefix(std::min(word.size() + 1, text.size()));
   }
   return false;
+}
+
+// Such as `key`, qemu's "secret,id=s0,data=...", or a script that logs in somewhere. Hiding too
+// much costs only some typing, so this suspects more than `names_a_credential` does.
+bool mentions_a_secret(std::string_view text) {
+  static constexpr std::array kSuspects = {"--user", "-u",  "bearer", "cookie", "cred",
+                                           "creds",  "key", "login",  "otp",    "pin",
+                                           "psk",    "pw",  "sas",    "sshpass"};
+  const auto is_suspect = [](std::string_view word) {
+    return names_a_credential(word) ||
+           std::ranges::find(kSuspects, lower_case(word)) != kSuspects.end();
+  };
+  const auto is_secret_address = [](std::string_view word) {
+    return (word.find("://") != std::string::npos || word.find('@') != std::string::npos) &&
+           may_hold_a_secret(word);
+  };
+  return has_word(text, " ,:;=?&\"'", is_suspect) || has_word(text, " \"'", is_secret_address);
 }
 
 // Nothing if it must not be stored.
@@ -59,7 +82,11 @@ std::optional<std::string> value_to_show(Role role, const Parameter& parameter) 
     case Role::kNumberedPart:
       return value;
     default:
-      if (value.find("://") != std::string::npos && may_hold_a_secret(Url::parse(value)))
+      // curl takes a URL without a scheme, and user=NAME:PASSWORD.
+      if ((role == Role::kUrl || value.find("://") != std::string::npos) &&
+          may_hold_a_secret(value))
+        return std::nullopt;
+      if (parameter.key.ends_with("user") && value.find(':') != std::string::npos)
         return std::nullopt;
       return canonical_value(role, value);
   }

@@ -194,3 +194,55 @@ def test_the_lesser_hints(lab):
     assert "dirty_data" in paste(advice(refused(lab, 1, "get", "zzz"), "bcachectl status")).stdout
     paste(advice(refused(lab, 1, "detach"), "bcachectl"))
     assert lab.status()["volumes"] == []
+
+
+def test_a_mistyped_mirror_does_not_lead_to_starting_one_half(lab):
+    crash_dirty(lab, lab.make_backing(), f"cache={lab.dir}/second.img")
+    assert "OTHER_HALF" in lab.ctl("status", f"--mirror={lab.dir}/secnod.img").stdout
+    assert "OTHER_HALF" not in refused(lab, 3, "drain", "--degraded")
+
+
+def assert_salvages(lab, command, content):
+    assert "nbdkit -U" not in command and paste(command, check=False).returncode != 0
+    paste(command, NEW_FILE=str(lab.dir / "kept.img"))
+    assert read_file(lab.dir / "kept.img", 8 * KiB, 64 * KiB) == content[64 * KiB:72 * KiB]
+
+
+def test_data_that_a_forced_run_has_voided_is_salvaged_and_not_drained(lab):
+    stale = lab.make_backing()
+    content = bytearray(stale)
+    crash_dirty(lab, content)
+    server = lab.serve(cache=lab.dir / "other.img", force_run=True)
+    server.connect()
+    server.stop()
+    assert drain_command(lab).strip() in lab.ctl("status").stdout
+    assert_salvages(lab, drain_command(lab), content)
+    lab.serve().connect()
+    assert "GIVEN UP" in lab.ctl("status").stdout
+
+
+@pytest.mark.parametrize("backing", ["cow", "memory"])
+def test_a_backing_that_forgets_its_writes_is_not_one_to_drain_to(lab, backing):
+    content = lab.make_backing()
+    setup = dict(below=["cow"]) if backing == "cow" else dict(plugin=["memory", len(content)])
+    crash_dirty(lab, content, **setup)
+    assert_salvages(lab, drain_command(lab), content)
+
+
+def test_a_refusal_says_how_to_keep_a_copy(lab, swapped):
+    content, _, message = swapped
+    assert_salvages(lab, advice(message, "bcachectl salvage"), content)
+
+
+@pytest.mark.parametrize("parameter", [
+    "url=me:hush@host/disk", "url=host/disk?sig=hush", "url=http://host/disk;jsessionid=hush",
+    "url=http://host/disk#hush", "user=me:hush", "creds=hush", "sas=hush", "pw=hush",
+    "flush=: curl --user me:hush", "flush=: sshpass -p hush ssh host",
+    "flush=: http://host/a http://me:hush@host/b",
+])
+def test_no_secret_is_stored_or_shown(lab, parameter):
+    plugin = ["eval", "get_size=echo 1M", "pread=head -c $3 /dev/zero", "config=true", parameter]
+    lab.serve(plugin=plugin).connect()
+    served_as = lab.status()["volumes"][0]["served_as"]
+    assert "head -c" in served_as and "NBDKIT_" in served_as
+    assert "hush" not in served_as and b"hush" not in lab.cache.read_bytes()

@@ -196,3 +196,23 @@ def test_list_shows_the_running_caches_with_their_backings_and_dirty_data(lab):
     result = host.list()
     assert result.returncode == 1 and "does not answer" in result.stderr
     assert str(lab.backing) in result.stdout
+
+
+def test_list_names_a_cache_that_is_in_trouble(lab):
+    host = OwnNetwork(lab)
+    lab.make_backing()
+    lab.ctl("format", lab.dir / "lost", "--size", "32M", cache=lab.dir / "a")
+    host.serve("a").connect()
+    assert "clean, DEGRADED" in host.list().stdout
+    [cache] = json.loads(host.list("--json").stdout)
+    assert (cache["degraded"], cache["retired"], cache["offline"]) == (True, False, False)
+
+
+def test_a_size_with_a_plus_does_not_shrink_anything(lab):
+    lab.ctl("format", "--size", "64M")
+    lab.ctl("volume create", "thin", "1G")
+    for command in (["resize", "+20M"], ["volume resize", "thin", "+100M"]):
+        result = lab.ctl(*command, check=False)
+        assert result.returncode == 2 and "the whole new size" in result.stderr
+    assert lab.cache.stat().st_size == 64 * MiB
+    assert lab.status()["volumes"][0]["size"] == 1024 * MiB
