@@ -151,10 +151,16 @@ Result<BTree::Loaded> BTree::read(Node& node, const NodePointer& pointer, Sector
   if (pointer.is_null()) {
     return is_leaf ? Loaded{.keys = KeySetBuilder().finish()} : Loaded{.children = {{range.end}}};
   }
-  const auto content = store_.read(pointer, is_leaf ? NodeKind::kLeaf : NodeKind::kInterior, [&] {
+  const NodeKind kind = is_leaf ? NodeKind::kLeaf : NodeKind::kInterior;
+  const auto still_wanted = [&] {
     const Lock lock(env_.metadata);
     return node.pointer == pointer;
-  });
+  };
+  // `load` drops a clean leaf that cannot be read, and its keys then stay in their buckets' counts.
+  // Offline tools count afresh, so they need not wait.
+  const bool is_last_chance = is_leaf && !pointer.has_dirty && unreadable_ == nullptr;
+  const auto content = is_last_chance ? store_.read_patiently(pointer, kind, still_wanted)
+                                      : store_.read(pointer, kind, still_wanted);
   TRY(content);
   Loaded loaded{.has_bad_copy = content->has_bad_copy};
   if (!is_leaf) {

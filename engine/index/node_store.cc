@@ -165,4 +165,18 @@ Result<NodeContent> NodeStore::read(const NodePointer& pointer, NodeKind kind,
   return problem.value_or(Error{kDamaged, "its only copy is on a missing device"});
 }
 
+Result<NodeContent> NodeStore::read_patiently(const NodePointer& pointer, NodeKind kind,
+                                              const std::function<bool()>& still_wanted) {
+  Result<NodeContent> content = read(pointer, kind, still_wanted);
+  for (int attempt = 2; !content && content.error().code != kDamaged && still_wanted(); ++attempt) {
+    const auto has_waited_for = [&](const Slot& slot) {
+      return devices_.pause_before_rereading(attempt, slot.bucket.device());
+    };
+    if (std::none_of(pointer.slots.begin(), pointer.slots.end(), has_waited_for)) break;
+    content = read(pointer, kind, still_wanted);
+    if (content) content->has_bad_copy = true;
+  }
+  return content;
+}
+
 }  // namespace bcache

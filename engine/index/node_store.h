@@ -50,6 +50,10 @@ class NodeStore {
   // replaced while it was read.
   Result<NodeContent> read(const NodePointer& pointer, NodeKind kind,
                            const std::function<bool()>& still_wanted = {});
+  // As `read`, for a node that is given up if this fails. I/O errors are tried again for as long
+  // as a write's are.
+  Result<NodeContent> read_patiently(const NodePointer& pointer, NodeKind kind,
+                                     const std::function<bool()>& still_wanted);
   Result<NodeContent> read_copy(const NodePointer& pointer, const Slot& slot, NodeKind kind);
 
  private:

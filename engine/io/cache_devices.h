@@ -60,6 +60,11 @@ class CacheDevices {
   // Reads go on after a failure, to get dirty data out.
   Status read(size_t device, std::span<const DeviceRead> requests);
   Status read_at(size_t device, ByteCount offset, Bytes data);
+  // A failed read is repeated only once if the device answers. A caller that wants more attempts
+  // waits here before each, from 2 on. False if it is no use trying again.
+  bool pause_before_rereading(int attempt, size_t device) {
+    return !members_[device].is_dead && pause_before(attempt, device);
+  }
   // For bytes that were read but are wrong.
   void report_corruption(size_t device, ByteCount offset, const Error& error);
 

@@ -43,6 +43,19 @@ class Damage : public testing::Test {
     return report ? *report : CheckReport();
   }
 
+  // Stops the server. The next so many reads of the first leaf fail.
+  void fail_reads_of_a_leaf(uint64_t failures) {
+    ASSERT_SUCCEEDS(scene_.stop());
+    const ByteCount leaf =
+        find_structures(scene_.cache_disk().medium().visible(), Kind::kLeaf).at(0).copies.at(0);
+    scene_.cache_disk().inject([leaf, failures](const Operation& operation) mutable {
+      if (operation.op != Op::kRead || operation.range.begin != leaf || failures == 0)
+        return Fault();
+      --failures;
+      return Fault{EIO};
+    });
+  }
+
   void expect_no_loss_and_healing() {
     const CheckReport report = check();
     EXPECT_GT(report.problem_count, 0U);
@@ -185,6 +198,29 @@ TEST_F(Damage, ALeafThatIsMisreadOnceIsKept) {
   ASSERT_SUCCEEDS(scene_.stop());
   EXPECT_FALSE(simulation_.logged("dropping the clean data of an index node"));
   EXPECT_EQ(check().problems, std::vector<std::string>());
+}
+
+TEST_F(Damage, ACleanLeafWhoseReadsFailForAWhileIsKept) {
+  fill(Mode::kWritethrough);
+  fail_reads_of_a_leaf(6);
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(scene_.volume().read_everything());
+  ASSERT_SUCCEEDS(scene_.cache().collect_garbage());
+  EXPECT_EQ(scene_.cache().report().devices.at(0).counters[DeviceCounter::kIoErrors], 1U);
+  EXPECT_FALSE(simulation_.logged("dropping the clean data of an index node"));
+  scene_.crash(Crash::kPowerCut);
+  EXPECT_EQ(check().problems, std::vector<std::string>());
+}
+
+TEST_F(Damage, ACleanLeafWhoseReadsAlwaysFailIsDroppedAsOneError) {
+  fill(Mode::kWritethrough);
+  fail_reads_of_a_leaf(UINT64_MAX);
+  const TimePoint began = simulation_.now();
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritethrough)));
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  EXPECT_LT(simulation_.now() - began, 5s);
+  EXPECT_EQ(scene_.cache().report().devices.at(0).counters[DeviceCounter::kIoErrors], 1U);
+  EXPECT_TRUE(simulation_.logged("dropping the clean data of an index node"));
 }
 
 TEST_F(Damage, ADirtyLeafGivesErrorsInItsOwnRangeAloneWhichCheckLists) {
