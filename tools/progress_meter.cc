@@ -61,19 +61,24 @@ bool ProgressMeter::update(ByteCount done, ByteCount total) {
   return !was_interrupted() && !(timeout_ && now - began_ >= *timeout_);
 }
 
-void ProgressMeter::explain_wait(TimePoint now) {
+std::string ProgressMeter::cause_of_wait(TimePoint now) const {
   const Result<ServerSearch> search = connect_to_server(cache_);
-  const Result<std::string> answer =
-      search && search->connection
-          ? call_server(
-                search->connection, {"status", {"wait"}},
-                [&](ByteCount, ByteCount) { return tool_runtime().now() < now + kStallToExplain; })
-          : std::string();
+  if (!search || !search->connection)
+    return title_ == "stop" ? "the server to close its backing and exit" : "";
+  const Result<std::string> answer = call_server(
+      search->connection, {"status", {"wait"}},
+      [&](ByteCount, ByteCount) { return tool_runtime().now() < now + kStallToExplain; });
+  if (answer) return answer->substr(0, answer->find('\n'));
+  // Otherwise it is a server of an earlier release, which cannot say.
+  return answer.error().code == ECANCELED ? "the server, which does not answer" : "";
+}
+
+void ProgressMeter::explain_wait(TimePoint now) {
+  const std::string cause = cause_of_wait(now);
   next_question_ = tool_runtime().now() + kStallToExplain;
-  // A server of an earlier release cannot say.
-  if (!answer || std::exchange(waiting_for_, *answer) == *answer || answer->empty()) return;
+  if (std::exchange(waiting_for_, cause) == cause || cause.empty()) return;
   erase();
-  print_notice("waiting for " + answer->substr(0, answer->size() - 1));
+  print_notice("waiting for " + cause);
 }
 
 void ProgressMeter::draw(ByteCount total) {

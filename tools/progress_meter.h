@@ -30,6 +30,8 @@ class ProgressMeter {
   bool update(ByteCount done, ByteCount total);
   void draw(ByteCount total);
   void erase();
+  // Empty if that is not known.
+  std::string cause_of_wait(TimePoint now) const;
   void explain_wait(TimePoint now);
 
   const std::string title_;

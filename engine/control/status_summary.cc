@@ -54,7 +54,8 @@ std::string backing_line(const CacheReadings& readings) {
     if (total.flag("was_retired") && !total.flag("running"))
       return "complete: nothing dirty was left in the cache";
     if (total.flag("retired")) return "not cached: requests pass through";
-    return total.flag("running") && readings.volumes.empty() ? "not opened yet" : "none";
+    if (!total.flag("running")) return "none";
+    return readings.volumes.empty() ? "not opened yet" : "none has been opened";
   }
   if (total.flag("backing_complete")) return fmt::format("complete ({})", state);
   const std::string dirty =

@@ -62,6 +62,29 @@ def test_a_drain_says_that_it_waits_for_the_backing(lab, remote):
     assert drain.wait() == 0
 
 
+def test_a_stop_says_that_it_waits_for_the_backing_to_be_closed(lab, remote):
+    content = lab.make_backing()
+    origin = remote(NbdServer)
+    server, _ = lab.serve_model(content, plugin=origin.plugin(), **KEEP_DIRTY,
+                                on_exit="keep")
+    server.disconnect_all()
+    origin.freeze()
+    stop = start(lab, "stop", "--timeout=20")
+    assert "waiting for the server to close its backing" in stop.stderr.readline()
+    origin.freeze(False)
+    assert stop.wait() == 0
+
+
+def test_a_drain_says_that_it_waits_for_the_server(lab):
+    server, _ = serve_dirty(lab)
+    server.process.send_signal(signal.SIGSTOP)
+    drain = start(lab, "drain", "--timeout=20")
+    said = drain.stderr.readline()
+    server.process.send_signal(signal.SIGCONT)
+    assert said == "bcachectl: waiting for the server, which does not answer\n"
+    assert drain.wait() == 0
+
+
 @pytest.mark.parametrize("size, expected", [("100MB", 100 * MiB), ("100 MiB", 100 * MiB),
                                             ("0.1G", 26214 * 4 * KiB), ("20 M", 20 * MiB)])
 def test_sizes_mean_the_same_to_the_filter_and_the_tool(lab, size, expected):
