@@ -34,9 +34,35 @@ include tests/system/Makefile.am
 include tests/bench/Makefile.am
 include tests/install/Makefile.am
 
-dist_systemdunit_DATA = systemd/nbdkit-bcache@.service systemd/nbdkit-bcache@.socket
-EXTRA_DIST += debian/changelog debian/control debian/copyright debian/docs debian/rules \
-	debian/source/format
+dist_systemdunit_DATA = systemd/nbdkit-bcache@.socket
+systemdunit_DATA = systemd/nbdkit-bcache@.service
+dist_pkglibexec_SCRIPTS = systemd/prepare-service
+udevrules_DATA = udev/63-nbdkit-bcache.rules
+
+# These name installed programs. They are made anew each time, since `make install prefix=...`
+# may move the programs.
+with_paths = $(systemdunit_DATA) $(udevrules_DATA)
+$(with_paths): %: %.in always
+	@$(MKDIR_P) $(@D) && rm -f $@ && \
+	  sed -e 's|@bindir[@]|$(bindir)|g' -e 's|@pkglibexecdir[@]|$(pkglibexecdir)|g' $< >$@
+.PHONY: always
+CLEANFILES += $(with_paths)
+EXTRA_DIST += systemd/nbdkit-bcache@.service.in udev/63-nbdkit-bcache.rules.in
+
+EXTRA_DIST += debian/changelog debian/control debian/copyright debian/rules debian/source/format
+
+# The pages keep their places relative to each other, so that their links and pictures work.
+pages = README.md $(patsubst $(srcdir)/%,%,$(wildcard $(addprefix $(srcdir)/, \
+	docs/*.md docs/*.svg docs/*.png docs/*/*.svg docs/*/*.png man/*.pod)))
+
+install-data-local:
+	for page in $(pages); do \
+	  $(MKDIR_P) "$(DESTDIR)$(docdir)/$$(dirname $$page)" && \
+	  $(INSTALL_DATA) $(srcdir)/$$page "$(DESTDIR)$(docdir)/$$page" || exit; \
+	done
+
+uninstall-local:
+	for page in $(pages); do rm -f "$(DESTDIR)$(docdir)/$$page"; done
 
 # nbdkit's own filter directory lies outside the prefix that distcheck installs into.
 AM_DISTCHECK_CONFIGURE_FLAGS = --with-filterdir='$${libdir}/nbdkit/filters'

@@ -70,6 +70,13 @@ AC_ARG_WITH([systemdunitdir],
   [systemdunitdir='${prefix}/lib/systemd/system'])
 AC_SUBST([systemdunitdir])
 
+AC_ARG_WITH([udevrulesdir],
+  [AS_HELP_STRING([--with-udevrulesdir=DIR],
+    [install the udev rule in DIR @<:@PREFIX/lib/udev/rules.d@:>@])],
+  [udevrulesdir=$withval],
+  [udevrulesdir='${prefix}/lib/udev/rules.d'])
+AC_SUBST([udevrulesdir])
+
 dnl What only the tests and the benchmark need.
 PKG_CHECK_MODULES([GTEST], [gmock gtest_main], [have_gtest=yes], [have_gtest=no])
 AM_CONDITIONAL([HAVE_GTEST], [test "$have_gtest" = yes])
