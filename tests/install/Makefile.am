@@ -4,6 +4,13 @@ EXTRA_DIST += tests/install
 check-package: dist
 	$(srcdir)/tests/install/check-package $(distdir).tar.gz
 
+check-bare:
+	STEPS='$(STEPS)' ONLY_TESTS='$(ONLY_TESTS)' $(srcdir)/tests/install/check-bare
+
+check-systemd: all
+	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -v guest/under_systemd.py \
+	  $(PYTEST_ARGS)
+
 check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py \
 	  guest/boot_from_http.py
@@ -27,4 +34,5 @@ check-nbdkit-headers:
 	$(CXX) -I'$(NBDKIT_INCLUDE)' $(DEFS) $(AM_CPPFLAGS) $(AM_CXXFLAGS) -fsyntax-only \
 	  $(addprefix $(srcdir)/,$(filter %.cc,$(filter_nbdkit_bcache_filter_la_SOURCES)))
 
-.PHONY: check-package check-guest check-nbdkit check-nbdkit-headers clean-check-nbdkit
+.PHONY: check-package check-bare check-systemd check-guest check-nbdkit check-nbdkit-headers \
+	clean-check-nbdkit
