@@ -156,8 +156,8 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const S
   return {ESTALE,
           fmt::format(
               "{}. If the old one is still as it was, drain to that: `{}`. To keep a copy of the "
-              "dirty data: `{}`. Only if this is that very "
-              "disk, and nothing else has written to it: {}. Only to give the data up for good: {}",
+              "dirty data: `{}`. Only if this is that very disk, and nothing else has written to "
+              "it: {}. Only to give the data up for good: {}",
               finding, drain_command(subject, old), salvage_command(subject),
               advise("attach --force", subject), advise("detach --force", subject))};
 }
