@@ -8,6 +8,7 @@ from support import KiB, MiB
 from support.data import digest, patch_file
 from support.lab import need_root
 from support.process import run
+from support.slips import crash_retired
 
 
 @pytest.fixture
@@ -75,16 +76,9 @@ def test_a_retirement_is_noted_after_privileges_are_dropped(lab, content):
     server, disk = lab.serve_model(content, options=["-u", "nobody", "-g", "nogroup"],
                                    error_limit=1)
     disk.verify()
-    disk.handle.flush()
-    whole = lab.cache.read_bytes()
-    os.truncate(lab.cache, 0)
-    disk.write(64 * KiB, 0)
-    disk.handle.flush()
-    disk.write(64 * KiB, MiB)
-    server.kill()
+    crash_retired(lab, server, disk)
     assert (lab.dir / "state/notes").stat().st_size > 0
 
-    lab.cache.write_bytes(whole)
     server, disk = lab.serve_model(content)
     assert "retired" in server.stderr
     disk.verify()

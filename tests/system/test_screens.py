@@ -13,6 +13,7 @@ from support import KEEP_DIRTY, KiB, MiB
 from support.control import refused
 from support.data import patch_file, read_all
 from support.process import FILTER, run, wait_for
+from support.slips import crash_retired
 
 SCREENS = Path(__file__).with_name("screens")
 STATES = {}
@@ -138,14 +139,7 @@ def retired(lab, http):
 @state
 def retired_and_stopped(lab, http):
     server, disk = serve(lab, error_limit=1)
-    disk.handle.flush()
-    whole = lab.cache.read_bytes()
-    os.truncate(lab.cache, 0)
-    disk.write(64 * KiB, 0)
-    disk.handle.flush()
-    disk.write(64 * KiB, MiB)
-    server.kill()
-    lab.cache.write_bytes(whole)
+    crash_retired(lab, server, disk)
 
 
 @state

@@ -5,7 +5,7 @@ import os
 import nbd
 import pytest
 
-from support import KEEP_DIRTY, KiB
+from support import KEEP_DIRTY, KiB, MiB
 from support.control import refused
 from support.data import digest
 from support.process import BCACHECTL, run
@@ -17,6 +17,18 @@ def crash_dirty(lab, content, *parameters, offset=64 * KiB, **setup):
     disk.write(8 * KiB, offset)
     disk.handle.flush()
     server.kill()
+
+
+def crash_retired(lab, server, disk):
+    """Fails the cache under a server with error_limit=1, kills that, and puts the cache back."""
+    disk.handle.flush()
+    whole = lab.cache.read_bytes()
+    os.truncate(lab.cache, 0)
+    disk.write(64 * KiB, 0)
+    disk.handle.flush()
+    disk.write(64 * KiB, MiB)
+    server.kill()
+    lab.cache.write_bytes(whole)
 
 
 def refusal(lab, *parameters, **setup):
