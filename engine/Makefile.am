@@ -6,6 +6,7 @@ engine_libengine_la_SOURCES = \
 	engine/backing/backing_flusher.h \
 	engine/backing/backing_link.cc \
 	engine/backing/backing_link.h \
+	engine/backing/backing_marks.h \
 	engine/backing/backing_observer.h \
 	engine/backing/guarded_backing.cc \
 	engine/backing/guarded_backing.h \
@@ -63,10 +64,34 @@ engine_libengine_la_SOURCES = \
 	engine/buckets/hot_cache.h \
 	engine/buckets/page_index.cc \
 	engine/buckets/page_index.h \
+	engine/epochs/contents.cc \
+	engine/epochs/contents.h \
+	engine/epochs/epochs.cc \
+	engine/epochs/epochs.h \
+	engine/epochs/journaled_backing.cc \
+	engine/epochs/journaled_backing.h \
+	engine/epochs/ledger.cc \
+	engine/epochs/ledger.h \
+	engine/epochs/ownership.cc \
+	engine/epochs/ownership.h \
+	engine/epochs/reserved_part.cc \
+	engine/epochs/reserved_part.h \
+	engine/epochs/sealed_epoch.cc \
+	engine/epochs/sealed_epoch.h \
+	engine/epochs/sender.cc \
+	engine/epochs/sender.h \
+	engine/epochs/shipment.cc \
+	engine/epochs/shipment.h \
+	engine/epochs/standing.cc \
+	engine/epochs/standing.h \
+	engine/format/backing_journal.cc \
+	engine/format/backing_journal.h \
 	engine/format/backing_label.cc \
 	engine/format/backing_label.h \
 	engine/format/bucket_record.h \
 	engine/format/environment.h \
+	engine/format/epoch_state.cc \
+	engine/format/epoch_state.h \
 	engine/format/extent.cc \
 	engine/format/extent.h \
 	engine/format/geometry.cc \
@@ -276,5 +301,7 @@ engine_libengine_la_SOURCES = \
 	engine/writeback/run_writer.h \
 	engine/writeback/runs.cc \
 	engine/writeback/runs.h \
+	engine/writeback/sweeper.cc \
+	engine/writeback/sweeper.h \
 	engine/writeback/writeback.cc \
 	engine/writeback/writeback.h

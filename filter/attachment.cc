@@ -94,8 +94,8 @@ bool Attachment::allow_writes() {
 }
 
 bool Attachment::wants_writes(ControlHost::Use use) const {
-  const bool labelled = site_.parameters.configuration.backing == BackingKind::kLabelled;
-  return use == ControlHost::Use::kWrite && (labelled || volume_->report().dirty);
+  const bool has_marks = site_.parameters.configuration.backing != BackingKind::kPlain;
+  return use == ControlHost::Use::kWrite && (has_marks || volume_->report().dirty);
 }
 
 Status Attachment::check_usable(ControlHost::Use use) {

@@ -52,7 +52,7 @@ class Attachment {
   // Lets writeback run, unless the pool's contexts take no writes or another server is in the way.
   // Returns whether it has.
   bool allow_writes();
-  // Whether a control command may have something to write to the backing: dirty data, or a label.
+  // Whether a control command may have something to write to the backing: dirty data, or a mark.
   bool wants_writes(ControlHost::Use use) const;
   // Refuses a command that cannot do without writes, if the pool takes none.
   Status check_usable(ControlHost::Use use);

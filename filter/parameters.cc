@@ -56,6 +56,11 @@ Status Parameters::check() const {
                                      "bcache-exports=per-name",
                                      printable(plugin.name()))};
   }
+  if (configuration.backing_journal && configuration.backing != BackingKind::kJournaled) {
+    return Error{
+        EINVAL,
+        "bcache-backing-journal has no effect by itself: give bcache-backing=journaled too"};
+  }
   return validate_settings(configuration.settings);
 }
 

@@ -21,8 +21,7 @@ Status refuse_dirty_exports(const CacheReport& report) {
                  fmt::format("the cache has dirty data for {}. Give "
                              "bcache-exports=per-name, or drain it first: {}",
                              backing_title(volume.name),
-                             drain_command(subject_of(report, volume.name),
-                                           {volume.served_as, volume.id, volume.labelled}))};
+                             drain_command(subject_of(report, volume.name), volume.serving()))};
   }
   return {};
 }
@@ -69,7 +68,7 @@ Result<AttachRequest> Service::look_at_backing() {
     // A plain file that cannot be opened is the plugin's to complain of.
     const Result<std::shared_ptr<Backing>> opened = open_file_to_read(*file);
     if (opened) request.backing = *opened;
-    if (request.labelled) TRY(opened);
+    if (request.kind != BackingKind::kPlain) TRY(opened);
   }
   return request;
 }
@@ -86,7 +85,7 @@ Status Service::open_cache() {
   };
   const auto suits_a_new_cache = [&]() -> Status {
     TRY(request->occupy(Tenure::kReader));
-    return precheck_for_new_cache(notes_, *request);
+    return precheck_for_new_cache(runtime_, configuration.settings, notes_, *request);
   };
 
   Result<OpenCache> cache = open_or_create_cache(
@@ -100,7 +99,7 @@ Status Service::open_cache() {
   TRY(refuse_dirty_exports(cache_.set->report()));
   // Only dirty data can refuse a plain backing for its content.
   const std::optional<VolumeRecord> known = cache_.set->catalog().record_of("");
-  if (!request->labelled && !(known && known->dirty)) request->backing = nullptr;
+  if (request->kind == BackingKind::kPlain && !(known && known->dirty)) request->backing = nullptr;
   return cache_.set->attacher().precheck(*request);
 }
 
@@ -238,7 +237,7 @@ void Service::report_dirty_data() {
         fmt::format(
             "{} of dirty data stays in {}, and {} is NOT complete without it. To finish: {}",
             human_size(volume.dirty), printable(subject.paths.front()), backing_title(volume.name),
-            drain_command(subject, {volume.served_as, volume.id, volume.labelled})));
+            drain_command(subject, volume.serving())));
   }
 }
 

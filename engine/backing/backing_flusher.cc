@@ -24,6 +24,13 @@ Status BackingFlusher::flush() {
   return {};
 }
 
+CheckedFlush BackingFlusher::checked_flush() {
+  return [this, failures_before = failures()]() -> Status {
+    TRY(flush());
+    return failures() == failures_before ? Status() : Error{EIO, "a flush of the backing failed"};
+  };
+}
+
 void BackingFlusher::count_as_failed(const Error& no_answer) {
   const std::lock_guard turn(gate_);
   recover_from({EIO, no_answer.message});

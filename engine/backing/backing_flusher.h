@@ -7,6 +7,7 @@
 #pragma once
 
 #include "engine/backing/backing_link.h"
+#include "engine/backing/backing_marks.h"
 #include "engine/index/extent_map.h"
 
 namespace bcache {
@@ -35,6 +36,9 @@ class BackingFlusher {
 
   // Covers every write that has ended. Callers at the same time share a flush.
   Status flush();
+  // For work that a failed flush, whoever asked for it, would have undone.
+  CheckedFlush checked_flush();
+  FlushMaker flush_maker() { return std::bind_front(&BackingFlusher::checked_flush, this); }
   // Both do nothing unless a client's write is unflushed, or was lost. See FlushDebt.
   Status flush_writes(Audience audience);
   // The backing is being let go while a flush has not ended, so nobody will hear if that fails.

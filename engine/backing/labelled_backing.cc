@@ -96,7 +96,7 @@ Status LabelledBacking::write_label(LabelState state, const FlushMaker& flusher)
   may_be_dirty_ = state == LabelState::kDirty;
   label_.set(state == LabelState::kNoCache ? Uuid() : cache_, state);
 
-  const Flush flush = flusher();
+  const CheckedFlush flush = flusher();
   const BackingInfo whole = whole_->info();
   // The fields that change, and the checksum, are all in the first sector, so this cannot tear.
   const ByteRange sector = BackingLabel::kPlace.first(kSectorSize);

@@ -1,13 +1,9 @@
 // A backing that carries Linux bcache's label: the data behind it, and the label's state.
-//
-// The label tells whoever has the backing, but not the cache, whether it is complete. So it names
-// this cache before anything is written, says "dirty" before any dirty write is answered, and says
-// "clean" again only when the cache durably agrees.
 #pragma once
 
-#include <functional>
 #include <memory>
 
+#include "engine/backing/backing_marks.h"
 #include "engine/base/gate.h"
 #include "engine/base/runtime.h"
 #include "engine/format/backing_label.h"
@@ -35,7 +31,7 @@ struct LabelContext {
 Result<LabelVerdict> judge_label(const BackingLabel& label, const LabelContext& context);
 
 // Thread-safe.
-class LabelledBacking final : public Backing {
+class LabelledBacking final : public Backing, public BackingMarks {
  public:
   // Only reads.
   static Result<std::shared_ptr<LabelledBacking>> open(std::shared_ptr<Backing> whole,
@@ -45,19 +41,17 @@ class LabelledBacking final : public Backing {
   const BackingLabel& as_found() const { return found_; }
   // It will say "inconsistent" wherever it would have said "clean".
   void force() { resting_ = LabelState::kInconsistent; }
-  bool is_forced() const { return resting_ == LabelState::kInconsistent; }
+  bool is_forced() const override { return resting_ == LabelState::kInconsistent; }
   // The cache has dirty data for it, whatever it says now.
   void expect_dirty() { may_be_dirty_ = true; }
 
-  // Each returns when the label durably says so, and is cheap if it does already. `flush` flushes
-  // this backing, and fails if any flush has failed since it was made.
-  using Flush = std::function<Status()>;
-  using FlushMaker = std::function<Flush()>;
-  Status claim(const FlushMaker& flusher);
-  Status mark_dirty(const FlushMaker& flusher) { return mark(LabelState::kDirty, flusher); }
-  Status mark_complete(const FlushMaker& flusher) { return mark(resting_, flusher); }
-  Status mark_detached(const FlushMaker& flusher);
-  bool says_dirty() const { return state_.load() == LabelState::kDirty; }
+  Status claim(const FlushMaker& flusher) override;
+  Status mark_dirty(const FlushMaker& flusher) override {
+    return mark(LabelState::kDirty, flusher);
+  }
+  Status mark_complete(const FlushMaker& flusher) override { return mark(resting_, flusher); }
+  Status mark_detached(const FlushMaker& flusher) override;
+  bool says_dirty() const override { return state_.load() == LabelState::kDirty; }
 
   BackingInfo info() const override;
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;

@@ -61,7 +61,8 @@ std::string drain_command(const Subject& subject, const Serving& serving) {
   for (const std::string& path : subject.paths) server += " cache=" + shell_word(path);
   if (serving.lacks_other_half) server += R"( cache="${OTHER_HALF:?}")";
   if (!serving.id.empty()) server += " bcache-id=" + shell_word(serving.id);
-  if (serving.labelled) server += " bcache-backing=labelled";
+  if (serving.kind != BackingKind::kPlain)
+    server += fmt::format(" bcache-backing={}", name_of(serving.kind));
   // Such an export is within reach only while it has a client.
   const bool is_named = !subject.volume.empty();
   if (is_named) server += " bcache-exports=per-name -e " + shell_word(subject.volume);

@@ -9,6 +9,8 @@
 #include <string_view>
 #include <vector>
 
+#include "engine/base/settings.h"
+
 namespace bcache {
 
 // What a command is about.
@@ -30,7 +32,7 @@ std::string advise_new_mirror_half(const Subject& subject);
 struct Serving {
   std::string command;  // As BackingIdentity::command; empty if that is not known.
   std::string id;
-  bool labelled = false;
+  BackingKind kind = BackingKind::kPlain;
   // Starting half a mirror would put the other half out of date, so the command needs its path.
   bool lacks_other_half = false;
   bool is_void = false;  // Its backing has been served by force since.

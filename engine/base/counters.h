@@ -135,6 +135,7 @@ enum class VolumeCounter {
   kIdentityReads,  // Those of the reads that only checked the backing's identity.
   kWritebackBytes,
   kWritebackErrors,
+  kEpochsSent,
   kCount,
 };
 

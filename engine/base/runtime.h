@@ -27,6 +27,7 @@ class Runtime {
  public:
   virtual ~Runtime() = default;
   virtual TimePoint now() = 0;
+  virtual WallTime wall_time() = 0;
   virtual uint64_t random() = 0;
   // Null if no thread can be had.
   [[nodiscard]] virtual std::unique_ptr<Thread> spawn(std::string name,
@@ -40,6 +41,12 @@ class Runtime {
   virtual void release_free_memory(ByteCount /*budget*/) {}
   virtual bool upholds(Rule /*rule*/) { return true; }
 };
+
+inline WallTime system_time() {
+  return std::chrono::floor<WallTime::duration>(std::chrono::system_clock::now());
+}
+// Never below zero, though clocks disagree.
+inline Duration age_of(WallTime then, WallTime now) { return now - std::min(then, now); }
 
 // Under no Mutex.
 void sleep_for(Runtime& runtime, Duration duration);
@@ -60,6 +67,7 @@ class SystemRuntime final : public Runtime {
   explicit SystemRuntime(LogSink sink) : sink_(std::move(sink)) {}
 
   TimePoint now() override;
+  WallTime wall_time() override { return system_time(); }
   uint64_t random() override;
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
   bool launch(const char* name, std::function<void()> body) override {

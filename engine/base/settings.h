@@ -12,8 +12,14 @@ enum class Mode : uint8_t { kWritethrough, kWriteback, kWritearound, kNone };
 enum class Durability : uint8_t { kFlush, kWrite, kNone };
 enum class OnExit : uint8_t { kDrain, kKeep };
 enum class Replacement : uint8_t { kFrequency, kLru, kFifo, kRandom };
-enum class BackingKind : uint8_t { kPlain, kLabelled };
+enum class BackingKind : uint8_t { kPlain, kLabelled, kJournaled };
 enum class Exports : uint8_t { kSingle, kPerName };
+
+constexpr std::string_view name_of(BackingKind kind) {
+  return kind == BackingKind::kPlain      ? "plain"
+         : kind == BackingKind::kLabelled ? "labelled"
+                                          : "journaled";
+}
 
 // A value that may change while requests read it.
 template <typename T>
@@ -70,6 +76,9 @@ struct Settings {
 
 // The least `memory` that users may ask for.
 inline constexpr ByteCount kMinimumMemory = 4_MiB;
+// The part of a journaled backing that is reserved.
+inline constexpr ByteCount kDefaultBackingJournal = 256_MiB;
+inline constexpr ByteCount kMinimumBackingJournal = 4_MiB;
 inline constexpr uint32_t kMaximumWritebackThreads = 64;
 
 }  // namespace bcache

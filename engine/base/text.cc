@@ -54,6 +54,16 @@ std::string in_single_quotes(std::string_view text) {
   return quoted + "'";
 }
 
+std::string describe_moment(std::chrono::system_clock::time_point moment, bool with_zone,
+                            Duration age) {
+  const auto then = std::chrono::system_clock::to_time_t(moment);
+  tm local{};
+  std::array<char, 32> text{};
+  if (localtime_r(&then, &local) != nullptr)
+    (void)std::strftime(text.data(), text.size(), with_zone ? "%F %T %z" : "%F %T", &local);
+  return fmt::format("{} ({} ago)", text.data(), human_duration(std::floor(to_seconds(age))));
+}
+
 }  // namespace
 
 std::string human_size(ByteCount size) {
@@ -78,12 +88,11 @@ std::string human_duration(double seconds) {
 }
 
 std::string moment_ago(Duration age) {
-  const auto then = std::chrono::system_clock::to_time_t(std::chrono::system_clock::now() - age);
-  tm local{};
-  std::array<char, 32> text{};
-  if (localtime_r(&then, &local) != nullptr)
-    (void)std::strftime(text.data(), text.size(), "%F %T", &local);
-  return fmt::format("{} ({} ago)", text.data(), human_duration(std::floor(to_seconds(age))));
+  return describe_moment(std::chrono::system_clock::now() - age, false, age);
+}
+
+std::string moment_with_zone(WallTime then, Duration age) {
+  return describe_moment(then, true, age);
 }
 
 std::string printable(std::string_view text) {

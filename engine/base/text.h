@@ -17,6 +17,8 @@ std::string human_duration(double seconds);
 
 // "2026-01-31 14:03:22 (2 min 5 s ago)", in local time.
 std::string moment_ago(Duration age);
+// The same for another host's reader too: "2026-01-31 14:03:22 +0100 (2 min 5 s ago)".
+std::string moment_with_zone(WallTime then, Duration age);
 
 // A user's text made safe for a terminal or a log: control characters and bytes that are not
 // UTF-8 become \xNN.

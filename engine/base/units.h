@@ -80,6 +80,8 @@ using SectorRange = Range<Sector>;
 
 using Duration = std::chrono::nanoseconds;
 using TimePoint = std::chrono::steady_clock::time_point;
+// A date, which other hosts and later runs understand too. It can jump, so nothing waits for one.
+using WallTime = std::chrono::sys_time<std::chrono::milliseconds>;
 
 constexpr double to_seconds(Duration duration) {
   return std::chrono::duration<double>(duration).count();

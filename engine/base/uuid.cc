@@ -16,6 +16,12 @@ Uuid Uuid::generate(Runtime& runtime) {
   return uuid;
 }
 
+Uuid Uuid::decode(Decoder& in) {
+  Uuid uuid;
+  copy_bytes(uuid.bytes, in.bytes(uuid.bytes.size()));
+  return uuid;
+}
+
 std::string Uuid::to_string() const {
   std::array<char, UUID_STR_LEN> text{};
   uuid_unparse_lower(bytes.data(), text.data());

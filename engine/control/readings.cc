@@ -45,6 +45,11 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     total.outage = std::max(total.outage, volume.outage);
     if (total.warning.empty()) total.warning = volume.warning;
     total.offline |= volume.offline;
+    total.reserved += volume.reserved;
+    total.epochs_waiting += volume.epochs_waiting;
+    if (volume.behind_since)
+      total.behind_since =
+          std::min(*volume.behind_since, total.behind_since.value_or(WallTime::max()));
     total.profile_left += volume.profile_left;
     add_fill(total.fill, volume.fill);
     add_counts(total.counters, volume.counters);
@@ -249,9 +254,9 @@ std::string drain_commands(const CacheReport& report, std::string_view separator
   for (const VolumeReport& volume : report.volumes) {
     if (!owed_to_backing(volume)) continue;
     if (!lines.empty()) lines += separator;
-    lines += drain_command(subject_of(report, volume.name),
-                           {volume.served_as, volume.id, volume.labelled,
-                            is_other_half_unseen(report), volume.is_void});
+    Serving serving = volume.serving();
+    serving.lacks_other_half = is_other_half_unseen(report);
+    lines += drain_command(subject_of(report, volume.name), serving);
   }
   return lines;
 }

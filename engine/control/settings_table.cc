@@ -139,11 +139,20 @@ std::vector<Setting> make_settings() {
        "A name to show in status."},
       {"backing", kAtStart,
        field(&Configuration::backing,
-             choice_value({"plain", "labelled"})
-                 .also({"labeled"}, static_cast<uint64_t>(BackingKind::kLabelled))),
-       "Whether the backing starts with a Linux bcache superblock."},
+             choice_value({"plain", "labelled", "journaled"})
+                 .also({"labeled"}, static_cast<uint64_t>(BackingKind::kLabelled))
+                 .also({"journalled"}, static_cast<uint64_t>(BackingKind::kJournaled))),
+       "Whether the backing starts with a Linux bcache superblock, or ends with a journal."},
+      {"backing-journal", kAtStart,
+       make_syntax(
+           size_value(kMinimumBackingJournal),
+           [](const Configuration& all) {
+             return all.backing_journal.value_or(kDefaultBackingJournal);
+           },
+           [](Configuration& all, ByteCount size) { all.backing_journal = size; }),
+       "How much of a journaled backing's end to reserve, at its first use."},
       {"force-run", kAtStart, field(&Configuration::force_run, boolean),
-       "Serve a dirty labelled backing without its cache, or an outdated half of a mirror."},
+       "Serve or take over a backing without its cache, or believe an outdated half of a mirror."},
       {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),
        "Whether each export name is a disk of its own."},
   };

@@ -26,6 +26,7 @@ struct Configuration {
   std::string id;
   std::string label;
   BackingKind backing = BackingKind::kPlain;
+  std::optional<ByteCount> backing_journal;  // If it was given.
   Exports exports = Exports::kSingle;
   bool force_run = false;
   std::vector<std::string> warm_profiles;  // Paths.

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <deque>
 
+#include "engine/base/runtime.h"
 #include "engine/control/settings_table.h"
 
 namespace bcache {
@@ -41,6 +42,13 @@ StatisticValue seconds_to_clean(const VolumeReport& volume) {
   if (!volume.writeback_throughput) return {};
   return std::ceil(static_cast<double>(volume.dirty.value) /
                    static_cast<double>(volume.writeback_throughput.value));
+}
+
+// Only a journaled backing is from any one moment.
+StatisticValue seconds_behind(const VolumeReport& volume) {
+  if (!volume.reserved) return {};
+  const WallTime now = system_time();
+  return to_seconds(age_of(volume.behind_since.value_or(now), now));
 }
 
 StatisticValue seconds_to_fill(const FillReport& fill) {
@@ -212,7 +220,12 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
        [](R r) { return r.served_as; }},
       {{"size", kBytes, "The size of the export."}, size_in(&VolumeReport::size)},
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
-      {{"labelled", kFlag, "Whether its backing carries a label."}, [](R r) { return r.labelled; }},
+      {{"labelled", kFlag, "Whether its backing carries a label."},
+       [](R r) { return r.kind == BackingKind::kLabelled; }},
+      {{"journaled", kFlag, "Whether its backing ends with a journal."},
+       [](R r) { return r.kind == BackingKind::kJournaled; }},
+      {{"takeover", kText, "If this server took it over: from whom, and from what moment."},
+       [](R r) { return r.takeover; }},
       {{"attached", kFlag, "Whether the server has it open."}, [](R r) { return r.attached; }},
       {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
        [](R r) { return r.writable; }},
@@ -268,6 +281,13 @@ std::span<const StatisticOf<VolumeReport>> volume_statistics() {
       {{"writeback_errors", kEventCount, "Writeback requests that failed."},
        sum_of(kWritebackErrors)},
       {{"written_back", kByteCount, "Dirty data written to the backing."}, sum_of(kWritebackBytes)},
+      {{"backing_age", kSeconds, "How old the disk would be if it were taken over now."},
+       seconds_behind},
+      {{"backing_journal_size", kBytes, "The part of a journaled backing that is reserved."},
+       size_in(&VolumeReport::reserved)},
+      {{"epochs_waiting", kNumber, "Epochs that have yet to go out to a journaled backing."},
+       [](R r) { return r.epochs_waiting; }},
+      {{"epochs_sent", kEventCount, "Epochs that have gone out."}, sum_of(kEpochsSent)},
 
       {{"profile_left", kBytes, "What is still to be loaded of the profile of bcache-warm."},
        size_in(&VolumeReport::profile_left)},

@@ -66,6 +66,25 @@ std::string backing_line(const CacheReadings& readings) {
          (total.flag("dirty_data") ? ". Also, " + dirty : "");
 }
 
+// What losing the cache would cost a journaled backing.
+std::string recovery_lines(const CacheReadings& readings) {
+  std::string lines;
+  for (const VolumeReadings& volume : readings.volumes) {
+    const Readings& now = volume.now;
+    const std::string title = backing_title(now.text("name"));
+    if (!now.text("takeover").empty())
+      lines +=
+          headed("Takeover", fmt::format("{} was taken over {}", title, now.human("takeover")));
+    if (!now.flag("journaled") || !now.flag("dirty_data") || now.flag("disputed")) continue;
+    lines += headed(
+        "Journal",
+        fmt::format("without this cache, {} can be taken over as it was {} ago; {} to go out",
+                    title, now.human("backing_age"),
+                    count_of(static_cast<uint64_t>(now.number("epochs_waiting")), "epoch")));
+  }
+  return lines;
+}
+
 // With several volumes, their table has it.
 std::string disk_line(const CacheReadings& readings) {
   if (readings.volumes.size() != 1 || !is_backed(readings.volumes.front().now)) return "";
@@ -130,7 +149,7 @@ std::string error_line(const Readings& total) {
 
 std::string safety_lines(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
-  std::string out = headed("Backing", backing_line(readings));
+  std::string out = headed("Backing", backing_line(readings)) + recovery_lines(readings);
   out += headed("Thin", thin_line(readings));
   if (total.flag("dirty_data_given_up")) {
     out += headed("GIVEN UP",

@@ -8,7 +8,8 @@ constexpr uint8_t kKindMask = 0x07;
 constexpr uint8_t kDirtyFlag = 0x08;
 constexpr uint8_t kPinnedFlag = 0x10;
 constexpr uint8_t kTwoCopiesFlag = 0x20;
-constexpr uint8_t kKnownFlags = 0x3f;
+constexpr uint8_t kEpochFlag = 0x40;
+constexpr uint8_t kKnownFlags = 0x7f;
 
 // Offsets within a key.
 constexpr size_t kFlagsAt = 8;
@@ -38,15 +39,16 @@ size_t claimed_size(ConstBytes bytes) {
   const uint8_t flags = bytes[kFlagsAt];
   const auto kind = static_cast<ExtentKind>(flags & kKindMask);
   if ((flags & ~kKnownFlags) != 0 || kind > ExtentKind::kForgotten) return 0;
-  if (kind != ExtentKind::kData) return (flags & kTwoCopiesFlag) != 0 ? 0 : kBareKeySize;
+  const size_t tag = (flags & kEpochFlag) != 0 ? sizeof(EpochTag) : 0;
+  if (kind != ExtentKind::kData) return (flags & kTwoCopiesFlag) != 0 ? 0 : kBareKeySize + tag;
   const Sector stored(load_le<uint16_t>(&bytes[kStoredAt]));
   if (stored > Extent::kLongestData) return 0;
   return kDataHeaderSize + kPointerSize * ((flags & kTwoCopiesFlag) != 0 ? 2 : 1) +
-         kChecksumSize * (stored.round_up(Extent::kChunk) / Extent::kChunk);
+         kChecksumSize * (stored.round_up(Extent::kChunk) / Extent::kChunk) + tag;
 }
 
 bool is_consistent(const Extent& extent, const Geometry& geometry) {
-  if (extent.range.empty()) return false;
+  if (extent.range.empty() || extent.epoch > (extent.dirty ? kLastEpochTag : 0)) return false;
   if (!extent.has_content()) return !extent.dirty && !extent.pinned;
   if (!VolumeId::at(extent.range.begin).span().contains(extent.range)) return false;
   if (!extent.has_data()) return true;
@@ -106,7 +108,7 @@ std::vector<Extent> Extent::split_into_chunks() const {
 
 bool Extent::absorb(const Extent& next) {
   if (range.end != next.range.begin || kind != next.kind || dirty != next.dirty ||
-      pinned != next.pinned) {
+      pinned != next.pinned || epoch != next.epoch) {
     return false;
   }
   if (has_data()) {
@@ -136,16 +138,19 @@ bool Extent::is_part_of(const Extent& earlier) const {
 }
 
 size_t Extent::encoded_size() const {
-  if (!has_data()) return kBareKeySize;
-  return kDataHeaderSize + kPointerSize * pointers.size() + kChecksumSize * chunks();
+  const size_t tag = epoch != 0 ? sizeof epoch : 0;
+  if (!has_data()) return kBareKeySize + tag;
+  return kDataHeaderSize + kPointerSize * pointers.size() + kChecksumSize * chunks() + tag;
 }
 
 void Extent::encode(Encoder& out) const {
-  INVARIANT(!range.empty() && has_data() != pointers.empty());
-  uint8_t* key = out.extend(encoded_size()).data();
+  INVARIANT(!range.empty() && has_data() != pointers.empty() && (dirty || epoch == 0));
+  const Bytes whole = out.extend(encoded_size());
+  if (epoch != 0) store_le(whole.last(sizeof epoch).data(), epoch);
+  uint8_t* key = whole.data();
   store_le(key, range.end.value);
   key[kFlagsAt] = static_cast<uint8_t>(static_cast<uint8_t>(kind) | (dirty ? kDirtyFlag : 0) |
-                                       (pinned ? kPinnedFlag : 0) |
+                                       (pinned ? kPinnedFlag : 0) | (epoch != 0 ? kEpochFlag : 0) |
                                        (pointers.size() == 2 ? kTwoCopiesFlag : 0));
   if (!has_data()) return store_le(key + kLengthAt, range.length().value);
 
@@ -164,7 +169,8 @@ Extent Extent::decode(Decoder& in, const Geometry& geometry) {
   const ConstBytes key = in.bytes(claimed_size(in.rest()));
   if (!in.require(!key.empty())) return {};
   const Extent extent = decode_trusted(key.data());
-  return in.require(is_consistent(extent, geometry)) ? extent : Extent();
+  const bool is_valid = is_consistent(extent, geometry) && extent.encoded_size() == key.size();
+  return in.require(is_valid) ? extent : Extent();
 }
 
 Sector Extent::decode_begin(const uint8_t* key) {
@@ -179,7 +185,11 @@ Extent Extent::decode_trusted(const uint8_t* key) {
                 .dirty = (flags & kDirtyFlag) != 0,
                 .pinned = (flags & kPinnedFlag) != 0};
   extent.range = {decode_begin(key), Sector(load_le<uint64_t>(key))};
-  if (!extent.has_data()) return extent;
+  const bool has_epoch = (flags & kEpochFlag) != 0;
+  if (!extent.has_data()) {
+    if (has_epoch) extent.epoch = load_le<EpochTag>(key + kBareKeySize);
+    return extent;
+  }
 
   extent.skip = key[kSkipAt];
   extent.stored = load_le<uint16_t>(key + kStoredAt);
@@ -191,6 +201,7 @@ Extent Extent::decode_trusted(const uint8_t* key) {
   for (size_t i = 0; i < extent.chunks(); ++i) {
     extent.checksums[i] = load_le<uint32_t>(key + i * kChecksumSize);
   }
+  if (has_epoch) extent.epoch = load_le<EpochTag>(key + extent.chunks() * kChecksumSize);
   return extent;
 }
 

@@ -86,6 +86,10 @@ enum class ExtentKind : uint8_t {
   kForgotten,  // Reads as not cached, but an unreadable leaf may still have clean keys for it.
 };
 
+// Which epoch of a journaled volume a dirty key belongs to: see epoch_state.h. 0 is none.
+using EpochTag = uint16_t;
+inline constexpr EpochTag kLastEpochTag = 4095;
+
 struct Extent {
   static constexpr Sector kChunk{8};
   static constexpr size_t kMostChunks = 32;
@@ -95,6 +99,7 @@ struct Extent {
   ExtentKind kind = ExtentKind::kErased;
   bool dirty = false;  // The backing lacks it. All of a thin volume is dirty.
   bool pinned = false;
+  EpochTag epoch = 0;  // Only while it is dirty.
 
   // For kData: `stored` sectors lie at each pointer, and `range` begins `skip` sectors in.
   uint8_t skip = 0;

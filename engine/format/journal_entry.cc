@@ -82,6 +82,8 @@ void encode_fields(Encoder& out, const RunsUpdate& update) {
   encode_runs(out, update.writers);
 }
 
+void encode_fields(Encoder& out, const EpochUpdate& update) { update.encode(out); }
+
 VolumeId decode_volume(Decoder& in) {
   const VolumeId volume{in.u16()};
   return in.require(volume.value < kMaxVolumes) ? volume : VolumeId();
@@ -152,6 +154,8 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
       return decode_hidden_keys(in);
     case 9:
       return RunsUpdate{decode_volume(in), decode_runs(in), decode_runs(in)};
+    case 10:
+      return EpochUpdate::decode(in);
     default:
       in.require(false);
       return {};

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "engine/format/bucket_record.h"
+#include "engine/format/epoch_state.h"
 #include "engine/format/extent.h"
 #include "engine/format/identity.h"
 
@@ -78,7 +79,7 @@ struct RunsUpdate {
 // The position in the list is the record's type on disk.
 using JournalRecord =
     std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark, BackingFlushed,
-                 WitnessUpdate, StampUpdate, HiddenKeys, RunsUpdate>;
+                 WitnessUpdate, StampUpdate, HiddenKeys, RunsUpdate, EpochUpdate>;
 
 inline constexpr ByteCount kBucketRecordCost{1 + 4 + BucketRecord::kEncodedSize};
 inline constexpr ByteCount kSmallRecordCost = 25_B;  // Of a mark; a count or a run is shorter.

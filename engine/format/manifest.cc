@@ -10,6 +10,7 @@ constexpr uint8_t kAcceptsAnyFlag = 2;
 constexpr uint8_t kFileFlag = 4;
 constexpr uint8_t kForcedFlag = 8;
 constexpr uint8_t kDisputedFlag = 16;
+constexpr uint8_t kJournaledFlag = 32;
 constexpr size_t kRangeSize = 16;
 constexpr size_t kSmallestVolume = 95;
 
@@ -56,7 +57,7 @@ void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
   out.u16(volume.id.value);
   out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
          (format1.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0) |
-         (volume.disputed ? kDisputedFlag : 0));
+         (volume.disputed ? kDisputedFlag : 0) | (volume.epochs ? kJournaledFlag : 0));
   out.u64(volume.size.value);
   out.u64(volume.dirty.value);
   out.bytes(volume.backing_uuid.bytes);
@@ -73,6 +74,7 @@ void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
   const ByteVector additions = encode_additions(volume);
   out.u16(additions.size());
   out.bytes(additions);
+  if (volume.epochs) volume.epochs->encode(out);
 }
 
 VolumeRecord decode_volume_record(Decoder& in) {
@@ -84,7 +86,7 @@ VolumeRecord decode_volume_record(Decoder& in) {
   volume.disputed = (flags & kDisputedFlag) != 0;
   volume.size = ByteCount(in.u64());
   volume.dirty = Sector(in.u64());
-  copy_bytes(volume.backing_uuid.bytes, in.bytes(volume.backing_uuid.bytes.size()));
+  volume.backing_uuid = Uuid::decode(in);
   Format1Identity format1{in.u64()};
   const Format1File file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64(), in.u64()};
   if ((flags & kFileFlag) != 0) format1.file = file;
@@ -99,6 +101,8 @@ VolumeRecord decode_volume_record(Decoder& in) {
   } else {
     in.require(decode_additions(additions, volume));
   }
+  if ((flags & kJournaledFlag) != 0 && in.require(volume.size < to_bytes(kLayerLength - Sector(1))))
+    volume.epochs = EpochState::decode(in);
   return volume;
 }
 

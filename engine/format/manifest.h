@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "engine/base/range_set.h"
+#include "engine/base/settings.h"
 #include "engine/base/uuid.h"
 #include "engine/format/identity.h"
 #include "engine/format/journal_entry.h"
@@ -26,16 +27,23 @@ struct VolumeRecord {
   bool disputed = false;             // Its backing changed while it was served, under dirty data.
   ByteCount size;
   BackingIdentity identity;
-  Uuid backing_uuid;  // Null unless the backing is labelled.
+  Uuid backing_uuid;  // Null for a plain backing.
   Sector dirty;
   RangeSet pins;
   Evidence evidence;
   std::vector<RunId> runs;     // The last in which it was attached, oldest first.
   std::vector<RunId> writers;  // Of any cache: those that had last written its backing by then.
+  std::optional<EpochState> epochs;  // If the backing is journaled.
 
   bool operator==(const VolumeRecord&) const = default;
   // Where its sectors are in the index. The last may be partly beyond `size`.
   SectorRange sectors() const { return id.span().first(to_sectors(size.round_up(kSectorSize))); }
+  // Where it may have keys: there, and in its epochs' layers.
+  SectorRange keys() const { return epochs ? id.span() : sectors(); }
+  BackingKind kind() const {
+    if (epochs) return BackingKind::kJournaled;
+    return backing_uuid.is_null() ? BackingKind::kPlain : BackingKind::kLabelled;
+  }
 };
 
 struct Manifest {

@@ -38,18 +38,19 @@ ByteVector ClaimNote::encode() const {
   out.u16(volume.value);
   out.u32(paths.size());
   for (const std::string& path : paths) out.text(path);
+  if (is_journaled) out.u8(1);
   return bytes;
 }
 
 Result<ClaimNote> ClaimNote::decode(ConstBytes bytes) {
   Decoder in(bytes);
-  ClaimNote note;
-  copy_bytes(note.cache.bytes, in.bytes(note.cache.bytes.size()));
+  ClaimNote note{Uuid::decode(in)};
   note.run = in.u32();
   note.volume = {in.u16()};
   for (size_t left = in.count(sizeof(uint16_t)); left > 0 && in.ok(); --left) {
     note.paths.push_back(in.text());
   }
+  note.is_journaled = !in.rest().empty() && in.u8() == 1;
   if (!in.require(note.volume.value < kMaxVolumes)) return Error{kDamaged, "it is invalid"};
   return note;
 }

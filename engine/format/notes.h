@@ -32,6 +32,7 @@ struct ClaimNote {
   RunId run = 0;
   VolumeId volume;
   std::vector<std::string> paths;  // Of the cache's devices.
+  bool is_journaled = false;       // Then the backing says so too, and knows better.
 
   bool operator==(const ClaimNote&) const = default;
   ByteVector encode() const;

@@ -22,12 +22,6 @@ uint64_t checksum_of(ConstBytes area) {
   return crc64(0, area.first(kSectorSize.value).subspan(kCheckedFrom));
 }
 
-Uuid decode_uuid(Decoder& in) {
-  Uuid uuid;
-  copy_bytes(uuid.bytes, in.bytes(uuid.bytes.size()));
-  return uuid;
-}
-
 Status check_members(const Superblock& superblock) {
   if (superblock.member_index >= kMaxDevices ||
       !superblock.members[superblock.member_index].is_in_service()) {
@@ -107,14 +101,14 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
   in.require(version != 0);
 
   Superblock superblock{.compatible_features = in.u64(),
-                        .uuid = decode_uuid(in),
+                        .uuid = Uuid::decode(in),
                         .sequence = in.u64(),
                         .session = in.u64(),
                         .geometry = {ByteCount(in.u32()), ByteCount(in.u32()), ByteCount(in.u32()),
                                      ByteCount(in.u64()), in.u8()},
                         .member_index = in.u8()};
   for (Member& member : superblock.members) {
-    member = {decode_uuid(in), in.u32(), in.enumerator(MemberState::kRebuilding)};
+    member = {Uuid::decode(in), in.u32(), in.enumerator(MemberState::kRebuilding)};
   }
   TRY(check_members(superblock));
 

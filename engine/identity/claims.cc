@@ -52,6 +52,14 @@ Status refuse_claimed(const ClaimNotes& claims) {
                   describe_claimant(claims.begin()->second))};
 }
 
+ClaimNotes take_out_journaled(ClaimNotes& claims) {
+  ClaimNotes journaled = claims;
+  const auto is_journaled = [](const auto& named) { return named.second.is_journaled; };
+  std::erase_if(claims, is_journaled);
+  std::erase_if(journaled, std::not_fn(is_journaled));
+  return journaled;
+}
+
 Status withdraw_claims(NoteStore& notes, const std::function<bool(const ClaimNote&)>& which) {
   const Result<ClaimNotes> claims = decode_claims(notes.list(kClaimKind));
   TRY(claims);
@@ -138,8 +146,9 @@ Status Claims::stake(VolumeId volume, const std::vector<Place>& places) {
     if (store_.devices.present(device))
       claim.paths.push_back(store_.devices.device(device)->name());
   }
-  for (const Place place : places) TRY(notes_.put(place.note_name(kClaimKind), claim.encode()));
   const std::optional<VolumeRecord> record = record_of(volume);
+  claim.is_journaled = record && record->epochs;
+  for (const Place place : places) TRY(notes_.put(place.note_name(kClaimKind), claim.encode()));
   if (!record) return {};
   return withdraw_claims(notes_, [&](const ClaimNote& other) {
     return is_own(other, *record) && other.run != superblock.run;

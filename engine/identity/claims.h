@@ -21,6 +21,9 @@ Result<ClaimNotes> find_claims(NoteStore& notes, const std::vector<Place>& place
 std::string describe_claimant(const ClaimNote& claim);
 // Refuses the backing if there are any, with the ways out.
 Status refuse_claimed(const ClaimNotes& claims);
+// Moves out those that a journaled backing's header overrides: it may have been taken over on
+// another host since.
+ClaimNotes take_out_journaled(ClaimNotes& claims);
 // For when dirty data is given up on request.
 Status withdraw_claims(NoteStore& notes, const std::function<bool(const ClaimNote&)>& which);
 

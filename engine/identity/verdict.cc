@@ -66,7 +66,7 @@ Difference find_difference(const VolumeRecord& record, const Sighting& now) {
                        printable(now.identity.id));
   }
   if (now.label == Sighting::Label::kOther)
-    return "its label, or its having one, is not what it was";
+    return "its label or journal, or its having one, is not what it was";
   if (now.label == Sighting::Label::kNone) {
     if (Difference difference = compare_names(record, now)) return difference;
   }
@@ -152,7 +152,7 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const S
                 "cannot tell whether {} is the one that the cache holds {} of dirty data "
                 "for ({})",
                 backing, dirty, judgement.reason);
-  const Serving old{record.identity.command, record.identity.id, !record.backing_uuid.is_null()};
+  const Serving old{record.identity.command, record.identity.id, record.kind()};
   return {ESTALE,
           fmt::format(
               "{}. If the old one is still as it was, drain to that: `{}`. To keep a copy of the "

@@ -95,6 +95,20 @@ Status BTree::load_range(Lock& lock, SectorRange range) {
   return {};
 }
 
+bool BTree::is_loaded(const Lock& lock, SectorRange range) const {
+  while (!range.empty()) {
+    const Node& node = deepest_in_memory(lock, range.begin);
+    if (!node.is_loaded()) return false;
+    range.begin = node.range.end;
+  }
+  return true;
+}
+
+void BTree::pin(const Lock& lock, SectorRange range, std::vector<NodePin>& pins) const {
+  while (!range.empty())
+    range.begin = pins.emplace_back(deepest_in_memory(lock, range.begin))->range.end;
+}
+
 Result<Sector> BTree::seek_dirty(Lock& lock, SectorRange range) {
   std::vector<NodePin> pins;
   for (;;) {

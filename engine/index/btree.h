@@ -102,6 +102,9 @@ class BTree {
   Result<Node*> load_leaf(Lock& lock, Sector position);
   // Has all the leaves of a short range loaded at once.
   Status load_range(Lock& lock, SectorRange range);
+  bool is_loaded(const Lock& lock, SectorRange range) const;
+  // Adds the nodes in memory that cover `range`.
+  void pin(const Lock& lock, SectorRange range, std::vector<NodePin>& pins) const;
   Status load(Lock& lock, Node& node);
   // The start of the first leaf's part of `range` that may have dirty keys, or its end.
   Result<Sector> seek_dirty(Lock& lock, SectorRange range);

@@ -49,6 +49,7 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
     const SectorRange part = range.intersect((*node)->range);
     const bool whole = (*node)->leaf->visit(part, [&](Extent& extent) {
       if (!extent.has_content() || (options.dirty_only && !extent.dirty)) return true;
+      if (options.epoch != 0 && extent.dirty && extent.epoch != options.epoch) return true;
       // Dirty data is never merely absent: without a pointer, it is unreadable.
       if (!table_.keep_live_pointers(extent) && !extent.dirty) return true;
       if (options.least_age != 0 && !extent.pointers.empty() &&
@@ -166,8 +167,11 @@ void ExtentMap::apply(Lock& lock, const Extent& extent) {
   table_.add_key(lock, extent);
   volumes_.add_key(lock, extent);
   const auto [first, last] = watchers_.equal_range(VolumeId::at(extent.range.begin).value);
-  for (auto watcher = first; watcher != last; ++watcher)
+  for (auto watcher = first; watcher != last; ++watcher) {
+    const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
+    if (volume != nullptr && volume->epochs && out_of_layer(extent.range) != extent.range) break;
     watcher->second->set(lock, extent.range, !extent.has_content());
+  }
   journal_.append(lock, extent);
 }
 
@@ -201,17 +205,17 @@ Status ExtentMap::admit(const Lock& lock, SectorRange range, std::optional<uint6
 }
 
 Status ExtentMap::write(SectorRange range, ConstBytes data, const Origin& origin,
-                        std::optional<uint64_t> failures) {
+                        std::optional<uint64_t> failures, EpochShare* epoch) {
   INVARIANT(to_bytes(range.length()) <= kAtomicWrite + kSectorSize);
   const ChecksummedData checksummed(env_.data_seed(), range, data);
   Lock lock(env_.metadata);
-  TRY(store_and_insert(lock, checksummed, origin, failures));
+  TRY(store_and_insert(lock, checksummed, origin, failures, epoch));
   writer_.write_ahead(lock);
   return {};
 }
 
 Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, const Origin& origin,
-                                   std::optional<uint64_t> failures) {
+                                   std::optional<uint64_t> failures, EpochShare* epoch) {
   const SectorRange range = data.range;
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(range.begin));
   if (volume == nullptr) return no_room();
@@ -226,7 +230,8 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
     TRY(writer_.store(lock, {kind, origin.client}, data, stored));
-    TRY(begin_transaction(lock, range, !failures));
+    if (epoch != nullptr) TRY(retain(lock, range, *epoch));
+    TRY(begin_transaction(lock, range, !failures && epoch == nullptr));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
@@ -235,11 +240,67 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
     if (!failures && first_entry != journal_.open_sequence(lock)) straddling_.add(lock, range);
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
+      extent.epoch = epoch != nullptr ? epoch->tag : 0;
       keep_copies(extent, extent.dirty);
       appraiser_.note_stored(lock, extent, origin, kind);
       apply_with_pins(lock, extent);
     }
     return {};
+  }
+}
+
+// The caller keeps other writes out of `range`.
+Status ExtentMap::retain(Lock& lock, SectorRange range, EpochShare& epoch) {
+  epoch.replaced = {};
+  while (!range.empty()) {
+    const Result<Sector> reached = retain_some(lock, range, epoch);
+    TRY(reached);
+    range.begin = *reached;
+  }
+  return {};
+}
+
+// One transaction, which copies the keys of one other epoch to its layer. Returns how far it got. A
+// key is copied under the same hold of the lock that finds it, or GC could move its data, or its
+// epoch could go out, in between.
+Result<Sector> ExtentMap::retain_some(Lock& lock, SectorRange range, EpochShare& epoch) {
+  std::vector<NodePin> pins;
+  for (;;) {
+    TRY(begin_transaction(lock, range.first(Sector(1))));
+    Node& node = **tree_.find_leaf(lock, range.begin);
+    SectorRange part = range.intersect(node.range);
+    std::vector<Extent> older;
+    Sector replaced;
+    ByteCount bytes;
+    node.leaf->visit(part, [&](const Extent& extent) {
+      if (extent.epoch == epoch.tag && extent.has_data()) replaced += extent.range.length();
+      if (extent.epoch == epoch.tag || extent.epoch == 0) return true;
+      const bool fits = older.empty() || (older[0].epoch == extent.epoch && bytes < kBytesPerStep);
+      fits ? older.push_back(extent) : void(part.end = extent.range.begin);
+      bytes += ByteCount(extent.encoded_size() + 1);
+      return fits;
+    });
+
+    if (!env_.runtime.upholds(Rule::kRetainOverwritten)) older.clear();
+    if (const SectorRange layer =
+            older.empty()
+                ? SectorRange()
+                : into_layer({older[0].range.begin, older.back().range.end}, older[0].epoch);
+        !tree_.is_loaded(lock, layer)) {
+      pins.emplace_back(node);
+      TRY(tree_.load_range(lock, layer));
+      tree_.pin(lock, layer, pins);
+      continue;
+    }
+    const auto all_or_nothing = devices_.fail_on_exception();
+    for (Extent& extent : older) {
+      if (Extent live = extent; table_.keep_live_pointers(live)) extent = live;
+      extent.range = into_layer(extent.range, std::exchange(extent.epoch, 0));
+      extent.pinned = false;
+      apply(lock, extent);
+    }
+    epoch.replaced += replaced;
+    return part.end;
   }
 }
 
@@ -249,8 +310,9 @@ bool ExtentMap::keep_copies(Extent& extent, bool dirty) const {
          (!dirty || extent.pointers.size() >= devices_.present_count());
 }
 
-Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
-  return write(range, data, {Origin::Cause::kWrite, range, client}, std::nullopt);
+Status ExtentMap::write_dirty(SectorRange range, ConstBytes data, uint64_t client,
+                              EpochShare* epoch) {
+  return write(range, data, {Origin::Cause::kWrite, range, client}, std::nullopt, epoch);
 }
 
 Status ExtentMap::write_clean(SectorRange range, ConstBytes data, const Origin& origin,
@@ -274,15 +336,22 @@ bool ExtentMap::has_room_for_clean_zero(const Lock& lock) const {
   return true;
 }
 
-Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures) {
+Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures,
+                             EpochShare* epoch) {
   Lock lock(env_.metadata);
+  Sector retained = epoch != nullptr ? range.begin : range.end;
   while (!range.empty()) {
     const bool is_short = to_bytes(range.length()) <= kAtomicWrite + kSectorSize;
+    while (retained < (is_short ? range.end : range.begin + Sector(1))) {
+      const Result<Sector> reached = retain_some(lock, {retained, range.end}, *epoch);
+      TRY(reached);
+      retained = *reached;
+    }
     TRY(begin_transaction(lock, is_short ? range : range.first(Sector(1))));
-    SectorRange part = range;
+    SectorRange part{range.begin, retained};
     if (!is_short) {
       const Node& node = **tree_.find_leaf(lock, range.begin);
-      part = range.intersect(node.range);
+      part = part.intersect(node.range);
       size_t displaced = 0;
       node.leaf->visit(part, [&](const Extent& extent) {
         if (++displaced == kKeysPerStep) part.end = extent.range.end;
@@ -294,15 +363,18 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
     }
     TRY(admit(lock, part, failures));
     const auto all_or_nothing = devices_.fail_on_exception();
-    apply(lock, {.range = part, .kind = kind, .dirty = !failures});
+    apply(lock, {.range = part,
+                 .kind = kind,
+                 .dirty = !failures,
+                 .epoch = epoch != nullptr ? epoch->tag : EpochTag()});
     range.begin = part.end;
     if (!range.empty()) const Unlocked let_requests_in(lock);
   }
   return {};
 }
 
-Status ExtentMap::write_dirty_zero(SectorRange range, ExtentKind kind) {
-  return write_zero(range, kind, std::nullopt);
+Status ExtentMap::write_dirty_zero(SectorRange range, ExtentKind kind, EpochShare* epoch) {
+  return write_zero(range, kind, std::nullopt, epoch);
 }
 
 Status ExtentMap::write_clean_zero(SectorRange range, ExtentKind kind, uint64_t failures) {
@@ -321,9 +393,10 @@ Status ExtentMap::move(const Extent& old, ConstBytes data, DataKind kind) {
     const auto repoint = [&](const Lock& /*lock*/, Extent& current) {
       if (!current.is_part_of(old) || (current.dirty && !old.dirty)) return false;
       if (!keep_copies(copy, current.dirty)) return false;
-      const bool dirty = current.dirty;
-      current = copy.clipped(current.range);
-      current.dirty = dirty;
+      Extent moved = copy.clipped(current.range);
+      moved.dirty = current.dirty;
+      moved.epoch = current.epoch;
+      current = moved;
       return true;
     };
     TRY(edit(lock, copy.range, repoint, false));

@@ -23,6 +23,13 @@ struct Lookup {
   size_t limit = SIZE_MAX;             // Of extents.
   uint32_t least_age = 0;              // Leaves out data in younger buckets.
   BucketSighting* sighting = nullptr;  // Is filled in.
+  EpochTag epoch = 0;                  // Leaves out the dirty data of any other.
+};
+
+// Makes a dirty write part of an epoch. What it overwrites of other epochs moves to their layers.
+struct EpochShare {
+  EpochTag tag = 0;
+  Sector replaced;  // Is filled in: the data of the same epoch that it has overwritten.
 };
 
 // Thread-safe; takes the metadata lock itself. Once the cache has failed, only lookups succeed.
@@ -49,9 +56,10 @@ class ExtentMap {
 
   // One transaction of at most kAtomicWrite and a sector. ENOSPC if the cache has no room for
   // dirty data, or may not hold any.
-  Status write_dirty(SectorRange range, ConstBytes data, uint64_t client);
+  Status write_dirty(SectorRange range, ConstBytes data, uint64_t client,
+                     EpochShare* epoch = nullptr);
   // One transaction if it is no longer than that.
-  Status write_dirty_zero(SectorRange range, ExtentKind kind);
+  Status write_dirty_zero(SectorRange range, ExtentKind kind, EpochShare* epoch = nullptr);
 
   // For data known to equal the backing, where there is no dirty key. `failures` is what
   // UnflushedWrites said before the backing was asked; ECANCELED if that has changed.
@@ -104,10 +112,13 @@ class ExtentMap {
   void apply(Lock& lock, const Extent& extent);
   void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, const Origin& origin,
-               std::optional<uint64_t> failures);
+               std::optional<uint64_t> failures, EpochShare* epoch = nullptr);
   Status store_and_insert(Lock& lock, const ChecksummedData& data, const Origin& origin,
-                          std::optional<uint64_t> failures);
-  Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures);
+                          std::optional<uint64_t> failures, EpochShare* epoch);
+  Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures,
+                    EpochShare* epoch = nullptr);
+  Status retain(Lock& lock, SectorRange range, EpochShare& epoch);
+  Result<Sector> retain_some(Lock& lock, SectorRange range, EpochShare& epoch);
   Status admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures);
   // Returns the last entry that displaced a key from any leaf of `range`.
   Result<uint64_t> edit(Lock& lock, SectorRange range, const Change& change, bool dirty_only);

@@ -85,8 +85,16 @@ void VolumeTable::restore(const Lock& lock, const RunsUpdate& change) {
   }
 }
 
+void VolumeTable::restore(const Lock& lock, const EpochUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume); record != nullptr && record->epochs)
+    record->epochs->restore(change);
+}
+
 void VolumeTable::lapse_evidence(const Lock& /*lock*/) {
-  for (auto& [id, record] : records_) record.evidence.lapse();
+  for (auto& [id, record] : records_) {
+    record.evidence.lapse();
+    if (record.epochs) record.epochs->may_be_overtaken = true;
+  }
 }
 
 void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {

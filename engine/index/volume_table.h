@@ -1,5 +1,5 @@
-// The volumes' records. Their dirty counts, evidence and runs are journaled; any other change
-// becomes durable with the next checkpoint.
+// The volumes' records. Their dirty counts, evidence, runs and epochs are journaled; any other
+// change becomes durable with the next checkpoint.
 #pragma once
 
 #include <map>
@@ -48,6 +48,7 @@ class VolumeTable final : public CommitParticipant {
   void restore(const Lock& lock, const WitnessUpdate& change);
   void restore(const Lock& lock, const StampUpdate& change);
   void restore(const Lock& lock, const RunsUpdate& change);
+  void restore(const Lock& lock, const EpochUpdate& change);
   void lapse_evidence(const Lock& lock);
 
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }

@@ -67,8 +67,9 @@ class Checker {
     const VolumeId id = VolumeId::at(range.begin);
     const Lock lock(store_.env.metadata);
     const VolumeRecord* volume = store_.volumes.find(lock, id);
-    const std::string place =
-        fmt::format("offset {}", to_bytes(range.begin - id.span().begin).value);
+    const SectorRange own = volume != nullptr && volume->epochs ? out_of_layer(range) : range;
+    const std::string place = fmt::format("{}offset {}", own == range ? "" : "an older version of ",
+                                          to_bytes(own.begin - id.span().begin).value);
     if (volume == nullptr) return fmt::format("{} of unknown volume {}", place, id.value);
     return volume->name.empty() ? place
                                 : fmt::format("{} of \"{}\"", place, printable(volume->name));
@@ -146,7 +147,8 @@ class Checker {
   bool is_in_volume(SectorRange range) {
     const Lock lock(store_.env.metadata);
     const VolumeRecord* volume = store_.volumes.find(lock, VolumeId::at(range.begin));
-    return volume != nullptr && volume->sectors().contains(range);
+    return volume != nullptr &&
+           volume->sectors().contains(volume->epochs ? out_of_layer(range) : range);
   }
 
   void replace(Node& leaf, const Extent& extent) {

@@ -29,7 +29,7 @@ Result<std::shared_ptr<Backing>> open_target(const VolumeRecord& volume,
   Result<std::shared_ptr<Backing>> target = request.open_target(volume.size);
   TRY(target);
   // A target of the volume's own size has no room for a label, whatever the guest wrote there.
-  if (!volume.backing_uuid.is_null() && (*target)->info().size > volume.size) {
+  if (volume.kind() == BackingKind::kLabelled && (*target)->info().size > volume.size) {
     const auto labelled = LabelledBacking::open(*target, {});
     if (labelled && (*labelled)->as_found().uuid() != volume.backing_uuid) {
       return Error{EINVAL, "the target has the label of another backing"};

@@ -13,11 +13,10 @@ namespace bcache {
 namespace {
 
 // Not even `attach --force` gets past this: the dirty data would land beside its place.
-Status check_same_kind(const std::optional<VolumeRecord>& record, bool labelled) {
-  if (!record || !record->dirty || record->backing_uuid.is_null() != labelled) return {};
-  return Error{ESTALE, fmt::format("{} has dirty data for a {} backing: give bcache-backing={}",
-                                   describe_volume(record->name), labelled ? "plain" : "labelled",
-                                   labelled ? "plain" : "labelled")};
+Status check_same_kind(const std::optional<VolumeRecord>& record, BackingKind kind) {
+  if (!record || !record->dirty || record->kind() == kind) return {};
+  return Error{ESTALE, fmt::format("{0} has dirty data for a {1} backing: give bcache-backing={1}",
+                                   describe_volume(record->name), name_of(record->kind()))};
 }
 
 bool is_same_medium(const BackingIdentity& stored, const BackingIdentity& now) {
@@ -30,12 +29,12 @@ bool is_same_medium(const BackingIdentity& stored, const BackingIdentity& now) {
   return one->birth_ns != 0 || stored.format1->name_digest == now.format1->name_digest;
 }
 
-// The label knows better than a labelled backing's names, and moves with it. Its names count only
-// while it cannot be read.
+// A label or a journal's header knows better than a backing's names, and moves with it. Its names
+// count only while it cannot be read.
 BackingIdentity identity_to_store(const AttachRequest& request) {
   BackingIdentity identity = request.identity;
   identity.format1.reset();
-  if (!request.labelled) return identity;
+  if (request.kind == BackingKind::kPlain) return identity;
   identity.medium = 0;
   identity.naming = Naming::kLasting;
   return identity;
@@ -45,7 +44,7 @@ BackingIdentity identity_to_store(const AttachRequest& request) {
 Status check_known_by_name(const VolumeRecord& record, const AttachRequest& request) {
   const std::optional<Format1Identity>& format1 = record.identity.format1;
   const Judgement judgement =
-      record.backing_uuid.is_null() == request.labelled || (format1 && format1->name_digest == 0)
+      record.kind() != request.kind || (format1 && format1->name_digest == 0)
           ? Judgement{Verdict::kCannotTell, "its label cannot be compared"}
           : judge(record, {.identity = request.identity});
   if (!judgement.drops_clean()) return {};
@@ -67,15 +66,27 @@ bool differs_in_journaled_alone(VolumeRecord stored, const VolumeRecord& now) {
 
 }  // namespace
 
-Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request) {
-  if (request.labelled && request.backing) {
+Status precheck_for_new_cache(Runtime& runtime, const Settings& settings, NoteStore& notes,
+                              const AttachRequest& request) {
+  if (request.kind != BackingKind::kPlain && !request.backing) return {};
+  if (request.kind == BackingKind::kLabelled) {
     const auto labelled = LabelledBacking::open(request.backing, {});
     TRY(labelled);
     return judge_label((*labelled)->as_found(), {.force_run = request.force_run}).status();
   }
-  if (request.labelled || request.force_run) return {};
-  const Result<ClaimNotes> claims = find_claims(notes, request.places);
+  bool has_header = false;
+  if (request.kind == BackingKind::kJournaled) {
+    Counters<VolumeCounter> uncounted;
+    const auto journaled =
+        JournaledBacking::open(runtime, settings, request.backing, uncounted, {request.reserved});
+    TRY(journaled);
+    TRY(find_standing(runtime, **journaled, {.force_run = request.force_run}));
+    has_header = (*journaled)->as_found().has_value();
+  }
+  if (request.force_run) return {};
+  Result<ClaimNotes> claims = find_claims(notes, request.places);
   TRY(claims);
+  if (has_header) take_out_journaled(*claims);
   return refuse_claimed(*claims);
 }
 
@@ -100,18 +111,18 @@ Status Attacher::check_other_volumes(const AttachRequest& request, Decision& dec
   Result<std::optional<VolumeRecord>> former = former_name(request);
   TRY(former);
   decision.former = std::move(*former);
-  if (!decision.bond.label) return {};
+  const Uuid uuid = decision.bond.backing_uuid();
+  if (uuid.is_null()) return {};
 
-  const BackingLabel& label = decision.bond.label->as_found();
   std::optional<std::string> other_name;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.backing_uuid == label.uuid() && volume.name != request.name)
-      other_name = volume.name;
+    if (volume.backing_uuid == uuid && volume.name != request.name) other_name = volume.name;
   });
   if (other_name) {
-    return Error{EEXIST, fmt::format("by its label, this disk is cached already, as export \"{}\": "
-                                     "use that name, or detach it",
-                                     printable(*other_name))};
+    return Error{EEXIST,
+                 fmt::format("by its {}, this disk is cached already, as export \"{}\": "
+                             "use that name, or detach it",
+                             decision.bond.label ? "label" : "journal", printable(*other_name))};
   }
   return {};
 }
@@ -119,13 +130,20 @@ Status Attacher::check_other_volumes(const AttachRequest& request, Decision& dec
 Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
                               Decision& decision) {
   Bond& bond = decision.bond;
-  if (request.labelled) {
+  const Uuid& cache = recovery_.assembly().superblock.uuid;
+  std::shared_ptr<Backing> backing = request.backing;
+  if (request.kind == BackingKind::kLabelled) {
     const Ungated meanwhile(administration_.gate);
-    auto opened = LabelledBacking::open(request.backing, recovery_.assembly().superblock.uuid);
+    auto opened = LabelledBacking::open(request.backing, cache);
     TRY(opened);
-    bond.label = std::move(*opened);
+    backing = bond.label = std::move(*opened);
+  } else if (request.kind == BackingKind::kJournaled) {
+    const Ungated meanwhile(administration_.gate);
+    auto opened = JournaledBacking::open(store_.env.runtime, store_.env.settings, request.backing,
+                                         counters, {request.reserved, cache, request.host});
+    TRY(opened);
+    backing = bond.journaled = std::move(*opened);
   }
-  const std::shared_ptr<Backing> backing = bond.label ? bond.label : request.backing;
   if (backing->info().size > to_bytes(VolumeId::kLongest))
     return Error{EFBIG, "the backing is too large to cache"};
   if (!decision.known) decision.record.size = backing->info().size;
@@ -134,14 +152,17 @@ Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCount
   return {};
 }
 
+// Whether a backing that names this cache, which does not know it, has had all its data from it.
+bool Attacher::was_drained() const {
+  const Superblock superblock = store_.superblocks.get();
+  return superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
+}
+
 Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Decision& decision) {
   const BackingLabel& label = decision.bond.label->as_found();
-  const Superblock superblock = store_.superblocks.get();
-  const bool was_drained =
-      superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
   const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
-  const Result<LabelVerdict> verdict =
-      judge_label(label, {superblock.uuid, known, was_drained, request.force_run});
+  const Result<LabelVerdict> verdict = judge_label(
+      label, {recovery_.assembly().superblock.uuid, known, was_drained(), request.force_run});
   TRY(verdict);
   decision.forced = *verdict == LabelVerdict::kForced;
   decision.voids_cache = known != nullptr && known->backing_uuid == label.uuid() &&
@@ -149,11 +170,34 @@ Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Deci
   return *verdict == LabelVerdict::kOurs ? Sighting::Label::kOurs : Sighting::Label::kOther;
 }
 
+Result<Sighting::Label> Attacher::weigh_journal(const AttachRequest& request, Decision& decision) {
+  Runtime& runtime = store_.env.runtime;
+  JournaledBacking& backing = *decision.bond.journaled;
+  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
+  const Claimant claimant{recovery_.assembly().superblock.uuid, known, was_drained(),
+                          request.force_run, store_.devices.subject(request.name)};
+  const Result<Standing> standing = [&] {
+    const Ungated meanwhile(administration_.gate);
+    return find_standing(runtime, backing, claimant);
+  }();
+  TRY(standing);
+  // The header says nothing of a cache that has served the backing as a plain one.
+  TRY(weigh_claims(request, decision));
+  decision.record.epochs = resume_epochs(backing, *standing, claimant);
+  if (*standing == Standing::kTakenOver)
+    decision.bond.takeover = describe_takeover(runtime, *backing.as_found());
+  if (*standing == Standing::kOurs) return Sighting::Label::kOurs;
+  decision.voids_cache |= known != nullptr && known->backing_uuid == backing.disk();
+  return Sighting::Label::kOther;
+}
+
 // For a plain backing, the host's claims say what a label would.
 Status Attacher::weigh_claims(const AttachRequest& request, Decision& decision) {
   const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
   Result<ClaimNotes> rivals = claims_.rivals(request.places, known);
   TRY(rivals);
+  if (decision.bond.journaled && decision.bond.journaled->as_found())
+    decision.outdated_claims = take_out_journaled(*rivals);
   if (!request.force_run) TRY(refuse_claimed(*rivals));
   decision.rivals = std::move(*rivals);
   decision.forced = !decision.rivals.empty();
@@ -173,18 +217,20 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request, Volume
   if (known && known->thin)
     return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
   decision.record = known ? *known : VolumeRecord{.id = id, .name = request.name};
-  TRY(check_same_kind(known, request.labelled));
+  decision.record.epochs.reset();
+  TRY(check_same_kind(known, request.kind));
   TRY(request.occupy(decision.record.dirty ? Tenure::kSole : Tenure::kReader));
   if (request.backing) TRY(open_backing(request, counters, decision));
   TRY(check_other_volumes(request, decision));
 
   Sighting now{.identity = request.identity};
-  if (decision.bond.label) {
-    const Result<Sighting::Label> label = weigh_label(request, decision);
+  if (request.kind != BackingKind::kPlain) {
+    if (!request.backing) return decision;  // All else waits for what it says of itself.
+    const Result<Sighting::Label> label =
+        decision.bond.label ? weigh_label(request, decision) : weigh_journal(request, decision);
     TRY(label);
     now.label = *label;
-  } else if (request.labelled) {
-    return decision;  // All else waits for the label.
+    now.was_taken_over = decision.was_overruled;
   } else {
     TRY(weigh_claims(request, decision));
     if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
@@ -259,7 +305,7 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   record.identity = identity_to_store(request);
   if (record.identity.id.empty() && decision->keeps_clean())
     record.identity.id = decision->known->identity.id;
-  record.backing_uuid = bond.label ? bond.label->as_found().uuid() : Uuid();
+  record.backing_uuid = bond.backing_uuid();
   record.forced = decision->forced || (record.forced && decision->is_same());
   if (!request.label.empty()) record.label = request.label.substr(0, kLongestName);
   if (bond.label && record.forced) bond.label->force();
@@ -272,9 +318,11 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   // A retired cache binds nothing, and passes requests through.
   if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
   TRY(claims_.remove(decision->rivals));
+  claims_.remove(decision->outdated_claims).ignore();  // The header overrides them all the same.
 
-  // A local stamp or a label shows the next cache that the backing has been written.
-  const bool shows_writes = request.labelled || (decision->stamp && !request.stamps.is_remote);
+  // A local stamp, a label or a header shows the next cache that the backing has been written.
+  const bool shows_writes =
+      request.kind != BackingKind::kPlain || (decision->stamp && !request.stamps.is_remote);
   bond.is_as_cached = decision->keeps_clean();
   return enrol(request, record, std::move(bond), shows_writes);
 }
@@ -311,13 +359,14 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(AttachRequest request,
   if (store_.devices.failed()) return store_.devices.failure();
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
+  const bool has_marks = request.kind != BackingKind::kPlain;
   Bond bond{
       .link = std::make_unique<BackingLink>(
           store_.env.runtime, store_.env.settings,
           std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
-      // A label has to say so first, and format 1 does not know the filters below.
-      .may_turn_dirty = !record->identity.format1 && (!request.labelled || record->dirty)};
-  return enrol(request, *record, std::move(bond), request.labelled);
+      // Such a backing has to say so first, and format 1 does not know the filters below.
+      .may_turn_dirty = !record->identity.format1 && (!has_marks || record->dirty)};
+  return enrol(request, *record, std::move(bond), has_marks);
 }
 
 // The last that is asked of the backing before it is bound.
@@ -347,6 +396,8 @@ Status Attacher::make_way(const Decision& decision) {
   const std::optional<VolumeRecord>& known = decision.known;
   TRY(claims_.overrule(decision.rivals));
   if (decision.forced) notice("serving a dirty backing without its cache: it is inconsistent");
+  if (!decision.bond.takeover.empty())
+    notice(fmt::format("taking over {} {}", describe_backing(record), decision.bond.takeover));
   if (known && known->dirty && known->backing_uuid != record.backing_uuid)
     TRY(catalog_.note_dirty_data_given_up());
   if (decision.former) {
@@ -360,10 +411,9 @@ Status Attacher::make_way(const Decision& decision) {
         judgement.verdict == Verdict::kCannotTell ? "may have" : "has", judgement.reason));
   }
   if (!decision.voids_cache) return {};
-  notice(
-      fmt::format("the backing has been used without this cache: invalidating all that is "
-                  "cached of it, with {} of dirty data",
-                  human_size(to_bytes(known->dirty))));
+  notice("the backing has been used without this cache: invalidating all that is cached of it" +
+         (known->dirty ? fmt::format(", with {} of dirty data", human_size(to_bytes(known->dirty)))
+                       : ""));
   if (known->dirty)
     TRY(store_.superblocks.update([](Superblock& next) { next.has_just_given_up = true; }));
   return catalog_.erase_data(record.id);
@@ -407,6 +457,7 @@ Status Attacher::save(VolumeRecord& record, bool needs_checkpoint) {
   }
   store_.volumes.replace_evidence(lock, record.id, record.evidence);
   store_.volumes.update(lock, RunsUpdate{record.id, record.runs, record.writers});
+  if (record.epochs) store_.volumes.update(lock, record.epochs->as_update(record.id));
   if (!needs_checkpoint && store_.journal.enabled(lock)) return store_.journal.commit(lock);
   lock.unlock();
   return store_.checkpointer.checkpoint();

@@ -3,6 +3,7 @@
 // holds up no other.
 #pragma once
 
+#include "engine/epochs/standing.h"
 #include "engine/identity/examiner.h"
 #include "engine/set/volume_catalog.h"
 
@@ -16,14 +17,17 @@ struct AttachRequest {
   std::vector<Place> places;  // None for a disk that no other server can reach.
   StampSource stamps;
   std::shared_ptr<Backing> backing;  // May be null for a precheck.
-  bool labelled = false;
+  BackingKind kind = BackingKind::kPlain;
+  std::optional<ByteCount> reserved;  // Of a journaled backing, if the user has said how much.
+  std::string host;                   // This one's name, for a journaled backing's header.
   bool force_run = false;    // Serve it even if it is incomplete, and another cache has the rest.
   bool needs_stamp = false;  // It counts as out of reach if a URL that had a stamp gives none.
   Occupy occupy = [](Tenure) { return Status(); };
 };
 
 // Refuses a backing that is incomplete, before a new cache is made for it.
-Status precheck_for_new_cache(NoteStore& notes, const AttachRequest& request);
+Status precheck_for_new_cache(Runtime& runtime, const Settings& settings, NoteStore& notes,
+                              const AttachRequest& request);
 
 // Thread-safe.
 class Attacher {
@@ -66,6 +70,7 @@ class Attacher {
     Stamp stamp;                         // From before the content was judged.
     std::optional<VolumeRecord> former;  // A clean volume that cached it under another name.
     ClaimNotes rivals;                   // To be overruled.
+    ClaimNotes outdated_claims;          // A journaled backing's header has overridden them.
     bool forced = false;                 // It is incomplete, and another cache has the rest.
     bool was_overruled = false;          // Its own claim.
     bool voids_cache = false;            // It has been used without this one.
@@ -85,6 +90,8 @@ class Attacher {
   Status open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
                       Decision& decision);
   Result<Sighting::Label> weigh_label(const AttachRequest& request, Decision& decision);
+  Result<Sighting::Label> weigh_journal(const AttachRequest& request, Decision& decision);
+  bool was_drained() const;
   Status weigh_claims(const AttachRequest& request, Decision& decision);
 
   // Carrying the decision out.

@@ -233,6 +233,8 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
     store.volumes.restore(lock, *stamp);
   } else if (const auto* runs = std::get_if<RunsUpdate>(&record)) {
     store.volumes.restore(lock, *runs);
+  } else if (const auto* epochs = std::get_if<EpochUpdate>(&record)) {
+    store.volumes.restore(lock, *epochs);
   }
   return {};
 }

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "engine/base/advice.h"
 #include "engine/base/counters.h"
 #include "engine/base/settings.h"
 #include "engine/base/uuid.h"
@@ -39,7 +40,7 @@ struct VolumeReport {
   Mode mode = Mode::kWritethrough;
   bool thin = false;
   bool disputed = false;  // Something else has changed its backing, which takes no writes.
-  bool labelled = false;
+  BackingKind kind = BackingKind::kPlain;
   bool is_void = false;   // Set by a tool: the next start drops its dirty data, after a forced run.
   bool attached = false;  // It has a backing, or is being served offline.
   std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
@@ -56,8 +57,15 @@ struct VolumeReport {
   Duration backing_latency{};
   ByteCount profile_left;  // Of that given with bcache-warm.
   FillReport fill;
+  // These four are for a journaled backing.
+  ByteCount reserved;
+  uint64_t epochs_waiting = 0;
+  std::optional<WallTime> behind_since;  // The first write that a takeover would lack.
+  std::string takeover;                  // If this attach was one: from whom, and from when.
   Counters<VolumeCounter>::Snapshot counters;
   ReuseProfile reuse;
+
+  Serving serving() const { return {served_as, id, kind, false, is_void}; }
 };
 
 enum class DeviceState { kActive, kMissing, kRebuilding };

@@ -64,7 +64,7 @@ bool Retirement::narrow(SectorRange span, const RangeSet& kept) {
   RangeSet after = kept;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
     if ((!volume.dirty && !volume.thin) || volume.id.span() == span) return;
-    for (const SectorRange range : left_behind_.within(volume.sectors())) after.add(range);
+    for (const SectorRange range : left_behind_.within(volume.keys())) after.add(range);
   });
   if (after == left_behind_) return true;
   if (!record(after.empty() ? Distrust::kEverything : Distrust::kAsNoted, after) &&
@@ -100,7 +100,7 @@ void Retirement::attempt(VolumeId volume, Rescue& rescue) {
 
   if (disown_clean(true)) {
     RangeSet before;
-    for (const SectorRange range : left_behind(record.sectors())) before.add(range);
+    for (const SectorRange range : left_behind(record.keys())) before.add(range);
     const Rescued rescued =
         before.empty() || (!record.dirty && !record.thin) ? Rescued() : rescuer_(record, before);
     const RangeSet& after = rescued.left_behind;

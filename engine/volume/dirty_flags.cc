@@ -2,26 +2,28 @@
 
 namespace bcache {
 
-Status DirtyFlags::claim_label() { return label_ ? label_->claim(label_flusher()) : Status(); }
+Status DirtyFlags::claim_backing() {
+  return marks_ ? marks_->claim(flusher_.flush_maker()) : Status();
+}
 
 Result<bool> DirtyFlags::raise() {
   if (!can_be_raised_ || (claim_ && !claim_->stake())) return false;
   TRY(store_.superblocks.announce_dirty());
-  if (label_) TRY(label_->mark_dirty(label_flusher()));
+  if (marks_) TRY(marks_->mark_dirty(flusher_.flush_maker()));
   return true;
 }
 
 Status DirtyFlags::raise_during_flush() {
-  if (label_) return Error{EBUSY, "the backing is labelled"};
+  if (marks_) return Error{EBUSY, "the backing would have to be marked"};
   if (claim_) TRY(claim_->stake());
   return store_.superblocks.announce_dirty();
 }
 
 Status DirtyFlags::settle(bool writable) {
-  if (writable) TRY(claim_label());
+  if (writable) TRY(claim_backing());
   for (;;) {
-    const bool label_is_raised = label_ && label_->says_dirty();
-    if (!(label_is_raised || (claim_ && claim_->may_stand())) || !is_complete()) return {};
+    const bool mark_is_raised = marks_ && marks_->says_dirty();
+    if (!(mark_is_raised || (claim_ && claim_->may_stand())) || !is_complete()) return {};
     // A flush may hang, so it is waited for here, and never while writes are held up.
     (void)std::lock_guard(flusher_.gate());
 
@@ -29,7 +31,7 @@ Status DirtyFlags::settle(bool writable) {
     if (!is_complete()) return {};
     TRY(retirement_.commit(id_));
     if (!is_complete()) return {};
-    if (label_is_raised) TRY(label_->mark_complete(label_flusher()));
+    if (mark_is_raised) TRY(marks_->mark_complete(flusher_.flush_maker()));
     const std::unique_lock no_flush(flusher_.gate(), std::try_to_lock);
     if (!no_flush) continue;
     if (claim_ && is_complete()) claim_->withdraw();
@@ -38,11 +40,11 @@ Status DirtyFlags::settle(bool writable) {
 }
 
 Status DirtyFlags::mark_detached() {
-  return label_ ? label_->mark_detached(label_flusher()) : Status();
+  return marks_ ? marks_->mark_detached(flusher_.flush_maker()) : Status();
 }
 
 Status DirtyFlags::mark_rejoined() {
-  return label_ ? label_->mark_complete(label_flusher()) : Status();
+  return marks_ ? marks_->mark_complete(flusher_.flush_maker()) : Status();
 }
 
 bool DirtyFlags::is_complete() {
@@ -50,16 +52,6 @@ bool DirtyFlags::is_complete() {
   const Lock lock(store_.env.metadata);
   const VolumeRecord* record = store_.volumes.find(lock, id_);
   return record == nullptr || !record->dirty;
-}
-
-LabelledBacking::FlushMaker DirtyFlags::label_flusher() {
-  return [this] {
-    return [this, failures = flusher_.failures()]() -> Status {
-      TRY(flusher_.flush());
-      return flusher_.failures() == failures ? Status()
-                                             : Error{EIO, "a flush of the backing failed"};
-    };
-  };
 }
 
 }  // namespace bcache

@@ -1,9 +1,9 @@
 // The flags outside the index which say that a backing is incomplete: the superblock's, the host's
-// claim, and that in the backing's label. Each is raised before any data turns dirty. The last two
+// claim, and the backing's own mark. Each is raised before any data turns dirty. The last two
 // are lowered again once the cache durably has none.
 #pragma once
 
-#include "engine/backing/labelled_backing.h"
+#include "engine/backing/backing_flusher.h"
 #include "engine/identity/host_claim.h"
 #include "engine/store/retirement.h"
 #include "engine/store/store.h"
@@ -13,29 +13,29 @@ namespace bcache {
 // Thread-safe.
 class DirtyFlags {
  public:
-  // `label` and `claim` may be null. `writes` is what clients' writes hold.
+  // `marks` and `claim` may be null. `writes` is what clients' writes hold.
   DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
-             RangeLocks& writes, std::shared_ptr<LabelledBacking> label,
+             RangeLocks& writes, std::shared_ptr<BackingMarks> marks,
              std::unique_ptr<HostClaim> claim, bool can_be_raised)
       : store_(store),
         retirement_(retirement),
         id_(id),
         flusher_(flusher),
         writes_(writes),
-        label_(std::move(label)),
+        marks_(std::move(marks)),
         claim_(std::move(claim)),
         can_be_raised_(can_be_raised) {}
 
   // See HostClaim.
   Status become_writer(bool caches) { return claim_ ? claim_->become_writer(caches) : Status(); }
-  // Before anything is written: has the label name this cache.
-  Status claim_label();
+  // Before anything is written: has a backing with marks name this cache.
+  Status claim_backing();
   // Before anything turns dirty. Cheap if they are raised already. False if one cannot be, such as
-  // the label of a backing that is absent, and then nothing may.
+  // the mark on a backing that is absent, and then nothing may.
   Result<bool> raise();
-  // The same from within a flush of the backing, where a label cannot be written.
+  // The same from within a flush of the backing, where it cannot be marked.
   Status raise_during_flush();
-  // Lowers them if the backing is complete. The label needs `writable`.
+  // Lowers them if the backing is complete. The backing's mark needs `writable`.
   Status settle(bool writable);
 
   // When the volume leaves the cache, and when it comes back.
@@ -43,18 +43,17 @@ class DirtyFlags {
   Status mark_rejoined();
 
   std::string problem() const { return claim_ ? claim_->problem() : ""; }
-  bool is_forced() const { return label_ && label_->is_forced(); }
+  bool is_forced() const { return marks_ && marks_->is_forced(); }
 
  private:
   bool is_complete();
-  LabelledBacking::FlushMaker label_flusher();
 
   Store& store_;
   Retirement& retirement_;
   const VolumeId id_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;
-  const std::shared_ptr<LabelledBacking> label_;
+  const std::shared_ptr<BackingMarks> marks_;
   const std::unique_ptr<HostClaim> claim_;
   const bool can_be_raised_;
 };

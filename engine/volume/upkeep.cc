@@ -11,7 +11,8 @@ constexpr Duration kLongestRest = std::chrono::milliseconds(250);
 
 Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
                VolumeSession& session, BackingLink& link, BackingFlusher& flusher, Sentry& sentry,
-               DirtyFlags& flags, std::function<bool()> wake)
+               DirtyFlags& flags, std::shared_ptr<JournaledBacking> journaled,
+               std::function<bool()> wake)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
@@ -23,13 +24,21 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       flags_(flags),
       wake_(std::move(wake)),
       run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
-      writeback_(
-          store.env, store.map, link, flusher, run_writer_, session.counters,
-          [this] { return measure(); }, wake_) {}
+      epochs_(record.epochs ? std::make_unique<Epochs>(means(session.counters), store, record,
+                                                       std::move(journaled))
+                            : nullptr),
+      sweeper_(epochs_ ? nullptr : std::make_unique<Sweeper>(means(session.counters))),
+      writeback_(epochs_ ? epochs_->writeback() : *sweeper_) {}
+
+Writeback::Means Upkeep::means(Counters<VolumeCounter>& counters) {
+  return {
+      store_.env, store_.map, link_, flusher_, run_writer_, counters, [this] { return measure(); },
+      wake_};
+}
 
 void Upkeep::allow_writes() {
   if (writable_.exchange(true)) return;
-  flags_.claim_label().ignore();  // The first write tries again, and reports it.
+  flags_.claim_backing().ignore();  // The first write tries again, and reports it.
   note_change(true);
 }
 
@@ -93,8 +102,7 @@ Status Upkeep::finish() {
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
   if (thin_ || !writable_) return leave_behind(ranges, store_.map);
-  return rescue_dirty_data(store_.env.runtime, ranges, store_.map, run_writer_, flusher_,
-                           writeback_.parallelism());
+  return writeback_.rescue(ranges);
 }
 
 DirtyState Upkeep::measure() const {
@@ -136,6 +144,7 @@ void Upkeep::describe(VolumeReport& report) const {
   report.writeback_rate = figures.rate;
   report.writeback_throughput = figures.throughput;
   report.writeback_error = figures.error;
+  if (epochs_) epochs_->describe(report);
 }
 
 }  // namespace bcache

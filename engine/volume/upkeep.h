@@ -1,11 +1,12 @@
 // A volume's background work: writing its dirty data back, and flushing its backing.
 #pragma once
 
+#include "engine/epochs/epochs.h"
 #include "engine/identity/sentry.h"
 #include "engine/store/report.h"
 #include "engine/volume/dirty_flags.h"
 #include "engine/volume/volume_session.h"
-#include "engine/writeback/writeback.h"
+#include "engine/writeback/sweeper.h"
 
 namespace bcache {
 
@@ -15,7 +16,10 @@ class Upkeep {
   // `wake` asks for one more thread to call `step`, and returns whether there are any.
   Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
          BackingLink& link, BackingFlusher& flusher, Sentry& sentry, DirtyFlags& flags,
-         std::function<bool()> wake);
+         std::shared_ptr<JournaledBacking> journaled, std::function<bool()> wake);
+
+  // Null unless the backing is journaled.
+  Epochs* epochs() { return epochs_.get(); }
 
   // Until this is called nothing is written to the backing, not even dirty data.
   void allow_writes();
@@ -41,6 +45,8 @@ class Upkeep {
   void describe(VolumeReport& report) const;
 
  private:
+  Writeback::Means means(Counters<VolumeCounter>& counters);
+
   Store& store_;
   Retirement& retirement_;
   const VolumeId id_;
@@ -53,7 +59,10 @@ class Upkeep {
   const std::function<bool()> wake_;
 
   RunWriter run_writer_;
-  mutable Writeback writeback_;
+  // One or the other.
+  const std::unique_ptr<Epochs> epochs_;
+  const std::unique_ptr<Sweeper> sweeper_;
+  Writeback& writeback_;
   std::atomic<bool> writable_ = false;
   std::atomic<bool> background_idle_ = true;
   Gate settling_;  // So that one thread at most waits for the flags.

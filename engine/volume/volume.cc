@@ -27,6 +27,15 @@ class Stopwatch {
 
 }  // namespace
 
+Uuid Bond::backing_uuid() const {
+  return label ? label->as_found().uuid() : journaled ? journaled->disk() : Uuid();
+}
+
+std::shared_ptr<BackingMarks> Bond::marks() const {
+  if (journaled) return {journaled, &journaled->ownership()};
+  return label;
+}
+
 Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
                VolumeSession& session, const SetServices& services)
     : store_(store),
@@ -35,6 +44,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       name_(record.name),
       thin_(record.thin),
       was_found_as_cached_(bond.is_as_cached),
+      takeover_(std::move(bond.takeover)),
       link_(std::move(bond.link)),
       session_(session),
       counters_(session.counters),
@@ -42,9 +52,9 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
                [this] { return flags_.raise_during_flush(); }),
       sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance), name_),
-      flags_(store, retirement, id_, flusher_, writes_, std::move(bond.label),
-             std::move(bond.claim), bond.may_turn_dirty),
-      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
+      flags_(store, retirement, id_, flusher_, writes_, bond.marks(), std::move(bond.claim),
+             bond.may_turn_dirty),
+      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_, bond.journaled,
               [this, &dispatcher = services.dispatcher] {
                 upkeep_job_.wake();
                 return dispatcher.is_running();
@@ -55,7 +65,8 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       read_path_(store.env, store.devices, store.map, store.allocator, store.appraiser,
                  store.reader, store.mover, retirement, *link_, filler_, counters_),
       status_path_(store.devices, store.map, *link_, filler_, read_path_),
-      write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_, counters_,
+      write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_,
+                  upkeep_.epochs(), counters_,
                   {.announce_dirty = [this] { return flags_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = services.make_room}),
@@ -69,8 +80,19 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                  [this] { return filler_.step(); }),
       preload_job_(services.dispatcher, "bcache-warm", kMostProfileFetches,
                    [this] { return preloader_.step(); }),
-      sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return sentry_.step(); }) {
+      sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(sentry_);
+}
+
+Duration Volume::watch() {
+  if (Epochs* epochs = upkeep_.epochs()) epochs->watch_owner(upkeep_.measure().client_requests);
+  return sentry_.step();
+}
+
+// Once another host has the disk, what is cached is out of date, and what is written is in vain.
+Status Volume::check_standing() {
+  const Epochs* epochs = upkeep_.epochs();
+  return epochs != nullptr ? epochs->standing() : Status();
 }
 
 Status Volume::read(Client& client, ByteCount offset, Bytes data) {
@@ -82,6 +104,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   counters_.add(VolumeCounter::kReads);
   counters_.add(VolumeCounter::kReadBytes, bytes.length());
   if (bytes.empty()) return {};
+  TRY(check_standing());
   session_.reads.record(bytes, env.settings.memory.get() / kProfileShare);
 
   const SectorRange range = link_->sectors_covering(bytes);
@@ -117,6 +140,8 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
 Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
   if (thin_) return Route::kAbsorbOrFail;
   const bool absorbs = mode() == Mode::kWriteback;
+  // Going around the cache would be no quicker, since it would mean waiting for all that is dirty.
+  if (absorbs && upkeep_.epochs() != nullptr) return Route::kAbsorb;
   const std::optional<VolumeCounter> bypass = admission_.bypass_reason(range, run, true);
   if (!bypass) return absorbs ? Route::kAbsorb : Route::kThrough;
   if (*bypass != VolumeCounter::kBypassedFailed) counters_.add(*bypass, bytes);
@@ -124,8 +149,9 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
 }
 
 Status Volume::before_write() {
+  TRY(check_standing());
   TRY(flags_.become_writer(mode() != Mode::kNone));
-  return flags_.claim_label();
+  return flags_.claim_backing();
 }
 
 // Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
@@ -249,6 +275,7 @@ Status Volume::trim(ByteRange bytes, bool fua) {
 Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
+  TRY(check_standing());
   // The backing first, so that the commit also clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   if (!flushed) upkeep_.note_change(false);
@@ -257,6 +284,7 @@ Status Volume::flush() {
 }
 
 Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
+  TRY(check_standing());
   const bool remembers = !thin_ && mode() != Mode::kNone && !store_.env.settings.write_only.get() &&
                          !store_.devices.failed() && link_->info().can_report_holes;
   return status_path_.block_status(query, remembers);
@@ -281,7 +309,7 @@ void Volume::stop_work() {
 VolumeReport report_record(const VolumeRecord& record) {
   const VolumeState state =
       record.dirty && !record.thin ? VolumeState::kDirty : VolumeState::kClean;
-  return {
+  VolumeReport report{
       .name = record.name,
       .label = record.label,
       .id = record.identity.id,
@@ -295,9 +323,15 @@ VolumeReport report_record(const VolumeRecord& record) {
       .state = record.forced ? VolumeState::kInconsistent : state,
       .thin = record.thin,
       .disputed = record.disputed,
-      .labelled = !record.backing_uuid.is_null(),
+      .kind = record.kind(),
       .dirty = std::min(to_bytes(record.dirty), record.size),
       .pinned = std::min(to_bytes(record.pins.total()), record.size)};
+  if (!record.epochs) return report;
+  report.reserved = record.epochs->reserved;
+  if (!record.dirty || record.epochs->began.empty()) return report;
+  report.epochs_waiting = record.epochs->began.size();
+  report.behind_since = record.epochs->began.front();
+  return report;
 }
 
 VolumeReport Volume::report() const {
@@ -318,6 +352,7 @@ VolumeReport Volume::report() const {
   const ByteCount readahead = store_.env.settings.readahead.get();
   report.mode = mode();
   report.attached = true;
+  report.takeover = takeover_;
   report.offline = link_->is_absent();
   if (const std::string dispute = sentry_.dispute(); !dispute.empty()) {
     report.warning = dispute;

@@ -5,6 +5,7 @@
 // holds.
 #pragma once
 
+#include "engine/backing/labelled_backing.h"
 #include "engine/base/dispatcher.h"
 #include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
@@ -26,11 +27,18 @@ struct SetServices {
 // A backing as attaching hands it to its volume.
 struct Bond {
   std::unique_ptr<BackingLink> link;
-  std::shared_ptr<LabelledBacking> label;  // Null for a plain backing; else what `link` leads to.
-  std::unique_ptr<HostClaim> claim;        // Null for a thin volume.
+  // What `link` leads to, if the backing is of that kind.
+  std::shared_ptr<LabelledBacking> label;
+  std::shared_ptr<JournaledBacking> journaled;
+  std::unique_ptr<HostClaim> claim;  // Null for a thin volume.
   Acquaintance acquaintance;
   bool is_as_cached = false;  // It has been judged to hold what the cache had of it.
   bool may_turn_dirty = true;
+  std::string takeover;  // As in VolumeReport.
+
+  // These are null for a plain backing.
+  Uuid backing_uuid() const;
+  std::shared_ptr<BackingMarks> marks() const;
 };
 
 // Thread-safe. Requests take any byte offset and length within `size`.
@@ -75,6 +83,8 @@ class Volume {
   VolumeReport report() const;
 
  private:
+  Status check_standing();
+  Duration watch();
   Status before_write();
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
@@ -88,6 +98,7 @@ class Volume {
   const std::string name_;
   const bool thin_;
   const bool was_found_as_cached_;
+  const std::string takeover_;
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;
   Counters<VolumeCounter>& counters_;

@@ -29,19 +29,21 @@ Change Change::from(Sector position) const {
 
 WritePath::WritePath(Environment& env, CacheDevices& devices, ExtentMap& map,
                      Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
-                     Counters<VolumeCounter>& counters, Hooks hooks)
+                     Epochs* epochs, Counters<VolumeCounter>& counters, Hooks hooks)
     : env_(env),
       devices_(devices),
       map_(map),
       retirement_(retirement),
       link_(link),
       flusher_(flusher),
+      epochs_(epochs),
       counters_(counters),
       hooks_(std::move(hooks)) {}
 
 Result<bool> WritePath::apply(const Change& change, Route route) {
   if (!devices_.failed()) {
-    Result<bool> absorbed = follow(change, route);
+    Result<bool> absorbed =
+        epochs_ != nullptr ? follow_in_turn(change, route) : follow(change, route);
     if (absorbed || !devices_.failed()) return absorbed;
   }
   TRY(pass_through(change));
@@ -77,6 +79,37 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
   if (absorbed && route == Route::kAbsorb)
     counters_.add(VolumeCounter::kBypassedFull, size_of(change.from(*reached).data));
   return absorbed;
+}
+
+Result<bool> WritePath::follow_in_turn(Change change, Route route) {
+  if (route == Route::kAbsorb || route == Route::kAroundOrAbsorb) {
+    const Result<Sector> reached = absorb_as_epochs_leave(change);
+    TRY(reached);
+    if (*reached == change.range.end) return true;
+    change = change.from(*reached);
+    // A trim is only a hint, and the backing takes whole blocks.
+    if (change.kind == Change::Kind::kTrim) change.range = link_.trimmable(change.range);
+    if (change.range.empty()) return true;
+    counters_.add(VolumeCounter::kBypassedFull, size_of(change.data));
+    flusher_.flush_when_quiet();
+  }
+  TRY(epochs_->await_turn());
+  TRY(send(change, route == Route::kThrough));
+  return false;
+}
+
+// As `absorb`, but waits for the room that epochs leave. If those that were there have all gone and
+// there is still none, waiting for more is no use: the cache is full of something else.
+Result<Sector> WritePath::absorb_as_epochs_leave(Change change) {
+  Result<Sector> reached = absorb(change);
+  if (!reached || *reached == change.range.end) return reached;
+  hooks_.changed(true);
+  for (Range<uint64_t> left = epochs_->waiting();; ++left.begin) {
+    // The cache may be full only of overwritten data, which collection has not yet come to.
+    reached = absorb_with_collections(change = change.from(*reached));
+    if (!reached || *reached == change.range.end || left.empty()) return reached;
+    TRY(epochs_->send(left.begin));
+  }
 }
 
 // Places a change that the cache has no room for, and says whether it was absorbed after all.
@@ -136,15 +169,22 @@ Result<Sector> WritePath::absorb(const Change& change) {
     const bool is_write = change.kind == Change::Kind::kWrite;
     const SectorRange part =
         is_write && rest.length() > atomic + Sector(1) ? rest.first(atomic) : rest;
-    const Status status =
-        is_write ? map_.write_dirty(part, slice(change.data, change.range, part), change.client)
-                 : map_.write_dirty_zero(part, zero_kind(change));
+    const Status status = absorb_part(change, part);
     hooks_.changed(false);
     if (!status && status.error().code == ENOSPC) break;
     TRY(status);
     rest.begin = part.end;
   }
   return rest.begin;
+}
+
+Status WritePath::absorb_part(const Change& change, SectorRange part) {
+  const auto write_to = [&](auto& target) {
+    return change.kind == Change::Kind::kWrite
+               ? target.write_dirty(part, slice(change.data, change.range, part), change.client)
+               : target.write_dirty_zero(part, zero_kind(change));
+  };
+  return epochs_ != nullptr ? write_to(*epochs_) : write_to(map_);
 }
 
 // A trim is only a hint. Dirty data in its range becomes a hole, which frees its space; to make one
@@ -230,7 +270,8 @@ Status WritePath::change_backing(const Change& change, Urgency urgency, uint64_t
 }
 
 Status WritePath::pass_through(const Change& change) {
-  TRY(retirement_.check_write(change.range));
+  const bool waits_for_all = epochs_ != nullptr && env_.runtime.upholds(Rule::kRescueInTurn);
+  TRY(retirement_.check_write(waits_for_all ? link_.volume().span() : change.range));
   counters_.add(VolumeCounter::kBypassedFailed, size_of(change.data));
   const RangeLocks::Claim against_rescue = link_.lock(change.range);
   uint64_t flush_failures = 0;

@@ -5,9 +5,12 @@
 //   2. The backing is changed.
 //   3. If the range has dirty keys, the backing is flushed, and only then are they erased.
 //   4. If the data is to be cached, it is inserted as clean.
+//
+// With a journaled backing, a change goes there only in its turn: see engine/epochs/epochs.h.
 #pragma once
 
 #include "engine/backing/backing_flusher.h"
+#include "engine/epochs/epochs.h"
 #include "engine/store/retirement.h"
 
 namespace bcache {
@@ -45,16 +48,20 @@ class WritePath {
     std::function<bool()> make_room;
   };
 
+  // `epochs` is null unless the backing is journaled.
   WritePath(Environment& env, CacheDevices& devices, ExtentMap& map, Retirement& retirement,
-            BackingLink& link, BackingFlusher& flusher, Counters<VolumeCounter>& counters,
-            Hooks hooks);
+            BackingLink& link, BackingFlusher& flusher, Epochs* epochs,
+            Counters<VolumeCounter>& counters, Hooks hooks);
 
   // Returns whether the cache absorbed all of it.
   Result<bool> apply(const Change& change, Route route);
 
  private:
   Result<bool> follow(const Change& change, Route route);
+  Result<bool> follow_in_turn(Change change, Route route);
+  Result<Sector> absorb_as_epochs_leave(Change change);
   Result<Sector> absorb(const Change& change);
+  Status absorb_part(const Change& change, SectorRange part);
   Result<Sector> absorb_with_collections(Change change);
   Status absorb_or_fail(const Change& change);
   Result<bool> overflow(Change change, std::optional<Status>& sent);
@@ -73,6 +80,7 @@ class WritePath {
   Retirement& retirement_;
   BackingLink& link_;
   BackingFlusher& flusher_;
+  Epochs* const epochs_;
   Counters<VolumeCounter>& counters_;
   const Hooks hooks_;
 };

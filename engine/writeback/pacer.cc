@@ -40,7 +40,8 @@ Pace Pacer::decide(TimePoint now, const DirtyState& state) {
   if (!settings_.writeback_running.get()) return {.wait = kPoll};
   // Early, so that the sweep has time to get there.
   const Duration max_age = settings_.writeback_max_age.get();
-  if (max_age != Duration::zero() && now - dirty_since_ >= max_age / 4 * 3) return flat_out;
+  if (max_age != Duration::zero() && std::max(state.age, now - dirty_since_) >= max_age / 4 * 3)
+    return flat_out;
   if (!pressed && now - became_dirty_ < settings_.writeback_delay.get()) return {.wait = kPoll};
 
   const ByteCount fixed = settings_.writeback_rate.get();

@@ -26,6 +26,7 @@ struct DirtyState {
   bool must_drain = false;
   bool cache_failed = false;
   BackingHealth backing;
+  Duration age{};  // Of the oldest dirty data, if that is on record from before this run.
 };
 
 struct Pace {

@@ -2,23 +2,36 @@
 
 namespace bcache {
 
-Result<WrittenRun> RunWriter::write(SectorRange asked, bool is_rescue) {
+Result<WrittenRun> RunWriter::write(SectorRange range) {
+  return write(range, [&](SectorRange rest, std::vector<Extent>& extents) -> Status {
+    if (devices_.failed()) return devices_.failure();
+    TRY(map_.lookup(rest, extents));
+    // Else a crash could leave the backing with a part of a write that the cache has none of.
+    const bool commits = std::ranges::any_of(extents, &Extent::dirty) &&
+                         env_.runtime.upholds(Rule::kCommitBeforeWriteback);
+    return commits ? map_.make_durable(rest) : Status();
+  });
+}
+
+Result<WrittenRun> RunWriter::rescue(SectorRange range) {
+  return write(range, [&](SectorRange rest, std::vector<Extent>& extents) -> Status {
+    TRY(map_.lookup(rest.intersect(range), extents));
+    std::erase_if(extents, [](const Extent& extent) { return !extent.dirty; });
+    return {};
+  });
+}
+
+Result<WrittenRun> RunWriter::write(SectorRange asked, const Source& source) {
   const bool excludes = env_.runtime.upholds(Rule::kExcludeWriteback);
   const RunShape units = shape();
   const SectorRange range = units.grid.widen(asked).intersect(units.volume);
   WrittenRun written{link_.lock(excludes ? range : SectorRange()), flusher_.failures(), range};
 
   for (SectorRange rest = range; !rest.empty();) {
-    if (!is_rescue && devices_.failed()) return devices_.failure();
     std::vector<Extent> extents;
-    TRY(map_.lookup(is_rescue ? rest.intersect(asked) : rest, extents));
-    if (is_rescue) std::erase_if(extents, [](const Extent& extent) { return !extent.dirty; });
+    TRY(source(rest, extents));
     const std::vector<WriteRun> runs = plan_runs(extents, units);
     if (runs.empty()) break;
-    // Else a crash could leave the backing with a part of a write that the cache has none of.
-    if (!is_rescue && env_.runtime.upholds(Rule::kCommitBeforeWriteback)) {
-      TRY(map_.make_durable(rest));
-    }
 
     const WriteRun& run = runs.front();
     std::erase_if(extents, [&](const Extent& extent) { return !extent.range.overlaps(run.range); });

@@ -29,15 +29,17 @@ class RunWriter {
 
   RunShape shape() const { return {link_.write_grid(), link_.sectors()}; }
   // Writes what is dirty in `range` now.
-  Result<WrittenRun> write(SectorRange range) { return write(range, false); }
+  Result<WrittenRun> write(SectorRange range);
   // The same for a failed cache. Its index no longer follows the backing, so only the dirty keys
   // in `range` itself are believed.
-  Result<WrittenRun> rescue(SectorRange range) { return write(range, true); }
+  Result<WrittenRun> rescue(SectorRange range);
+  // Writes the dirty extents that `source` finds, and fills their blocks from its clean ones.
+  using Source = std::function<Status(SectorRange, std::vector<Extent>&)>;
+  Result<WrittenRun> write(SectorRange asked, const Source& source);
   // After a flush that began after `write` had returned.
   Status mark_clean(WrittenRun& run);
 
  private:
-  Result<WrittenRun> write(SectorRange asked, bool is_rescue);
   bool gather(std::vector<Extent>& extents, SectorRange range, Bytes data,
               std::vector<SectorRange>& unreadable);
   Status write_data(SectorRange range, Bytes data, const std::vector<Extent>& known);

@@ -70,4 +70,10 @@ std::vector<WriteRun> plan_runs(std::span<const Extent> extents, const RunShape&
   return planner.finish();
 }
 
+Sector resume_after(std::span<const WriteRun> runs, Sector reached) {
+  if (runs.empty()) return reached;
+  return runs.size() == kMostRuns ? runs.back().range.end
+                                  : std::max(reached, runs.back().range.end);
+}
+
 }  // namespace bcache

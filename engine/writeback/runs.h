@@ -24,5 +24,7 @@ inline constexpr size_t kMostRuns = 2048;
 
 // Takes the dirty ones of `extents`, which ascend. May stop early, at kMostRuns.
 std::vector<WriteRun> plan_runs(std::span<const Extent> extents, const RunShape& shape);
+// Where to go on after `runs`, whose extents were looked up as far as `reached`.
+Sector resume_after(std::span<const WriteRun> runs, Sector reached);
 
 }  // namespace bcache

@@ -1,102 +1,57 @@
-// A volume's writeback: sweeps over its dirty extents, in ascending order.
-//
-// Any number of threads call `step`. One at a time scans ahead and queues runs; all of them write
-// runs; and when enough have been written, one flushes the backing and marks them clean. A run that
-// fails stays dirty, and the sweep goes on.
+// Getting a volume's dirty data to its backing. Sweeper does that in order of offset, and
+// EpochSender, for a journaled backing, in order of time.
 #pragma once
-
-#include <deque>
 
 #include "engine/base/progress.h"
 #include "engine/policy/write_window.h"
 #include "engine/writeback/pacer.h"
-#include "engine/writeback/run_writer.h"
+#include "engine/writeback/rescue.h"
 
 namespace bcache {
 
 // Thread-safe.
 class Writeback {
  public:
-  // `measure` takes the metadata lock. `wake` asks for one more thread to call `step`, and returns
-  // whether there are any.
-  Writeback(Environment& env, ExtentMap& map, BackingLink& link, BackingFlusher& flusher,
-            RunWriter& writer, Counters<VolumeCounter>& counters,
-            std::function<DirtyState()> measure, std::function<bool()> wake);
-
-  Duration step();
-  // Returns when all that was dirty at the call is on the backing and flushed.
-  Status drain(const Progress& progress);
-
-  // The most runs that may be in flight. How many are follows from how long they take.
-  uint32_t parallelism() const;
-
+  // What it works with.
+  struct Means {
+    Environment& env;
+    ExtentMap& map;
+    BackingLink& link;
+    BackingFlusher& flusher;
+    RunWriter& writer;
+    Counters<VolumeCounter>& counters;
+    std::function<DirtyState()> measure;  // Takes the metadata lock.
+    // Asks for one more thread to call `step`, and returns whether there are any.
+    std::function<bool()> wake;
+  };
   struct Figures {
     ByteCount rate;
     ByteCount throughput;
     std::string error;
   };
-  Figures figures();
 
- private:
-  struct Sweep {
-    uint64_t number = 0;
-    TimePoint began;
-    Sector cursor;
-    bool whole_units_only = false;
-    uint32_t least_age = 0;
-    bool wrote = false;
-    bool abandoned = false;
-    Status outcome;  // Its first failure.
-  };
+  virtual ~Writeback() = default;
 
-  bool is_quiet() const { return writing_ == 0 && !scanning_ && !settling_; }
-  bool should_settle(TimePoint now) const;
-  void begin_sweep(TimePoint now, const Pace& pace);
-  void abandon_sweep();
-  void finish_sweep(TimePoint now);
-  void scan(Lock& lock);
-  uint32_t room_for_writes(const Pace& pace, uint32_t most) const;
-  void write_next(Lock& lock, uint32_t most);
-  Status flush_and_mark_clean(std::vector<WrittenRun> runs);
-  void settle(Lock& lock);
-  void note_failure(const Error& error);
-  std::optional<Status> drain_outcome(uint64_t first_sweep, const DirtyState& state,
-                                      uint64_t requests_at_start);
-
-  Environment& env_;
-  ExtentMap& map_;
-  BackingLink& link_;
-  BackingFlusher& flusher_;
-  RunWriter& writer_;
-  Counters<VolumeCounter>& counters_;
-  const std::function<DirtyState()> measure_;
-  const std::function<bool()> wake_;
-
-  Mutex mutex_;
-  Condition progressed_;
-  Pacer pacer_;
-  WriteWindow window_;
-  std::optional<Sweep> sweep_;
-  Sweep last_;           // The last sweep that went over everything.
-  uint64_t sweeps_ = 0;  // Begun.
-  bool partial_units_next_ = false;
-  bool wrote_no_old_data_ = false;
-  std::deque<WriteRun> queue_;
-  uint32_t writing_ = 0;
-  bool scanning_ = false;
-  bool settling_ = false;
-  uint32_t drains_ = 0;
-
-  std::vector<WrittenRun> written_;
-  size_t written_extents_ = 0;
-  ByteCount written_bytes_;
-  TimePoint first_written_;
-
-  std::optional<Error> error_;  // Until a sweep has gone without one.
-  uint32_t failures_in_a_row_ = 0;
-  uint32_t failed_sweeps_in_a_row_ = 0;
-  TimePoint last_success_;
-  TimePoint resume_at_;
+  // For any number of threads at once.
+  virtual Duration step() = 0;
+  // Returns when all that was dirty at the call is on the backing and flushed.
+  virtual Status drain(const Progress& progress) = 0;
+  // Writes out what a failed cache has dirty in `ranges`.
+  virtual Rescued rescue(const RangeSet& ranges) = 0;
+  virtual Figures figures() = 0;
 };
+
+// How long a thread rests that has found others doing all there is to do.
+inline constexpr Duration kOthersAtWork = std::chrono::milliseconds(50);
+inline constexpr Duration kLongestBackOff = std::chrono::milliseconds(3200);
+// A drain gives up after this long with nothing but failures.
+inline constexpr Duration kDrainPatience = std::chrono::seconds(3);
+
+Duration back_off(uint32_t failures);
+// The most requests that may be in flight. How many are follows from how long they take.
+uint32_t most_writes_at_once(const Settings& settings, const BackingLink& link);
+// How many of those may be in flight now.
+uint32_t writes_allowed(const Settings& settings, const BackingLink& link,
+                        const WriteWindow& window, const Pace& pace, uint32_t most);
 
 }  // namespace bcache

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/utsname.h>
 
 #include <filesystem>
 
@@ -32,6 +33,11 @@ std::vector<LocalDisk> local_disks(const std::vector<std::string>& paths) {
     disks.push_back(std::move(*disk));
   }
   return disks;
+}
+
+std::string host_name() {
+  utsname system{};
+  return uname(&system) == 0 ? system.nodename : "";
 }
 
 uint64_t joint_medium(const std::vector<LocalDisk>& disks) {
@@ -111,7 +117,9 @@ AttachRequest Identifier::identify(const std::string& name) const {
           .identity = std::move(identity),
           .places = places_of(name, disks),
           .stamps = stamps(paths, joint_medium(disks)),
-          .labelled = configuration.backing == BackingKind::kLabelled,
+          .kind = configuration.backing,
+          .reserved = configuration.backing_journal,
+          .host = host_name(),
           .force_run = configuration.force_run};
 }
 

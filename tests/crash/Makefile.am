@@ -15,7 +15,9 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/reach.cc tests/crash/reach.h \
 	tests/crash/rig.cc tests/crash/rig.h \
 	tests/crash/slips.cc tests/crash/slips.h \
+	tests/crash/takeover.cc tests/crash/takeover.h \
 	tests/crash/tally.h \
+	tests/crash/timeline.cc tests/crash/timeline.h \
 	tests/crash/trial.cc tests/crash/trial.h \
 	tests/crash/workload.cc tests/crash/workload.h
 
@@ -30,6 +32,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/damage_test.cc \
 	tests/crash/data_path_test.cc \
 	tests/crash/failing_devices_test.cc \
+	tests/crash/journaled_test.cc \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \
 	tests/crash/model_test.cc \

@@ -3,6 +3,7 @@
 #include "engine/journal/superblock_store.h"
 #include "engine/offline/check.h"
 #include "tests/crash/slips.h"
+#include "tests/crash/takeover.h"
 
 namespace bcache::sim {
 namespace {
@@ -18,7 +19,7 @@ void check_offline(Rig& rig) {
   }
 }
 
-// Whoever has a backing but not its cache goes by its label, or else by the host's notes.
+// Whoever has a backing but not its cache goes by its label or header, or else by the host's notes.
 void check_flags(Simulation& simulation, Remains& remains) {
   MemoryNotes notes(remains.notes);
   for (size_t i = 0; i < remains.backings.size(); ++i) {
@@ -29,6 +30,8 @@ void check_flags(Simulation& simulation, Remains& remains) {
       if (!label) simulation.fail("broken promise: a label is damaged: " + label.error().message);
       says_complete = label->state() != LabelState::kDirty;
     }
+    if (remains.hardware.is_journaled())
+      says_complete = !header_of(remains, i).value_or(JournalHeader()).is_behind;
     if (!says_complete) continue;
     Model& model = remains.models[i];
     const Status complete =
@@ -82,7 +85,10 @@ void drain_and_empty(Rig& rig, const Harm& harm) {
     CheckedVolume& volume = rig.volume(i);
     if (volume.is_thin()) continue;
     const Status drained = volume.drain();
-    if (!harm.lost_in(volume).empty()) continue;
+    // That may be data which has been overwritten, but whose epoch has not gone out.
+    if (harm.lost.overlaps(volume.unchecked().id().span()) &&
+        (volume.unchecked().upkeep().epochs() != nullptr || !harm.lost_in(volume).empty()))
+      continue;
     require_success(rig, drained, "a drain");
     if (volume.unchecked().report().dirty) {
       rig.simulation().fail("broken promise: data is still counted as dirty after a drain");
@@ -109,6 +115,7 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   simulation.break_rule(plan.broken_rule);
   Random& random = simulation.chance();
   check_flags(simulation, remains);
+  if (remains.hardware.is_journaled()) take_over(remains, plan, random.next(), tally);
   if (!harm.is_possible && random.one_in(kSlipOdds)) make_slip(remains, plan, random.next(), tally);
   Rig rig(simulation, std::move(remains));
   ++tally.cuts;

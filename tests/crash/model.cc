@@ -19,6 +19,7 @@ Value Model::begin_change(ChangeKind kind, CellRange range) {
   const bool trim = kind == ChangeKind::kTrim;
   changes_.push_back({range, ++now_, kind == ChangeKind::kWrite, false, trim});
   const Value written = kind == ChangeKind::kWrite ? change : kZeroes;
+  timeline_.begin(range, trim ? kAnything : written, now_);
   for (size_t cell = range.begin; cell < range.end; ++cell) {
     prune(histories_[cell]);
     histories_[cell].push_back(
@@ -51,6 +52,9 @@ void Model::end_change(Value change, Answer answer) {
   const bool durable = changes_[change].durable = answer == Answer::kDurable;
   const bool is_cached = !changes_[change].sent && !changes_[change].trim;
   changes_[change].ended = ++now_;
+  timeline_.end(change, answer == Answer::kFailed, now_);
+  if (answer == Answer::kRefused) timeline_.refuse(change);
+  if (durable) timeline_.make_durable(change, now_);
   if (answer == Answer::kFailed) waive_atomicity(change);
   changes_[change].doubted |= answer == Answer::kFailed;
   for (size_t cell = range.begin; cell < range.end; ++cell) {
@@ -69,6 +73,11 @@ void Model::end_change(Value change, Answer answer) {
         version.revived_until = std::min(version.revived_until, now_);
     }
   }
+}
+
+void Model::flushed(const Watch& watch) {
+  durable_before_ = std::max(durable_before_, watch.began());
+  timeline_.flush(watch.began(), ++now_);
 }
 
 std::string Model::describe(size_t cell, std::optional<Value> found, Tick since) const {
@@ -195,6 +204,10 @@ bool Model::may_be_dirty(const Watch& watch, CellRange range) const {
 
 bool Model::unsettle(const Image& before, const Image& after, ByteCount data_offset) {
   ++now_;
+  // That the loss is reported is for CheckedVolume to see to.
+  for (Value change = 0; change < changes_.size(); ++change) {
+    if (changes_[change].sent) timeline_.doubt(change);
+  }
   bool has_lost = false;
   for (size_t cell = 0; cell < histories_.size(); ++cell) {
     const std::optional<Value> was = value_on(before, data_offset, cell);
@@ -229,8 +242,11 @@ void Model::settle(Tick reported) {
 }
 
 void Model::doubt_sent_changes() {
-  for (Change& change : changes_)
+  for (Value number = 0; number < changes_.size(); ++number) {
+    Change& change = changes_[number];
     change.doubted |= change.sent && !change.durable && change.ended >= durable_before_;
+    if (change.doubted) timeline_.doubt(number);
+  }
 }
 
 void Model::excuse_doubted(const Watch& watch, const std::function<bool(size_t)>& is_unflushed) {
@@ -272,6 +288,7 @@ Model Model::crashed() const {
   after.unsettled_.clear();
   after.drained_before_ = 0;  // That data was clean may not have been committed.
   after.crashed_at_ = ++after.now_;
+  after.timeline_.crash(after.now_);
   for (History& history : after.histories_) {
     std::erase_if(history, [&](const Version& version) { return !survives_crash(version); });
     for (Version& version : history) {

@@ -16,6 +16,7 @@
 
 #include "engine/base/result.h"
 #include "tests/crash/cells.h"
+#include "tests/crash/timeline.h"
 #include "tests/support/image.h"
 
 namespace bcache::sim {
@@ -26,7 +27,7 @@ enum class Answer { kRefused, kFailed, kDone, kDurable };
 // The checks return what is wrong, in words.
 class Model {
  public:
-  using Tick = uint32_t;
+  using Tick = Timeline::Tick;
 
   // A request that looks at the volume, from its start to its end.
   class Watch {
@@ -51,6 +52,7 @@ class Model {
   explicit Model(std::shared_ptr<const Cells> cells);
 
   const Cells& cells() const { return *cells_; }
+  const Timeline& timeline() const { return timeline_; }
 
   // The result names the change, and is the Value of a write.
   Value begin_change(ChangeKind kind, CellRange range);
@@ -62,7 +64,7 @@ class Model {
   void note_rescued(CellRange range, const Image& backing, ByteCount data_offset);
   void end_change(Value change, Answer answer);
   // The flush that `watch` spans has succeeded.
-  void flushed(const Watch& watch) { durable_before_ = std::max(durable_before_, watch.began()); }
+  void flushed(const Watch& watch);
   // Nothing was dirty at some moment of `watch`.
   void drained(const Watch& watch) { drained_before_ = std::max(drained_before_, watch.began()); }
   // Later than all that has happened so far.
@@ -96,9 +98,9 @@ class Model {
   Model crashed() const;
 
  private:
-  static constexpr Tick kNotYet = UINT32_MAX;
+  static constexpr Tick kNotYet = Timeline::kNotYet;
   // What a trim leaves, until a read has shown what that is.
-  static constexpr Value kAnything = UINT32_MAX;
+  static constexpr Value kAnything = Timeline::kAnything;
 
   struct Change {
     CellRange range;
@@ -144,6 +146,7 @@ class Model {
   std::shared_ptr<const Cells> cells_;
   std::vector<History> histories_;
   std::vector<Change> changes_;
+  Timeline timeline_;
   std::set<Tick> watches_;
   Tick now_ = 1;
   Tick durable_before_ = 0;

@@ -85,6 +85,7 @@ Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
   plan.hot_odds = random.pick<uint64_t>({2, 2, 8});
   plan.fua_odds = random.pick<uint64_t>({0, 4, 32});
   plan.thread_refusal_odds = random.pick<uint64_t>({0, 0, 0, 0, 0, 0, 2, 20});
+  if (seed % 11 < 3) plan.add_journals();
   return plan;
 }
 
@@ -104,6 +105,13 @@ Faults draw_several_faults(Random& random) {
 }
 
 }  // namespace
+
+void Plan::add_journals() {
+  hardware.labelled = false;
+  hardware.reserved = Random(seed + 3).pick({64_KiB, 64_KiB, 100_KiB, 256_KiB, 1_MiB});
+  for (BackingInfo& backing : hardware.backings)
+    backing.size = backing.size.round_down(backing.minimum_block);
+}
 
 Plan Plan::brief(uint64_t seed) {
   Plan plan = draw_plan(seed, 256_KiB, 20);

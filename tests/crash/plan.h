@@ -80,6 +80,9 @@ struct Plan {
   bool has(Faults kind) const { return (faults | kind) == faults; }
   bool has_sound_devices() const { return (faults | Faults::kDelays) == Faults::kDelays; }
 
+  // Makes its backings journaled, most of them with far less room than their volumes have.
+  void add_journals();
+
   // Few requests, and a cut at every change to a device.
   static Plan brief(uint64_t seed);
   // Enough to go round the cache many times, with cuts at random.

@@ -40,6 +40,14 @@ Image make_backing(const Hardware& hardware, Model& model, Random& random, uint6
     random.fill(uuid.bytes);
     image.write(BackingLabel::kPlace.begin, BackingLabel::create(uuid, {})->encoded());
   }
+  // Half have been used before, for so long that the epochs' tags soon come round.
+  if (hardware.is_journaled() && random.one_in(2)) {
+    const ByteCount size = cells.bytes(cells.all()).end + hardware.reserved;
+    JournalHeader header{*JournalLayout::plan(size, hardware.reserved, 16_KiB)};
+    random.fill(header.disk.bytes);
+    header.epoch = kLastEpochTag - random.below(8);
+    image.write(to_bytes(JournalLayout::header_of(size).begin), header.encode());
+  }
   return image;
 }
 
@@ -103,7 +111,12 @@ AttachRequest Rig::offer(size_t index) {
                         .identity = {backing_id},
                         .places = {{index + 1}},
                         .backing = guards_[index],
-                        .labelled = hardware_.labelled};
+                        .kind = hardware_.labelled ? BackingKind::kLabelled : BackingKind::kPlain,
+                        .force_run = force_run};
+  if (hardware_.is_journaled()) {
+    request.kind = BackingKind::kJournaled;
+    request.reserved = hardware_.reserved;
+  }
   if (hardware_.kind != DiskKind::kRemote)
     request.identity.medium = index == 0 ? hardware_.first_medium : UINT64_MAX - index;
   if (hardware_.kind != DiskKind::kFile) return request;
@@ -147,6 +160,7 @@ Status Rig::open_volumes() {
     TRY(volume);
     volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
                           hardware_.data_offset());
+    if (while_read_only) while_read_only(volumes_.back());
     (*volume)->upkeep().allow_writes();
   }
   has_lost_witnesses_ = was_forced_ = false;
@@ -253,7 +267,7 @@ void Rig::restore(Remains remains) {
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     BackingInfo whole = hardware_.backings[i];
-    whole.size += hardware_.data_offset();
+    whole.size += hardware_.data_offset() + hardware_.reserved;
     backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
                                                         "backing" + std::to_string(i)));
     watch_backing(i);

@@ -32,7 +32,9 @@ struct Hardware {
   DiskKind kind = DiskKind::kDevice;
   bool may_hang = false;      // The backings are called from threads of their own.
   uint64_t first_medium = 1;  // The first backing's identifier, if its kind has one.
+  ByteCount reserved;  // If not 0, each backing is journaled, and larger than its volume by this.
 
+  bool is_journaled() const { return static_cast<bool>(reserved); }
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
   // A cache with `buckets` buckets beyond its header area and journal.
@@ -113,6 +115,9 @@ class Rig {
   std::function<void()> on_change;
   // If set, `start` first serves each known volume offline, for as long as this takes.
   std::function<void(CheckedVolume&)> while_offline;
+  // If set, `start` calls it for each volume before that may write to its backing.
+  std::function<void(CheckedVolume&)> while_read_only;
+  bool force_run = false;
   // The `id` that every backing claims.
   std::string backing_id = "original";
   // A retired cache may not know a remote backing again: see docs/safety.md. Then `start` vouches

@@ -92,9 +92,37 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.weights[Action::kFlush] = 200;
       plan.cut_odds = 0;
       break;
+    case Rule::kRetainOverwritten:
+    case Rule::kAwaitEpochWriters:
+    case Rule::kCommitBeforeEpoch:
+    case Rule::kFlushBeforeSeal:
+    case Rule::kFlushSeal:
+    case Rule::kFlushBeforeRetiring:
+    case Rule::kFlushRetiring:
+    case Rule::kFlushReplay:
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kDrain] = 60;
+      plan.weights[Action::kFlush] = rule == Rule::kCommitBeforeEpoch ? 0 : 100;
+      crowd(plan, 80, 4);
+      break;
+    case Rule::kWaitForTurn:
+      plan.weights[Action::kReconfigure] = plan.weights[Action::kFlush] = 100;
+      break;
+    case Rule::kRescueInTurn:
+      plan = Plan::faulty(seed, Faults::kCacheErrors);
+      plan.mode = Mode::kWriteback;
+      plan.fault_odds = 15;
+      plan.cut_odds = 8;
+      break;
+    case Rule::kCommitTenure:
+      plan.mode = Mode::kWriteback;
+      plan.lives = 8;
+      crowd(plan, 10, 1);
+      break;
     default:
       break;
   }
+  if (rule >= Rule::kRetainOverwritten) plan.add_journals();
   plan.broken_rule = rule;
   return plan;
 }

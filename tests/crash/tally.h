@@ -25,6 +25,16 @@ struct Slips {
   uint64_t restores_refused = 0;
 };
 
+// What has come of the takeovers of takeover.h.
+struct Takeovers {
+  uint64_t count = 0;
+  uint64_t behind = 0;
+  uint64_t replays = 0;  // Of an epoch that was sealed.
+  uint64_t cuts = 0;     // During one of them.
+  uint64_t old_caches_refused = 0;
+  uint64_t old_caches_served = 0;
+};
+
 // What trials have been through, to show that they reach what they are meant to.
 struct Tally {
   uint64_t trials = 0;
@@ -41,6 +51,7 @@ struct Tally {
   uint64_t generation_wraps = 0;
   Reach reach;
   Slips slips;
+  Takeovers takeovers;
   Counters<CacheCounter>::Snapshot cache;
   Counters<VolumeCounter>::Snapshot volumes;
 };

@@ -126,6 +126,19 @@ TEST_P(Trials, DirtyDataNeverMeetsAnotherDiskOrABackupAndIsNeverLeftOut) {
   });
 }
 
+TEST_P(Trials, AJournaledBackingAloneIsFromOneMomentAtEveryCut) {
+  const auto plan = [](uint64_t seed) {
+    Plan journaled = Plan::any(seed);
+    journaled.add_journals();
+    return journaled;
+  };
+  run_until_reached(first_seed() + 7000, plan, 2500, [](const Tally& tally) {
+    const Takeovers& takeovers = tally.takeovers;
+    return takeovers.count >= tally.cuts && takeovers.replays > 0 && takeovers.cuts > 0 &&
+           takeovers.old_caches_refused > 0 && takeovers.old_caches_served > 0;
+  });
+}
+
 INSTANTIATE_TEST_SUITE_P(Seeds, Trials, testing::Range<uint64_t>(1, 1 + scaled(3)));
 
 TEST(Trial, ASeedReplaysExactly) {

@@ -31,6 +31,9 @@ class Simulation final : public Runtime, private Scheduler {
   static Simulation* current() { return innermost_; }
 
   TimePoint now() override { return now_; }
+  WallTime wall_time() override {
+    return WallTime(std::chrono::floor<WallTime::duration>(now_.time_since_epoch()));
+  }
   uint64_t random() override { return random_.next(); }
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
   bool launch(const char* name, std::function<void()> body) override;

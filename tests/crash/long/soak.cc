@@ -20,5 +20,8 @@ int main(int argc, char** argv) {
   std::printf("%" PRIu64 " of them came after corruption, and %" PRIu64
               " were refused for it; %" PRIu64 " more fell where it cannot be noticed\n",
               tally.cuts_after_corruption, tally.refusals, tally.cuts_excused);
+  std::printf("%" PRIu64 " were also recovered from a journaled backing alone, with %" PRIu64
+              " further cuts during that\n",
+              tally.takeovers.count, tally.takeovers.cuts);
   return 0;
 }

@@ -1,0 +1,55 @@
+#include "engine/epochs/epochs.h"
+
+namespace bcache {
+namespace {
+
+uint64_t last_sealed(const JournaledBacking* backing) {
+  return backing != nullptr && backing->as_found() ? backing->as_found()->epoch : 0;
+}
+
+}  // namespace
+
+Epochs::Epochs(Writeback::Means means, Store& store, const VolumeRecord& record,
+               std::shared_ptr<JournaledBacking> backing)
+    : store_(store),
+      backing_(std::move(backing)),
+      ledger_(store, record, last_sealed(backing_.get())),
+      sender_(std::move(means), store, ledger_, backing_.get()) {
+  if (backing_) backing_->ownership().keep_tenures_in(ledger_);
+}
+
+Status Epochs::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
+  return ledger_.admit(size_of(data), [&](EpochShare& share) {
+    return store_.map.write_dirty(range, data, client, &share);
+  });
+}
+
+Status Epochs::write_dirty_zero(SectorRange range, ExtentKind kind) {
+  return ledger_.admit(
+      0_B, [&](EpochShare& share) { return store_.map.write_dirty_zero(range, kind, &share); });
+}
+
+Status Epochs::await_turn() {
+  if (!store_.env.runtime.upholds(Rule::kWaitForTurn)) return {};
+  return sender_.send_through(ledger_.close());
+}
+
+// A disk that nobody uses is left to spin down.
+void Epochs::watch_owner(uint64_t client_requests) {
+  constexpr Duration kWatchInterval = kOwnerCheckInterval * 5;
+  if (!backing_ || !backing_->ownership().is_claimed() || !backing_->health().answers()) return;
+  if (std::exchange(requests_watched_, client_requests) == client_requests) return;
+  backing_->ownership().check(kWatchInterval).ignore();  // `standing` has what matters.
+}
+
+void Epochs::describe(VolumeReport& report) {
+  const EpochLedger::Backlog backlog = ledger_.backlog();
+  report.epochs_waiting = backlog.epochs.length();
+  report.behind_since = backlog.behind_since;
+  if (const Status ours = standing(); !ours) {
+    report.warning = ours.error().message;
+    report.disputed = true;
+  }
+}
+
+}  // namespace bcache

@@ -1,0 +1,59 @@
+// Writeback that leaves a backing recoverable without its cache. This is all that a volume sees.
+//
+// Writes are cut into *epochs* by time, each small enough for the journal at the backing's end.
+// They go out one after the other, and the journal makes each atomic. So the backing alone can
+// always be brought to the end of some epoch, which is a state that a power cut could have left.
+// Overwrites within an epoch merge. One from a later epoch leaves the older data in the cache,
+// until its own epoch has gone out.
+//
+// A write that goes around the cache would overtake those that are waiting. It therefore waits for
+// its *turn*: until every write that was answered before it has gone out. From there on the backing
+// is written and flushed as a plain disk would be, which keeps the same promise.
+//
+//   ledger.h     which epoch a write joins        standing.h           who may serve a backing
+//   contents.h   what an epoch wrote              ownership.h          its header
+//   shipment.h   one epoch's stages               journaled_backing.h  the disk that clients see
+//   sender.h     when they run                    sealed_epoch.h       recovery without the cache
+#pragma once
+
+#include "engine/epochs/sender.h"
+#include "engine/store/report.h"
+
+namespace bcache {
+
+// Thread-safe.
+class Epochs {
+ public:
+  // `backing` is what `means.link` leads to; null while the volume is served offline.
+  Epochs(Writeback::Means means, Store& store, const VolumeRecord& record,
+         std::shared_ptr<JournaledBacking> backing);
+
+  Writeback& writeback() { return sender_; }
+
+  // As ExtentMap's. The caller keeps other writes out of `range`.
+  Status write_dirty(SectorRange range, ConstBytes data, uint64_t client);
+  Status write_dirty_zero(SectorRange range, ExtentKind kind);
+
+  // Returns when the caller, who keeps other writes out of its range, may write to the backing.
+  Status await_turn();
+  // The epochs that have something to send now.
+  Range<uint64_t> waiting() { return ledger_.backlog().epochs; }
+  // Frees the room that one of those takes in the cache.
+  Status send(uint64_t epoch) { return sender_.send_through(epoch); }
+
+  // Fails once another host has the disk. Does no I/O.
+  Status standing() const { return backing_ ? backing_->ownership().standing() : Status(); }
+  // For one thread, every second or so: finds that out even while nothing is being written.
+  void watch_owner(uint64_t client_requests);
+
+  void describe(VolumeReport& report);
+
+ private:
+  Store& store_;
+  const std::shared_ptr<JournaledBacking> backing_;
+  EpochLedger ledger_;
+  EpochSender sender_;
+  uint64_t requests_watched_ = 0;
+};
+
+}  // namespace bcache

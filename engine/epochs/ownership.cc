@@ -1,0 +1,137 @@
+#include "engine/epochs/ownership.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+
+namespace bcache {
+
+std::string describe_owner(const JournalHeader& header) {
+  return fmt::format("cache {}{}", header.owner.to_string(),
+                     header.host.empty() ? "" : " on " + printable(header.host));
+}
+
+Status Ownership::claim(const FlushMaker& flusher) {
+  if (is_claimed_) return {};
+  const std::lock_guard turn(gate_);
+  return complete_claim(flusher);
+}
+
+Status Ownership::complete_claim(const FlushMaker& flusher) {
+  if (is_claimed_) return {};
+  if (!has_tenure_) {
+    TRY(standing());
+    const Result<uint64_t> tenure = ledger_->propose_tenure();
+    TRY(tenure);
+    header_.tenure = *tenure;
+    TRY(write(header_, flusher));
+    has_tenure_ = true;
+    ledger_->confirm_tenure();
+    if (has_rival_) sleep_for(runtime_, kOwnerCheckInterval * 2);
+  }
+  if (replay_) {
+    TRY(read_and_compare());
+    if (const Status replayed = replay_(flusher); !replayed)
+      return replayed.error().during("replaying the backing's journal");
+    JournalHeader next = header_;
+    next.seal.reset();
+    TRY(write(next, flusher));
+  }
+  is_claimed_ = true;
+  return {};
+}
+
+Status Ownership::mark_dirty(const FlushMaker& flusher) {
+  if ((is_claimed_ && is_behind_) || !runtime_.upholds(Rule::kBehindBeforeDirty)) return {};
+  const std::lock_guard turn(gate_);
+  TRY(complete_claim(flusher));
+  if (is_behind_) return {};
+  JournalHeader next = header_;
+  next.is_behind = true;
+  next.moment = runtime_.wall_time();
+  return write(next, flusher);
+}
+
+Status Ownership::mark_complete(const FlushMaker& flusher) {
+  if (!says_dirty()) return {};
+  const std::lock_guard turn(gate_);
+  if (!says_dirty() || header_.seal) return {};
+  JournalHeader next = header_;
+  next.is_behind = false;
+  return write(next, flusher);
+}
+
+Status Ownership::seal(uint64_t epoch, Seal seal, WallTime moment, const FlushMaker& flusher) {
+  const std::lock_guard turn(gate_);
+  JournalHeader next = header_;
+  next.is_behind = true;
+  next.epoch = epoch;
+  next.seal = seal;
+  next.moment = moment;
+  return write(next, flusher, runtime_.upholds(Rule::kFlushSeal));
+}
+
+Status Ownership::retire(const FlushMaker& flusher) {
+  const std::lock_guard turn(gate_);
+  JournalHeader next = header_;
+  next.seal.reset();
+  return write(next, flusher, runtime_.upholds(Rule::kFlushRetiring));
+}
+
+JournalHeader Ownership::header() {
+  const std::lock_guard turn(gate_);
+  return header_;
+}
+
+Status Ownership::write(const JournalHeader& next, const FlushMaker& flusher, bool flushes) {
+  TRY(read_and_compare());
+  // If this fails, the backing may have either header.
+  header_ = next;
+  next.is_behind ? may_be_behind_ = true : is_behind_ = false;
+  const CheckedFlush flush = flusher();
+  Status status = part_.write_header(next);
+  if (status && flushes) status = flush();
+  if (!status) return status.error().during("writing the header of the backing's journal");
+  is_behind_ = may_be_behind_ = next.is_behind;
+  return {};
+}
+
+Status Ownership::check(Duration fresh_for) {
+  const auto is_fresh = [&] { return runtime_.now() < last_checked_.load() + fresh_for; };
+  if (is_fresh()) return standing();
+  const std::lock_guard turn(gate_);
+  return is_fresh() ? standing() : read_and_compare();
+}
+
+Status Ownership::read_and_compare() {
+  TRY(standing());
+  const TimePoint began = runtime_.now();
+  const Result<std::optional<JournalHeader>> read = part_.read_header();
+  TRY(read);
+  const std::optional<JournalHeader>& now = *read;
+  const bool is_same_disk = now && now->disk == header_.disk;
+  // A seal that has failed may be missing.
+  const bool is_ours = is_same_disk && now->owner == header_.owner &&
+                       now->tenure == header_.tenure && now->epoch + 1 >= header_.epoch;
+  if (is_ours || (!has_tenure_ && now == found_)) {
+    last_checked_ = began;
+    return {};
+  }
+  if (!is_same_disk && (!now || found_)) {
+    return Error{ESTALE,
+                 "the backing no longer ends with its journal, so nothing is written to it. Bring "
+                 "the right one back, and the server goes on"};
+  }
+  deposition_ = fmt::format(
+      "{}, so this server writes nothing more to it, and fails every request. Stop it",
+      now->owner == header_.owner
+          ? "the backing has been put back to an older copy, or claimed by a copy of this cache"
+          : "the backing now belongs to " + describe_owner(*now));
+  is_deposed_ = true;
+  runtime_.log(Severity::kError, deposition_);
+  return standing();
+}
+
+Status Ownership::standing() const { return is_deposed_ ? Error{ESTALE, deposition_} : Status(); }
+
+}  // namespace bcache

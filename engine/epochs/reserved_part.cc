@@ -1,0 +1,107 @@
+#include "engine/epochs/reserved_part.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/writeback/writeback.h"
+
+namespace bcache {
+
+Result<std::optional<JournalHeader>> ReservedPart::read_header() {
+  if (link_.size() < kSectorSize) return std::optional<JournalHeader>();
+  ByteVector sector(kSectorSize.value);
+  if (const Status read = link_.inspect(JournalLayout::header_of(link_.size()), sector); !read)
+    return read.error().during("reading the header of the backing's journal");
+  return JournalHeader::decode(sector);
+}
+
+// A whole block, so that the backing need not read it first. The rest of it is zeroes, so a write
+// that is torn leaves the old header or the new.
+Status ReservedPart::write_header(const JournalHeader& header) {
+  const SectorRange sector = JournalLayout::header_of(link_.size());
+  const SectorRange block =
+      link_.write_grid().widen(sector).intersect({header.layout.slots().end, link_.sectors().end});
+  ByteVector bytes(to_bytes(block.length()).value);
+  copy_bytes(slice(Bytes(bytes), block, sector), header.encode());
+  return link_.write(block, bytes, Urgency::kClient);
+}
+
+Status ReservedPart::write_piece(const JournalLayout& layout, const JournalPiece::Name& name,
+                                 const JournalPiece& piece, Bytes bytes) {
+  if (name.index >= layout.slot_count())
+    return Error{EFBIG, "an epoch is larger than the backing's journal"};
+  piece.encode(name, bytes);
+  const SectorRange slot = layout.slot(name.index);
+  const SectorRange used = slot.first(piece.length());
+  const SectorRange blocks = link_.write_grid().widen(used).intersect(slot);
+  fill_zero(slice(bytes, slot, {used.end, blocks.end}));
+  const RangeLocks::Claim against_neighbours = link_.lock(blocks);
+  return link_.write(blocks, slice(bytes, slot, blocks), Urgency::kBackground);
+}
+
+Result<JournalPiece> ReservedPart::read_piece(const JournalLayout& layout,
+                                              const JournalPiece::Name& name) {
+  const AlignedBuffer slot(layout.piece_size);
+  TRY(link_.read(layout.slot(name.index), slot.bytes(), Urgency::kClient));
+  return JournalPiece::decode(name, slot.bytes(), layout.data());
+}
+
+// All of `bytes` but what the backing calls zeroes.
+std::vector<ByteRange> ReservedPart::possible_data(ByteRange bytes) {
+  std::vector<ByteRange> ranges;
+  while (!bytes.empty()) {
+    const auto runs = link_.block_status({bytes}, Urgency::kClient);
+    for (const Allocation& run : runs ? *runs : std::vector<Allocation>{{bytes}}) {
+      if (!run.zero) ranges.push_back(run.range);
+      bytes.begin = run.range.end;
+    }
+  }
+  return ranges;
+}
+
+Status ReservedPart::check_blank(const JournalLayout& layout) {
+  std::vector<ByteRange> reads;
+  for (ByteRange rest : possible_data({layout.data_size(), layout.backing_size})) {
+    for (; !rest.empty(); rest.begin = reads.back().end)
+      reads.push_back(rest.first(layout.piece_size - rest.begin % layout.piece_size));
+  }
+  return for_each(reads.size(), [&](size_t index) -> Status {
+    const ByteRange wanted = reads[index];
+    const ByteRange sectors = wanted.widen_to(kSectorSize);
+    const AlignedBuffer buffer(sectors.length());
+    if (const Status read = link_.inspect(link_.sectors_covering(wanted), buffer.bytes()); !read)
+      return read.error().during("checking that the end of the backing is blank");
+    const Bytes bytes = slice(buffer.bytes(), sectors, wanted);
+    if (is_zero(bytes)) return {};
+    const auto data = std::ranges::find_if(bytes, [](uint8_t byte) { return byte != 0; });
+    return Error{
+        ESTALE,
+        fmt::format(
+            "bcache-backing=journaled needs the last {} of the backing, but they are not "
+            "blank (offset {} has data) and hold no journal. Nothing has been written. Make "
+            "the backing {} bytes larger than its disk, as with `truncate -s +{}` or a "
+            "larger size= for S3",
+            human_size(layout.reserved),
+            wanted.begin.value + static_cast<uint64_t>(data - bytes.begin()), layout.reserved.value,
+            layout.reserved.value)};
+  });
+}
+
+Status ReservedPart::for_each(size_t count, const std::function<Status(size_t)>& work) {
+  std::atomic<size_t> next = 0;
+  Mutex mutex;
+  Status outcome;
+  const size_t threads = std::min<size_t>(count, most_writes_at_once(settings_, link_));
+  run_in_parallel(runtime_, "bcache-journal", threads, [&] {
+    for (size_t index = next++; index < count; index = next++) {
+      Status status = work(index);
+      if (status) continue;
+      next = count;
+      const Lock lock(mutex);
+      if (outcome) outcome = std::move(status);
+    }
+  });
+  return outcome;
+}
+
+}  // namespace bcache

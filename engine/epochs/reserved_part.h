@@ -1,0 +1,45 @@
+// Reading and writing the reserved part of a journaled backing. Nothing here flushes, or decides
+// when something may be written.
+#pragma once
+
+#include "engine/backing/backing_link.h"
+#include "engine/format/backing_journal.h"
+
+namespace bcache {
+
+// Thread-safe.
+class ReservedPart {
+ public:
+  // `whole` is the backing with nothing hidden.
+  ReservedPart(Runtime& runtime, const Settings& settings, std::shared_ptr<Backing> whole,
+               Counters<VolumeCounter>& counters)
+      : runtime_(runtime),
+        settings_(settings),
+        link_(runtime, settings, std::move(whole), {}, counters) {}
+
+  // To all of the backing. Its sectors count from 0.
+  BackingLink& link() { return link_; }
+
+  // Nothing if there is none.
+  Result<std::optional<JournalHeader>> read_header();
+  Status write_header(const JournalHeader& header);
+  // `bytes` has a slot's size, and the piece's data in its place.
+  Status write_piece(const JournalLayout& layout, const JournalPiece::Name& name,
+                     const JournalPiece& piece, Bytes bytes);
+  Result<JournalPiece> read_piece(const JournalLayout& layout, const JournalPiece::Name& name);
+  // Fails, naming an offset, unless it is all zeroes.
+  Status check_blank(const JournalLayout& layout);
+
+  // Calls `work` for each number below `count`, on as many threads as the backing takes, until one
+  // call fails.
+  Status for_each(size_t count, const std::function<Status(size_t)>& work);
+
+ private:
+  std::vector<ByteRange> possible_data(ByteRange bytes);
+
+  Runtime& runtime_;
+  const Settings& settings_;
+  BackingLink link_;
+};
+
+}  // namespace bcache
