@@ -131,7 +131,11 @@ void EpochSender::note_failure(const Error& error) {
 }
 
 Status EpochSender::send_through(uint64_t epoch, const Progress& progress, bool is_rescue) {
-  const auto is_sent = [&] { return ledger_.backlog().epochs.begin > epoch; };
+  // An open epoch whose only write has failed is empty again, and is never sent.
+  const auto is_sent = [&] {
+    const Range<uint64_t> waiting = ledger_.backlog().epochs;
+    return waiting.empty() || waiting.begin > epoch;
+  };
   if (is_sent()) return {};
   if (backing_ == nullptr) return AbsentBacking::refusal();
   const ByteCount at_start = means_.measure().dirty;

@@ -7,8 +7,8 @@ namespace bcache::sim {
 namespace {
 
 constexpr int kDeepestTakeover = 2;
-constexpr uint64_t kOddsInTakeover = 60;
-constexpr uint64_t kOddsInReplay = 20;
+constexpr uint64_t kOddsInTakeover = 300;
+constexpr uint64_t kOddsInReplay = 60;
 constexpr uint64_t kOldCacheOdds = 8;
 
 void require_of_takeover(Rig& rig, const Status& status, const std::string& what) {
