@@ -15,6 +15,9 @@ check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py \
 	  guest/boot_from_http.py
 
+check-ceph: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
+	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s ceph/lose_the_host.py
+
 check-nbdkit:
 	$(MKDIR_P) check-nbdkit
 	$(MAKE) $(AM_MAKEFLAGS) distdir distdir=check-nbdkit/source
@@ -34,5 +37,5 @@ check-nbdkit-headers:
 	$(CXX) -I'$(NBDKIT_INCLUDE)' $(DEFS) $(AM_CPPFLAGS) $(AM_CXXFLAGS) -fsyntax-only \
 	  $(addprefix $(srcdir)/,$(filter %.cc,$(filter_nbdkit_bcache_filter_la_SOURCES)))
 
-.PHONY: check-package check-bare check-systemd check-guest check-nbdkit check-nbdkit-headers \
-	clean-check-nbdkit
+.PHONY: check-package check-bare check-systemd check-guest check-ceph check-nbdkit \
+	check-nbdkit-headers clean-check-nbdkit
