@@ -3,9 +3,10 @@ FUZZ_CXX = clang++
 FUZZ_CXXFLAGS = -O0 -gline-tables-only
 FUZZ_SECONDS = 600
 fuzz_flags = -std=c++20 -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
-fuzz_targets = superblock journal node manifest control profile cache
+fuzz_targets = superblock journal node manifest control profile backing cache
 
 fuzz_own_files = \
+	tests/fuzz/backing.cc \
 	tests/fuzz/cache.cc \
 	tests/fuzz/main.cc \
 	tests/fuzz/parsers.cc \
@@ -14,7 +15,7 @@ fuzz_own_files = \
 EXTRA_DIST += $(fuzz_own_files)
 
 fuzz_files = $(fuzz_own_files) $(tests_support_libsupport_la_SOURCES) \
-	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc rig.cc) \
+	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc rig.cc timeline.cc) \
 	engine/control/protocol.cc engine/io/backing.cc engine/io/cache_devices.cc \
 	$(filter-out engine/control/% engine/io/% engine/profile/profile_file.cc engine/set/provision.cc,$(engine_libengine_la_SOURCES))
 fuzz_sources = $(filter %.cc,$(fuzz_files))

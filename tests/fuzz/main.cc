@@ -26,6 +26,7 @@ void write_seeds(const std::filesystem::path& corpus) {
 // NOLINTBEGIN(readability-identifier-naming,readability-non-const-parameter)
 extern "C" int LLVMFuzzerInitialize(int* argc, char*** argv) {
   std::vector<bcache::sim::FuzzTarget> targets = bcache::sim::parser_targets();
+  targets.push_back(bcache::sim::backing_target());
   targets.push_back(bcache::sim::cache_target());
   const std::span arguments(*argv, static_cast<size_t>(*argc));
   for (const bcache::sim::FuzzTarget& target : targets) {

@@ -28,6 +28,16 @@ std::vector<ByteVector> contents_of(std::initializer_list<Structure::Kind> kinds
   return contents;
 }
 
+// The sample cache has a plain backing.
+EpochState some_epochs() { return {64_KiB, 40_KiB, {1, 2}, 3, {WallTime(), WallTime()}}; }
+
+std::vector<ByteVector> manifest_seeds() {
+  std::vector<ByteVector> seeds = contents_of({Structure::Kind::kManifest});
+  Encoder(seeds.emplace_back(NodePointer::kEncodedSize))
+      .bytes(Manifest{.volumes = {{.epochs = some_epochs()}}}.encode());
+  return seeds;
+}
+
 void fuzz_superblock(ConstBytes input) {
   ByteVector area(input.begin(), input.end());
   area.resize(kSuperblockArea.value);
@@ -66,6 +76,9 @@ void fuzz_journal_entry(ConstBytes input) {
 
 std::vector<ByteVector> journal_seeds() {
   std::vector<ByteVector> seeds = contents_of({Structure::Kind::kJournalEntry});
+  Encoder out(seeds.emplace_back());
+  encode_record(out, some_epochs().as_update({}));
+  encode_record(out, Extent{{Sector(1), Sector(9)}, ExtentKind::kZero, true, false, tag_of(3)});
   for (ByteVector& seed : seeds) {
     const AlignedBuffer entry = JournalEntry{{}, seed, seed}.encode(kGeometry, kSeed);
     seed.assign(entry.bytes().begin(), entry.bytes().end());
@@ -156,7 +169,7 @@ std::vector<FuzzTarget> parser_targets() {
            [] {
              return contents_of({Kind::kLeaf, Kind::kInterior});
            }},
-          {"manifest", fuzz_manifest, [] { return contents_of({Kind::kManifest}); }},
+          {"manifest", fuzz_manifest, manifest_seeds},
           {"control", fuzz_control, control_seeds},
           {"profile", fuzz_profile, profile_seeds}};
 }

@@ -16,6 +16,7 @@ struct FuzzTarget {
 };
 
 std::vector<FuzzTarget> parser_targets();
+FuzzTarget backing_target();
 FuzzTarget cache_target();
 
 }  // namespace bcache::sim

@@ -2,6 +2,7 @@
 #include <gtest/gtest.h>
 
 #include "engine/base/checksum.h"
+#include "engine/format/backing_journal.h"
 #include "engine/format/manifest.h"
 #include "engine/format/notes.h"
 #include "engine/format/superblock.h"
@@ -269,6 +270,87 @@ TEST(Format, Manifest) {
   const Result<Manifest> decoded = Manifest::decode(bytes, kDefaultGeometry);
   ASSERT_TRUE(decoded);
   EXPECT_EQ(decoded->volumes, std::vector{volume});
+}
+
+TEST(Format, WhatTheCacheHasOfEpochs) {
+  const Extent key{
+      .range = {Sector(2), Sector(5)}, .kind = ExtentKind::kHole, .dirty = true, .epoch = 9};
+  ByteVector bytes = encoded_record(key);
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, 0, {{1, 0}, {8, 5}, {1, 3 | 8 | 64}, {8, 3}, {2, 9}}));
+  EXPECT_EQ(tag_of(4095 + 8), 9);
+  EXPECT_EQ(into_layer(key.range, 9).begin.value, (uint64_t{9} << 42) + 2);
+
+  const auto at = [](int count) { return WallTime(WallTime::duration(count)); };
+  const EpochState state{1_B, 2_B, {3, 4}, 5, {at(6), at(7)}, true};
+  bytes = encoded_record(state.as_update({8}));
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, 0, {{1, 10}, {2, 8}, {8, 3}, {8, 4}, {8, 5}, {2, 2}, {8, 7}}));
+
+  const VolumeRecord volume{.epochs = state};
+  bytes = Manifest{.volumes = {volume}}.encode();
+  expect_fields(bytes, 49, {{2, 0}, {1, 32}});
+  EXPECT_EQ(bytes.size(),
+            expect_fields(
+                bytes, bytes.size() - 65,
+                {{8, 1}, {8, 2}, {8, 3}, {8, 4}, {8, 5}, {4, 2}, {8, 6}, {8, 7}, {1, 1}, {4, 0}}));
+  EXPECT_EQ(Manifest::decode(bytes, kDefaultGeometry)->volumes, std::vector{volume});
+}
+
+TEST(Format, TheHeaderOfABackingsJournal) {
+  const JournalHeader header{*JournalLayout::plan(1_GiB + 256_MiB, 256_MiB, 4_KiB),
+                             {{1}},
+                             {{2}},
+                             3,
+                             "h",
+                             true,
+                             4,
+                             Seal{5, 6},
+                             WallTime(WallTime::duration(7))};
+  EXPECT_EQ(header.layout.slots(), (SectorRange{to_sectors(1_GiB), to_sectors(1_GiB + 255_MiB)}));
+  const ByteVector bytes = header.encode();
+  ASSERT_EQ(bytes.size(), 512U);
+  EXPECT_TRUE(std::ranges::equal(ConstBytes(bytes).first(16), bytes_of("nbdkit-bcache-j\n")));
+  const size_t end = expect_fields(bytes, 16,
+                                   {{8, crc64(0, ConstBytes(bytes).subspan(24))},
+                                    {4, 1},
+                                    {8, 1280 << 20},
+                                    {8, 256 << 20},
+                                    {4, 1 << 20},
+                                    {8, 1},
+                                    {8, 0},
+                                    {8, 2},
+                                    {8, 0},
+                                    {8, 3},
+                                    {1, 1 | 2},
+                                    {8, 4},
+                                    {8, 5},
+                                    {4, 6},
+                                    {8, 7},
+                                    {2, 1},
+                                    {1, 'h'}});
+  EXPECT_TRUE(is_zero(ConstBytes(bytes).subspan(end)));
+  EXPECT_EQ(*JournalHeader::decode(bytes), header);
+}
+
+TEST(Format, APieceOfAnEpoch) {
+  const JournalPiece piece{
+      {{{Sector(1), Sector(2)}}, {{Sector(4), Sector(99)}, ExtentKind::kZero}}};
+  const JournalPiece::Name name{{{1}}, 2, 3, 4};
+  ByteVector bytes(4096, 0xee);
+  piece.encode(name, bytes);
+  ByteVector covered(36);
+  covered[0] = 1;
+  covered[16] = 2;
+  covered[24] = 3;
+  covered[32] = 4;
+  Encoder(covered).bytes(ConstBytes(bytes).first(1024).subspan(8));
+  const size_t end = expect_fields(
+      bytes, 0, {{8, crc64(0, covered)}, {4, 2}, {1, 1}, {8, 1}, {8, 2}, {1, 2}, {8, 4}, {8, 99}});
+  EXPECT_TRUE(is_zero(ConstBytes(bytes).first(512).subspan(end)));
+  EXPECT_EQ(JournalPiece::decode(name, bytes, {Sector(0), Sector(99)})->entries, piece.entries);
+  EXPECT_FALSE(JournalPiece::decode(name, bytes, {Sector(0), Sector(98)}));
+  EXPECT_FALSE(JournalPiece::decode({{{1}}, 2, 3, 5}, bytes, kWholeIndex));
 }
 
 TEST(Format, AVolumesAdditions) {
