@@ -256,7 +256,8 @@ void Model::excuse_doubted(const Watch& watch, const std::function<bool(size_t)>
     for (const Version& version : histories_[cell]) {
       const Change& change = changes_[version.change];
       if (change.doubted) last_doubted = std::max(last_doubted, change.ended);
-      if (!change.doubted && change.ended < watch.began())
+      // No flush vouches for a write from before the last crash, which that may have undone.
+      if (!change.doubted && change.began > crashed_at_ && change.ended < watch.began())
         last_sound = std::max(last_sound, change.began);
     }
     if (last_doubted <= last_sound || !is_unflushed(cell)) continue;
