@@ -147,7 +147,8 @@ Status Service::connect(Connection& connection, const std::string& name, bool re
   connection.client.id = ++last_client_id_;
   TRY(exports_->connect(connection, name, read_only));
   Abilities& abilities = connection.abilities;
-  const Status described = connection.serve([&](const Volume& volume) {
+  const Status described = connection.serve([&](Volume& volume) -> Status {
+    TRY(volume.check_owner());
     abilities.size = volume.size();
     // A trim is only a hint, and the backing may take it when it is back.
     abilities.trim = volume.can_trim() || connection.offline;

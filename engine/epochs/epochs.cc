@@ -37,9 +37,12 @@ Status Epochs::await_turn() {
 // A disk that nobody uses is left to spin down.
 void Epochs::watch_owner(uint64_t client_requests) {
   constexpr Duration kWatchInterval = kOwnerCheckInterval * 5;
-  if (!backing_ || !backing_->ownership().is_claimed() || !backing_->health().answers()) return;
-  if (std::exchange(requests_watched_, client_requests) == client_requests) return;
-  backing_->ownership().check(kWatchInterval).ignore();  // `standing` has what matters.
+  if (backing_ && std::exchange(requests_watched_, client_requests) != client_requests)
+    backing_->ownership().glance(kWatchInterval);
+}
+
+void Epochs::check_owner() {
+  if (backing_) backing_->ownership().glance(kOwnerCheckInterval);
 }
 
 void Epochs::describe(VolumeReport& report) {

@@ -36,6 +36,8 @@ class Epochs {
 
   // Returns when the caller, who keeps other writes out of its range, may write to the backing.
   Status await_turn();
+  // The same once the cache is retired, and none of its dirty data is left behind.
+  Status await_turn_after_rescue() { return sender_.send_through(ledger_.close(), {}, true); }
   // The epochs that have something to send now.
   Range<uint64_t> waiting() { return ledger_.backlog().epochs; }
   // Frees the room that one of those takes in the cache.
@@ -45,6 +47,8 @@ class Epochs {
   Status standing() const { return backing_ ? backing_->ownership().standing() : Status(); }
   // For one thread, every second or so: finds that out even while nothing is being written.
   void watch_owner(uint64_t client_requests);
+  // Finds it out now, if the backing answers soon.
+  void check_owner();
 
   void describe(VolumeReport& report);
 

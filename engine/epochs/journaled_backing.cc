@@ -65,6 +65,18 @@ Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<Journa
                            layout.reserved.value, human_size(layout.reserved), reserved->value)};
 }
 
+Status JournaledBacking::check_unused() {
+  // Making room a second time, on the next host say, would hide a header.
+  const auto hidden = part_.read_header_before(layout_.data_size());
+  if (!hidden || !*hidden || !(*hidden)->is_behind ||
+      (*hidden)->layout.backing_size != layout_.data_size())
+    return part_.check_blank(layout_);
+  return Error{ESTALE,
+               fmt::format("the backing has been made larger while it was behind {}. Cut it "
+                           "back to {} bytes, where its journal ends",
+                           describe_owner(**hidden), layout_.data_size().value)};
+}
+
 Status JournaledBacking::load_sealed_epoch() {
   Result<SealedEpoch> epoch = SealedEpoch::load(part_, *as_found());
   if (!epoch) return with_way_out_of_damage(epoch.error());
@@ -91,6 +103,8 @@ BackingInfo JournaledBacking::info() const {
 }
 
 Status JournaledBacking::read(ByteCount offset, Bytes data, Urgency urgency) {
+  // Until the claim, the slots are still their last owner's to reuse.
+  if (awaits_replay_) TRY(ownership_->check(kOwnerCheckInterval));
   return read(whole_, offset, data, urgency);
 }
 
@@ -132,7 +146,13 @@ Result<std::vector<Allocation>> JournaledBacking::block_status(StatusQuery query
 
 void JournaledBacking::check_connections(const ConnectionCheck& check) {
   if (!check) return whole_->check_connections({});
-  whole_->check_connections([this, check](const std::shared_ptr<Backing>& connection) {
+  whole_->check_connections([this, check](const std::shared_ptr<Backing>& connection) -> Status {
+    // A new owner's writes would make it look like another disk, and this server would wait for the
+    // right one to come back.
+    Counters<VolumeCounter> uncounted;
+    const auto header = ReservedPart(runtime_, settings_, connection, uncounted).read_header();
+    if (header && *header) TRY(ownership_->check_owner_in(**header));
+
     BackingInfo disk = connection->info();
     disk.size = std::min(disk.size, layout_.data_size());
     return check(std::make_shared<ReadOnlyBacking>(disk, [&](ByteCount offset, Bytes data) {

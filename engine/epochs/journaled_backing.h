@@ -16,14 +16,14 @@ class JournaledBacking final : public Backing {
     std::string host;
   };
 
-  // Reads the header. A backing without one is taken for new, until `check_blank`.
+  // Reads the header. A backing without one is taken for new, until `check_unused`.
   static Result<std::shared_ptr<JournaledBacking>> open(Runtime& runtime, const Settings& settings,
                                                         std::shared_ptr<Backing> whole,
                                                         Counters<VolumeCounter>& counters,
                                                         const Options& options);
 
   // Set-up, which only reads.
-  Status check_blank() { return part_.check_blank(layout_); }
+  Status check_unused();
   // For a sealed epoch that the cache will not finish. The claim replays it.
   Status load_sealed_epoch();
 

@@ -96,40 +96,58 @@ Status Ownership::write(const JournalHeader& next, const FlushMaker& flusher, bo
   return {};
 }
 
+// All who wait for one slow read go by it.
 Status Ownership::check(Duration fresh_for) {
-  const auto is_fresh = [&] { return runtime_.now() < last_checked_.load() + fresh_for; };
-  if (is_fresh()) return standing();
+  const TimePoint oldest = runtime_.now() - fresh_for;
+  if (last_checked_.load() > oldest) return standing();
   const std::lock_guard turn(gate_);
-  return is_fresh() ? standing() : read_and_compare();
+  return last_checked_.load() > oldest ? standing() : read_and_compare();
 }
 
-Status Ownership::read_and_compare() {
+void Ownership::glance(Duration fresh_for) {
+  if (last_checked_.load() > runtime_.now() - fresh_for || !part_.link().health().answers()) return;
+  // Whoever holds the gate reads the header too.
+  if (const std::unique_lock turn(gate_, std::try_to_lock); turn)
+    read_and_compare(Urgency::kOptional).ignore();
+}
+
+Status Ownership::check_owner_in(const JournalHeader& header) {
+  return has_tenure_ && header.disk == disk_ && header.owner != cache_ ? depose(header) : Status();
+}
+
+Status Ownership::read_and_compare(Urgency urgency) {
   TRY(standing());
   const TimePoint began = runtime_.now();
-  const Result<std::optional<JournalHeader>> read = part_.read_header();
+  const Result<std::optional<JournalHeader>> read = part_.read_header(urgency);
   TRY(read);
   const std::optional<JournalHeader>& now = *read;
-  const bool is_same_disk = now && now->disk == header_.disk;
+  const bool is_same_disk = now && now->disk == disk_;
   // A seal that has failed may be missing.
-  const bool is_ours = is_same_disk && now->owner == header_.owner &&
-                       now->tenure == header_.tenure && now->epoch + 1 >= header_.epoch;
+  const bool is_ours = is_same_disk && now->owner == cache_ && now->tenure == header_.tenure &&
+                       now->epoch + 1 >= header_.epoch;
   if (is_ours || (!has_tenure_ && now == found_)) {
     last_checked_ = began;
     return {};
   }
-  if (!is_same_disk && (!now || found_)) {
-    return Error{ESTALE,
-                 "the backing no longer ends with its journal, so nothing is written to it. Bring "
-                 "the right one back, and the server goes on"};
+  // Another's first use of the disk has given it another UUID.
+  if (is_same_disk || (now && !found_ && !has_tenure_)) return depose(*now);
+  return Error{ESTALE,
+               "the backing no longer ends with its journal, so nothing is written to it. Bring "
+               "the right one back, and the server goes on"};
+}
+
+Error Ownership::depose(const JournalHeader& found) {
+  const Lock lock(deposing_);
+  if (!is_deposed_) {
+    deposition_ = fmt::format(
+        "{}, so this server writes nothing more to it, and fails every request. Stop it",
+        found.owner == cache_
+            ? "the backing has been put back to an older copy, or claimed by a copy of this cache"
+            : "the backing now belongs to " + describe_owner(found));
+    is_deposed_ = true;
+    runtime_.log(Severity::kError, deposition_);
   }
-  deposition_ = fmt::format(
-      "{}, so this server writes nothing more to it, and fails every request. Stop it",
-      now->owner == header_.owner
-          ? "the backing has been put back to an older copy, or claimed by a copy of this cache"
-          : "the backing now belongs to " + describe_owner(*now));
-  is_deposed_ = true;
-  runtime_.log(Severity::kError, deposition_);
-  return standing();
+  return standing().error();
 }
 
 Status Ownership::standing() const { return is_deposed_ ? Error{ESTALE, deposition_} : Status(); }

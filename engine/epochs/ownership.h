@@ -23,7 +23,12 @@ class Ownership final : public BackingMarks {
   // `found` is what the backing has now, and `own` that with this cache's name.
   Ownership(Runtime& runtime, ReservedPart& part, std::optional<JournalHeader> found,
             JournalHeader own)
-      : runtime_(runtime), part_(part), found_(std::move(found)), header_(std::move(own)) {}
+      : runtime_(runtime),
+        part_(part),
+        found_(std::move(found)),
+        disk_(own.disk),
+        cache_(own.owner),
+        header_(std::move(own)) {}
 
   // Set-up.
   const std::optional<JournalHeader>& as_found() const { return found_; }
@@ -42,39 +47,48 @@ class Ownership final : public BackingMarks {
   Status mark_detached(const FlushMaker& /*flusher*/) override { return {}; }
   bool says_dirty() const override { return is_claimed_ && may_be_behind_; }
 
-  // These need the claim. The first two return when the header durably says so.
+  // These two need the claim, and return when the header durably says so.
   Status seal(uint64_t epoch, Seal seal, WallTime moment, const FlushMaker& flusher);
   Status retire(const FlushMaker& flusher);
-  // Reads the header, unless that was last done under `fresh_for` ago. Fails if it is not ours.
+  // Reads the header, unless that was last done under `fresh_for` ago. Fails if it is not ours or,
+  // before the claim, not as it was found.
   Status check(Duration fresh_for = {});
+  // The same for one who will not wait long, and goes by `standing`.
+  void glance(Duration fresh_for);
+  // The same for a header that was read some other way. Does no I/O, and only notices a new owner.
+  Status check_owner_in(const JournalHeader& header);
   // As last written, or tried.
   JournalHeader header();
 
-  bool is_claimed() const { return is_claimed_; }
   // Fails once this server is deposed. Does no I/O.
   Status standing() const;
 
  private:
   // Under the gate.
   Status complete_claim(const FlushMaker& flusher);
-  Status read_and_compare();
+  Status read_and_compare(Urgency urgency = Urgency::kClient);
   Status write(const JournalHeader& next, const FlushMaker& flusher, bool flushes = true);
+
+  Error depose(const JournalHeader& found);
 
   Runtime& runtime_;
   ReservedPart& part_;
   const std::optional<JournalHeader> found_;
+  const Uuid disk_;
+  const Uuid cache_;
   EpochLedger* ledger_ = nullptr;
 
   Gate gate_;
   JournalHeader header_;
   bool has_rival_ = false;
   Replay replay_;
-  bool has_tenure_ = false;  // The header durably has this run's.
 
+  std::atomic<bool> has_tenure_ = false;  // The header durably has this run's.
   std::atomic<bool> is_claimed_ = false;
   std::atomic<bool> is_behind_ = false;  // The header durably says so.
   std::atomic<bool> may_be_behind_ = false;
   std::atomic<TimePoint> last_checked_{};
+  Mutex deposing_;
   std::string deposition_;  // Set once, before the flag.
   std::atomic<bool> is_deposed_ = false;
 };

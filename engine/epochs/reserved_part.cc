@@ -7,10 +7,11 @@
 
 namespace bcache {
 
-Result<std::optional<JournalHeader>> ReservedPart::read_header() {
-  if (link_.size() < kSectorSize) return std::optional<JournalHeader>();
+Result<std::optional<JournalHeader>> ReservedPart::read_header_before(ByteCount end,
+                                                                      Urgency urgency) {
+  if (end < kSectorSize) return std::optional<JournalHeader>();
   ByteVector sector(kSectorSize.value);
-  if (const Status read = link_.inspect(JournalLayout::header_of(link_.size()), sector); !read)
+  if (const Status read = link_.read(JournalLayout::header_of(end), sector, urgency); !read)
     return read.error().during("reading the header of the backing's journal");
   return JournalHeader::decode(sector);
 }

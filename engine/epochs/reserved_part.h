@@ -21,7 +21,12 @@ class ReservedPart {
   BackingLink& link() { return link_; }
 
   // Nothing if there is none.
-  Result<std::optional<JournalHeader>> read_header();
+  Result<std::optional<JournalHeader>> read_header(Urgency urgency = Urgency::kClient) {
+    return read_header_before(link_.size(), urgency);
+  }
+  // That of a backing which ended at `end`.
+  Result<std::optional<JournalHeader>> read_header_before(ByteCount end,
+                                                          Urgency urgency = Urgency::kClient);
   Status write_header(const JournalHeader& header);
   // `bytes` has a slot's size, and the piece's data in its place.
   Status write_piece(const JournalLayout& layout, const JournalPiece::Name& name,

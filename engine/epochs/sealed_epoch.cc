@@ -5,12 +5,12 @@
 namespace bcache {
 
 Result<SealedEpoch> SealedEpoch::load(ReservedPart& part, const JournalHeader& header) {
-  // A few at a time, so that a false count takes no memory.
-  constexpr uint32_t kPiecesAtOnce = 64;
+  // A few at a time, so that neither a false count nor a false size takes much memory.
+  const uint64_t at_once = JournalLayout::kLargestPiece / header.layout.piece_size;
   SealedEpoch epoch;
   epoch.disk_ = header.layout.data();
-  for (uint64_t first = 0; first < header.seal->pieces; first += kPiecesAtOnce) {
-    std::vector<JournalPiece> pieces(std::min<size_t>(kPiecesAtOnce, header.seal->pieces - first));
+  for (uint64_t first = 0; first < header.seal->pieces; first += at_once) {
+    std::vector<JournalPiece> pieces(std::min<size_t>(at_once, header.seal->pieces - first));
     TRY(part.for_each(pieces.size(), [&](size_t index) {
       Result<JournalPiece> piece = part.read_piece(
           header.layout,

@@ -180,6 +180,15 @@ std::optional<Error> EpochSender::reason_to_give_up(const Wait& wait,
   return keeps_failing && failures_ - wait.failures >= kTriesWhileWaiting ? error_ : std::nullopt;
 }
 
+Status EpochSender::drain(const Progress& progress) {
+  TRY(send_through(ledger_.close(), progress));
+  const Range<uint64_t> before = ledger_.backlog().epochs;
+  const DirtyState state = means_.measure();
+  if (!state.dirty || state.cache_failed || !before.empty() || ledger_.backlog().epochs != before)
+    return {};
+  return Error{EIO, "some dirty data belongs to no epoch; see After damage in bcachectl(1)"};
+}
+
 Rescued EpochSender::rescue(const RangeSet& ranges) {
   return send_through(ledger_.close(), {}, true) ? Rescued() : leave_behind(ranges, store_.map);
 }

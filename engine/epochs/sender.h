@@ -20,9 +20,7 @@ class EpochSender final : public Writeback {
         pacer_(store.env.settings) {}
 
   Duration step() override;
-  Status drain(const Progress& progress) override {
-    return send_through(ledger_.close(), progress);
-  }
+  Status drain(const Progress& progress) override;
   // All or nothing, since no write may pass one that is left behind.
   Rescued rescue(const RangeSet& ranges) override;
   Figures figures() override;

@@ -86,10 +86,10 @@ Result<Standing> find_standing(Runtime& runtime, JournaledBacking& backing,
   const std::optional<JournalHeader>& header = backing.as_found();
   Result<Standing> standing = judge_header(runtime, header, claimant);
   TRY(standing);
-  if (!header) TRY(backing.check_blank());
+  if (!header) TRY(backing.check_unused());
   if (header && header->seal && !is_unfinished(*header, *standing, claimant))
     TRY(backing.load_sealed_epoch());
-  if (*standing == Standing::kTakenOver) backing.ownership().expect_rival();
+  if (header && header->owner != claimant.cache) backing.ownership().expect_rival();
   return standing;
 }
 

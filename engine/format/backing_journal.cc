@@ -108,7 +108,8 @@ Result<std::optional<JournalHeader>> JournalHeader::decode(ConstBytes sector) {
                        in.u64()};
   const uint8_t flags = in.u8();
   header.is_behind = (flags & kBehindFlag) != 0;
-  header.epoch = decode_epoch_number(in);
+  header.epoch = in.u64();
+  in.require(header.epoch < kLastEpochNumber / 2);  // A cache counts on from there.
   const Seal seal{in.u64(), in.u32()};
   if ((flags & kSealedFlag) != 0) header.seal = seal;
   header.moment = decode_wall_time(in);

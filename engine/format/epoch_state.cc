@@ -3,15 +3,14 @@
 namespace bcache {
 namespace {
 
-constexpr uint64_t kLastEpochNumber = uint64_t{1} << 62;
 constexpr int64_t kLastMillisecond = int64_t{1} << 43;  // In 2248.
-
-}  // namespace
 
 uint64_t decode_epoch_number(Decoder& in) {
   const uint64_t number = in.u64();
   return in.require(number <= kLastEpochNumber) ? number : 0;
 }
+
+}  // namespace
 
 WallTime decode_wall_time(Decoder& in) {
   const uint64_t count = in.u64();
@@ -36,6 +35,10 @@ EpochUpdate EpochUpdate::decode(Decoder& in) {
   const bool is_valid = update.volume.value < kMaxVolumes && update.first != 0 &&
                         update.waiting <= kMostWaitingEpochs;
   return in.require(is_valid) ? update : EpochUpdate();
+}
+
+bool EpochState::is_waiting(EpochTag tag) const {
+  return tag != 0 && (size_t{tag} + kLastEpochTag - tag_of(first)) % kLastEpochTag < began.size();
 }
 
 EpochUpdate EpochState::as_update(VolumeId volume) const {

@@ -14,6 +14,7 @@ namespace bcache {
 
 // No two that are waiting may share a tag.
 inline constexpr size_t kMostWaitingEpochs = kLastEpochTag;
+inline constexpr uint64_t kLastEpochNumber = uint64_t{1} << 62;
 // The volume itself is layer 0, so it must be shorter than this.
 inline constexpr Sector kLayerLength{(uint64_t{1} << VolumeId::kShift) / (kLastEpochTag + 1)};
 
@@ -28,6 +29,11 @@ constexpr SectorRange into_layer(SectorRange range, EpochTag tag) {
 constexpr SectorRange out_of_layer(SectorRange range) {
   return SectorRange::at(VolumeId::at(range.begin).span().begin + range.begin % kLayerLength,
                          range.length());
+}
+
+// The tag of the layer that holds `position`; 0 in the volume itself.
+constexpr EpochTag layer_at(Sector position) {
+  return static_cast<EpochTag>((position - VolumeId::at(position).span().begin) / kLayerLength);
 }
 
 // The numbers by which a cache knows a backing's header for its own. 0 is none.
@@ -64,6 +70,7 @@ struct EpochState {
   bool operator==(const EpochState&) const = default;
   // The first that has not begun.
   uint64_t end() const { return first + began.size(); }
+  bool is_waiting(EpochTag tag) const;
 
   EpochUpdate as_update(VolumeId volume) const;
   void restore(const EpochUpdate& update);
@@ -71,8 +78,7 @@ struct EpochState {
   static EpochState decode(Decoder& in);
 };
 
-// These fail the decoder on a value that later arithmetic could not take.
-uint64_t decode_epoch_number(Decoder& in);
+// Fails the decoder on a time that later arithmetic could not take.
 WallTime decode_wall_time(Decoder& in);
 void encode_wall_time(Encoder& out, WallTime time);
 

@@ -118,6 +118,7 @@ Difference find_lesser_change(const VolumeRecord& record, const Sighting& now) {
           ? both_known_and_unequal(then->file->modified_ns, now.identity.format1->file->modified_ns)
           : both_known_and_unequal(record.evidence.stamp.version, now.stamp.version);
   if (time_moved && now.stamp_is_remote) return "its server gives a new ETag or time";
+  if (time_moved && now.label == Sighting::Label::kOurs) return kModified;
   if (time_moved || now.was_resized) return "it has been resized";
   return std::nullopt;
 }

@@ -5,7 +5,7 @@
 //
 //   evidence                      if it differs            if it agrees
 //   ---------------------------   ----------------------   -----------------------------------
-//   label, or journal's header    changed                  same; names and stamp are not asked
+//   label, or journal's header    changed                  same; names are not asked
 //   bcache-id                     changed                  excuses unknown parameters
 //   filters below, address        changed                  -
 //   unknown parameters            cannot tell              -

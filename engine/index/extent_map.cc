@@ -169,7 +169,7 @@ void ExtentMap::apply(Lock& lock, const Extent& extent) {
   const auto [first, last] = watchers_.equal_range(VolumeId::at(extent.range.begin).value);
   for (auto watcher = first; watcher != last; ++watcher) {
     const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
-    if (volume != nullptr && volume->epochs && out_of_layer(extent.range) != extent.range) break;
+    if (volume != nullptr && volume->epochs && layer_at(extent.range.begin) != 0) break;
     watcher->second->set(lock, extent.range, !extent.has_content());
   }
   journal_.append(lock, extent);

@@ -32,7 +32,7 @@ class Checker {
     }));
     compare_counts();
     report.lost = survey_.lost_ranges();
-    report.loses_dirty_data = !report.lost.empty() || survey_.has_unlocated_loss();
+    report.loses_dirty_data |= !report.lost.empty() || survey_.has_unlocated_loss();
     return {};
   }
 
@@ -117,6 +117,12 @@ class Checker {
       note(fmt::format("a key at {} lies outside every volume", describe(key.range)));
       return replace(leaf, Extent::erasure(key.range));
     }
+    if (key.dirty && !has_its_epoch(key)) {
+      note(
+          fmt::format("dirty data at {} belongs to no epoch that is waiting", describe(key.range)));
+      give_up(key.range);
+      return replace(leaf, Extent::erasure(key.range));
+    }
     if (!key.has_data()) return count(key);
 
     std::vector<Extent> chunks = key.split_into_chunks();
@@ -136,7 +142,7 @@ class Checker {
     note(fmt::format("{} data at {} is damaged", key.dirty ? "dirty" : "clean",
                      describe(key.range)));
     for (const Extent& chunk : chunks) {
-      if (chunk.pointers.empty() && chunk.dirty) survey_.note_lost(chunk.range);
+      if (chunk.pointers.empty() && chunk.dirty) give_up(chunk.range);
       replace(leaf, chunk.pointers.empty() ? Extent::erasure(chunk.range) : chunk);
       if (chunk.pointers.empty()) continue;
       count(chunk);
@@ -149,6 +155,21 @@ class Checker {
     const VolumeRecord* volume = store_.volumes.find(lock, VolumeId::at(range.begin));
     return volume != nullptr &&
            volume->sectors().contains(volume->epochs ? out_of_layer(range) : range);
+  }
+
+  bool has_its_epoch(const Extent& key) {
+    const Lock lock(store_.env.metadata);
+    const std::optional<EpochState>& epochs =
+        store_.volumes.find(lock, VolumeId::at(key.range.begin))->epochs;
+    if (!epochs) return key.epoch == 0;
+    const EpochTag layer = layer_at(key.range.begin);
+    return layer == 0 ? epochs->is_waiting(key.epoch) : key.epoch == 0 && epochs->is_waiting(layer);
+  }
+
+  // No range of the disk is lost with an older version, but its epoch is no longer whole.
+  void give_up(SectorRange range) {
+    survey_.note_lost(range);
+    report.loses_dirty_data |= survey_.recovery().believed_dirty().overlaps(range);
   }
 
   void replace(Node& leaf, const Extent& extent) {

@@ -5,6 +5,7 @@
 #include "engine/backing/backing_link.h"
 #include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
+#include "engine/epochs/reserved_part.h"
 
 namespace bcache {
 namespace {
@@ -24,7 +25,26 @@ Result<VolumeRecord> volume_to_salvage(Survey& survey, const std::optional<std::
   return Error{EINVAL, "the cache has several volumes: choose one with --export"};
 }
 
-Result<std::shared_ptr<Backing>> open_target(const VolumeRecord& volume,
+// Salvaged data must not meet another's, nor have an older epoch replayed over it.
+Status check_journal_of(const std::shared_ptr<Backing>& target, const VolumeRecord& volume,
+                        Survey& survey) {
+  const Environment& env = survey.store().env;
+  Counters<VolumeCounter> uncounted;
+  const auto found = ReservedPart(env.runtime, env.settings, target, uncounted).read_header();
+  if (!found || !*found) return {};
+  const JournalHeader& header = **found;
+  const bool is_ours = header.disk == volume.backing_uuid &&
+                       header.owner == survey.recovery().assembly().superblock.uuid;
+  if (is_ours && !header.seal) return {};
+  return Error{
+      EINVAL,
+      fmt::format("the target ends with a journal that {}. Salvage to a copy of its "
+                  "first {} bytes, or first overwrite the rest with zeroes",
+                  is_ours ? "would be replayed over the data" : "belongs to another disk or cache",
+                  header.layout.data_size().value)};
+}
+
+Result<std::shared_ptr<Backing>> open_target(Survey& survey, const VolumeRecord& volume,
                                              const SalvageRequest& request) {
   Result<std::shared_ptr<Backing>> target = request.open_target(volume.size);
   TRY(target);
@@ -36,6 +56,8 @@ Result<std::shared_ptr<Backing>> open_target(const VolumeRecord& volume,
     }
     if (labelled) target = std::shared_ptr<Backing>(*labelled);
   }
+  if (volume.epochs && (*target)->info().size > volume.size)
+    TRY(check_journal_of(*target, volume, survey));
   const ByteCount size = (*target)->info().size;
   if (size == volume.size || (size > volume.size && request.accepts_larger_target)) return target;
   return Error{EINVAL, fmt::format("the target has {} bytes, but the volume has {}{}", size.value,
@@ -83,7 +105,7 @@ Result<SalvageReport> salvage_cache(Runtime& runtime, NoteStore& notes,
   Survey& survey = **opened;
   const Result<VolumeRecord> volume = volume_to_salvage(survey, request.volume);
   TRY(volume);
-  const auto backing = open_target(*volume, request);
+  const auto backing = open_target(survey, *volume, request);
   TRY(backing);
   Counters<VolumeCounter> unused;
   BackingLink target(runtime, survey.store().env.settings, *backing, volume->id, unused);

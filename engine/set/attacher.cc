@@ -231,6 +231,13 @@ Result<Attacher::Decision> Attacher::decide(const AttachRequest& request, Volume
     TRY(label);
     now.label = *label;
     now.was_taken_over = decision.was_overruled;
+    // A drained disk is a raw image, which other programs may write to. Since writing the journal
+    // moves a file's time too, that counts only from when the backing is let go.
+    if (decision.bond.journaled && !request.stamps.is_remote) {
+      decision.bond.acquaintance.stamps = {request.stamps.read};
+      const Ungated meanwhile(administration_.gate);
+      now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
+    }
   } else {
     TRY(weigh_claims(request, decision));
     if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
@@ -360,12 +367,15 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(AttachRequest request,
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
   const bool has_marks = request.kind != BackingKind::kPlain;
+  // Then only the header can tell which number the next epoch has.
+  const bool may_be_overtaken = record->epochs && record->epochs->may_be_overtaken;
   Bond bond{
       .link = std::make_unique<BackingLink>(
           store_.env.runtime, store_.env.settings,
           std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
       // Such a backing has to say so first, and format 1 does not know the filters below.
-      .may_turn_dirty = !record->identity.format1 && (!has_marks || record->dirty)};
+      .may_turn_dirty =
+          !record->identity.format1 && (!has_marks || record->dirty) && !may_be_overtaken};
   return enrol(request, *record, std::move(bond), has_marks);
 }
 

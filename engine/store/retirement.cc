@@ -108,11 +108,13 @@ void Retirement::attempt(VolumeId volume, Rescue& rescue) {
     const bool recorded = narrow(volume.span(), after);
     if (recorded) rescue.saved_all_writes = !rescued.leaves_unsaved_writes;
     if (recorded && !after.empty() && (after != before || !rescue.attempted)) {
+      Sector left;
+      for (const SectorRange range : after.within(record.sectors())) left += range.length();
       store_.env.runtime.log(
           Severity::kNotice,
           fmt::format("requests now pass through, but dirty data within {} is out of reach, and "
                       "gives I/O errors until the cache is back",
-                      human_size(to_bytes(after.total()))));
+                      human_size(to_bytes(left))));
     }
   }
   rescue.next_attempt = store_.env.runtime.now() + kRescueInterval;

@@ -96,6 +96,8 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 Status Upkeep::finish() {
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   if (!flushed && flushed.error().code == kNoAnswer) flusher_.count_as_failed(flushed.error());
+  // Marking a journal's header later would outdate the stamp. A failure recurs below.
+  if (epochs_ && flushed) flags_.settle(writable_).ignore();
   sentry_.finish();
   return flushed ? flags_.settle(writable_) : flushed;
 }

@@ -95,6 +95,11 @@ Status Volume::check_standing() {
   return epochs != nullptr ? epochs->standing() : Status();
 }
 
+Status Volume::check_owner() {
+  if (Epochs* epochs = upkeep_.epochs()) epochs->check_owner();
+  return check_standing();
+}
+
 Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   Environment& env = store_.env;
   const Stopwatch stopwatch(env, Distribution::kReadTime);

@@ -64,6 +64,8 @@ class Volume {
   // Consecutive runs from `query.range.begin`: at least one, and none past its end.
   Result<std::vector<Allocation>> block_status(StatusQuery query);
 
+  // For a new client: fails if another host has had the disk since it was attached.
+  Status check_owner();
   // Takes on the size of a backing that has grown.
   Status follow_growth();
 

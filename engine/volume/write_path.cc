@@ -272,6 +272,7 @@ Status WritePath::change_backing(const Change& change, Urgency urgency, uint64_t
 Status WritePath::pass_through(const Change& change) {
   const bool waits_for_all = epochs_ != nullptr && env_.runtime.upholds(Rule::kRescueInTurn);
   TRY(retirement_.check_write(waits_for_all ? link_.volume().span() : change.range));
+  if (waits_for_all) TRY(epochs_->await_turn_after_rescue());
   counters_.add(VolumeCounter::kBypassedFailed, size_of(change.data));
   const RangeLocks::Claim against_rescue = link_.lock(change.range);
   uint64_t flush_failures = 0;

@@ -42,8 +42,10 @@ TEST(Timeline, AcceptsOnlyADiskFromOneMoment) {
     return value;
   };
   const auto accepts = [&](Value on_left, Value on_right, WallTime earliest = WallTime::min()) {
-    ByteVector disk = cells.encode(on_left, left);
-    Encoder(disk).bytes(cells.encode(on_right, right));
+    ByteVector disk((8_KiB).value);
+    if (on_left != kZeroes) copy_bytes(disk, cells.encode(on_left, left));
+    if (on_right != kZeroes)
+      copy_bytes(Bytes(disk).subspan((4_KiB).value), cells.encode(on_right, right));
     return static_cast<bool>(model.timeline().check(cells, disk, earliest));
   };
   const Value flushed = write(left, Answer::kDurable);

@@ -1,0 +1,361 @@
+"""Journaled backings: their first use, handing them over and taking them over.
+
+Another host is another cache and another state directory.
+"""
+
+import os
+import re
+
+import nbd
+import pytest
+
+from support import KEEP_DIRTY, KiB, MiB
+from support.control import refused
+from support.data import assert_same, digest, errno_of, patch_file, read_all, read_file
+from support.model import Model
+from support.process import wait_for
+
+SIZE = 8 * MiB
+RESERVED = 4 * MiB
+JOURNALED = {"backing": "journaled", "backing_journal": RESERVED}
+# With this below the cache, an epoch is sealed and then cannot be written in place.
+UNWRITABLE = (f"protect=0-{SIZE - 1}",)
+
+
+class Hosts:
+    def __init__(self, lab, monkeypatch):
+        self.lab = lab
+        self._monkeypatch = monkeypatch
+        self.content = lab.make_backing(SIZE)
+        os.truncate(lab.backing, SIZE + RESERVED)
+        self.go_to("a")
+
+    def go_to(self, host):
+        self.lab.cache = self.lab.dir / f"{host}.cache"
+        self._monkeypatch.setenv("BCACHE_STATE_DIR", str(self.lab.dir / f"{host}.state"))
+
+    def serve(self, *parameters, **settings):
+        return self.lab.serve_model(self.content, *parameters,
+                                    **JOURNALED | KEEP_DIRTY | settings)
+
+    def refused(self, **settings):
+        before = digest(self.lab.backing)
+        message = self.lab.refused(**JOURNALED | settings)
+        assert digest(self.lab.backing) == before
+        return message
+
+    def crash_behind(self):
+        """Leaves dirty data in this host's cache, which `content` then lacks."""
+        server, model = self.serve()
+        model.content = bytearray(self.content)
+        model.write(MiB, 0, nbd.CMD_FLAG_FUA)
+        server.kill()
+        return model.content
+
+    def crash_sealed(self):
+        """Leaves an epoch that is only in the journal, and later writes that are not."""
+        server, model = self.serve(*UNWRITABLE, below=["protect"])
+        model.write(2 * MiB, 100)
+        model.zero(MiB, 3 * MiB)
+        assert self.lab.ctl("drain", check=False).returncode != 0
+        model.content = bytearray(self.content)
+        model.write(MiB, MiB, nbd.CMD_FLAG_FUA)
+        server.kill()
+        return model.content
+
+    def assert_backing_is(self, content):
+        assert_same(read_file(self.lab.backing, SIZE), content)
+
+
+@pytest.fixture
+def hosts(lab, monkeypatch):
+    return Hosts(lab, monkeypatch)
+
+
+def test_the_journal_is_hidden_and_a_drain_leaves_a_raw_image(lab, hosts):
+    _, model = hosts.serve()
+    assert model.handle.get_size() == SIZE
+    for _ in range(3):
+        model.write(SIZE, 0)
+        model.zero(MiB + 7, 5)
+        model.trim(MiB, 4 * MiB)
+    status = lab.status()
+    assert status["epochs_waiting"] > 3 and status["bypassed"] == 0
+    assert status["volumes"][0]["journaled"] and status["backing_journal_size"] == RESERVED
+    model.verify()
+    lab.ctl("drain")
+    hosts.assert_backing_is(model.content)
+    status = lab.status()
+    assert (status["epochs_waiting"], status["backing_age"]) == (0, 0)
+
+
+def test_256_mib_are_reserved_by_default(lab):
+    lab.make_backing(257 * MiB, sparse=True)
+    assert lab.serve(backing="journalled").connect().get_size() == MiB
+
+
+@pytest.mark.parametrize("offset", [SIZE, SIZE + RESERVED // 2 + 1, SIZE + RESERVED - 1])
+def test_an_end_that_is_not_blank_is_refused(lab, hosts, offset):
+    patch_file(lab.backing, b"x", offset)
+    assert f"offset {offset} has data" in hosts.refused(force_run=True)
+    assert not lab.cache.exists()
+
+
+def test_bad_sizes_are_explained(lab, hosts):
+    assert "leaves no disk" in hosts.refused(backing_journal=None)
+    assert "at least 4M" in hosts.refused(backing_journal="1M")
+    assert "bcache-backing=journaled too" in hosts.refused(backing=None)
+    assert "at least 8 MiB" in hosts.refused(backing_block="2M")
+
+
+def test_the_journal_keeps_the_size_of_its_first_use(lab, hosts):
+    hosts.serve()[0].stop()
+    assert f"has {RESERVED} bytes" in hosts.refused(backing_journal="5M")
+    assert hosts.serve(backing_journal=None)[1].handle.get_size() == SIZE
+
+
+def test_a_journal_is_never_guessed(lab, hosts):
+    hosts.serve()[0].stop()
+    assert lab.serve().connect().get_size() == SIZE + RESERVED
+
+
+def test_a_read_only_server_writes_no_header(lab, hosts):
+    before = digest(lab.backing)
+    server, model = hosts.serve(options=["-r"])
+    model.verify()
+    server.stop()
+    assert digest(lab.backing) == before
+
+
+def test_status_and_the_metrics_give_the_age_with_a_server_or_without(lab, hosts):
+    server, model = hosts.serve()
+    model.write(4 * KiB, 0, nbd.CMD_FLAG_FUA)
+    wait_for(lambda: lab.status()["backing_age"] > 0.2, "the backing to age")
+    metric = re.search(r"^bcache_backing_age_seconds\S* (\S+)$",
+                       lab.ctl("status", "--prometheus").stdout, re.M)
+    assert float(metric[1]) > 0.2
+    server.kill()
+    assert lab.status()["backing_age"] > float(metric[1])
+    screen = lab.ctl("status").stdout
+    assert re.search(r"^Journal: .* as it was .* ago; 1 epoch to go out$", screen, re.M)
+    assert "bcache-backing=journaled" in screen
+
+
+def test_a_plain_backing_has_no_age(lab):
+    lab.make_backing()
+    lab.serve().connect()
+    assert lab.status()["backing_age"] is None
+
+
+@pytest.mark.parametrize("mode", ["writeback", "writethrough"])
+def test_a_disk_goes_to_another_host_and_back_with_no_id(lab, hosts, mode):
+    for host in "abab":
+        hosts.go_to(host)
+        server, model = hosts.serve(mode=mode, sequential_cutoff=0)
+        model.verify()
+        # Too little for any sample to show.
+        model.write(512, 5 * MiB + 512 * ord(host))
+        server.stop()
+    server, model = hosts.serve(mode=mode)
+    model.verify()
+    assert lab.status()["cache_misses"] == 0
+
+
+@pytest.mark.parametrize("host", ["a", "b"])
+def test_a_backing_that_is_behind_is_refused_without_its_cache(lab, hosts, host):
+    newest = hosts.crash_behind()
+    hosts.go_to(host)
+    lab.cache = lab.dir / "new.cache"
+    message = hosts.refused()
+    assert "is behind" in message and os.uname().nodename in message
+    assert re.search(r"bcache-force-run=true .* as it was at \d{4}-", message)
+    hosts.go_to("a")
+    assert_same(read_all(hosts.serve()[1].handle), newest)
+
+
+@pytest.mark.parametrize("host", ["a", "b"])
+def test_a_takeover_completes_the_journal_and_is_clean(lab, hosts, host):
+    hosts.crash_sealed()
+    hosts.go_to(host)
+    lab.cache = lab.dir / "new.cache"
+    server, model = hosts.serve(force_run=True)
+    assert re.search(r"taking over .* the disk is as it was at \d{4}-", server.stderr)
+    model.verify()
+    hosts.assert_backing_is(model.content)
+    assert lab.status()["state"] == "clean" and "\nTakeover:" in lab.ctl("status").stdout
+    server.stop()
+    # Nothing on the host holds it back any longer.
+    lab.serve(cache=lab.dir / "plain.cache").connect()
+
+
+def test_a_read_only_takeover_shows_the_disk_and_leaves_it_to_its_cache(lab, hosts):
+    newest = hosts.crash_sealed()
+    before = digest(lab.backing)
+    hosts.go_to("b")
+    server, model = hosts.serve(force_run=True, options=["-r"])
+    model.verify()
+    server.stop()
+    assert digest(lab.backing) == before
+    hosts.go_to("a")
+    hosts.serve()
+    lab.ctl("drain")
+    hosts.assert_backing_is(newest)
+
+
+@pytest.mark.parametrize("offset", [SIZE + MiB + 4 * KiB, SIZE + RESERVED - 400])
+def test_a_damaged_journal_is_not_taken_over_until_it_is_given_up(lab, hosts, offset):
+    hosts.crash_sealed()
+    patch_file(lab.backing, b"damage", offset)
+    hosts.go_to("b")
+    assert "A damaged journal" in hosts.refused(force_run=True)
+    patch_file(lab.backing, bytes(RESERVED), SIZE)
+    assert hosts.serve()[1].handle.get_size() == SIZE
+
+
+@pytest.mark.parametrize("way_out", ["detach", "force-run"])
+def test_the_old_caches_dirty_data_is_refused_after_a_takeover(lab, hosts, way_out):
+    hosts.crash_behind()
+    hosts.go_to("b")
+    server, model = hosts.serve(force_run=True)
+    model.write(4 * KiB, 0)
+    server.stop()
+
+    hosts.go_to("a")
+    assert "dirty data is refused: the backing has been taken over" in hosts.refused()
+    lab.ctl("attach", "--force")
+    assert "dirty data is refused" in hosts.refused()
+    if way_out == "detach":
+        lab.ctl("detach", "--force")
+    _, model = hosts.serve(force_run=way_out == "force-run")
+    model.verify()
+    lab.ctl("drain")
+    hosts.assert_backing_is(model.content)
+
+
+def test_a_server_that_is_still_running_stops_writing(lab, hosts):
+    old = hosts.serve()[0]
+    handle = old.connect()
+    handle.pwrite(b"old" * KiB, 0, nbd.CMD_FLAG_FUA)
+    hosts.go_to("b")
+    new, model = hosts.serve(force_run=True)
+    model.write(4 * KiB, 0)
+    new.stop()
+    before = digest(lab.backing)
+
+    hosts.go_to("a")
+    assert "now belongs to" in refused(lab, 1, "drain")
+    assert errno_of(handle.pwrite, b"old", 0) == errno_of(handle.pread, 3, 0) == "EIO"
+    assert "now belongs to" in lab.status()["writeback_warning"]
+    old.stop()
+    assert digest(lab.backing) == before
+
+
+@pytest.mark.parametrize("options", [[], ["-r"]])
+def test_a_server_that_was_left_running_turns_its_next_client_away(lab, hosts, options):
+    hosts.serve()[0].stop()
+    old, model = hosts.serve(options=options)
+    model.verify()
+    hosts.go_to("b")
+    hosts.serve()[0].stop()
+    with pytest.raises(nbd.Error):
+        old.connect()
+    assert "now belongs to" in old.stderr
+
+
+def test_a_server_that_was_cut_off_learns_of_the_takeover_when_it_reconnects(lab, hosts):
+    link = lab.dir / "remote.sock"
+    remote = lab.nbdkit("file", lab.backing)
+    link.symlink_to(remote.socket)
+    old, model = hosts.serve(plugin=("nbd", f"socket={link}"))
+    model.handle.pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
+    remote.kill()
+    hosts.go_to("b")
+    new, model = hosts.serve(force_run=True)
+    model.write(SIZE, 0)
+    new.stop()
+
+    hosts.go_to("a")
+    link.unlink()
+    link.symlink_to(lab.nbdkit("file", lab.backing).socket)
+    refused(lab, 1, "drain")
+    assert "now belongs to" in old.stderr
+
+
+def test_a_change_to_the_drained_file_is_noticed(lab, hosts):
+    server, model = hosts.serve(sequential_cutoff=0)
+    model.write(SIZE, 0)
+    server.stop()
+    patch_file(lab.backing, b"edit", 5 * MiB)
+    hosts.content[5 * MiB:5 * MiB + 4] = b"edit"
+    server, model = hosts.serve()
+    model.verify()
+    assert "it has been modified" in server.stderr
+
+
+def test_making_room_a_second_time_does_not_hide_that_it_is_behind(lab, hosts):
+    hosts.crash_behind()
+    os.truncate(lab.backing, SIZE + 2 * RESERVED)
+    hosts.go_to("b")
+    assert f"Cut it back to {SIZE + RESERVED} bytes" in hosts.refused(force_run=True)
+
+
+def test_salvage_does_not_write_under_an_epoch_that_would_be_replayed(lab, hosts):
+    newest = hosts.crash_sealed()
+    assert "would be replayed" in refused(lab, 1, "salvage", lab.backing, "--force")
+    patch_file(lab.backing, bytes(RESERVED), SIZE)
+    lab.ctl("salvage", lab.backing, "--force")
+    hosts.assert_backing_is(newest)
+
+
+def test_dirty_data_waits_for_a_backing_that_was_grown_to_be_cut_back(lab, hosts):
+    newest = hosts.crash_behind()
+    os.truncate(lab.backing, 2 * SIZE + RESERVED)
+    assert f"no longer has {SIZE + RESERVED} bytes" in hosts.refused()
+    os.truncate(lab.backing, SIZE + RESERVED)
+    hosts.serve()[0].stop()
+    hosts.assert_backing_is(newest)
+
+    # As the manual has it.
+    os.truncate(lab.backing, SIZE)
+    os.truncate(lab.backing, SIZE + MiB + RESERVED)
+    Model(hosts.serve()[1].handle, newest + bytes(MiB)).verify()
+
+
+def test_dirty_data_is_not_served_as_another_kind(lab, hosts):
+    hosts.crash_behind()
+    assert "give bcache-backing=journaled" in hosts.refused(backing=None, backing_journal=None)
+
+
+def test_a_cache_that_served_it_as_plain_is_missed(lab, hosts):
+    hosts.serve()[0].stop()
+    plain = lab.serve(cache=lab.dir / "plain.cache", **KEEP_DIRTY)
+    plain.connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
+    plain.kill()
+    assert "plain.cache" in hosts.refused()
+
+
+def test_check_and_salvage_take_the_newest_of_several_epochs(lab, hosts):
+    server, model = hosts.serve()
+    for _ in range(2):
+        model.write(SIZE, 0, nbd.CMD_FLAG_FUA)
+    server.kill()
+    lab.ctl("check")
+    lab.ctl("salvage", lab.dir / "salvaged.img")
+    assert_same((lab.dir / "salvaged.img").read_bytes(), model.content)
+
+
+def test_a_damaged_older_version_stops_writeback_until_it_is_repaired(lab, hosts):
+    server, model = hosts.serve(on_exit="keep")
+    model.handle.pwrite(b"an older version" * 256, 0)
+    model.write(SIZE - MiB, MiB)
+    model.write(4 * KiB, 0)
+    server.stop()
+    patch_file(lab.cache, b"damage", lab.cache.read_bytes().index(b"an older version"))
+    server, model = hosts.serve(on_exit="keep")
+    assert "no later write can go out before it" in refused(lab, 1, "drain")
+    model.verify()
+    server.stop()
+    assert lab.ctl("check", "--repair", check=False).returncode != 0
+    assert "an older version of offset 0" in lab.ctl("check", "--repair", "--force").stdout
+    hosts.serve()[0].stop()
+    hosts.assert_backing_is(model.content)
