@@ -185,6 +185,11 @@ def test_a_labelled_backing(lab):
     assert client(lab).get_size() == 1024 * MiB - 8 * KiB
 
 
+def test_a_journaled_backing(lab):
+    follow_and_start(lab, "A journaled backing")
+    assert client(lab).get_size() == 1024 * MiB
+
+
 def test_a_thin_volume(lab):
     assert re.search(r"^scratch +thin +1 TiB .* 64 KiB", follow(lab, "A thin volume"), re.M)
     assert lab.ctl("get", "state", "dirty_data").stdout == "state=clean\ndirty_data=0\n"

@@ -292,6 +292,20 @@ def test_half_a_mirror_has_all_the_dirty_data(lab, disk, lost, left):
     assert_serves_and_drains(lab, disk)
 
 
+def test_a_journaled_backing_is_taken_over_when_its_cache_is_lost(lab):
+    title = "A journaled backing"
+    content = bytearray(MiB)
+    start(lab, title)
+    write_some(client(lab), content)
+    lab.ctl("drain")
+    write_and_kill(lab, bytearray(content))
+
+    (lab.dir / "cache.img").unlink()
+    assert "is behind" in start(lab, title, {"nbdkit -U": "! nbdkit -U"})
+    start(lab, title, {"cache=cache.img": "cache=cache.img bcache-force-run=true"})
+    assert_same(client(lab).pread(MiB, 0), content)
+
+
 def test_a_labelled_backing_is_refused_until_its_cache_is_back(lab):
     title = "A labelled backing"
     content = bytearray(MiB)
