@@ -92,8 +92,16 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.weights[Action::kFlush] = 200;
       plan.cut_odds = 0;
       break;
-    case Rule::kRetainOverwritten:
     case Rule::kAwaitEpochWriters:
+      // A write has to wait for a leaf of the index while its whole epoch goes out.
+      plan = Plan::shaped(seed, Shape::kSmallNodes);
+      plan.faults = Faults::kDelays;
+      plan.fault_odds = 10;
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kDrain] = 100;
+      crowd(plan, 600, 0);
+      break;
+    case Rule::kRetainOverwritten:
     case Rule::kCommitBeforeEpoch:
     case Rule::kFlushBeforeSeal:
     case Rule::kFlushSeal:
