@@ -55,7 +55,8 @@ Status run_status(const Invocation& invocation) {
 }
 
 Status run_show(const Invocation& invocation) {
-  const std::optional<std::string> label = describe_label(invocation.cache);
+  std::optional<std::string> label = describe_label(invocation.cache);
+  if (!label) label = describe_journal(invocation.cache);
   return label ? print_output(*label) : run_status(invocation);
 }
 

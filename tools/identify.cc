@@ -1,8 +1,10 @@
-// Saying what a device is, by its header alone: for udev, and for `show` of a labelled backing.
+// Saying what a device is, by its header alone: for udev, and for `show` of a backing that has one.
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/format/backing_journal.h"
 #include "engine/format/backing_label.h"
+#include "engine/io/read_only_backing.h"
 #include "engine/journal/superblock_store.h"
 #include "tools/console.h"
 #include "tools/target.h"
@@ -61,6 +63,27 @@ std::optional<std::string> describe_label(const std::string& path) {
                      {"state", kStates.at(static_cast<size_t>(label->state()))},
                      {"cache_uuid", label->cache().is_null() ? "-" : label->cache().to_string()},
                      {"data_offset", human_size(label->data_offset())}});
+}
+
+std::optional<std::string> describe_journal(const std::string& path) {
+  const auto backing = open_file_to_read(path);
+  if (!backing || (*backing)->info().size < kSectorSize) return std::nullopt;
+  const ByteCount size = (*backing)->info().size;
+  ByteVector sector(kSectorSize.value);
+  if (!(*backing)->read(to_bytes(JournalLayout::header_of(size).begin), sector, Urgency::kClient))
+    return std::nullopt;
+  const auto found = JournalHeader::decode(sector);
+  if (!found || !*found || (*found)->layout.backing_size != size) return std::nullopt;
+  const JournalHeader& header = **found;
+  const Duration age = age_of(header.moment, system_time());
+  return in_columns({{"kind", "journaled backing"},
+                     {"uuid", header.disk.to_string()},
+                     {"state", header.is_behind ? "behind: incomplete without its cache" : "clean"},
+                     {"moment", header.is_behind ? moment_with_zone(header.moment, age) : "-"},
+                     {"cache_uuid", header.owner.to_string()},
+                     {"host", printable(header.host)},
+                     {"disk_size", std::to_string(header.layout.data_size().value)},
+                     {"journal_size", human_size(header.layout.reserved)}});
 }
 
 }  // namespace bcache

@@ -29,6 +29,8 @@ Result<CacheReadings> read_offline(const Invocation& invocation);
 CacheReadings readings_of_stopped(const CacheReport& report);
 // What the label of a labelled backing says, for people. Nothing if `path` has none.
 std::optional<std::string> describe_label(const std::string& path);
+// The same for the header of a journaled backing.
+std::optional<std::string> describe_journal(const std::string& path);
 
 // Refuses half a mirror, unless --degraded was given.
 Status require_whole_mirror(const Invocation& invocation, const CacheReadings& readings);

@@ -35,7 +35,8 @@ struct Serving {
   BackingKind kind = BackingKind::kPlain;
   // Starting half a mirror would put the other half out of date, so the command needs its path.
   bool lacks_other_half = false;
-  bool is_void = false;  // Its backing has been served by force since.
+  bool is_void = false;     // Its backing has been served by force since.
+  bool is_deposed = false;  // Its backing is journaled, and has had another owner since.
 };
 
 // Copies the dirty data into a new file.

@@ -148,6 +148,13 @@ void Commands::clear_statistics() {
 Status Commands::drain(const ControlRequest& request, const Progress& progress) {
   CacheReport report = cache_.report();
   TRY(narrow_report(report, request.volume));
+  // Only its header can tell whether a journaled backing is complete, or has a takeover to finish.
+  if (at_start_.backing == BackingKind::kJournaled && at_start_.exports == Exports::kSingle &&
+      request.volume.value_or("").empty()) {
+    if (report.volumes.empty() || !report.volumes.front().name.empty())
+      report.volumes.emplace(report.volumes.begin());
+    report.volumes.front().state = VolumeState::kDirty;
+  }
   return drain_all(report, progress);
 }
 

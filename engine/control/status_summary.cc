@@ -73,13 +73,17 @@ std::string recovery_lines(const CacheReadings& readings) {
     const Readings& now = volume.now;
     const std::string title = backing_title(now.text("name"));
     if (!now.text("takeover").empty())
-      lines +=
-          headed("Takeover", fmt::format("{} was taken over {}", title, now.human("takeover")));
+      lines += headed(
+          "Takeover",
+          fmt::format("{} {} {}", title,
+                      now.flag("writable") ? "was taken over"
+                                           : "has not been written, but is shown as if taken over",
+                      now.human("takeover")));
     if (!now.flag("journaled") || !now.flag("dirty_data") || now.flag("disputed")) continue;
     lines += headed(
         "Journal",
         fmt::format("without this cache, {} can be taken over as it was {} ago; {} to go out",
-                    title, now.human("backing_age"),
+                    title, human_duration(std::ceil(now.number("backing_age"))),
                     count_of(static_cast<uint64_t>(now.number("epochs_waiting")), "epoch")));
   }
   return lines;

@@ -19,6 +19,7 @@ Epochs::Epochs(Writeback::Means means, Store& store, const VolumeRecord& record,
 }
 
 Status Epochs::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {
+  sender_.keep_to_ration(size_of(data));
   return ledger_.admit(size_of(data), [&](EpochShare& share) {
     return store_.map.write_dirty(range, data, client, &share);
   });

@@ -140,7 +140,8 @@ Error Ownership::depose(const JournalHeader& found) {
   const Lock lock(deposing_);
   if (!is_deposed_) {
     deposition_ = fmt::format(
-        "{}, so this server writes nothing more to it, and fails every request. Stop it",
+        "{}, so this server writes nothing more to it, and fails every request until it is "
+        "restarted",
         found.owner == cache_
             ? "the backing has been put back to an older copy, or claimed by a copy of this cache"
             : "the backing now belongs to " + describe_owner(found));

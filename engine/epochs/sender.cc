@@ -9,6 +9,7 @@ namespace {
 // Whoever waits gives up only after this many failures.
 constexpr uint32_t kTriesWhileWaiting = 3;
 constexpr Duration kLongestRestWhileWaiting = kLongestBackOff / 8;
+constexpr Duration kLongestRationWait = std::chrono::seconds(1);
 
 }  // namespace
 
@@ -91,6 +92,7 @@ void EpochSender::send_next(Lock& lock, uint32_t most) {
   last_success_ = store_.env.runtime.now();
   failures_in_a_row_ = 0;
   sent_ += bytes;
+  if (promised_) progressed_.notify_all();
   window_.finish(ticket, bytes, last_success_ - began, most);
 }
 
@@ -111,7 +113,7 @@ void EpochSender::advance(Lock& lock) {
     store_.env.runtime.log(Severity::kNotice, "writeback works again");
   if (!shipment_->is_done()) return;
   shipment_.reset();
-  sent_ = {};
+  sent_ = promised_ = {};
   const EpochLedger::Backlog left = ledger_.backlog();
   const WallTime now = store_.env.runtime.wall_time();
   pacer_.note_sweep(last_success_ - age_of(left.epochs.empty() ? now : left.oldest_began, now));
@@ -128,6 +130,33 @@ void EpochSender::note_failure(const Error& error) {
     store_.env.runtime.log(Severity::kError,
                            "writeback is failing, and the data stays dirty: " + error.message);
   }
+}
+
+void EpochSender::keep_to_ration(ByteCount bytes) {
+  Lock metadata(store_.env.metadata);
+  if (backing_ == nullptr || store_.allocator.hold_pressure(metadata) < kCloseToFull) return;
+  const auto buckets =
+      static_cast<uint64_t>(std::max<int64_t>(store_.allocator.room_to_hold(metadata), 1));
+  metadata.unlock();
+  const Settings& settings = store_.env.settings;
+  const DirtyState state = means_.measure();
+  if (!is_pressed(state) || !settings.writeback_running.get() || !state.backing.answers()) return;
+  // An epoch is sent twice. Its size is not known before that, and a guess too high does no harm.
+  const ByteCount total = std::min(state.dirty, backing_->layout().capacity()) * 2;
+  const ByteCount room = std::max(store_.env.geometry.bucket_size * buckets, bytes);
+  const double share = static_cast<double>(bytes.value) / static_cast<double>(room.value);
+
+  Lock lock(mutex_);
+  if (!promised_) {
+    promised_ = sent_;
+    means_.wake();
+  }
+  const ByteCount turn = promised_;
+  const ByteCount left = total - std::min(total, promised_);
+  promised_ += ByteCount(static_cast<uint64_t>(share * static_cast<double>(left.value)));
+  const TimePoint deadline = store_.env.runtime.now() + kLongestRationWait;
+  while (!error_ && sent_ < std::min(turn, promised_) && store_.env.runtime.now() < deadline)
+    progressed_.wait(lock, deadline);
 }
 
 Status EpochSender::send_through(uint64_t epoch, const Progress& progress, bool is_rescue) {

@@ -27,6 +27,10 @@ class EpochSender final : public Writeback {
 
   // Sends flat out until `epoch` has been retired, or until that seems hopeless.
   Status send_through(uint64_t epoch, const Progress& progress = {}, bool is_rescue = false);
+  // Before a write is absorbed. Room returns only at an epoch's end, which may be far off. So when
+  // the cache is nearly full, what is left is handed out in step with the epoch's progress, and
+  // writers are slowed a little at a time.
+  void keep_to_ration(ByteCount bytes);
 
  private:
   // How things stood when somebody began to wait.
@@ -59,7 +63,8 @@ class EpochSender final : public Writeback {
   bool is_steering_ = false;  // A thread is planning, or ending a stage.
   uint32_t waiters_ = 0;
   uint32_t rescuers_ = 0;
-  ByteCount sent_;  // Of this shipment, in both stages.
+  ByteCount sent_;      // Of this shipment, in both stages.
+  ByteCount promised_;  // How far `sent_` must get for the writes that have been let through.
 
   std::optional<Error> error_;  // Until a stage has ended.
   uint64_t failures_ = 0;

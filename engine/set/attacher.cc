@@ -407,7 +407,16 @@ Status Attacher::make_way(const Decision& decision) {
   TRY(claims_.overrule(decision.rivals));
   if (decision.forced) notice("serving a dirty backing without its cache: it is inconsistent");
   if (!decision.bond.takeover.empty())
-    notice(fmt::format("taking over {} {}", describe_backing(record), decision.bond.takeover));
+    notice(fmt::format("taking over {} {}. That is final at the first writable connection or drain",
+                       describe_backing(record), decision.bond.takeover));
+  // A blank end does not show that anyone has made room.
+  if (const auto& journaled = decision.bond.journaled; journaled && !journaled->as_found()) {
+    notice(
+        fmt::format("{} has no journal yet: its last {} are reserved for one, which leaves a disk "
+                    "of {} ({} bytes)",
+                    describe_backing(record), human_size(journaled->layout().reserved),
+                    human_size(journaled->info().size), journaled->info().size.value));
+  }
   if (known && known->dirty && known->backing_uuid != record.backing_uuid)
     TRY(catalog_.note_dirty_data_given_up());
   if (decision.former) {

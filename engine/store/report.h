@@ -65,7 +65,9 @@ struct VolumeReport {
   Counters<VolumeCounter>::Snapshot counters;
   ReuseProfile reuse;
 
-  Serving serving() const { return {served_as, id, kind, false, is_void}; }
+  Serving serving() const {
+    return {served_as, id, kind, false, is_void, disputed && kind == BackingKind::kJournaled};
+  }
 };
 
 enum class DeviceState { kActive, kMissing, kRebuilding };

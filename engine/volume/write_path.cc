@@ -90,11 +90,11 @@ Result<bool> WritePath::follow_in_turn(Change change, Route route) {
     // A trim is only a hint, and the backing takes whole blocks.
     if (change.kind == Change::Kind::kTrim) change.range = link_.trimmable(change.range);
     if (change.range.empty()) return true;
-    counters_.add(VolumeCounter::kBypassedFull, size_of(change.data));
     flusher_.flush_when_quiet();
   }
   TRY(epochs_->await_turn());
   TRY(send(change, route == Route::kThrough));
+  if (route == Route::kAbsorb) counters_.add(VolumeCounter::kBypassedFull, size_of(change.data));
   return false;
 }
 

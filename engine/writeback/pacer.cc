@@ -8,7 +8,6 @@ namespace {
 constexpr Duration kPoll = std::chrono::milliseconds(250);
 constexpr Duration kIdleAfter = std::chrono::seconds(1);
 constexpr Duration kThroughputSample = std::chrono::milliseconds(500);
-constexpr double kCloseToFull = 0.85;
 
 }  // namespace
 
@@ -34,7 +33,7 @@ void Pacer::observe(TimePoint now, const DirtyState& state) {
 Pace Pacer::decide(TimePoint now, const DirtyState& state) {
   observe(now, state);
   metered_ = false;
-  const bool pressed = state.pressure >= kCloseToFull && state.level >= state.target;
+  const bool pressed = is_pressed(state);
   const Pace flat_out{.thorough = true, .yields = !pressed};
   if (state.must_drain) return flat_out;
   if (!settings_.writeback_running.get()) return {.wait = kPoll};

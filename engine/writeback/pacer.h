@@ -29,6 +29,13 @@ struct DirtyState {
   Duration age{};  // Of the oldest dirty data, if that is on record from before this run.
 };
 
+inline constexpr double kCloseToFull = 0.85;
+
+// Whether the cache is close to full, and this volume has its share in that.
+inline bool is_pressed(const DirtyState& state) {
+  return state.pressure >= kCloseToFull && state.level >= state.target;
+}
+
 struct Pace {
   Duration wait{};        // Zero if a write may start.
   bool thorough = false;  // Partial blocks are wanted now, too.

@@ -106,6 +106,31 @@ TEST(Journaled, AStreamWaitsForRoomAndNeverGoesAround) {
   EXPECT_GT(scene.count(VolumeCounter::kEpochsSent), 10U);
 }
 
+TEST(Journaled, AFullCacheSlowsEveryWriteALittleAndNoneForAWholeEpoch) {
+  Simulation simulation(12);
+  simulation.stop_preempting();
+  Hardware hardware = tiny_hardware(2048, 64_MiB);
+  hardware.reserved = 16_MiB;
+  Scene scene(simulation, hardware);
+  scene.backing_disk().set_distance(10ms);
+  Settings settings = passive(Mode::kWriteback);
+  settings.writeback_running = true;
+  settings.memory = 16_MiB;
+  ASSERT_SUCCEEDS(scene.start(settings));
+  Client client;
+  const ByteVector data((8_KiB).value, 1);
+  Duration longest{};
+  // An epoch has 1,900 of these, and so takes 19 s.
+  for (uint64_t i = 0; i < 4096; ++i) {
+    const TimePoint began = simulation.now();
+    ASSERT_SUCCEEDS(scene.volume().unchecked().write(client, 16_KiB * i, data, true));
+    longest = std::max(longest, simulation.now() - began);
+    simulation.note_progress();
+  }
+  EXPECT_GT(scene.count(VolumeCounter::kEpochsSent), 0U);
+  EXPECT_LT(to_seconds(longest), 8);
+}
+
 TEST(Journaled, AWriteThatFindsNoRoomFailsWhileTheBackingDoes) {
   Simulation simulation(4);
   Scene scene(simulation, journaled_hardware(32));

@@ -91,7 +91,9 @@ def test_the_journal_is_hidden_and_a_drain_leaves_a_raw_image(lab, hosts):
 
 def test_256_mib_are_reserved_by_default(lab):
     lab.make_backing(257 * MiB, sparse=True)
-    assert lab.serve(backing="journalled").connect().get_size() == MiB
+    server = lab.serve(backing="journalled")
+    assert server.connect().get_size() == MiB
+    assert "its last 256 MiB are reserved for one, which leaves a disk of 1 MiB" in server.stderr
 
 
 @pytest.mark.parametrize("offset", [SIZE, SIZE + RESERVED // 2 + 1, SIZE + RESERVED - 1])
@@ -188,12 +190,27 @@ def test_a_takeover_completes_the_journal_and_is_clean(lab, hosts, host):
     lab.serve(cache=lab.dir / "plain.cache").connect()
 
 
+def test_a_drain_alone_completes_a_takeover_or_fails(lab, hosts):
+    hosts.crash_sealed()
+    assert re.search(r"state +behind.*\nmoment +\d{4}-", lab.ctl("show", cache=lab.backing).stdout)
+    hosts.go_to("b")
+    remote = ("nbd", f"socket={lab.nbdkit('file', lab.backing).socket}")
+    server = lab.serve(plugin=remote, **JOURNALED)
+    assert "is behind" in refused(lab, 1, "drain")
+    server.stop()
+    lab.serve(plugin=remote, force_run=True, **JOURNALED)
+    lab.ctl("drain")
+    hosts.assert_backing_is(hosts.content)
+    assert re.search(r"state +clean", lab.ctl("show", cache=lab.backing).stdout)
+
+
 def test_a_read_only_takeover_shows_the_disk_and_leaves_it_to_its_cache(lab, hosts):
     newest = hosts.crash_sealed()
     before = digest(lab.backing)
     hosts.go_to("b")
     server, model = hosts.serve(force_run=True, options=["-r"])
     model.verify()
+    assert "has not been written" in lab.ctl("status").stdout
     server.stop()
     assert digest(lab.backing) == before
     hosts.go_to("a")
@@ -248,6 +265,7 @@ def test_a_server_that_is_still_running_stops_writing(lab, hosts):
     assert "now belongs to" in lab.status()["writeback_warning"]
     old.stop()
     assert digest(lab.backing) == before
+    assert "no drain is possible" in lab.ctl("status").stdout
 
 
 @pytest.mark.parametrize("options", [[], ["-r"]])
