@@ -7,10 +7,11 @@ import pytest
 
 from support import KEEP_DIRTY
 from support.data import assert_same, read_all
-from support.released import BACKING, PINNED, PLUGIN, SIZE, THIN_OFFSET, THIN_SIZE, changed
+from support.released import (BACKING, JOURNALED, PINNED, PLUGIN, SIZE, THIN_OFFSET, THIN_SIZE,
+                              changed)
 
 
-@pytest.fixture(params=["v1"])
+@pytest.fixture(params=["v1", "v2"])
 def unpack(request, lab):
     def unpack_image(name):
         packed = Path(__file__).parent / "released" / request.param / f"{name}.img.xz"
@@ -65,3 +66,21 @@ def test_a_thin_volume_has_its_data(lab, unpack):
     handle = lab.serve(plugin=PLUGIN).connect("scratch")
     assert handle.get_size() == THIN_SIZE
     assert_same(handle.pread(SIZE, THIN_OFFSET), changed(bytes(SIZE)))
+
+
+@pytest.mark.parametrize("unpack", ["v2"], indirect=True)
+def test_a_journaled_backing_gets_its_caches_epochs(lab, unpack):
+    lab.backing = unpack("journaled-backing")
+    unpack("journaled")
+    lab.ctl("check")
+    assert lab.status()["epochs_waiting"] == 2
+    assert_same(read_all(lab.serve(**JOURNALED | KEEP_DIRTY).connect()), changed(BACKING))
+    lab.ctl("drain")
+    assert_same(lab.backing.read_bytes()[:SIZE], changed(BACKING))
+
+
+@pytest.mark.parametrize("unpack", ["v2"], indirect=True)
+def test_a_journaled_backing_is_taken_over_without_its_cache(lab, unpack):
+    lab.backing = unpack("journaled-backing")
+    lab.serve(cache=lab.dir / "new.img", force_run=True, **JOURNALED).connect()
+    assert_same(lab.backing.read_bytes()[:SIZE], changed(BACKING, [1]))

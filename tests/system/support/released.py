@@ -2,7 +2,7 @@
 
 When a release changes the format, add a folder for it and leave the others as they are:
 
-    cd tests/system && BCACHE_BUILD_DIR=... python3 -m support.released released/v2
+    cd tests/system && BCACHE_BUILD_DIR=... python3 -m support.released released/v3
 """
 
 import lzma
@@ -22,6 +22,7 @@ BACKING = (b"backing" * (SIZE // 7)).ljust(SIZE, b"\0")
 THIN_SIZE = 1 << 40
 THIN_OFFSET = THIN_SIZE - 8 * MiB
 PINNED = 256 * KiB
+JOURNALED = {"backing": "journaled", "backing_journal": 4 * MiB}
 
 
 def changes(phase):
@@ -34,26 +35,43 @@ def changes(phase):
     yield SIZE - 2, f"{phase}!".encode()
 
 
-def changed(content):
+def changed(content, phases=(1, 2)):
     content = bytearray(content)
-    for phase in (1, 2):
+    for phase in phases:
         for offset, data in changes(phase):
             content[offset:offset + len(data)] = data
     return content
+
+
+def _write(handle, phase, base=0):
+    for offset, data in changes(phase):
+        if any(data):
+            handle.pwrite(data, base + offset)
+        else:
+            handle.zero(len(data), base + offset)
+    handle.flush()
 
 
 def _write_in_two_runs(serve, export="", base=0):
     """The first run's keys end up in nodes, the second's in the journal alone."""
     for phase in (1, 2):
         server = serve()
-        handle = server.connect(export)
-        for offset, data in changes(phase):
-            if any(data):
-                handle.pwrite(data, base + offset)
-            else:
-                handle.zero(len(data), base + offset)
-        handle.flush()
+        _write(server.connect(export), phase, base)
         server.stop() if phase == 1 else server.kill()
+
+
+def _make_journaled(lab):
+    """The first run's changes are sealed in the backing's journal, and none is in place. The cache
+    has that epoch too, and the second run's, which overwrites a part of it."""
+    backing = lab.dir / "journaled-backing.img"
+    backing.write_bytes(BACKING + bytes(JOURNALED["backing_journal"]))
+    lab.cache = lab.dir / "journaled.img"
+    for phase in (1, 2):
+        server = lab.serve(f"protect=0-{SIZE - 1}", below=["protect"], plugin=("file", backing),
+                           **JOURNALED | KEEP_DIRTY)
+        _write(server.connect(), phase)
+        assert lab.ctl("drain", check=False).returncode != 0
+        server.kill()
 
 
 def make(lab):
@@ -76,6 +94,7 @@ def make(lab):
     lab.ctl("format", "--size", lab.cache_size, cache=lab.dir / "thin.img")
     lab.ctl("volume create", "scratch", THIN_SIZE, cache=lab.dir / "thin.img")
     _write_in_two_runs(lambda: serve("thin.img"), "scratch", THIN_OFFSET)
+    _make_journaled(lab)
     return sorted(lab.dir.glob("*.img"))
 
 
