@@ -270,6 +270,8 @@ Status WritePath::change_backing(const Change& change, Urgency urgency, uint64_t
 }
 
 Status WritePath::pass_through(const Change& change) {
+  // Sent there, it would leave a flush owing that no one can do.
+  if (link_.is_absent()) return AbsentBacking::refusal();
   const bool waits_for_all = epochs_ != nullptr && env_.runtime.upholds(Rule::kRescueInTurn);
   TRY(retirement_.check_write(waits_for_all ? link_.volume().span() : change.range));
   if (waits_for_all) TRY(epochs_->await_turn_after_rescue());

@@ -99,6 +99,22 @@ TEST_P(Offline, TakesNoDirtyDataWhileALabelSaysClean) {
   EXPECT_TRUE(was_served_);
 }
 
+TEST_P(Offline, AWriteThatARetiredCacheRefusesDoesNotKeepTheBackingFromReturning) {
+  Scene scene(simulation_, tiny_hardware());
+  warm_up(scene);
+  ASSERT_SUCCEEDS(start_offline(scene, [&](CheckedVolume& volume) {
+    Settings settings = passive(GetParam());
+    settings.error_limit = 1;
+    ASSERT_SUCCEEDS(scene.reconfigure(settings));
+    scene.cache_disk().fail(Op::kRead);
+    ASSERT_FALSE(volume.read(block(0)));
+    ASSERT_TRUE(scene.retired());
+    scene.cache_disk().inject({});
+    EXPECT_EQ(errno_of(volume.write(block(0))), kUnreachable);
+  }));
+  EXPECT_TRUE(was_served_);
+}
+
 INSTANTIATE_TEST_SUITE_P(Modes, Offline, testing::Values(Mode::kWritethrough, Mode::kWriteback));
 
 }  // namespace
