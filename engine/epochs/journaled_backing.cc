@@ -103,7 +103,7 @@ BackingInfo JournaledBacking::info() const {
 }
 
 Status JournaledBacking::read(ByteCount offset, Bytes data, Urgency urgency) {
-  // Until the claim, the slots are still their last owner's to reuse.
+  // Until this server has claimed the disk, the last owner may put another epoch in the slots.
   if (awaits_replay_) TRY(ownership_->check(kOwnerCheckInterval));
   return read(whole_, offset, data, urgency);
 }

@@ -33,7 +33,7 @@ class EpochLedger {
   // Closes the open epoch, unless it is empty. Returns the last that has something to send.
   uint64_t close();
 
-  // For the oldest epoch, in this order.
+  // A Shipment calls these four for the oldest epoch, in this order.
   void close_oldest_and_wait();
   // A time by which it, with those before it, had every answered write and no later one.
   WallTime moment_of_oldest();

@@ -20,7 +20,7 @@ std::string describe_owner(const JournalHeader& header);
 // Thread-safe.
 class Ownership final : public BackingMarks {
  public:
-  // `found` is what the backing has now, and `own` that with this cache's name.
+  // `found` is the header that the backing has now, and `own` the one that the claim will write.
   Ownership(Runtime& runtime, ReservedPart& part, std::optional<JournalHeader> found,
             JournalHeader own)
       : runtime_(runtime),
@@ -41,7 +41,7 @@ class Ownership final : public BackingMarks {
 
   Status claim(const FlushMaker& flusher) override;
   Status mark_dirty(const FlushMaker& flusher) override;
-  // Does nothing while an epoch is sealed.
+  // "Dirty" is the header's flag "behind". This leaves it set while an epoch is sealed.
   Status mark_complete(const FlushMaker& flusher) override;
   // Any cache may claim a disk that is not behind, so there is nothing to give up.
   Status mark_detached(const FlushMaker& /*flusher*/) override { return {}; }
@@ -53,11 +53,11 @@ class Ownership final : public BackingMarks {
   // Reads the header, unless that was last done under `fresh_for` ago. Fails if it is not ours or,
   // before the claim, not as it was found.
   Status check(Duration fresh_for = {});
-  // The same for one who will not wait long, and goes by `standing`.
+  // The same, but gives up soon on a silent backing. `standing` has the outcome.
   void glance(Duration fresh_for);
   // The same for a header that was read some other way. Does no I/O, and only notices a new owner.
   Status check_owner_in(const JournalHeader& header);
-  // As last written, or tried.
+  // The header that this server last wrote, or tried to.
   JournalHeader header();
 
   // Fails once this server is deposed. Does no I/O.

@@ -17,14 +17,14 @@ class ReservedPart {
         settings_(settings),
         link_(runtime, settings, std::move(whole), {}, counters) {}
 
-  // To all of the backing. Its sectors count from 0.
+  // The link to the whole backing, disk and reserved part. Its sectors count from 0.
   BackingLink& link() { return link_; }
 
-  // Nothing if there is none.
+  // Gives nothing if the backing does not end with a header.
   Result<std::optional<JournalHeader>> read_header(Urgency urgency = Urgency::kClient) {
     return read_header_before(link_.size(), urgency);
   }
-  // That of a backing which ended at `end`.
+  // Looks for a header where it would be if the backing ended at `end`.
   Result<std::optional<JournalHeader>> read_header_before(ByteCount end,
                                                           Urgency urgency = Urgency::kClient);
   Status write_header(const JournalHeader& header);

@@ -12,7 +12,7 @@ class SealedEpoch {
   // Reads and checks every piece that `header` seals, and keeps only where their data lies.
   static Result<SealedEpoch> load(ReservedPart& part, const JournalHeader& header);
 
-  // `whole` is as ReservedPart::link.
+  // Reads the disk as it will be after the replay. `whole` leads to the whole backing.
   Status read(BackingLink& whole, SectorRange range, Bytes data, Urgency urgency) const;
   // Writes it in place, without a flush. Doing that again, after any part of it, is harmless.
   Status replay(ReservedPart& part) const;

@@ -100,7 +100,7 @@ EpochState resume_epochs(const JournaledBacking& backing, Standing standing,
   state.reserved = backing.layout().reserved;
   state.capacity = backing.layout().capacity();
   if (!header) return state;
-  // It is still known if a crash comes before the claim.
+  // So that the header is still taken for ours if a crash comes before the claim.
   if (was_drained_by_us(*header, claimant)) state.tenures = {header->tenure};
 
   const bool has_to_finish = header->seal && is_unfinished(*header, standing, claimant);

@@ -59,7 +59,7 @@ struct JournalHeader {
   bool is_behind = false;
   uint64_t epoch = 0;        // The last that was sealed.
   std::optional<Seal> seal;  // Until all of it is durable in place.
-  WallTime moment;           // While it is behind: that which the disk is from, with that epoch.
+  WallTime moment;           // While it is behind: the time that a takeover would go back to.
 
   bool operator==(const JournalHeader&) const = default;
   ByteVector encode() const;  // One sector.
