@@ -8,11 +8,12 @@
 namespace bcache::sim {
 namespace {
 
-class Stress : public testing::Test {
+class Stress : public testing::TestWithParam<BackingKind> {
  protected:
   static constexpr size_t kClients = 12;
   // Clients take turns at owning this many cells, so they share sectors, chunks and extents.
   static constexpr size_t kStripe = 11;
+  static constexpr ByteCount kReserved = 128_KiB;  // If the backing is journaled.
 
   void SetUp() override {
     ASSERT_SUCCEEDS(format_cache(runtime_, {&device_}, {.geometry = hardware_.geometry}));
@@ -20,7 +21,8 @@ class Stress : public testing::Test {
     ASSERT_SUCCEEDS(opened.status());
     cache_ = std::move(*opened);
     cache_->start();
-    const auto attached = cache_->attacher().attach({.backing = backing_});
+    const auto attached =
+        cache_->attacher().attach({.backing = backing_, .kind = GetParam(), .reserved = kReserved});
     ASSERT_SUCCEEDS(attached.status());
     volume_ = *attached;
     volume_->upkeep().allow_writes();
@@ -67,6 +69,12 @@ class Stress : public testing::Test {
   std::unique_ptr<CacheSet> cache_;
 
  private:
+  BackingInfo whole_backing() const {
+    BackingInfo whole = hardware_.backings[0];
+    if (GetParam() == BackingKind::kJournaled) whole.size += kReserved;
+    return whole;
+  }
+
   void request(Client& client, Random& random) {
     const size_t stripe =
         random.below(cells_.all().end / kStripe / kClients) * kClients + client.id;
@@ -109,11 +117,11 @@ class Stress : public testing::Test {
   const Cells cells_{hardware_.backings[0].size, 1};
   std::vector<Value> values_ = std::vector<Value>(cells_.all().end);
   std::atomic<Value> last_value_ = kZeroes;
-  std::shared_ptr<MemoryBacking> backing_ = std::make_shared<MemoryBacking>(hardware_.backings[0]);
+  std::shared_ptr<MemoryBacking> backing_ = std::make_shared<MemoryBacking>(whole_backing());
   std::shared_ptr<Volume> volume_;
 };
 
-TEST_F(Stress, ManyClientsAndAnAdministratorLeaveRightDataAndASoundCache) {
+TEST_P(Stress, ManyClientsAndAnAdministratorLeaveRightDataAndASoundCache) {
   run();
   expect_complete_backing();
   ASSERT_SUCCEEDS(cache_->stop());
@@ -122,12 +130,15 @@ TEST_F(Stress, ManyClientsAndAnAdministratorLeaveRightDataAndASoundCache) {
   EXPECT_EQ(report->problems, std::vector<std::string>());
 }
 
-TEST_F(Stress, NoClientNoticesTheCacheBeingRetired) {
+TEST_P(Stress, NoClientNoticesTheCacheBeingRetired) {
   run([&] { device_.disk().fail(Op::kFlush); });
   EXPECT_FALSE(cache_->collect_garbage());
   EXPECT_NE(cache_->report().retirement, "");
   expect_complete_backing();
 }
+
+INSTANTIATE_TEST_SUITE_P(Backings, Stress,
+                         testing::Values(BackingKind::kPlain, BackingKind::kJournaled));
 
 }  // namespace
 }  // namespace bcache::sim
