@@ -112,9 +112,9 @@ void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
 
 void VolumeTable::contribute(const Lock& lock, Encoder& records) {
   for (const VolumeId id : in_open_entry_) {
-    if (const VolumeRecord* record = find(lock, id)) {
-      encode_record(records, DirtyCount{id, record->dirty});
-    }
+    // One that has been erased has no keys left, but a crash before the checkpoint brings it back.
+    const VolumeRecord* record = find(lock, id);
+    encode_record(records, DirtyCount{id, record != nullptr ? record->dirty : Sector()});
   }
   in_open_entry_.clear();
 }

@@ -334,6 +334,28 @@ TEST(Writeback, ADrainAfterACrashAndAChangeOfModeLeavesExactlyNothingDirty) {
   }
 }
 
+TEST(Writeback, ACutWhileAVolumeIsGivenUpLeavesNothingCountedThatIsGone) {
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  // The backing has the same, so giving the data up breaks no promise.
+  const ByteVector same = scene.backing_disk().peek(block(3));
+  Client client;
+  ASSERT_SUCCEEDS(scene.volume().unchecked().write(client, block(3).begin, same, true));
+  const std::string name = scene.backing_disk().name();
+  ASSERT_SUCCEEDS(scene.cache().attacher().release(name));
+  std::vector<Remains> cuts;
+  scene.on_change = [&] { cuts.push_back(scene.remains(Crash::kKill, simulation.chance())); };
+  ASSERT_SUCCEEDS(scene.cache().catalog().remove(name, true));
+  scene.on_change = nullptr;
+  for (Remains& cut : cuts) {
+    scene.restore(std::move(cut));
+    ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+    ASSERT_SUCCEEDS(scene.volume().drain());
+    EXPECT_EQ(scene.report().dirty, 0_B);
+  }
+}
+
 TEST(Writeback, DataReachesTheBackingByItsMaximumAgeThoughReadsNeverPause) {
   Simulation simulation(1);
   Scene scene(simulation, tiny_hardware(1024, 4_MiB));
