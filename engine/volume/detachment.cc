@@ -20,6 +20,9 @@ Status Detachment::forget(const Progress& progress) {
     // It passes requests through already, and its record is what a retirement goes by.
     if (store_.devices.failed()) return {};
   } while (upkeep_.measure().dirty);
+  // Writeback may have done the last of it after the drain. A backing that still said "dirty" once
+  // the record has gone would be refused after a crash.
+  TRY(flags_.settle(true));
   {
     const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
     const Lock lock(store_.env.metadata);
