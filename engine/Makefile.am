@@ -243,6 +243,8 @@ engine_libengine_la_SOURCES = \
 	engine/set/set_report.h \
 	engine/set/thin_volumes.cc \
 	engine/set/thin_volumes.h \
+	engine/set/vetter.cc \
+	engine/set/vetter.h \
 	engine/set/volume_catalog.cc \
 	engine/set/volume_catalog.h \
 	engine/set/volume_roster.cc \

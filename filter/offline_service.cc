@@ -12,7 +12,7 @@ Status OfflineService::resume_offline() {
   AttachRequest request = site_.identifier.identify("");
   seat_.emplace(site_.occupancy, request.places);
   request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
-  const auto volume = site_.cache.attacher().attach_offline(std::move(request), search_.outage);
+  const auto volume = site_.cache.attacher().attach_offline(request, search_.outage);
   if (!volume) seat_.reset();
   TRY(volume);
   // It can fetch nothing, but tells how much is local.

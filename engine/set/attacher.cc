@@ -5,51 +5,21 @@
 #include "engine/base/scope_exit.h"
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
-#include "engine/identity/writers.h"
 #include "engine/io/absent_backing.h"
 #include "engine/volume/growth.h"
 
 namespace bcache {
 namespace {
 
-// Not even `attach --force` gets past this: the dirty data would land beside its place.
-Status check_same_kind(const std::optional<VolumeRecord>& record, BackingKind kind) {
-  if (!record || !record->dirty || record->kind() == kind) return {};
-  return Error{ESTALE, fmt::format("{0} has dirty data for a {1} backing: give bcache-backing={1}",
-                                   describe_volume(record->name), name_of(record->kind()))};
-}
-
-bool is_same_medium(const BackingIdentity& stored, const BackingIdentity& now) {
-  if (!stored.format1) return stored.medium != 0 && stored.medium == now.medium;
-  const std::optional<Format1File>& one = stored.format1->file;
-  const std::optional<Format1File> other = now.format1 ? now.format1->file : std::nullopt;
-  if (!one || !other || one->inode != other->inode || one->birth_ns != other->birth_ns)
-    return false;
-  // An inode's number alone recurs in other filesystems.
-  return one->birth_ns != 0 || stored.format1->name_digest == now.format1->name_digest;
-}
-
 // A label or a journal's header knows better than a backing's names, and moves with it. Its names
 // count only while it cannot be read.
 BackingIdentity identity_to_store(const AttachRequest& request) {
   BackingIdentity identity = request.identity;
   identity.format1.reset();
-  if (request.kind == BackingKind::kPlain) return identity;
+  if (!request.has_header()) return identity;
   identity.medium = 0;
   identity.naming = Naming::kLasting;
   return identity;
-}
-
-// For a backing that is out of reach, so that its names are all that can speak for it.
-Status check_known_by_name(const VolumeRecord& record, const AttachRequest& request) {
-  const std::optional<Format1Identity>& format1 = record.identity.format1;
-  const Judgement judgement =
-      record.kind() != request.kind || (format1 && format1->name_digest == 0)
-          ? Judgement{Verdict::kCannotTell, "its label cannot be compared"}
-          : judge(record, {.identity = request.identity});
-  if (!judgement.drops_clean()) return {};
-  return Error{ESTALE,
-               fmt::format("this may not be the backing that was cached ({})", judgement.reason)};
 }
 
 void remember_run(std::vector<RunId>& runs, RunId run) {
@@ -66,207 +36,10 @@ bool differs_in_journaled_alone(VolumeRecord stored, const VolumeRecord& now) {
 
 }  // namespace
 
-Status precheck_for_new_cache(Runtime& runtime, const Settings& settings, NoteStore& notes,
-                              const AttachRequest& request) {
-  if (request.kind != BackingKind::kPlain && !request.backing) return {};
-  if (request.kind == BackingKind::kLabelled) {
-    const auto labelled = LabelledBacking::open(request.backing, {});
-    TRY(labelled);
-    return judge_label((*labelled)->as_found(), {.force_run = request.force_run}).status();
-  }
-  bool has_header = false;
-  if (request.kind == BackingKind::kJournaled) {
-    Counters<VolumeCounter> uncounted;
-    const auto journaled =
-        JournaledBacking::open(runtime, settings, request.backing, uncounted, {request.reserved});
-    TRY(journaled);
-    TRY(find_standing(runtime, **journaled, {.force_run = request.force_run}));
-    has_header = (*journaled)->as_found().has_value();
-  }
-  if (request.force_run) return {};
-  Result<ClaimNotes> claims = find_claims(notes, request.places);
-  TRY(claims);
-  if (has_header) take_out_journaled(*claims);
-  return refuse_claimed(*claims);
-}
-
-// The clean volume that cached this file before it was renamed, if any. A dirty one refuses.
-Result<std::optional<VolumeRecord>> Attacher::former_name(const AttachRequest& request) {
-  std::optional<std::string> other;
-  store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.name != request.name && is_same_medium(volume.identity, request.identity))
-      other = volume.name;
-  });
-  const std::optional<VolumeRecord> record = other ? catalog_.record_of(*other) : std::nullopt;
-  if (!record || (!record->dirty && !catalog_.is_in_use(record->name))) return record;
-  return Error{EEXIST,
-               fmt::format("this file is {} {}. Serve it that way and detach it first",
-                           record->dirty ? "incomplete: its dirty data is cached" : "in use",
-                           other->empty() ? "under bcache-exports=single"
-                                          : fmt::format("as export \"{}\"", printable(*other)))};
-}
-
-// Refuses a disk that another volume has. Asked again once the gate has been let go.
-Status Attacher::check_other_volumes(const AttachRequest& request, Decision& decision) {
-  Result<std::optional<VolumeRecord>> former = former_name(request);
-  TRY(former);
-  decision.former = std::move(*former);
-  const Uuid uuid = decision.bond.backing_uuid();
-  if (uuid.is_null()) return {};
-
-  std::optional<std::string> other_name;
-  store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.backing_uuid == uuid && volume.name != request.name) other_name = volume.name;
-  });
-  if (other_name) {
-    return Error{EEXIST,
-                 fmt::format("by its {}, this disk is cached already, as export \"{}\": "
-                             "use that name, or detach it",
-                             decision.bond.label ? "label" : "journal", printable(*other_name))};
-  }
-  return {};
-}
-
-Status Attacher::open_backing(const AttachRequest& request, Counters<VolumeCounter>& counters,
-                              Decision& decision) {
-  Bond& bond = decision.bond;
-  const Uuid& cache = recovery_.assembly().superblock.uuid;
-  std::shared_ptr<Backing> backing = request.backing;
-  if (request.kind == BackingKind::kLabelled) {
-    const Ungated meanwhile(administration_.gate);
-    auto opened = LabelledBacking::open(request.backing, cache);
-    TRY(opened);
-    backing = bond.label = std::move(*opened);
-  } else if (request.kind == BackingKind::kJournaled) {
-    const Ungated meanwhile(administration_.gate);
-    auto opened = JournaledBacking::open(store_.env.runtime, store_.env.settings, request.backing,
-                                         counters, {request.reserved, cache, request.host});
-    TRY(opened);
-    backing = bond.journaled = std::move(*opened);
-  }
-  if (backing->info().size > to_bytes(VolumeId::kLongest))
-    return Error{EFBIG, "the backing is too large to cache"};
-  if (!decision.known) decision.record.size = backing->info().size;
-  bond.link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings, backing,
-                                            decision.record.id, counters);
-  return {};
-}
-
-// Whether a backing that names this cache, which does not know it, has had all its data from it.
-bool Attacher::was_drained() const {
-  const Superblock superblock = store_.superblocks.get();
-  return superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
-}
-
-Result<Sighting::Label> Attacher::weigh_label(const AttachRequest& request, Decision& decision) {
-  const BackingLabel& label = decision.bond.label->as_found();
-  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
-  const Result<LabelVerdict> verdict = judge_label(
-      label, {recovery_.assembly().superblock.uuid, known, was_drained(), request.force_run});
-  TRY(verdict);
-  decision.forced = *verdict == LabelVerdict::kForced;
-  decision.voids_cache = known != nullptr && known->backing_uuid == label.uuid() &&
-                         (decision.forced || *verdict == LabelVerdict::kMovedOn);
-  return *verdict == LabelVerdict::kOurs ? Sighting::Label::kOurs : Sighting::Label::kOther;
-}
-
-Result<Sighting::Label> Attacher::weigh_journal(const AttachRequest& request, Decision& decision) {
-  Runtime& runtime = store_.env.runtime;
-  JournaledBacking& backing = *decision.bond.journaled;
-  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
-  const Claimant claimant{recovery_.assembly().superblock.uuid, known, was_drained(),
-                          request.force_run, store_.devices.subject(request.name)};
-  const Result<Standing> standing = [&] {
-    const Ungated meanwhile(administration_.gate);
-    return find_standing(runtime, backing, claimant);
-  }();
-  TRY(standing);
-  // The header says nothing of a cache that has served the backing as a plain one.
-  TRY(weigh_claims(request, decision));
-  decision.record.epochs = resume_epochs(backing, *standing, claimant);
-  if (*standing == Standing::kTakenOver)
-    decision.bond.takeover = describe_takeover(runtime, *backing.as_found());
-  if (*standing == Standing::kOurs) return Sighting::Label::kOurs;
-  decision.voids_cache |= known != nullptr && known->backing_uuid == backing.disk();
-  return Sighting::Label::kOther;
-}
-
-// For a plain backing, the host's claims say what a label would.
-Status Attacher::weigh_claims(const AttachRequest& request, Decision& decision) {
-  const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
-  Result<ClaimNotes> rivals = claims_.rivals(request.places, known);
-  TRY(rivals);
-  if (decision.bond.journaled && decision.bond.journaled->as_found())
-    decision.outdated_claims = take_out_journaled(*rivals);
-  if (!request.force_run) TRY(refuse_claimed(*rivals));
-  decision.rivals = std::move(*rivals);
-  decision.forced = !decision.rivals.empty();
-  if (known == nullptr) return {};
-  const Result<Claims::Overruled> overruled = claims_.was_overruled(*known);
-  TRY(overruled);
-  decision.was_overruled = *overruled != Claims::Overruled::kNot;
-  decision.voids_cache = *overruled == Claims::Overruled::kInLastRun;
-  return {};
-}
-
-// `id` is for a volume that is new.
-Result<Attacher::Decision> Attacher::decide(const AttachRequest& request, VolumeId id,
-                                            Counters<VolumeCounter>& counters) {
-  Decision decision{.known = catalog_.record_of(request.name)};
-  const std::optional<VolumeRecord>& known = decision.known;
-  if (known && known->thin)
-    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
-  decision.record = known ? *known : VolumeRecord{.id = id, .name = request.name};
-  decision.record.epochs.reset();
-  TRY(check_same_kind(known, request.kind));
-  TRY(request.occupy(decision.record.dirty ? Tenure::kSole : Tenure::kReader));
-  if (request.backing) TRY(open_backing(request, counters, decision));
-  TRY(check_other_volumes(request, decision));
-
-  Sighting now{.identity = request.identity};
-  if (request.kind != BackingKind::kPlain) {
-    if (!request.backing) return decision;  // All else waits for what it says of itself.
-    const Result<Sighting::Label> label =
-        decision.bond.label ? weigh_label(request, decision) : weigh_journal(request, decision);
-    TRY(label);
-    now.label = *label;
-    now.was_taken_over = decision.was_overruled;
-    // A drained disk is a raw image, which other programs may write to. Since writing the journal
-    // moves a file's time too, that counts only from when the backing is let go.
-    if (decision.bond.journaled && !request.stamps.is_remote) {
-      decision.bond.acquaintance.stamps = {request.stamps.read};
-      const Ungated meanwhile(administration_.gate);
-      now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
-    }
-  } else {
-    TRY(weigh_claims(request, decision));
-    if (!decision.record.backing_uuid.is_null()) now.label = Sighting::Label::kOther;
-    decision.bond.acquaintance.stamps = request.stamps;
-    {
-      const Ungated meanwhile(administration_.gate);
-      now.stamp = decision.stamp = request.stamps.read(StampSource::Reading::kAsItIs);
-    }
-    if (request.needs_stamp && request.stamps.is_remote && decision.record.evidence.stamp &&
-        !now.stamp)
-      return Error{kUnreachable, "the backing's server has not given its ETag"};
-    now.writers = decision.record.writers = last_writers(notes_, request.places);
-    now.was_taken_over = decision.was_overruled;
-    now.stamp_is_remote = request.stamps.is_remote;
-  }
-  if (!known || decision.voids_cache) return decision;
-
-  Result<Examination> examination = examiner_.examine(*known, now, decision.bond.link.get());
-  TRY(examination);
-  decision.examination = std::move(*examination);
-  Judgement& judgement = decision.examination.judgement;
-  if (decision.forced && !judgement.drops_clean()) judgement.reason = "another cache has served it";
-  return decision;
-}
-
 Status Attacher::precheck(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   Counters<VolumeCounter> uncounted;
-  return decide(request, {}, uncounted).status();
+  return vetter_.decide(request, {}, uncounted).status();
 }
 
 Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
@@ -293,7 +66,8 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
 }
 
 Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, VolumeId id) {
-  Result<Decision> decision = decide(request, id, catalog_.session_of(request.name).counters);
+  Result<AttachDecision> decision =
+      vetter_.decide(request, id, catalog_.session_of(request.name).counters);
   TRY(decision);
   // A backing that has fallen silent is not one to wait for again, or to bind.
   const auto check_answers = [&] {
@@ -304,7 +78,7 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   TRY(check_answers());
   get_acquainted(request, *decision);
   TRY(check_answers());
-  TRY(check_other_volumes(request, *decision));
+  TRY(vetter_.check_other_volumes(request, *decision));
   TRY(administration_.activate());
 
   VolumeRecord& record = decision->record;
@@ -328,8 +102,7 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   claims_.remove(decision->outdated_claims).ignore();  // The header overrides them all the same.
 
   // A local stamp, a label or a header shows the next cache that the backing has been written.
-  const bool shows_writes =
-      request.kind != BackingKind::kPlain || (decision->stamp && !request.stamps.is_remote);
+  const bool shows_writes = request.has_header() || (decision->stamp && !request.stamps.is_remote);
   bond.is_as_cached = decision->keeps_clean();
   return enrol(request, record, std::move(bond), shows_writes);
 }
@@ -345,7 +118,7 @@ std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const Volu
   return volume;
 }
 
-Result<std::shared_ptr<Volume>> Attacher::attach_offline(AttachRequest request,
+Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& request,
                                                          std::function<Duration()> outage) {
   const std::lock_guard turn(administration_.gate);
   const std::string& name = request.name;
@@ -354,33 +127,26 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(AttachRequest request,
   administration_.in_transit.insert(name);
   const OnLeaving arrive([&] { administration_.in_transit.erase(name); });
   Counters<VolumeCounter>& counters = catalog_.session_of(name).counters;
-  request.backing = nullptr;
-  request.stamps = {};
-  const Result<Decision> decision = decide(request, {}, counters);
-  TRY(decision);
-  TRY(check_known_by_name(*record, request));
-  if (!decision->keeps_clean() || decision->was_overruled)
-    return Error{ESTALE, "another cache has served the backing since"};
+  TRY(vetter_.vet_absent(request, *record, counters));
 
   TRY(administration_.activate());
   if (store_.devices.failed()) return store_.devices.failure();
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
-  const bool has_marks = request.kind != BackingKind::kPlain;
   // Then only the header can tell which number the next epoch has.
   const bool may_be_overtaken = record->epochs && record->epochs->may_be_overtaken;
   Bond bond{
       .link = std::make_unique<BackingLink>(
           store_.env.runtime, store_.env.settings,
           std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
-      // Such a backing has to say so first, and format 1 does not know the filters below.
-      .may_turn_dirty =
-          !record->identity.format1 && (!has_marks || record->dirty) && !may_be_overtaken};
-  return enrol(request, *record, std::move(bond), has_marks);
+      // A header has to call its backing dirty first, and format 1 does not know the filters below.
+      .may_turn_dirty = !record->identity.format1 && (!request.has_header() || record->dirty) &&
+                        !may_be_overtaken};
+  return enrol(request, *record, std::move(bond), request.has_header());
 }
 
 // The last that is asked of the backing before it is bound.
-void Attacher::get_acquainted(const AttachRequest& request, Decision& decision) {
+void Attacher::get_acquainted(const AttachRequest& request, AttachDecision& decision) {
   const Ungated meanwhile(administration_.gate);
   VolumeRecord& record = decision.record;
   Bond& bond = decision.bond;
@@ -398,7 +164,7 @@ void Attacher::get_acquainted(const AttachRequest& request, Decision& decision) 
 }
 
 // Gets rid of whatever else lays claim to the backing, and says what that costs.
-Status Attacher::make_way(const Decision& decision) {
+Status Attacher::make_way(const AttachDecision& decision) {
   const VolumeRecord& record = decision.record;
   const auto notice = [&](const std::string& message) {
     store_.env.runtime.log(Severity::kNotice, message);
@@ -438,7 +204,7 @@ Status Attacher::make_way(const Decision& decision) {
   return catalog_.erase_data(record.id);
 }
 
-Evidence Attacher::gather_evidence(const Decision& decision) {
+Evidence Attacher::gather_evidence(const AttachDecision& decision) {
   const Acquaintance& acquaintance = decision.bond.acquaintance;
   const StampSource& stamps = acquaintance.stamps;
   const Evidence& old = decision.record.evidence;
@@ -483,7 +249,7 @@ Status Attacher::save(VolumeRecord& record, bool needs_checkpoint) {
 }
 
 // Makes the volume this backing's, durably.
-Status Attacher::bind(Decision& decision) {
+Status Attacher::bind(AttachDecision& decision) {
   VolumeRecord& record = decision.record;
   BackingLink& link = *decision.bond.link;
   const bool drops_clean = decision.known && !decision.keeps_clean();
@@ -498,7 +264,7 @@ Status Attacher::bind(Decision& decision) {
   if (decision.was_overruled) record.runs.clear();
   remember_run(record.runs, store_.superblocks.get().run);
   TRY(save(record, drops_clean));
-  if (decision.known) examiner_.close_case(*decision.known);
+  if (decision.known) vetter_.close_case(*decision.known);
   if (decision.was_overruled) claims_.forget_overruling(*decision.known);
   return {};
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/io/storage.h"
-#include "engine/set/attacher.h"
+#include "engine/set/vetter.h"
 #include "filter/identity/local_disk.h"
 #include "filter/identity/names.h"
 #include "filter/parameters.h"
