@@ -149,6 +149,10 @@ engine_libengine_la_SOURCES = \
 	engine/index/leaf.h \
 	engine/index/node_store.cc \
 	engine/index/node_store.h \
+	engine/index/retention.cc \
+	engine/index/retention.h \
+	engine/index/transactions.cc \
+	engine/index/transactions.h \
 	engine/index/tree_writer.cc \
 	engine/index/tree_writer.h \
 	engine/index/unflushed_writes.cc \

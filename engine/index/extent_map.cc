@@ -3,10 +3,6 @@
 namespace bcache {
 namespace {
 
-// What one step of a long operation does under the lock.
-constexpr size_t kKeysPerStep = 512;
-constexpr ByteCount kBytesPerStep = kTransactionKeyBytes / 2;
-
 Error no_room() { return {ENOSPC, "the cache has no room for this data"}; }
 
 bool erase(Extent& extent) {
@@ -29,8 +25,8 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       tree_(tree),
       volumes_(volumes),
       unflushed_(unflushed),
-      blind_(blind),
-      dirty_changes_(journal),
+      transactions_(env, devices, journal, table, tree, volumes, blind),
+      retention_(env, devices, table, tree, transactions_),
       straddling_(journal) {}
 
 Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
@@ -71,14 +67,6 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
   return range.end;
 }
 
-void ExtentMap::watch(const Lock& /*lock*/, VolumeId volume, Vacancies& vacancies) {
-  watchers_.emplace(volume.value, &vacancies);
-}
-
-void ExtentMap::stop_watching(const Lock& /*lock*/, const Vacancies& vacancies) {
-  std::erase_if(watchers_, [&](const auto& watcher) { return watcher.second == &vacancies; });
-}
-
 Result<ExtentMap::Review> ExtentMap::review(Lock& lock, SectorRange range, Vacancies& vacancies) {
   const Result<Node*> node = tree_.load_leaf(lock, range.begin);
   TRY(node);
@@ -103,93 +91,6 @@ Result<ExtentMap::Review> ExtentMap::review(Lock& lock, SectorRange range, Vacan
     found.vacant += gap.length();
   }
   return found;
-}
-
-bool ExtentMap::has_room(const Lock& lock) const {
-  return journal_.has_room(lock) &&
-         tree_.unwritten_memory(lock) <= unwritten_key_budget(env_.settings) * 2;
-}
-
-Status ExtentMap::wait_for_room(Lock& lock) {
-  while (!devices_.failed() && !has_room(lock)) TRY(journal_.reclaim(lock));
-  return devices_.failed() ? Status(devices_.failure()) : Status();
-}
-
-// On success, a transaction on `range` can run without releasing the lock.
-Status ExtentMap::begin_transaction(Lock& lock, SectorRange range, bool may_be_blind) {
-  journal_.keep_to_ration(lock);
-  tree_.trim_memory(lock);
-  if (tree_.unwritten_memory(lock) > unwritten_key_budget(env_.settings)) {
-    journal_.request_checkpoint();
-  }
-  do {
-    TRY(wait_for_room(lock));
-    if (may_be_blind && blind_.is_worthwhile(lock, range)) break;
-    TRY(tree_.load_range(lock, range));
-  } while (!has_room(lock) || devices_.failed());
-  return {};
-}
-
-Result<Node*> ExtentMap::settled_leaf(Lock& lock, Sector position) {
-  Result<Node*> leaf = tree_.load_leaf(lock, position);
-  if (!leaf || blind_.is_settled(lock, **leaf)) return leaf;
-  TRY(begin_transaction(lock, SectorRange::at(position, Sector(1))));
-  Node& loaded = tree_.deepest_in_memory(lock, position);
-  blind_.settle(lock, loaded);
-  return &loaded;
-}
-
-void ExtentMap::apply(Lock& lock, const Extent& extent) {
-  const uint64_t sequence = journal_.open_sequence(lock);
-  const auto is_clean_zero = [](const Extent& key) { return key.reads_zero() && !key.dirty; };
-  if (extent.dirty) dirty_changes_.add(lock, extent.range);
-  if (is_clean_zero(extent)) ++clean_zeroes_made_;
-  for (SectorRange rest = extent.range; !rest.empty();) {
-    Node& node = **tree_.find_leaf(lock, rest.begin);
-    const SectorRange part = rest.intersect(node.range);
-    const bool is_blind = !node.is_loaded();
-    INVARIANT(!is_blind || extent.dirty);
-    is_blind ? blind_.hide(lock, node, part) : blind_.settle(lock, node);
-    bool displaces = is_blind;
-    node.visit(part, [&](const Extent& old) {
-      table_.remove_key(lock, old);
-      volumes_.remove_key(lock, old);
-      if (old.dirty && !extent.dirty) dirty_changes_.add(lock, old.range);
-      if (is_clean_zero(old) && old.range == extent.range) ++clean_zeroes_made_;
-      displaces |= old.kind != ExtentKind::kErased;
-      return true;
-    });
-    tree_.insert(lock, node, extent.clipped(part));
-    node.leaf->last_change = sequence;
-    if (displaces) node.leaf->last_removal = sequence;
-    rest.begin = part.end;
-  }
-  table_.add_key(lock, extent);
-  volumes_.add_key(lock, extent);
-  const auto [first, last] = watchers_.equal_range(VolumeId::at(extent.range.begin).value);
-  for (auto watcher = first; watcher != last; ++watcher) {
-    const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
-    if (volume != nullptr && volume->epochs && layer_at(extent.range.begin) != 0) break;
-    watcher->second->set(lock, extent.range, !extent.has_content());
-  }
-  journal_.append(lock, extent);
-}
-
-// Data is pinned exactly where its volume has a pin.
-void ExtentMap::apply_with_pins(Lock& lock, Extent extent) {
-  extent.pinned = false;
-  const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
-  if (extent.has_data() && volume != nullptr && volume->pins.overlaps(extent.range)) {
-    for (const SectorRange pin : volume->pins.within(extent.range)) {
-      if (pin.begin > extent.range.begin) apply(lock, extent.clipped({Sector(0), pin.begin}));
-      Extent pinned = extent.clipped(pin);
-      pinned.pinned = true;
-      apply(lock, pinned);
-      if (pin.end == extent.range.end) return;
-      extent.clip({pin.end, kWholeIndex.end});
-    }
-  }
-  apply(lock, extent);
 }
 
 // Without `failures`, the key is dirty.
@@ -230,8 +131,8 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
     TRY(writer_.store(lock, {kind, origin.client}, data, stored));
-    if (epoch != nullptr) TRY(retain(lock, range, *epoch));
-    TRY(begin_transaction(lock, range, !failures && epoch == nullptr));
+    if (epoch != nullptr) TRY(retention_.retain(lock, range, *epoch));
+    TRY(transactions_.begin(lock, range, !failures && epoch == nullptr));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
@@ -243,64 +144,9 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
       extent.epoch = epoch != nullptr ? epoch->tag : 0;
       keep_copies(extent, extent.dirty);
       appraiser_.note_stored(lock, extent, origin, kind);
-      apply_with_pins(lock, extent);
+      transactions_.apply_with_pins(lock, extent);
     }
     return {};
-  }
-}
-
-// The caller keeps other writes out of `range`.
-Status ExtentMap::retain(Lock& lock, SectorRange range, EpochShare& epoch) {
-  epoch.replaced = {};
-  while (!range.empty()) {
-    const Result<Sector> reached = retain_some(lock, range, epoch);
-    TRY(reached);
-    range.begin = *reached;
-  }
-  return {};
-}
-
-// One transaction, which copies the keys of one other epoch to its layer. Returns how far it got. A
-// key is copied under the same hold of the lock that finds it, or GC could move its data, or its
-// epoch could go out, in between.
-Result<Sector> ExtentMap::retain_some(Lock& lock, SectorRange range, EpochShare& epoch) {
-  std::vector<NodePin> pins;
-  for (;;) {
-    TRY(begin_transaction(lock, range.first(Sector(1))));
-    Node& node = **tree_.find_leaf(lock, range.begin);
-    SectorRange part = range.intersect(node.range);
-    std::vector<Extent> older;
-    Sector replaced;
-    ByteCount bytes;
-    node.leaf->visit(part, [&](const Extent& extent) {
-      if (extent.epoch == epoch.tag && extent.has_data()) replaced += extent.range.length();
-      if (extent.epoch == epoch.tag || extent.epoch == 0) return true;
-      const bool fits = older.empty() || (older[0].epoch == extent.epoch && bytes < kBytesPerStep);
-      fits ? older.push_back(extent) : void(part.end = extent.range.begin);
-      bytes += ByteCount(extent.encoded_size() + 1);
-      return fits;
-    });
-
-    if (!env_.runtime.upholds(Rule::kRetainOverwritten)) older.clear();
-    if (const SectorRange layer =
-            older.empty()
-                ? SectorRange()
-                : into_layer({older[0].range.begin, older.back().range.end}, older[0].epoch);
-        !tree_.is_loaded(lock, layer)) {
-      pins.emplace_back(node);
-      TRY(tree_.load_range(lock, layer));
-      tree_.pin(lock, layer, pins);
-      continue;
-    }
-    const auto all_or_nothing = devices_.fail_on_exception();
-    for (Extent& extent : older) {
-      if (Extent live = extent; table_.keep_live_pointers(live)) extent = live;
-      extent.range = into_layer(extent.range, std::exchange(extent.epoch, 0));
-      extent.pinned = false;
-      apply(lock, extent);
-    }
-    epoch.replaced += replaced;
-    return part.end;
   }
 }
 
@@ -343,11 +189,11 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
   while (!range.empty()) {
     const bool is_short = to_bytes(range.length()) <= kAtomicWrite + kSectorSize;
     while (retained < (is_short ? range.end : range.begin + Sector(1))) {
-      const Result<Sector> reached = retain_some(lock, {retained, range.end}, *epoch);
+      const Result<Sector> reached = retention_.retain_some(lock, {retained, range.end}, *epoch);
       TRY(reached);
       retained = *reached;
     }
-    TRY(begin_transaction(lock, is_short ? range : range.first(Sector(1))));
+    TRY(transactions_.begin(lock, is_short ? range : range.first(Sector(1))));
     SectorRange part{range.begin, retained};
     if (!is_short) {
       const Node& node = **tree_.find_leaf(lock, range.begin);
@@ -363,10 +209,10 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
     }
     TRY(admit(lock, part, failures));
     const auto all_or_nothing = devices_.fail_on_exception();
-    apply(lock, {.range = part,
-                 .kind = kind,
-                 .dirty = !failures,
-                 .epoch = epoch != nullptr ? epoch->tag : EpochTag()});
+    transactions_.apply(lock, {.range = part,
+                               .kind = kind,
+                               .dirty = !failures,
+                               .epoch = epoch != nullptr ? epoch->tag : EpochTag()});
     range.begin = part.end;
     if (!range.empty()) const Unlocked let_requests_in(lock);
   }
@@ -415,7 +261,7 @@ Result<uint64_t> ExtentMap::edit(Lock& lock, SectorRange range, const Change& ch
       TRY(next);
       if ((range.begin = *next) == range.end) break;
     }
-    TRY(begin_transaction(lock, range.first(Sector(1))));
+    TRY(transactions_.begin(lock, range.first(Sector(1))));
     const Node& node = **tree_.find_leaf(lock, range.begin);
     SectorRange part = range.intersect(node.range);
     ByteCount bytes;
@@ -431,7 +277,7 @@ Result<uint64_t> ExtentMap::edit(Lock& lock, SectorRange range, const Change& ch
       return bytes < kBytesPerStep;
     });
     const auto all_or_nothing = devices_.fail_on_exception();
-    for (const Extent& extent : changed) apply_with_pins(lock, extent);
+    for (const Extent& extent : changed) transactions_.apply_with_pins(lock, extent);
     last_removal = std::max(last_removal, node.leaf->last_removal);
     range.begin = part.end;
     if (!range.empty()) const Unlocked let_requests_in(lock);
@@ -490,7 +336,7 @@ Status ExtentMap::make_durable(SectorRange range) {
 }
 
 bool ExtentMap::has_uncommitted_change(SectorRange range) {
-  return dirty_changes_.overlap(Lock(env_.metadata), range);
+  return transactions_.has_uncommitted_change(Lock(env_.metadata), range);
 }
 
 bool ExtentMap::has_stranded_write(SectorRange range) {

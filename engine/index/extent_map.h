@@ -1,16 +1,10 @@
-// What the cache holds, as requests and background work see it.
-//
-// Every change is a transaction: under one hold of the metadata lock it goes into the tree and the
-// journal, and adjusts the counts of the buckets and the volume. So a journal entry holds all of a
-// transaction or none of it.
+// What the cache holds, as requests and background work see it. Each change is made of one
+// or more transactions: see transactions.h.
 #pragma once
 
 #include "engine/buckets/appraiser.h"
-#include "engine/index/blind_writes.h"
+#include "engine/index/retention.h"
 #include "engine/index/unflushed_writes.h"
-#include "engine/index/vacancies.h"
-#include "engine/index/volume_table.h"
-#include "engine/journal/recent_changes.h"
 
 namespace bcache {
 
@@ -26,12 +20,6 @@ struct Lookup {
   EpochTag epoch = 0;                  // Leaves out the dirty data of any other.
 };
 
-// Makes a dirty write part of an epoch. What it overwrites of other epochs moves to their layers.
-struct EpochShare {
-  EpochTag tag = 0;
-  Sector replaced;  // Is filled in: the data of the same epoch that it has overwritten.
-};
-
 // Thread-safe; takes the metadata lock itself. Once the cache has failed, only lookups succeed.
 class ExtentMap {
  public:
@@ -43,8 +31,12 @@ class ExtentMap {
   Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
 
   // Between these two, `vacancies` follows the volume's keys.
-  void watch(const Lock& lock, VolumeId volume, Vacancies& vacancies);
-  void stop_watching(const Lock& lock, const Vacancies& vacancies);
+  void watch(const Lock& lock, VolumeId volume, Vacancies& vacancies) {
+    transactions_.watch(lock, volume, vacancies);
+  }
+  void stop_watching(const Lock& lock, const Vacancies& vacancies) {
+    transactions_.stop_watching(lock, vacancies);
+  }
   // Sets them right for a first part of `range`.
   struct Review {
     Sector reached;
@@ -92,7 +84,9 @@ class ExtentMap {
   SectorRange first_dirty_node(SectorRange range);
 
   // The leaf that covers `position`, loaded, and with no keys that blind writes have hidden.
-  Result<Node*> settled_leaf(Lock& lock, Sector position);
+  Result<Node*> settled_leaf(Lock& lock, Sector position) {
+    return transactions_.settled_leaf(lock, position);
+  }
 
   // Retires the cache, because it holds keys that are wrong and cannot be erased.
   void give_up(const Error& error) { devices_.fail(error.message); }
@@ -102,23 +96,18 @@ class ExtentMap {
   bool may_turn_dirty(const Lock& lock, const Extent& extent) const;
   bool has_room_for_clean_zero(const Lock& lock) const;
   // How many clean zero keys have come about, by insertion, by cleaning or by being cut in two.
-  uint64_t clean_zeroes_made(const Lock& /*lock*/) const { return clean_zeroes_made_; }
+  uint64_t clean_zeroes_made(const Lock& lock) const {
+    return transactions_.clean_zeroes_made(lock);
+  }
 
  private:
-  Status begin_transaction(Lock& lock, SectorRange range, bool may_be_blind = false);
-  Status wait_for_room(Lock& lock);
-  bool has_room(const Lock& lock) const;
   bool keep_copies(Extent& extent, bool dirty) const;
-  void apply(Lock& lock, const Extent& extent);
-  void apply_with_pins(Lock& lock, Extent extent);
   Status write(SectorRange range, ConstBytes data, const Origin& origin,
                std::optional<uint64_t> failures, EpochShare* epoch = nullptr);
   Status store_and_insert(Lock& lock, const ChecksummedData& data, const Origin& origin,
                           std::optional<uint64_t> failures, EpochShare* epoch);
   Status write_zero(SectorRange range, ExtentKind kind, std::optional<uint64_t> failures,
                     EpochShare* epoch = nullptr);
-  Status retain(Lock& lock, SectorRange range, EpochShare& epoch);
-  Result<Sector> retain_some(Lock& lock, SectorRange range, EpochShare& epoch);
   Status admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures);
   // Returns the last entry that displaced a key from any leaf of `range`.
   Result<uint64_t> edit(Lock& lock, SectorRange range, const Change& change, bool dirty_only);
@@ -133,11 +122,9 @@ class ExtentMap {
   BTree& tree_;
   VolumeTable& volumes_;
   UnflushedWrites& unflushed_;
-  BlindWrites& blind_;
-  std::multimap<uint16_t, Vacancies*> watchers_;  // By volume.
+  Transactions transactions_;
+  Retention retention_;
   bool dirty_forbidden_ = false;
-  uint64_t clean_zeroes_made_ = 0;
-  RecentChanges dirty_changes_;  // Dirty keys that were added or taken away.
   RecentChanges straddling_;  // Dirty writes whose data began in an earlier entry than their keys.
 };
 
