@@ -77,7 +77,7 @@ Status Attachment::attach(bool needs_stamp) {
   request.backing = guard_;
   request.needs_stamp = needs_stamp;
   request.stamps = guarded(std::move(request.stamps));
-  request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
+  request.occupy = [this](Occupation occupation) { return seat_->take(occupation); };
   Result<std::shared_ptr<Volume>> volume = site_.cache.attacher().attach(request);
   if (!volume) seat_.reset();
   TRY(volume);
@@ -137,9 +137,9 @@ bool allow_writes_if_alone(const Site& site, Volume& volume, Occupancy::Seat& se
   // Many clients open for writing only to read, so outside writeback mode the place is not taken
   // before the first write.
   const Mode mode = volume.mode();
-  const Status alone = mode == Mode::kWriteback ? seat.take(Tenure::kSole)
+  const Status alone = mode == Mode::kWriteback ? seat.take(Occupation::kSole)
                        : mode == Mode::kNone    ? Status()
-                                                : seat.check(Tenure::kWriter);
+                                                : seat.check(Occupation::kWriter);
   if (!alone) {
     site.plugin.runtime().log(
         Severity::kError,

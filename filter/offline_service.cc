@@ -11,7 +11,7 @@ Status OfflineService::resume_offline() {
   if (seat_) return {};
   AttachRequest request = site_.identifier.identify("");
   seat_.emplace(site_.occupancy, request.places);
-  request.occupy = [this](Tenure tenure) { return seat_->take(tenure); };
+  request.occupy = [this](Occupation occupation) { return seat_->take(occupation); };
   const auto volume = site_.cache.attacher().attach_offline(request, search_.outage);
   if (!volume) seat_.reset();
   TRY(volume);

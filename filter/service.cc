@@ -27,15 +27,15 @@ Status refuse_dirty_exports(const CacheReport& report) {
 }
 
 // The claim, if there is one, tells which server is in the way.
-Status check_unoccupied(const Occupancy::Seat& seat, Tenure tenure, NoteStore& notes,
+Status check_unoccupied(const Occupancy::Seat& seat, Occupation occupation, NoteStore& notes,
                         const std::vector<Place>& places) {
-  if (Status unoccupied = seat.check(Tenure::kReader); !unoccupied) {
+  if (Status unoccupied = seat.check(Occupation::kReader); !unoccupied) {
     const Result<ClaimNotes> claims = find_claims(notes, places);
     if (!claims || claims->empty()) return unoccupied;
     return Error{EBUSY, fmt::format("{}. Its cache is {}", unoccupied.error().message,
                                     describe_claimant(claims->begin()->second))};
   }
-  return seat.check(tenure);
+  return seat.check(occupation);
 }
 
 }  // namespace
@@ -80,11 +80,11 @@ Status Service::open_cache() {
   Result<AttachRequest> request = single ? look_at_backing() : AttachRequest();
   TRY(request);
   const Occupancy::Seat seat(occupancy_, request->places);
-  request->occupy = [&](Tenure tenure) {
-    return check_unoccupied(seat, tenure, notes_, request->places);
+  request->occupy = [&](Occupation occupation) {
+    return check_unoccupied(seat, occupation, notes_, request->places);
   };
   const auto suits_a_new_cache = [&]() -> Status {
-    TRY(request->occupy(Tenure::kReader));
+    TRY(request->occupy(Occupation::kReader));
     return precheck_for_new_cache(runtime_, configuration.settings, notes_, *request);
   };
 

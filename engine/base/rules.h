@@ -50,13 +50,13 @@ enum class Rule {
   kWitnessWrites,              // What was written back has witnesses before it is marked clean.
   kClaimBeforeDirty,           // The host's note of an incomplete backing precedes dirty data.
   // A journaled backing.
-  kRetainOverwritten,    // What a later epoch overwrites is kept until its own has gone out.
-  kAwaitEpochWriters,    // An epoch goes out only when the writes that belong to it have ended.
-  kCommitBeforeEpoch,    // An epoch is durable in the cache before it goes out.
-  kFlushBeforeSeal,      // Its pieces are flushed before the header says that they are whole.
-  kFlushSeal,            // That header is flushed before anything is written in place.
-  kFlushBeforeRetiring,  // What was written in place is flushed before the pieces are given up.
-  kFlushRetiring,      // The header that gives them up is flushed before anything else is written.
+  kRetainOverwritten,     // What a later epoch overwrites is kept until its own has gone out.
+  kAwaitEpochWriters,     // An epoch goes out only when the writes that belong to it have ended.
+  kCommitBeforeEpoch,     // An epoch is durable in the cache before it goes out.
+  kFlushBeforeSeal,       // Its pieces are flushed before the header says that they are whole.
+  kFlushSeal,             // That header is flushed before anything is written in place.
+  kFlushBeforeUnsealing,  // What was written in place is flushed before the pieces are given up.
+  kFlushUnsealing,     // The header that gives them up is flushed before anything else is written.
   kWaitForTurn,        // A write goes around the cache only after all earlier ones have gone out.
   kRescueInTurn,       // So does one that passes a retired cache.
   kBehindBeforeDirty,  // The header says that the backing is behind before data turns dirty.

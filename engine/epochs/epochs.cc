@@ -50,7 +50,7 @@ void Epochs::describe(VolumeReport& report) {
   const EpochLedger::Backlog backlog = ledger_.backlog();
   report.epochs_waiting = backlog.epochs.length();
   report.behind_since = backlog.behind_since;
-  if (const Status ours = standing(); !ours) {
+  if (const Status ours = still_ours(); !ours) {
     report.warning = ours.error().message;
     report.disputed = true;
   }

@@ -44,7 +44,7 @@ class Epochs {
   Status send(uint64_t epoch) { return sender_.send_through(epoch); }
 
   // Fails once another host has the disk. Does no I/O.
-  Status standing() const { return backing_ ? backing_->ownership().standing() : Status(); }
+  Status still_ours() const { return backing_ ? backing_->ownership().still_ours() : Status(); }
   // For one thread, every second or so: finds that out even while nothing is being written.
   void watch_owner(uint64_t client_requests);
   // Finds it out now, if the backing answers soon.

@@ -20,7 +20,7 @@ Status Ownership::claim(const FlushMaker& flusher) {
 Status Ownership::complete_claim(const FlushMaker& flusher) {
   if (is_claimed_) return {};
   if (!has_tenure_) {
-    TRY(standing());
+    TRY(still_ours());
     const Result<uint64_t> tenure = ledger_->propose_tenure();
     TRY(tenure);
     header_.tenure = *tenure;
@@ -71,11 +71,11 @@ Status Ownership::seal(uint64_t epoch, Seal seal, WallTime moment, const FlushMa
   return write(next, flusher, runtime_.upholds(Rule::kFlushSeal));
 }
 
-Status Ownership::retire(const FlushMaker& flusher) {
+Status Ownership::unseal(const FlushMaker& flusher) {
   const std::lock_guard turn(gate_);
   JournalHeader next = header_;
   next.seal.reset();
-  return write(next, flusher, runtime_.upholds(Rule::kFlushRetiring));
+  return write(next, flusher, runtime_.upholds(Rule::kFlushUnsealing));
 }
 
 JournalHeader Ownership::header() {
@@ -99,9 +99,9 @@ Status Ownership::write(const JournalHeader& next, const FlushMaker& flusher, bo
 // All who wait for one slow read go by it.
 Status Ownership::check(Duration fresh_for) {
   const TimePoint oldest = runtime_.now() - fresh_for;
-  if (last_checked_.load() > oldest) return standing();
+  if (last_checked_.load() > oldest) return still_ours();
   const std::lock_guard turn(gate_);
-  return last_checked_.load() > oldest ? standing() : read_and_compare();
+  return last_checked_.load() > oldest ? still_ours() : read_and_compare();
 }
 
 void Ownership::glance(Duration fresh_for) {
@@ -116,7 +116,7 @@ Status Ownership::check_owner_in(const JournalHeader& header) {
 }
 
 Status Ownership::read_and_compare(Urgency urgency) {
-  TRY(standing());
+  TRY(still_ours());
   const TimePoint began = runtime_.now();
   const Result<std::optional<JournalHeader>> read = part_.read_header(urgency);
   TRY(read);
@@ -148,9 +148,9 @@ Error Ownership::depose(const JournalHeader& found) {
     is_deposed_ = true;
     runtime_.log(Severity::kError, deposition_);
   }
-  return standing().error();
+  return still_ours().error();
 }
 
-Status Ownership::standing() const { return is_deposed_ ? Error{ESTALE, deposition_} : Status(); }
+Status Ownership::still_ours() const { return is_deposed_ ? Error{ESTALE, deposition_} : Status(); }
 
 }  // namespace bcache

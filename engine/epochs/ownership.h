@@ -35,7 +35,7 @@ class Ownership final : public BackingMarks {
   void keep_tenures_in(EpochLedger& ledger) { ledger_ = &ledger; }
   // `claim` then waits for the last owner to notice, in case it is still running.
   void expect_rival() { has_rival_ = true; }
-  // `claim` then has `replay` put the sealed epoch durably in place, and retires that.
+  // `claim` then has `replay` put the sealed epoch durably in place, and unseals it.
   using Replay = std::function<Status(const FlushMaker&)>;
   void replay_first(Replay replay) { replay_ = std::move(replay); }
 
@@ -49,11 +49,11 @@ class Ownership final : public BackingMarks {
 
   // These two need the claim, and return when the header durably says so.
   Status seal(uint64_t epoch, Seal seal, WallTime moment, const FlushMaker& flusher);
-  Status retire(const FlushMaker& flusher);
+  Status unseal(const FlushMaker& flusher);
   // Reads the header, unless that was last done under `fresh_for` ago. Fails if it is not ours or,
   // before the claim, not as it was found.
   Status check(Duration fresh_for = {});
-  // The same, but gives up soon on a silent backing. `standing` has the outcome.
+  // The same, but gives up soon on a silent backing. `still_ours` has the outcome.
   void glance(Duration fresh_for);
   // The same for a header that was read some other way. Does no I/O, and only notices a new owner.
   Status check_owner_in(const JournalHeader& header);
@@ -61,7 +61,7 @@ class Ownership final : public BackingMarks {
   JournalHeader header();
 
   // Fails once this server is deposed. Does no I/O.
-  Status standing() const;
+  Status still_ours() const;
 
  private:
   // Under the gate.

@@ -18,7 +18,7 @@ Duration EpochSender::step() {
   DirtyState state = means_.measure();
   const uint32_t most = most_writes_at_once(store_.env.settings, means_.link);
   Lock lock(mutex_);
-  if ((state.cache_failed && rescuers_ == 0) || !backing_->ownership().standing())
+  if ((state.cache_failed && rescuers_ == 0) || !backing_->ownership().still_ours())
     return kUntilWoken;
   const EpochLedger::Backlog backlog = ledger_.backlog();
   const bool has_work = shipment_ || !backlog.epochs.empty();
@@ -126,7 +126,7 @@ void EpochSender::note_failure(const Error& error) {
   ++failures_in_a_row_;
   last_failure_ = store_.env.runtime.now();
   // A server that is deposed has said so.
-  if (!std::exchange(error_, error) && backing_->ownership().standing()) {
+  if (!std::exchange(error_, error) && backing_->ownership().still_ours()) {
     store_.env.runtime.log(Severity::kError,
                            "writeback is failing, and the data stays dirty: " + error.message);
   }
@@ -200,7 +200,7 @@ Status EpochSender::send_through(uint64_t epoch, const Progress& progress, bool 
 std::optional<Error> EpochSender::reason_to_give_up(const Wait& wait,
                                                     const DirtyState& state) const {
   if (state.cache_failed && !wait.is_rescue) return Error{EIO, "the cache has failed"};
-  if (const Status standing = backing_->ownership().standing(); !standing) return standing.error();
+  if (const Status ours = backing_->ownership().still_ours(); !ours) return ours.error();
   const TimePoint now = store_.env.runtime.now();
   const bool is_stuck = now - std::max(last_success_, wait.began) > kDrainPatience;
   if (is_stuck && state.backing.is_given_up) return no_answer("the backing", *state.backing.outage);

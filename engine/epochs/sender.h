@@ -25,7 +25,7 @@ class EpochSender final : public Writeback {
   Rescued rescue(const RangeSet& ranges) override;
   Figures figures() override;
 
-  // Sends flat out until `epoch` has been retired, or until that seems hopeless.
+  // Sends flat out until `epoch` has been unsealed, or until that seems hopeless.
   Status send_through(uint64_t epoch, const Progress& progress = {}, bool is_rescue = false);
   // Before a write is absorbed. Room returns only at an epoch's end, which may be far off. So when
   // the cache is nearly full, what is left is handed out in step with the epoch's progress, and

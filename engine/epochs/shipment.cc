@@ -40,11 +40,11 @@ Status Shipment::advance(bool is_rescue) {
       begin(Stage::kApplying);
       break;
     case Stage::kApplying:
-      TRY(flush_parts(Rule::kFlushBeforeRetiring));
-      begin(Stage::kRetiring);
+      TRY(flush_parts(Rule::kFlushBeforeUnsealing));
+      begin(Stage::kUnsealing);
       break;
-    case Stage::kRetiring:
-      TRY(retire(is_rescue));
+    case Stage::kUnsealing:
+      TRY(unseal(is_rescue));
       begin(Stage::kDone);
       break;
     case Stage::kDone:
@@ -186,8 +186,8 @@ Status Shipment::flush_parts(Rule rule) {
   return Error{EIO, "a part of an epoch may have been dropped, so it is written again"};
 }
 
-Status Shipment::retire(bool is_rescue) {
-  if (!is_overtaken_) TRY(backing_.ownership().retire(means_.flusher.flush_maker()));
+Status Shipment::unseal(bool is_rescue) {
+  if (!is_overtaken_) TRY(backing_.ownership().unseal(means_.flusher.flush_maker()));
   if (!is_rescue) {
     TRY(contents_.forget(means_.link.sectors()));
     // A write may go around the cache next, and a crash must not have this epoch applied over it.

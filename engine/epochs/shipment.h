@@ -4,7 +4,7 @@
 //   2. Staging    Its pieces go into the journal's slots, and are flushed.
 //   3. Sealing    The header names them, and is flushed. From here on, a takeover has this epoch.
 //   4. Applying   It is written in place, in ascending order, and flushed.
-//   5. Retiring   The header gives the pieces up, and is flushed. Only then do its keys turn clean.
+//   5. Unsealing  The header gives the pieces up, and is flushed. Only then do its keys turn clean.
 //
 // A cut before the seal leaves the disk at the last epoch. After it, the pieces can finish the job.
 // Whatever fails may be tried again. A shipment only does the work; EpochSender says when.
@@ -50,7 +50,7 @@ class Shipment {
   bool is_done() const { return stage_ == Stage::kDone; }
 
  private:
-  enum class Stage { kOpening, kStaging, kSealing, kApplying, kRetiring, kDone };
+  enum class Stage { kOpening, kStaging, kSealing, kApplying, kUnsealing, kDone };
 
   void begin(Stage stage);
   Status open(bool is_rescue);
@@ -59,7 +59,7 @@ class Shipment {
   Status stage(const Part& part);
   Status apply(const Part& part);
   Status flush_parts(Rule rule);
-  Status retire(bool is_rescue);
+  Status unseal(bool is_rescue);
   Error unreadable(SectorRange range) const;
 
   const Writeback::Means& means_;

@@ -11,7 +11,7 @@ constexpr Duration kStakeInterval = std::chrono::seconds(5);
 
 Status HostClaim::become_writer(bool caches) {
   if (caches && !is_writer_) {
-    TRY(occupy_(Tenure::kWriter));
+    TRY(occupy_(Occupation::kWriter));
     is_writer_ = true;
   }
   if (!must_note_writer_) return {};
@@ -33,7 +33,7 @@ Status HostClaim::stake() {
   if (stands_) return {};
   if (runtime_.now() < next_attempt_) return Error{EBUSY, problem()};
 
-  Status staked = occupy_(Tenure::kSole);
+  Status staked = occupy_(Occupation::kSole);
   if (staked) {
     may_stand_ = true;
     staked = claims_.stake(volume_.id, places_);

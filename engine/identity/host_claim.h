@@ -1,13 +1,13 @@
-// An attached volume's standing on its host: its claim, and its tenure among other servers.
+// What an attached volume holds on its host: its claim, and its place among other servers.
 #pragma once
 
 #include "engine/identity/claims.h"
 
 namespace bcache {
 
-// Fails, naming the cause, if another server is in the way. A tenure lasts until the backing is
-// let go.
-using Occupy = std::function<Status(Tenure)>;
+// Fails, naming the cause, if another server is in the way. An occupation lasts until the backing
+// is let go.
+using Occupy = std::function<Status(Occupation)>;
 
 // Thread-safe. Each call is cheap once it has succeeded.
 class HostClaim {

@@ -20,7 +20,7 @@ Result<NoteStore::Notes> notes_on(NoteStore& notes, std::string_view kind,
                                   const std::vector<Place>& places);
 
 // What a server asks of the others on its host that serve the same place.
-enum class Tenure {
+enum class Occupation {
   kReader,  // That none is sole.
   kWriter,  // That none writes, too.
   kSole,    // That there are none, since it may leave the backing incomplete.

@@ -192,7 +192,7 @@ Result<AttachDecision> Vetter::decide(const AttachRequest& request, VolumeId id,
   decision.record = known ? *known : VolumeRecord{.id = id, .name = request.name};
   decision.record.epochs.reset();
   TRY(check_same_kind(known, request.kind));
-  TRY(request.occupy(decision.record.dirty ? Tenure::kSole : Tenure::kReader));
+  TRY(request.occupy(decision.record.dirty ? Occupation::kSole : Occupation::kReader));
   if (request.backing) TRY(open_backing(request, counters, decision));
   TRY(check_other_volumes(request, decision));
 

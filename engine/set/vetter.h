@@ -21,7 +21,7 @@ struct AttachRequest {
   std::string host;                   // This one's name, for a journaled backing's header.
   bool force_run = false;    // Serve it even if it is incomplete, and another cache has the rest.
   bool needs_stamp = false;  // It counts as out of reach if a URL that had a stamp gives none.
-  Occupy occupy = [](Tenure) { return Status(); };
+  Occupy occupy = [](Occupation) { return Status(); };
 
   // Whether the backing says itself who has it: by a label, or by its journal's header.
   bool has_header() const { return kind != BackingKind::kPlain; }

@@ -95,7 +95,7 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 
 Status Upkeep::finish() {
   // So that nobody is advised to drain it, once the server has gone.
-  if (epochs_ && !epochs_->standing()) {
+  if (epochs_ && !epochs_->still_ours()) {
     const Lock lock(store_.env.metadata);
     if (VolumeRecord* record = store_.volumes.find(lock, id_))
       record->disputed = static_cast<bool>(record->dirty);

@@ -90,14 +90,14 @@ Duration Volume::watch() {
 }
 
 // Once another host has the disk, what is cached is out of date, and what is written is in vain.
-Status Volume::check_standing() {
+Status Volume::check_still_ours() {
   const Epochs* epochs = upkeep_.epochs();
-  return epochs != nullptr ? epochs->standing() : Status();
+  return epochs != nullptr ? epochs->still_ours() : Status();
 }
 
 Status Volume::check_owner() {
   if (Epochs* epochs = upkeep_.epochs()) epochs->check_owner();
-  return check_standing();
+  return check_still_ours();
 }
 
 Status Volume::read(Client& client, ByteCount offset, Bytes data) {
@@ -109,7 +109,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   counters_.add(VolumeCounter::kReads);
   counters_.add(VolumeCounter::kReadBytes, bytes.length());
   if (bytes.empty()) return {};
-  TRY(check_standing());
+  TRY(check_still_ours());
   session_.reads.record(bytes, env.settings.memory.get() / kProfileShare);
 
   const SectorRange range = link_->sectors_covering(bytes);
@@ -154,7 +154,7 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
 }
 
 Status Volume::before_write() {
-  TRY(check_standing());
+  TRY(check_still_ours());
   TRY(flags_.become_writer(mode() != Mode::kNone));
   return flags_.claim_backing();
 }
@@ -280,7 +280,7 @@ Status Volume::trim(ByteRange bytes, bool fua) {
 Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
-  TRY(check_standing());
+  TRY(check_still_ours());
   // The backing first, so that the commit also clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   if (!flushed) upkeep_.note_change(false);
@@ -289,7 +289,7 @@ Status Volume::flush() {
 }
 
 Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
-  TRY(check_standing());
+  TRY(check_still_ours());
   const bool remembers = !thin_ && mode() != Mode::kNone && !store_.env.settings.write_only.get() &&
                          !store_.devices.failed() && link_->info().can_report_holes;
   return status_path_.block_status(query, remembers);

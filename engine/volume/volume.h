@@ -85,7 +85,7 @@ class Volume {
   VolumeReport report() const;
 
  private:
-  Status check_standing();
+  Status check_still_ours();
   Duration watch();
   Status before_write();
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);

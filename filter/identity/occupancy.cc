@@ -23,20 +23,21 @@ struct flock lock_for(Place place, Use use, short type) {
   return lock;
 }
 
-std::vector<struct flock> locks_for(const std::vector<Place>& places, Tenure tenure) {
+std::vector<struct flock> locks_for(const std::vector<Place>& places, Occupation occupation) {
   std::vector<struct flock> locks;
   for (const Place place : places) {
-    if (tenure == Tenure::kReader) locks.push_back(lock_for(place, Use::kServing, F_RDLCK));
-    if (tenure == Tenure::kSole) locks.push_back(lock_for(place, Use::kServing, F_WRLCK));
-    if (tenure != Tenure::kReader) locks.push_back(lock_for(place, Use::kWriting, F_WRLCK));
+    if (occupation == Occupation::kReader) locks.push_back(lock_for(place, Use::kServing, F_RDLCK));
+    if (occupation == Occupation::kSole) locks.push_back(lock_for(place, Use::kServing, F_WRLCK));
+    if (occupation != Occupation::kReader) locks.push_back(lock_for(place, Use::kWriting, F_WRLCK));
   }
   return locks;
 }
 
-Error in_the_way(Tenure tenure) {
-  const char* const why = tenure == Tenure::kReader   ? "in writeback mode, so it may be incomplete"
-                          : tenure == Tenure::kWriter ? "and writes to it"
-                                                      : "and would not see the dirty data";
+Error in_the_way(Occupation occupation) {
+  const char* const why = occupation == Occupation::kReader
+                              ? "in writeback mode, so it may be incomplete"
+                          : occupation == Occupation::kWriter ? "and writes to it"
+                                                              : "and would not see the dirty data";
   return {EBUSY, std::string("the backing is in use: another server on this host serves it ") +
                      why + ". Connect to that server, or stop it first"};
 }
@@ -51,7 +52,7 @@ Status Occupancy::open(const std::string& state_directory) {
   return {};
 }
 
-Status Occupancy::Seat::take(Tenure tenure) {
+Status Occupancy::Seat::take(Occupation occupation) {
   const Lock lock(occupancy_.mutex_);
   if (!is_seated_) {
     for (const Place place : places_) {
@@ -61,20 +62,20 @@ Status Occupancy::Seat::take(Tenure tenure) {
     for (const Place place : places_) occupancy_.seated_.insert({place.disk, place.part});
     is_seated_ = true;
   }
-  for (struct flock& wanted : locks_for(places_, tenure)) {
+  for (struct flock& wanted : locks_for(places_, occupation)) {
     // Any other failure is that of a filesystem without locks, or of a file that is not open.
     if (fcntl(occupancy_.file_.get(), F_OFD_SETLK, &wanted) != 0 &&
         (errno == EAGAIN || errno == EACCES)) {
-      return in_the_way(tenure);
+      return in_the_way(occupation);
     }
   }
   return {};
 }
 
-Status Occupancy::Seat::check(Tenure tenure) const {
-  for (struct flock& wanted : locks_for(places_, tenure)) {
+Status Occupancy::Seat::check(Occupation occupation) const {
+  for (struct flock& wanted : locks_for(places_, occupation)) {
     if (fcntl(occupancy_.file_.get(), F_OFD_GETLK, &wanted) == 0 && wanted.l_type != F_UNLCK)
-      return in_the_way(tenure);
+      return in_the_way(occupation);
   }
   return {};
 }
@@ -82,7 +83,7 @@ Status Occupancy::Seat::check(Tenure tenure) const {
 Occupancy::Seat::~Seat() {
   const Lock lock(occupancy_.mutex_);
   if (!is_seated_) return;
-  for (struct flock& held : locks_for(places_, Tenure::kSole)) {
+  for (struct flock& held : locks_for(places_, Occupation::kSole)) {
     held.l_type = F_UNLCK;
     fcntl(occupancy_.file_.get(), F_OFD_SETLK, &held);
   }

@@ -16,7 +16,7 @@ namespace bcache {
 // Thread-safe. Until it is open, nobody is ever in the way.
 class Occupancy {
  public:
-  // One volume's tenure, until destroyed. Thread-safe.
+  // One volume's occupation, until destroyed. Thread-safe.
   class Seat {
    public:
     Seat(Occupancy& occupancy, std::vector<Place> places)
@@ -26,9 +26,9 @@ class Occupancy {
     ~Seat();
 
     // Adds to what it has. EBUSY if another server is in the way.
-    Status take(Tenure tenure);
+    Status take(Occupation occupation);
     // The same answer, but takes nothing.
-    Status check(Tenure tenure) const;
+    Status check(Occupation occupation) const;
 
    private:
     Occupancy& occupancy_;

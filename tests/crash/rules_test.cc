@@ -105,8 +105,8 @@ Plan plan_without(Rule rule, uint64_t seed) {
     case Rule::kCommitBeforeEpoch:
     case Rule::kFlushBeforeSeal:
     case Rule::kFlushSeal:
-    case Rule::kFlushBeforeRetiring:
-    case Rule::kFlushRetiring:
+    case Rule::kFlushBeforeUnsealing:
+    case Rule::kFlushUnsealing:
     case Rule::kFlushReplay:
       plan.mode = Mode::kWriteback;
       plan.weights[Action::kDrain] = 60;
