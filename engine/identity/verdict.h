@@ -27,7 +27,7 @@
 
 namespace bcache {
 
-// What reading the backing has shown.
+// What reading the backing has shown. The two counts that are weighed are of 4 KiB blocks.
 struct Testimony {
   uint32_t matches = 0;
   uint32_t matches_with_data = 0;          // Those that are not zeroes, which any disk may have.

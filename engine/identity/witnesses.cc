@@ -1,5 +1,7 @@
 #include "engine/identity/witnesses.h"
 
+#include <set>
+
 namespace bcache {
 namespace {
 
@@ -135,17 +137,23 @@ std::vector<Probe> plan_witness_probes(const std::vector<Witness>& witnesses, Vo
 
 std::vector<Witness> hear_witnesses(std::vector<Witness> witnesses, VolumeId volume,
                                     std::span<const Probe> probes, Testimony& testimony) {
+  // The sectors of a block are written together, so they have one vote. Else a few writes to the
+  // start of a disk, where most witnesses are, would outvote all the rest of it.
+  std::set<Sector> blocks_with_data;
+  std::set<Sector> unsure_blocks;
   for (Witness& witness : witnesses) {
     const SectorRange sector = sector_at(volume.span().begin + witness.offset);
     const auto probe = std::ranges::find_if(
         probes, [&](const Probe& each) { return each.was_read() && each.range.contains(sector); });
     if (!witness.is_used() || probe == probes.end()) continue;
     const uint32_t found = Witness::checksum_of(probe->part(sector));
+    const Sector block = witness.offset.round_down(Extent::kChunk);
     if (witness.allows(found)) {
       ++testimony.matches;
-      testimony.matches_with_data += is_zero(probe->part(sector)) ? 0 : 1;
+      if (!is_zero(probe->part(sector)) && blocks_with_data.insert(block).second)
+        ++testimony.matches_with_data;
     } else if (witness.state == Witness::State::kUnsure) {
-      ++testimony.unsure_mismatches;
+      if (unsure_blocks.insert(block).second) ++testimony.unsure_mismatches;
     } else if (!testimony.contradiction) {
       testimony.contradiction = to_bytes(witness.offset);
     }

@@ -25,4 +25,5 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/temporary_directory.h \
 	tests/unit/verdict_test.cc \
 	tests/unit/waiting_line_test.cc \
+	tests/unit/witnesses_test.cc \
 	tests/unit/writeback_policy_test.cc
