@@ -163,7 +163,8 @@ class NamedExports final : public ExportSet {
     entry.attachment.reset();  // It waits for a write that the last one gave up on.
     auto attachment = std::make_unique<Attachment>(site_, name);
     TRY(attachment->pool().lend(std::move(context)));
-    TRY(attachment->attach());
+    if (const Status attached = attachment->attach(); !attached)
+      return attached.error().during("opening " + backing_title(name));
     if (const std::string warning = site_.identifier.warning_of_format(name);
         !warning.empty() && attachment->pool().writable())
       site_.plugin.runtime().log(Severity::kNotice, warning);

@@ -110,6 +110,16 @@ def test_bad_sizes_are_explained(lab, hosts):
     assert "at least 8 MiB" in hosts.refused(backing_block="2M")
 
 
+def test_an_export_without_room_for_a_journal_is_named(lab):
+    folder = lab.dir / "disks"
+    folder.mkdir()
+    (folder / "tiny").write_bytes(bytes(MiB))
+    server = lab.serve(plugin=["file", f"dir={folder}"], exports="per-name", **JOURNALED)
+    with pytest.raises(nbd.Error):
+        server.connect("tiny")
+    assert re.search('export "tiny".*leaves no disk', server.stderr)
+
+
 def test_the_journal_keeps_the_size_of_its_first_use(lab, hosts):
     hosts.serve()[0].stop()
     assert f"has {RESERVED} bytes" in hosts.refused(backing_journal="5M")
