@@ -316,9 +316,9 @@ Result<bool> ExtentMap::prepare_backing_write(SectorRange range) {
   const Result<uint64_t> last_removal = edit(lock, range, erase_if_clean, false);
   TRY(last_removal);
   // A key that is gone from memory may not be gone from the disk: one that an earlier request
-  // displaced, or whose bucket has just been reclaimed.
+  // displaced, whose bucket has just been reclaimed, or whose device has just been dropped.
   if (journal_.enabled(lock) && env_.runtime.upholds(Rule::kCommitBeforeBackingWrite)) {
-    TRY(journal_.commit_through(lock, std::max(*last_removal, table_.last_eviction(lock))));
+    TRY(journal_.commit_removals(lock, std::max(*last_removal, table_.last_eviction(lock))));
   }
   return has_dirty;
 }

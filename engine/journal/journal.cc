@@ -165,6 +165,12 @@ Status Journal::commit_through(Lock& lock, uint64_t sequence) {
   return {};
 }
 
+Status Journal::commit_removals(Lock& lock, uint64_t sequence) {
+  TRY(commit_through(lock, sequence));
+  const Unlocked unlocked(lock);
+  return superblocks_.record_dropped_devices();
+}
+
 // Returns when `sequence` is durable, or this thread is to run the next commit.
 void Journal::await_commit(Lock& lock, uint64_t sequence) {
   Wakeup wakeup;

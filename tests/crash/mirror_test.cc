@@ -116,5 +116,33 @@ TEST_F(ChangingMirror, NoCrashReplaysAnEntryWithADeviceThatItLeavesOut) {
   }
 }
 
+// Clean data is on one device. Once that is dropped, its keys seem to need no erasing.
+TEST_F(ChangingMirror, NoCrashRevivesCleanDataThatWasOverwrittenAfterItsDeviceWasDropped) {
+  constexpr uint64_t kBlocks = 64;
+  for (uint64_t target = 0; target < kBlocks; target += 5) {
+    Scene scene(simulation_, mirrored());
+    // With dirty data, a start that meets untrue clean data is refused.
+    ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+    ASSERT_SUCCEEDS(scene.volume().write(block(0), true));
+    ASSERT_SUCCEEDS(scene.reconfigure(passive(Mode::kWritethrough)));
+    for (uint64_t i = 0; i < kBlocks; ++i) ASSERT_SUCCEEDS(scene.volume().write(block(100 + i)));
+    ASSERT_SUCCEEDS(scene.volume().flush());
+    simulation_.sleep(1s);
+
+    bool is_stalled = false;
+    scene.cache_disk(0).inject([&](const Operation& operation) {
+      const bool stalls = operation.op == Op::kWrite && !std::exchange(is_stalled, true);
+      return Fault{.delay = stalls ? 1min : 0min};
+    });
+    const auto remover =
+        simulation_.spawn("operator", [&] { EXPECT_SUCCEEDS(scene.cache().remove_mirror(1)); });
+    ASSERT_TRUE(simulation_.eventually([&] { return is_stalled; }, 1s));
+    Tally tally;
+    scene.cut_everywhere(tally);
+    ASSERT_SUCCEEDS(scene.volume().write(block(100 + target), true));
+    scene.on_change = nullptr;
+  }
+}
+
 }  // namespace
 }  // namespace bcache::sim
