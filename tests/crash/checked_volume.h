@@ -79,6 +79,7 @@ class CheckedVolume {
   CellRange cells_at(ByteRange on_backing) const;
   Status change(ChangeKind kind, CellRange range, bool fua,
                 const std::function<Status(Value)>& request);
+  bool is_report_on_its_way() const;
   void trace(const char* request, ByteRange range, const Status* outcome = nullptr) const;
   void require(const Status& check, const char* promise) const;
 
@@ -92,6 +93,7 @@ class CheckedVolume {
   Audience clients_{"flush"};
   Audience operator_{"drain"};
   uint64_t losses_ = 0;
+  size_t messages_reported_ = simulation_.messages().size();  // Their losses have been, if any.
 };
 
 }  // namespace bcache::sim

@@ -30,6 +30,8 @@ Value Model::begin_change(ChangeKind kind, CellRange range) {
 
 void Model::note_sent(Value change, CellRange range) {
   waive_atomicity(change);
+  // One that was given up on, and has succeeded without the backing, is still the cache's to keep.
+  if (changes_[change].ended != kNotYet && !changes_[change].doubted) return;
   changes_[change].sent = true;
   range = range.intersect(changes_[change].range);
   for (size_t cell = range.begin; cell < range.end; ++cell) {
@@ -271,9 +273,10 @@ void Model::excuse_doubted(const Watch& watch, const std::function<bool(size_t)>
 void Model::deny_losses(const Watch& watch, Tick reported) {
   for (const size_t cell : unsettled_) {
     for (Version& version : histories_[cell]) {
-      // The client has been told of that one already.
+      // The client has been told of that one already, even if a read has found it since.
       const auto is_doubted_successor = [&](const Version& other) {
-        return changes_[other.change].doubted && changes_[other.change].ended >= version.replaced;
+        const Change& change = changes_[other.change];
+        return change.doubted && (change.ended >= version.replaced || other.replaced == kNotYet);
       };
       if (version.revived > reported && version.replaced < watch.began() &&
           std::ranges::none_of(histories_[cell], is_doubted_successor)) {

@@ -65,6 +65,21 @@ TEST_F(Excuses, ALossThatAFlushKeepsQuietAboutIsNotExcused) {
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
+TEST_F(Excuses, AFailedWriteMayBeLostEvenAfterItHasBeenRead) {
+  const Value failed = write(kFirst, Way::kAround, Answer::kFailed);
+  EXPECT_TRUE(reads(model_, failed));
+  EXPECT_FALSE(drop(failed));
+  flush(0);
+  EXPECT_TRUE(reads(model_, kZeroes));
+}
+
+TEST_F(Excuses, AFailedWriteDoesNotExcuseTheLossOfALaterOne) {
+  EXPECT_TRUE(reads(model_, write(kFirst, Way::kAround, Answer::kFailed)));
+  EXPECT_TRUE(drop(write(kFirst, Way::kAround)));
+  flush(0);
+  EXPECT_FALSE(reads(model_, kZeroes));
+}
+
 TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlushIt) {
   for (const bool is_unflushed : {false, true}) {
     model_ = Model(cells_);
@@ -82,6 +97,13 @@ TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlu
 
 TEST_F(Excuses, AWriteThatTheCacheTookIsNotLostWithItsWriteback) {
   EXPECT_FALSE(drop(write(kFirst, Way::kCached)));
+  EXPECT_FALSE(reads(model_, kZeroes));
+}
+
+TEST_F(Excuses, NorIsOneThatReachedTheBackingOnlyAfterItWasAnswered) {
+  const Value late = write(kFirst, Way::kCached);
+  model_.note_sent(late, kFirst);
+  EXPECT_FALSE(drop(late));
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 

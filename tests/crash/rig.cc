@@ -141,7 +141,9 @@ Status Rig::serve_offline(size_t index) {
   CheckedVolume checked(simulation_, server_, *volume, models_[index], &backing_disk(index),
                         hardware_.data_offset());
   while_offline(checked);
-  return cache_->attacher().release(request.name);
+  const Status released = cache_->attacher().release(request.name);
+  // A cache that is retired meanwhile can rescue nothing yet. The filter logs that, and goes on.
+  return is_retiring() ? Status() : released;
 }
 
 Status Rig::open_volumes() {
