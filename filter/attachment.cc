@@ -98,6 +98,17 @@ bool Attachment::wants_writes(ControlHost::Use use) const {
   return use == ControlHost::Use::kWrite && (has_marks || volume_->report().dirty);
 }
 
+Status Attachment::check_may_claim() const {
+  const bool is_own = volume_->was_found_as_cached() || volume_->report().dirty;
+  if (!site_.is_read_only || is_own ||
+      site_.parameters.configuration.backing != BackingKind::kJournaled) {
+    return {};
+  }
+  return Error{EROFS,
+               "that would make this cache the backing's owner, which a read-only server does not "
+               "do. To take the disk, start nbdkit without -r"};
+}
+
 Status Attachment::check_usable(ControlHost::Use use) {
   if (use == ControlHost::Use::kRead || pool().writable() || !volume_->report().dirty) return {};
   return Error{EROFS, backing_title(name_) + " can only be opened read-only"};

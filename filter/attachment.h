@@ -16,6 +16,7 @@ struct Site {
   const Identifier& identifier;
   Occupancy& occupancy;
   const Parameters& parameters;
+  bool is_read_only = false;  // nbdkit -r
 };
 
 // Not thread-safe, though its pool and its volume are.
@@ -54,6 +55,8 @@ class Attachment {
   bool allow_writes();
   // Whether a control command may have something to write to the backing: dirty data, or a mark.
   bool wants_writes(ControlHost::Use use) const;
+  // Writing a journaled backing takes it from its owner, which under -r no command may.
+  Status check_may_claim() const;
   // Refuses a command that cannot do without writes, if the pool takes none.
   Status check_usable(ControlHost::Use use);
 

@@ -112,7 +112,7 @@ Status Service::open() {
     runtime_.log(Severity::kNotice, warning);
   TRY(open_cache());
   const Configuration& configuration = parameters_.configuration;
-  const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_};
+  const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_, is_read_only_};
   const bool single = configuration.exports == Exports::kSingle;
   exports_ = ExportSet::with_thin_volumes(
       site, single ? ExportSet::single(site) : ExportSet::per_name(site));

@@ -62,6 +62,7 @@ class SingleExport final : public ExportSet {
     const std::lock_guard turn(gate_);
     TRY(reach_backing(true));
     if (attachment_->wants_writes(use)) {
+      TRY(attachment_->check_may_claim());
       TRY(reach_backing(false));
       attachment_->allow_writes();
     }
