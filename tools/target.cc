@@ -89,8 +89,7 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
 
 CacheReport report_stopped(CacheSet& cache) {
   CacheReport report = cache.report();
-  for (VolumeReport& volume : report.volumes)
-    volume.is_void = volume.dirty && cache.catalog().is_void(volume.name);
+  for (VolumeReport& volume : report.volumes) cache.catalog().add_notes(volume);
   return report;
 }
 

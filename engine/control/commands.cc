@@ -286,6 +286,7 @@ Status Commands::attach(const ControlRequest& request) {
   // A command that has failed must not leave any later backing accepted.
   if (forgets && !volume) TRY(cache_.attacher().insist_on_identity(*name));
   TRY(volume);
+  TRY((*volume)->check_still_ours());
   if (request.force) TRY((*volume)->sentry().accept_backing());
   if (const std::string ways = (*volume)->sentry().ways_out(); !ways.empty())
     return Error{ESTALE, ways};

@@ -137,17 +137,22 @@ Status Ownership::read_and_compare(Urgency urgency) {
 }
 
 Error Ownership::depose(const JournalHeader& found) {
-  const Lock lock(deposing_);
-  if (!is_deposed_) {
-    deposition_ = fmt::format(
-        "{}, so this server writes nothing more to it, and fails every request until it is "
-        "restarted",
-        found.owner == cache_
-            ? "the backing has been put back to an older copy, or claimed by a copy of this cache"
-            : "the backing now belongs to " + describe_owner(found));
+  std::string finding = "the backing now belongs to " + describe_owner(found);
+  if (found.owner == cache_) {
+    finding = "the backing has been put back to an older copy, or claimed by a copy of this cache";
+  } else if (found_ && found.owner == found_->owner) {
+    finding += " again (its server is still running, or was restarted)";
+  }
+  {
+    const Lock lock(deposing_);
+    if (is_deposed_) return still_ours().error();
+    deposition_ =
+        finding +
+        ", so this server writes nothing more to it, and fails every request until it is restarted";
     is_deposed_ = true;
     runtime_.log(Severity::kError, deposition_);
   }
+  tell_deposed_();
   return still_ours().error();
 }
 

@@ -53,12 +53,18 @@ Error refuse_dirty_data(const std::optional<JournalHeader>& header, const Claima
 }
 
 Error refuse_behind(Runtime& runtime, const JournalHeader& header, const Claimant& claimant) {
-  return {ESTALE,
-          fmt::format("the backing is behind: its newest data is {} {}. Start with the cache that "
-                      "has it. Only if that is lost, and its server has stopped: "
-                      "bcache-force-run=true takes the disk over, as it was at {}",
-                      header.owner == claimant.cache ? "no longer in" : "in",
-                      describe_owner(header), describe_moment(runtime, header))};
+  const std::string finding =
+      header.owner == claimant.cache
+          ? "this cache no longer has its newest data. If no other copy of the cache has it"
+          : fmt::format(
+                "its newest data is in {}. Start with the cache that has it. Only if that "
+                "is lost, and its server has stopped",
+                describe_owner(header));
+  return {
+      ESTALE,
+      fmt::format(
+          "the backing is behind: {}: bcache-force-run=true takes the disk over, as it was at {}",
+          finding, describe_moment(runtime, header))};
 }
 
 Result<Standing> judge_header(Runtime& runtime, const std::optional<JournalHeader>& header,

@@ -13,6 +13,11 @@ std::string void_note(const Uuid& cache, RunId run, VolumeId volume) {
   return note_name(cache, run, fmt::format("{}.void", volume.value));
 }
 
+std::string deposed_note(const Uuid& cache, const VolumeRecord& volume) {
+  return note_name(cache, volume.runs.empty() ? 0 : volume.runs.back(),
+                   fmt::format("{}.deposed", volume.id.value));
+}
+
 // Notes that this user may not read are not this user's. The server says so when it starts.
 bool is_out_of_bounds(const Error& error) { return error.code == EACCES || error.code == EPERM; }
 
@@ -127,6 +132,22 @@ void Claims::forget_overruling(const VolumeRecord& volume) {
   // If this fails, the notes name runs that the volume no longer has.
   for (const RunId run : volume.runs)
     notes_.remove(void_note(recovery_.assembly().superblock.uuid, run, volume.id)).ignore();
+}
+
+void Claims::note_deposed(const VolumeRecord& volume) {
+  // Without the note, the host knows no less than one that has never seen the new owner.
+  notes_.put(deposed_note(recovery_.assembly().superblock.uuid, volume), {}).ignore();
+}
+
+bool Claims::is_deposed(const VolumeRecord& volume) {
+  if (!volume.epochs) return false;
+  const auto note = notes_.get(deposed_note(recovery_.assembly().superblock.uuid, volume));
+  return note && *note;
+}
+
+void Claims::forget_deposition(const VolumeRecord& volume) {
+  if (is_deposed(volume))
+    notes_.remove(deposed_note(recovery_.assembly().superblock.uuid, volume)).ignore();
 }
 
 void Claims::forget_notes_of(const VolumeRecord& volume) {

@@ -48,6 +48,13 @@ class Claims {
   Result<Overruled> was_overruled(const VolumeRecord& volume);
   // Once the volume no longer has those runs.
   void forget_overruling(const VolumeRecord& volume);
+
+  // A journaled backing has been seen with another owner. That voids nothing, since its header has
+  // the last word, but holds for as long as the header is out of reach.
+  void note_deposed(const VolumeRecord& volume);
+  bool is_deposed(const VolumeRecord& volume);
+  void forget_deposition(const VolumeRecord& volume);
+
   // Once the volume is gone: these, and any other note in its name.
   void forget_notes_of(const VolumeRecord& volume);
 

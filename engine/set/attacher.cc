@@ -111,6 +111,8 @@ std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const Volu
                                         Bond bond, bool shows_writes) {
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
                                            request.places, request.occupy, !shows_writes);
+  if (bond.journaled)
+    bond.journaled->ownership().when_deposed([this, record] { claims_.note_deposed(record); });
   // A failure has been logged, and the dirty data must still get out.
   if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
   std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));
@@ -196,7 +198,8 @@ Status Attacher::make_way(const AttachDecision& decision) {
         judgement.verdict == Verdict::kCannotTell ? "may have" : "has", judgement.reason));
   }
   if (!decision.voids_cache) return {};
-  notice("the backing has been used without this cache: invalidating all that is cached of it" +
+  notice(describe_backing(record) +
+         " has been used without this cache: invalidating all that is cached of it" +
          (known->dirty ? fmt::format(", with {} of dirty data", human_size(to_bytes(known->dirty)))
                        : ""));
   if (known->dirty)
@@ -264,7 +267,10 @@ Status Attacher::bind(AttachDecision& decision) {
   if (decision.was_overruled) record.runs.clear();
   remember_run(record.runs, store_.superblocks.get().run);
   TRY(save(record, drops_clean));
-  if (decision.known) vetter_.close_case(*decision.known);
+  if (decision.known) {
+    vetter_.close_case(*decision.known);
+    claims_.forget_deposition(*decision.known);
+  }
   if (decision.was_overruled) claims_.forget_overruling(*decision.known);
   return {};
 }

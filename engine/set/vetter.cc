@@ -154,12 +154,17 @@ Result<Sighting::Label> Vetter::weigh_journal(const AttachRequest& request,
     const Ungated meanwhile(gate_);
     return find_standing(runtime, backing, claimant);
   }();
+  const std::optional<JournalHeader>& header = backing.as_found();
+  if (!standing && known != nullptr && header && header->disk == known->backing_uuid &&
+      header->owner != claimant.cache) {
+    claims_.note_deposed(*known);
+  }
   TRY(standing);
   // The header says nothing of a cache that has served the backing as a plain one.
   TRY(weigh_claims(request, decision));
   decision.record.epochs = resume_epochs(backing, *standing, claimant);
   if (*standing == Standing::kTakenOver)
-    decision.bond.takeover = describe_takeover(runtime, *backing.as_found());
+    decision.bond.takeover = describe_takeover(runtime, *header);
   if (*standing == Standing::kOurs) return Sighting::Label::kOurs;
   decision.voids_cache |= known != nullptr && known->backing_uuid == backing.disk();
   return Sighting::Label::kOther;
@@ -242,6 +247,7 @@ Status Vetter::vet_absent(AttachRequest request, const VolumeRecord& record,
   request.stamps = {};
   const Result<AttachDecision> decision = decide(request, {}, counters);
   TRY(decision);
+  if (claims_.is_deposed(record)) return Error{ESTALE, "the backing has had another owner since"};
   TRY(check_known_by_name(record, request));
   if (decision->keeps_clean() && !decision->was_overruled) return {};
   return Error{ESTALE, "another cache has served the backing since"};

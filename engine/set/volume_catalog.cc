@@ -130,11 +130,14 @@ std::vector<std::string> VolumeCatalog::names_where(
   return names;
 }
 
-bool VolumeCatalog::is_void(const std::string& name) {
-  const std::optional<VolumeRecord> record = record_of(name);
-  if (!record) return false;
+void VolumeCatalog::add_notes(VolumeReport& report) {
+  const std::optional<VolumeRecord> record = record_of(report.name);
+  if (!record || !report.dirty) return;
   const Result<Claims::Overruled> overruled = claims_.was_overruled(*record);
-  return overruled && *overruled == Claims::Overruled::kInLastRun;
+  report.is_void = overruled && *overruled == Claims::Overruled::kInLastRun;
+  if (!claims_.is_deposed(*record)) return;
+  report.disputed = true;
+  report.warning = "the backing has had another owner since this cache served it";
 }
 
 void VolumeCatalog::describe(VolumeReport& report) {

@@ -30,8 +30,9 @@ class VolumeCatalog {
   // Those with a backing that `is_wanted`, by its identity.
   std::vector<std::string> names_where(
       const std::function<bool(const BackingIdentity&)>& is_wanted);
-  // Whether the host has noted that its backing was served by force since its last run.
-  bool is_void(const std::string& name);
+  // Adds what the host has noted since the volume's last run: that its backing was served by force,
+  // or has had another owner.
+  void add_notes(VolumeReport& report);
   // Adds what this server remembers of a volume that is not attached.
   void describe(VolumeReport& report);
   // What its clients have read since the server started.

@@ -83,9 +83,10 @@ class Volume {
   Detachment& detachment() { return detachment_; }
 
   VolumeReport report() const;
+  // Fails once a journaled backing has been seen with another owner.
+  Status check_still_ours();
 
  private:
-  Status check_still_ours();
   Duration watch();
   Status before_write();
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);

@@ -5,6 +5,7 @@ Another host is another cache and another state directory.
 
 import os
 import re
+import shutil
 
 import nbd
 import pytest
@@ -14,6 +15,7 @@ from support.control import refused
 from support.data import assert_same, digest, errno_of, patch_file, read_all, read_file
 from support.model import Model
 from support.process import wait_for
+from support.remote import NbdServer
 
 SIZE = 8 * MiB
 RESERVED = 4 * MiB
@@ -221,10 +223,29 @@ def test_a_read_only_takeover_shows_the_disk_and_leaves_it_to_its_cache(lab, hos
     server, model = hosts.serve(force_run=True, options=["-r"])
     model.verify()
     assert "has not been written" in lab.ctl("status").stdout
+    for command in "drain", "detach":
+        assert "read-only server" in refused(lab, 1, command)
     server.stop()
     assert digest(lab.backing) == before
     hosts.go_to("a")
     hosts.serve()
+    lab.ctl("drain")
+    hosts.assert_backing_is(newest)
+
+
+def test_a_read_only_server_leaves_a_clean_disk_to_its_running_owner(lab, hosts):
+    _, owner = hosts.serve(mode="writethrough")
+    before = digest(lab.backing)
+    hosts.go_to("b")
+    hosts.serve(options=["-r"])
+    assert "read-only server" in refused(lab, 1, "drain")
+    assert digest(lab.backing) == before
+    owner.write(4 * KiB, 0)
+
+
+def test_a_read_only_server_drains_its_own_dirty_data(lab, hosts):
+    newest = hosts.crash_behind()
+    lab.serve(options=["-r"], **JOURNALED)
     lab.ctl("drain")
     hosts.assert_backing_is(newest)
 
@@ -249,6 +270,7 @@ def test_the_old_caches_dirty_data_is_refused_after_a_takeover(lab, hosts, way_o
 
     hosts.go_to("a")
     assert "dirty data is refused: the backing has been taken over" in hosts.refused()
+    assert "no drain is possible" in lab.ctl("status").stdout
     lab.ctl("attach", "--force")
     assert "dirty data is refused" in hosts.refused()
     if way_out == "detach":
@@ -270,7 +292,8 @@ def test_a_server_that_is_still_running_stops_writing(lab, hosts):
     before = digest(lab.backing)
 
     hosts.go_to("a")
-    assert "now belongs to" in refused(lab, 1, "drain")
+    for command in "drain", "attach":
+        assert "now belongs to" in refused(lab, 1, command)
     assert errno_of(handle.pwrite, b"old", 0) == errno_of(handle.pread, 3, 0) == "EIO"
     assert "now belongs to" in lab.status()["writeback_warning"]
     old.stop()
@@ -307,6 +330,40 @@ def test_a_server_that_was_cut_off_learns_of_the_takeover_when_it_reconnects(lab
     link.symlink_to(lab.nbdkit("file", lab.backing).socket)
     refused(lab, 1, "drain")
     assert "now belongs to" in old.stderr
+
+
+@pytest.mark.parametrize("sees_it", ["while serving", "at a start"])
+def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remote, sees_it):
+    origin = remote(NbdServer)
+    setup = dict(plugin=origin.plugin(), **JOURNALED, **KEEP_DIRTY)
+    old = lab.serve(**setup)
+    old.connect().pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
+    if sees_it == "at a start":
+        old.kill()
+    shutil.copy(lab.backing, lab.dir / "before.img")
+    hosts.go_to("b")
+    hosts.serve(force_run=True)[0].stop()
+
+    hosts.go_to("a")
+    if sees_it == "at a start":
+        old = lab.serve(**setup)
+    refused(lab, 1, "drain")
+    old.kill()
+    origin.stop()
+    old = lab.serve(**setup)
+    with pytest.raises(nbd.Error):
+        old.connect()
+    assert "another owner" in old.stderr
+
+    # It was only a copy that was taken over.
+    old.kill()
+    shutil.copy(lab.dir / "before.img", lab.backing)
+    origin.start()
+    old = lab.serve(**setup)
+    assert old.connect().pread(3, 0) == b"old"
+    old.kill()
+    origin.stop()
+    assert lab.serve(**setup).connect().pread(3, 0) == b"old"
 
 
 def test_a_change_to_the_drained_file_is_noticed(lab, hosts):
