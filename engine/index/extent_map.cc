@@ -318,7 +318,7 @@ Result<bool> ExtentMap::prepare_backing_write(SectorRange range) {
   // A key that is gone from memory may not be gone from the disk: one that an earlier request
   // displaced, whose bucket has just been reclaimed, or whose device has just been dropped.
   if (journal_.enabled(lock) && env_.runtime.upholds(Rule::kCommitBeforeBackingWrite)) {
-    TRY(journal_.commit_removals(lock, std::max(*last_removal, table_.last_eviction(lock))));
+    TRY(journal_.commit_through(lock, std::max(*last_removal, table_.last_eviction(lock))));
   }
   return has_dirty;
 }

@@ -162,11 +162,8 @@ Status Journal::commit_through(Lock& lock, uint64_t sequence) {
       TRY(write_entry(lock));
     }
   }
-  return {};
-}
-
-Status Journal::commit_removals(Lock& lock, uint64_t sequence) {
-  TRY(commit_through(lock, sequence));
+  // A device's keys go with it, and nothing is logged for them.
+  if (!superblocks_.omits_a_drop()) return {};
   const Unlocked unlocked(lock);
   return superblocks_.record_dropped_devices();
 }

@@ -78,11 +78,9 @@ class Journal {
   // Has the open entry committed in the background, without waiting for journal-delay.
   void hurry(const Lock& lock);
 
-  // Returns when everything logged so far is durable.
+  // Returns when everything logged so far is durable, and the drop of any device too.
   Status commit(Lock& lock) { return commit_through(lock, last_sequence(lock)); }
   Status commit_through(Lock& lock, uint64_t sequence);
-  // The same, and makes the drop of a device durable, which removes its keys without a record.
-  Status commit_removals(Lock& lock, uint64_t sequence);
   // Of the entry that takes what is logged now.
   uint64_t open_sequence(const Lock& /*lock*/) const { return head_.sequence; }
   uint64_t durable_sequence(const Lock& /*lock*/) const { return durable_; }

@@ -50,16 +50,13 @@ Status SuperblockStore::announce_dirty() {
 Status SuperblockStore::update_failed_cache(const Change& change) { return write(change, true); }
 
 Status SuperblockStore::record_dropped_devices() {
-  {
-    const Lock lock(mutex_);
-    if (!omits_a_drop(current_)) return {};
-  }
-  return write([](Superblock&) {}, false);
+  return omits_a_drop() ? write([](Superblock&) {}, false) : Status();
 }
 
-bool SuperblockStore::omits_a_drop(const Superblock& superblock) const {
+bool SuperblockStore::omits_a_drop() const {
+  const Lock lock(mutex_);
   for (size_t device = 0; device < kMaxDevices; ++device) {
-    if (superblock.members[device].is_in_service() && !devices_.present(device)) return true;
+    if (current_.members[device].is_in_service() && !devices_.present(device)) return true;
   }
   return false;
 }

@@ -36,10 +36,10 @@ class SuperblockStore {
   // Records any device that has been dropped. Until then, nothing written without it may be
   // promised to anyone: the next start might believe that device alone.
   Status record_dropped_devices();
+  bool omits_a_drop() const;
 
  private:
   Status write(const Change& change, bool cache_failed);
-  bool omits_a_drop(const Superblock& superblock) const;
 
   Runtime& runtime_;
   CacheDevices& devices_;

@@ -1,4 +1,5 @@
 // A mirror's devices coming and going at awkward moments.
+#include "engine/journal/superblock_store.h"
 #include "engine/offline/check.h"
 #include "tests/crash/inspection.h"
 #include "tests/crash/scene.h"
@@ -25,6 +26,19 @@ class ChangingMirror : public testing::Test {
     ASSERT_SUCCEEDS(scene_.volume().write(block(0, 8)));
     ASSERT_SUCCEEDS(scene_.stop());
     ASSERT_SUCCEEDS(scene_.start(settings));
+  }
+
+  // Returns when the second device has been dropped, long before the superblock says so.
+  std::unique_ptr<Thread> begin_slow_removal(Scene& scene) {
+    const auto is_stalled = std::make_shared<bool>();
+    scene.cache_disk(0).inject([is_stalled](const Operation& operation) {
+      const bool stalls = operation.op == Op::kWrite && !std::exchange(*is_stalled, true);
+      return Fault{.delay = stalls ? 1min : 0min};
+    });
+    auto remover = simulation_.spawn("operator",
+                                     [&scene] { EXPECT_SUCCEEDS(scene.cache().remove_mirror(1)); });
+    EXPECT_TRUE(simulation_.eventually([&] { return *is_stalled; }, 1s));
+    return remover;
   }
 
   DeviceReport second() { return scene_.cache().report().devices.at(1); }
@@ -116,6 +130,17 @@ TEST_F(ChangingMirror, NoCrashReplaysAnEntryWithADeviceThatItLeavesOut) {
   }
 }
 
+// Else what `invalidate` found gone with that device would be back after a crash.
+TEST_F(ChangingMirror, ACommitWithNothingToWriteStillRecordsADroppedDevice) {
+  start_with_dirty_data(1);
+  ASSERT_SUCCEEDS(scene_.volume().read(block(0)));  // Loads the leaf.
+  simulation_.sleep(10s);
+  const auto remover = begin_slow_removal(scene_);
+  ASSERT_SUCCEEDS(scene_.volume().unchecked().warmer().invalidate(block(100)));
+  std::vector<std::string> damage;
+  EXPECT_FALSE(read_superblock(*scene_.devices()[0], damage)->members[1].is_in_service());
+}
+
 // Clean data is on one device. Once that is dropped, its keys seem to need no erasing.
 TEST_F(ChangingMirror, NoCrashRevivesCleanDataThatWasOverwrittenAfterItsDeviceWasDropped) {
   constexpr uint64_t kBlocks = 64;
@@ -129,14 +154,7 @@ TEST_F(ChangingMirror, NoCrashRevivesCleanDataThatWasOverwrittenAfterItsDeviceWa
     ASSERT_SUCCEEDS(scene.volume().flush());
     simulation_.sleep(1s);
 
-    bool is_stalled = false;
-    scene.cache_disk(0).inject([&](const Operation& operation) {
-      const bool stalls = operation.op == Op::kWrite && !std::exchange(is_stalled, true);
-      return Fault{.delay = stalls ? 1min : 0min};
-    });
-    const auto remover =
-        simulation_.spawn("operator", [&] { EXPECT_SUCCEEDS(scene.cache().remove_mirror(1)); });
-    ASSERT_TRUE(simulation_.eventually([&] { return is_stalled; }, 1s));
+    const auto remover = begin_slow_removal(scene);
     Tally tally;
     scene.cut_everywhere(tally);
     ASSERT_SUCCEEDS(scene.volume().write(block(100 + target), true));
