@@ -74,7 +74,9 @@ void compare_with_clean(const Extent& clean, uint32_t data_seed, const Probe& pr
     const ConstBytes found = probe.part(part.range);
     if (part.has_data() ? crc32c(data_seed, found) == part.checksums[0] : is_zero(found)) {
       ++testimony.matches;
-      testimony.matches_with_data += is_zero(found) ? 0 : 1;
+      if (is_zero(found)) continue;
+      ++testimony.matches_with_data;
+      ++testimony.sure_matches_with_data;
     } else if (!testimony.contradiction) {
       const Sector base = VolumeId::at(part.range.begin).span().begin;
       testimony.contradiction = to_bytes(part.range.begin - base);

@@ -27,11 +27,15 @@
 
 namespace bcache {
 
-// What reading the backing has shown. The two counts that are weighed are of 4 KiB blocks.
+// So many places with data are enough to know a disk by.
+inline constexpr uint32_t kEnoughWithData = 4;
+
+// What reading the backing has shown. All but `matches` count 4 KiB blocks.
 struct Testimony {
   uint32_t matches = 0;
-  uint32_t matches_with_data = 0;          // Those that are not zeroes, which any disk may have.
-  uint32_t unsure_mismatches = 0;          // Of witnesses that we may have overwritten.
+  uint32_t matches_with_data = 0;       // Those that are not zeroes, which any disk may have.
+  uint32_t sure_matches_with_data = 0;  // Those of them where a mismatch would have contradicted.
+  uint32_t unsure_mismatches = 0;       // Of witnesses that we may have overwritten.
   std::optional<ByteCount> contradiction;  // An offset that is not as we left it.
 };
 

@@ -13,7 +13,6 @@ constexpr std::array<uint64_t, 8> kTellingSectors = {0, 1, 2, 3, 4, 8, 64, 128};
 constexpr Sector kFirstPartition = to_sectors(1_MiB);
 constexpr Sector kSurveyRead = to_sectors(16_KiB);
 constexpr uint64_t kSpreadReads = 13;
-constexpr size_t kEnoughWithData = 4;
 constexpr Duration kSurveyPatience = std::chrono::seconds(1);
 
 SectorRange sector_at(Sector position) { return SectorRange::at(position, Sector(1)); }
@@ -140,6 +139,7 @@ std::vector<Witness> hear_witnesses(std::vector<Witness> witnesses, VolumeId vol
   // The sectors of a block are written together, so they have one vote. Else a few writes to the
   // start of a disk, where most witnesses are, would outvote all the rest of it.
   std::set<Sector> blocks_with_data;
+  std::set<Sector> sure_blocks_with_data;
   std::set<Sector> unsure_blocks;
   for (Witness& witness : witnesses) {
     const SectorRange sector = sector_at(volume.span().begin + witness.offset);
@@ -150,8 +150,11 @@ std::vector<Witness> hear_witnesses(std::vector<Witness> witnesses, VolumeId vol
     const Sector block = witness.offset.round_down(Extent::kChunk);
     if (witness.allows(found)) {
       ++testimony.matches;
-      if (!is_zero(probe->part(sector)) && blocks_with_data.insert(block).second)
-        ++testimony.matches_with_data;
+      const bool has_data = !is_zero(probe->part(sector));
+      if (has_data && blocks_with_data.insert(block).second) ++testimony.matches_with_data;
+      if (has_data && witness.state == Witness::State::kSure &&
+          sure_blocks_with_data.insert(block).second)
+        ++testimony.sure_matches_with_data;
     } else if (witness.state == Witness::State::kUnsure) {
       if (unsure_blocks.insert(block).second) ++testimony.unsure_mismatches;
     } else if (!testimony.contradiction) {

@@ -41,7 +41,7 @@ TEST(Verdict, FindingNoDifferenceIsNotEnough) {
 
 TEST(Verdict, OneContradictionOutweighsEverything) {
   const BackingIdentity file{.id = "mine", .address = 1, .medium = 5};
-  EXPECT_EQ(verdict_on(file, file, {300, 300, 0, 512_B}), Verdict::kChanged);
+  EXPECT_EQ(verdict_on(file, file, {300, 300, 300, 0, 512_B}), Verdict::kChanged);
 }
 
 TEST(Verdict, Format1KnowsAFilterThatWasLeftOffByTheSize) {

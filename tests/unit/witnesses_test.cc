@@ -34,7 +34,16 @@ class Witnesses : public testing::Test {
 
 TEST_F(Witnesses, UnflushedWritesToTheStartOfADiskDoNotOutvoteTheRest) {
   add(0, 16, 1, Witness::State::kUnsure, false);
-  add(100, 10, 100, Witness::State::kSure, true);
+  add(100, 3, 100, Witness::State::kSure, true);
+  EXPECT_EQ(verdict(), Verdict::kSame);
+}
+
+TEST_F(Witnesses, AFewSureBlocksWithDataOutweighATrimOfAllTheRest) {
+  add(100, 15, 100, Witness::State::kUnsure, false);
+  add(0, 24, 1, Witness::State::kSure, true);
+  add(32, 2, 8, Witness::State::kUnsure, true);
+  EXPECT_EQ(verdict(), Verdict::kCannotTell);
+  add(24, 1, 1, Witness::State::kSure, true);
   EXPECT_EQ(verdict(), Verdict::kSame);
 }
 
