@@ -116,25 +116,15 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
                 [&](Value) { return volume_->trim(cells().bytes(covered), fua); });
 }
 
-// A flush that reports a loss may be answered after a later one that succeeds.
-bool CheckedVolume::is_report_on_its_way() const {
-  const auto tells_of_loss = [](const std::string& message) {
-    return message.starts_with("writes that the backing had not flushed may be lost");
-  };
-  return clients_.asking != 0 &&
-         std::ranges::any_of(std::span(simulation_.messages()).subspan(messages_reported_),
-                             tells_of_loss);
-}
-
 Status CheckedVolume::flush() {
   const Model::Watch watch(model_);
-  const size_t messages_before = simulation_.messages().size();
-  Status flushed = ask(clients_, watch, [&] { return volume_->flush(); });
-  if (flushed ? is_report_on_its_way()
-              : flushed.error().message.starts_with("writes may have been lost"))
-    model_.doubt_sent_changes();
-  if (clients_.asking == 0) messages_reported_ = messages_before;
-  TRY(flushed);
+  if (Status flushed = ask(clients_, watch, [&] { return volume_->flush(); }); !flushed) {
+    if (flushed.error().message.starts_with("writes may have been lost"))
+      model_.doubt_sent_changes(model_.tick());
+    return flushed;
+  }
+  // The flush that reports a loss may still be under way.
+  if (clients_.asking != 0) model_.doubt_sent_changes(backing_flush_failed_);
   if (const Medium medium = is_thin() ? Medium() : backing_->medium(); medium.has_unflushed()) {
     model_.excuse_doubted(watch, [&](size_t cell) {
       const ByteRange bytes = cells().bytes({cell, cell + 1});

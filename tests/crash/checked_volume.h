@@ -56,6 +56,7 @@ class CheckedVolume {
   void note_sent(ByteRange on_backing);
   // A retired cache has written dirty data there.
   void note_rescued(ByteRange on_backing);
+  void note_failed_flush() { backing_flush_failed_ = model_.tick(); }
   void note_dropped_flush(const Image& before, const Image& after);
   // How many flushes of the backing have dropped a write that had been answered.
   uint64_t losses() const { return losses_; }
@@ -79,7 +80,6 @@ class CheckedVolume {
   CellRange cells_at(ByteRange on_backing) const;
   Status change(ChangeKind kind, CellRange range, bool fua,
                 const std::function<Status(Value)>& request);
-  bool is_report_on_its_way() const;
   void trace(const char* request, ByteRange range, const Status* outcome = nullptr) const;
   void require(const Status& check, const char* promise) const;
 
@@ -93,7 +93,7 @@ class CheckedVolume {
   Audience clients_{"flush"};
   Audience operator_{"drain"};
   uint64_t losses_ = 0;
-  size_t messages_reported_ = simulation_.messages().size();  // Their losses have been, if any.
+  Model::Tick backing_flush_failed_ = 0;  // When one last did.
 };
 
 }  // namespace bcache::sim

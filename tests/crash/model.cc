@@ -243,8 +243,8 @@ void Model::settle(Tick reported) {
   });
 }
 
-void Model::doubt_sent_changes() {
-  for (Value number = 0; number < changes_.size(); ++number) {
+void Model::doubt_sent_changes(Tick limit) {
+  for (Value number = 0; number < changes_.size() && changes_[number].began < limit; ++number) {
     Change& change = changes_[number];
     change.doubted |= change.sent && !change.durable && change.ended >= durable_before_;
     if (change.doubted) timeline_.doubt(number);

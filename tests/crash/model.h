@@ -89,8 +89,8 @@ class Model {
   // they have cost none of the writes that it covers.
   void deny_losses(const Watch& watch, Tick reported);
   // A client has been told that writes may be lost. That goes for all which went to the backing
-  // since its last good flush.
-  void doubt_sent_changes();
+  // since its last good flush, and began before `limit`.
+  void doubt_sent_changes(Tick limit);
   // The flush that `watch` spans is about to count. It does not settle a change that failed or was
   // doubted, where the backing has yet to flush it: see Limits in docs/safety.md.
   void excuse_doubted(const Watch& watch, const std::function<bool(size_t cell)>& is_unflushed);

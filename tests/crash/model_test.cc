@@ -84,7 +84,7 @@ TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlu
   for (const bool is_unflushed : {false, true}) {
     model_ = Model(cells_);
     write(kFirst, Way::kAround);
-    model_.doubt_sent_changes();
+    model_.doubt_sent_changes(model_.tick());
     {
       const Model::Watch watch(model_);
       model_.excuse_doubted(watch, [&](size_t /*cell*/) { return is_unflushed; });

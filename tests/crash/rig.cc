@@ -287,6 +287,10 @@ void Rig::watch_backing(size_t index) {
   });
   backing_disk(index).set_witness(
       {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_backings; },
+       .failed_flush =
+           [this, index] {
+             if (index < volumes_.size()) volumes_[index].note_failed_flush();
+           },
        .dropped_flush =
            [this, index](const Image& before, const Image& after) {
              if (index < volumes_.size()) volumes_[index].note_dropped_flush(before, after);

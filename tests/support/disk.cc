@@ -42,7 +42,10 @@ Status Disk::perform(const Operation& operation, const Action& action) {
   if (simulation != nullptr) simulation->wait_for_io(fault.delay + draw_latency());
 
   lock.lock();
-  if (operation.op == Op::kFlush && fault.error != 0) has_failed_flush_ = true;
+  if (operation.op == Op::kFlush && fault.error != 0) {
+    has_failed_flush_ = true;
+    if (witness_.failed_flush) witness_.failed_flush();
+  }
   if (unplugged_) fault = {.error = ENODEV};
   const bool acts = fault.error == 0 || fault.effect != Effect::kNone;
   if (acts) action(fault);

@@ -42,10 +42,11 @@ class Disk {
   // Both run on the thread that does the operation, under no lock, and may wait.
   using Injector = std::function<Fault(const Operation&)>;
   using Observer = std::function<void(const Operation&)>;
-  // These two run under the disk's lock, so they must neither wait nor use the disk.
+  // These run under the disk's lock, so they must neither wait nor use the disk.
   struct Witness {
     // A read has failed, or has returned other bytes than were written.
     std::function<void()> bad_read;
+    std::function<void()> failed_flush;
     // A flush has dropped changes. The arguments are what reads saw, and what they see now.
     std::function<void(const Image& before, const Image& after)> dropped_flush;
   };
