@@ -111,8 +111,11 @@ std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const Volu
                                         Bond bond, bool shows_writes) {
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
                                            request.places, request.occupy, !shows_writes);
-  if (bond.journaled)
-    bond.journaled->ownership().when_deposed([this, record] { claims_.note_deposed(record); });
+  if (bond.journaled) {
+    Ownership& ownership = bond.journaled->ownership();
+    ownership.when_deposed([this, record] { claims_.note_deposed(record); });
+    if (!ownership.still_ours()) claims_.note_deposed(record);
+  }
   // A failure has been logged, and the dirty data must still get out.
   if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
   std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));

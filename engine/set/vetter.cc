@@ -155,7 +155,8 @@ Result<Sighting::Label> Vetter::weigh_journal(const AttachRequest& request,
     return find_standing(runtime, backing, claimant);
   }();
   const std::optional<JournalHeader>& header = backing.as_found();
-  if (!standing && known != nullptr && header && header->disk == known->backing_uuid &&
+  // Also if all goes on, since the attach may yet fail.
+  if (known != nullptr && header && header->disk == known->backing_uuid &&
       header->owner != claimant.cache) {
     claims_.note_deposed(*known);
   }

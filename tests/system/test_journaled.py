@@ -245,8 +245,9 @@ def test_a_read_only_server_leaves_a_clean_disk_to_its_running_owner(lab, hosts)
 
 def test_a_read_only_server_drains_its_own_dirty_data(lab, hosts):
     newest = hosts.crash_behind()
-    lab.serve(options=["-r"], **JOURNALED)
+    lab.serve(options=["-r"], id="new", **JOURNALED)
     lab.ctl("drain")
+    lab.ctl("detach")
     hosts.assert_backing_is(newest)
 
 
