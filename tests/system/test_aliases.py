@@ -8,6 +8,7 @@ import pytest
 from support import KEEP_DIRTY, MiB
 from support.control import refused
 from support.loops import loop_over, loop_over_part, partitioned_loop
+from support.mounts import unshare
 from support.process import BCACHECTL, run
 
 PART = 16 * MiB
@@ -79,8 +80,8 @@ def test_a_cache_in_use_is_refused_under_another_name(lab, names, first, second)
 def test_a_server_that_cannot_be_seen_still_keeps_another_name_out(lab, names, first, second):
     lab.cache, other = names.pair(first, second)
     lab.serve(plugin=OTHER_DISK)
-    result = run("unshare", "--pid", "--fork", "--mount-proc", BCACHECTL, "format", "--force",
-                 other, check=False)
+    result = unshare("--pid", "--fork", "--mount-proc", BCACHECTL, "format", "--force", other,
+                     check=False)
     assert result.returncode == IN_USE and "hidden" in result.stderr
 
 

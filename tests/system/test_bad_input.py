@@ -7,6 +7,7 @@ import pytest
 from support import KEEP_DIRTY, KiB, MiB
 from support.data import digest, noise, patch_file, read_file
 from support.probe import Probe
+from support.mounts import unmount
 from support.process import run
 
 
@@ -194,5 +195,5 @@ def test_a_mounted_block_device(lab, content):
     mount = lab.mount(device)
     (mount / "file").write_bytes(noise(KiB))
     assert_refused(lab, [device, "in use"], cache=device)
-    run("umount", mount)
+    unmount(mount)
     run("e2fsck", "-fn", device)

@@ -6,6 +6,7 @@ import pytest
 
 from support import MODES, KiB, MiB
 from support.data import assert_same, noise, patch_file
+from support.mounts import unmount
 from support.process import run
 
 
@@ -79,7 +80,7 @@ def test_an_ext4_filesystem_is_whole_on_the_bare_backing_after_a_drain(lab):
         del files[name]
     with pytest.raises(OSError, match="No space left"):
         (mount / "filler").write_bytes(noise(64 * MiB))
-    run("umount", mount)
+    unmount(mount)
 
     lab.ctl("drain")
     server.kill()

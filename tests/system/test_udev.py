@@ -7,6 +7,7 @@ import nbd
 import pytest
 
 from support import KiB, MiB
+from support.mounts import unshare
 from support.process import BCACHECTL, SOURCE_DIR, run
 
 RULE = "63-nbdkit-bcache.rules"
@@ -39,7 +40,7 @@ def properties(lab, device, earlier_rule=""):
     (rules / RULE).write_text((SOURCE_DIR / "udev" / f"{RULE}.in").read_text().replace(
         "@bindir@", str(BCACHECTL.parent)))
     (rules / "10-test.rules").write_text(earlier_rule + "\n")
-    result = run("unshare", "--mount", "sh", "-euc", ISOLATED, "sh", device, rules)
+    result = unshare("--mount", "sh", "-euc", ISOLATED, "sh", device, rules)
     assert not re.search(rf"{RULE}:\d+:? .*(Invalid|ignoring)", result.stderr), result.stderr
     return dict(re.findall(r"^(\w+)=(.*)", result.stdout, re.M))
 

@@ -12,6 +12,7 @@ import pytest
 
 from support import KiB, MiB, ledger
 from support.data import assert_same
+from support.mounts import unmount
 from support.process import PATIENCE, run, wait_for
 from support.request_log import RequestLog
 
@@ -82,7 +83,7 @@ class HostLoss:
 
         load.kill()
         load.communicate(timeout=PATIENCE)
-        run("umount", folder)
+        unmount(folder)
         self.answers = ledger.answer_times(output)
         assert lab.status()["state"] == "dirty"
 
@@ -123,7 +124,7 @@ class HostLoss:
 
     def check(self, image, second):
         # Mounting replays the filesystem's journal, and repairs nothing.
-        run("umount", self.lab.mount(image, "-o", "loop"))
+        unmount(self.lab.mount(image, "-o", "loop"))
         report = run("e2fsck", "-fn", image).stdout
         assert "? no" not in report, report
 
