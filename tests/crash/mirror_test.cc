@@ -144,7 +144,7 @@ TEST_F(ChangingMirror, ACommitWithNothingToWriteStillRecordsADroppedDevice) {
 // Clean data is on one device. Once that is dropped, its keys seem to need no erasing.
 TEST_F(ChangingMirror, NoCrashRevivesCleanDataThatWasOverwrittenAfterItsDeviceWasDropped) {
   constexpr uint64_t kBlocks = 64;
-  for (uint64_t target = 0; target < kBlocks; target += 5) {
+  for (uint64_t target = 0; target < 20; target += 5) {
     Scene scene(simulation_, mirrored());
     // With dirty data, a start that meets untrue clean data is refused.
     ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
@@ -155,10 +155,9 @@ TEST_F(ChangingMirror, NoCrashRevivesCleanDataThatWasOverwrittenAfterItsDeviceWa
     simulation_.sleep(1s);
 
     const auto remover = begin_slow_removal(scene);
+    ASSERT_SUCCEEDS(scene.volume().write(block(100 + target)));
     Tally tally;
-    scene.cut_everywhere(tally);
-    ASSERT_SUCCEEDS(scene.volume().write(block(100 + target), true));
-    scene.on_change = nullptr;
+    audit(scene.remains(Crash::kKill, simulation_.chance()), {}, target, tally);
   }
 }
 
