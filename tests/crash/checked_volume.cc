@@ -56,10 +56,12 @@ CellRange CheckedVolume::cells_at(ByteRange on_backing) const {
                       : cells().covering({data.begin - data_offset_, data.end - data_offset_});
 }
 
-void CheckedVolume::note_sent(ByteRange on_backing) {
+void CheckedVolume::note_sent(ByteRange on_backing, bool fails) {
   const Value change = simulation_.origin().request;
   const CellRange range = cells_at(on_backing);
-  if (change != 0 && !range.empty()) model_.note_sent(change, range);
+  if (change == 0 || range.empty()) return;
+  // After a failed attempt, the change either fails too, or is the cache's to keep.
+  fails ? model_.waive_atomicity(change) : model_.note_sent(change, range);
 }
 
 void CheckedVolume::note_rescued(ByteRange on_backing) {

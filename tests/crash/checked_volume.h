@@ -53,7 +53,7 @@ class CheckedVolume {
   // The server has stopped cleanly, within `watch`.
   void note_stop(const Model::Watch& watch);
   // The running thread has changed the backing for a client.
-  void note_sent(ByteRange on_backing);
+  void note_sent(ByteRange on_backing, bool fails);
   // A retired cache has written dirty data there.
   void note_rescued(ByteRange on_backing);
   void note_failed_flush() { backing_flush_failed_ = model_.tick(); }

@@ -262,7 +262,7 @@ void Rig::restore(Remains remains) {
   for (size_t i = 0; i < remains.caches.size(); ++i) {
     caches_.emplace_back(hardware_.caches[i], std::move(remains.caches[i]),
                          "cache" + std::to_string(i));
-    cache_disk(i).observe([this](const Operation&) { note_change(); });
+    cache_disk(i).observe([this](const Operation&, bool) { note_change(); });
     cache_disk(i).set_witness(
         {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_caches; }});
   }
@@ -277,10 +277,10 @@ void Rig::restore(Remains remains) {
 }
 
 void Rig::watch_backing(size_t index) {
-  backing_disk(index).observe([this, index](const Operation& operation) {
+  backing_disk(index).observe([this, index](const Operation& operation, bool fails) {
     if (operation.op != Op::kFlush) times_[index].move();
     if (index < volumes_.size() && !operation.background)
-      volumes_[index].note_sent(operation.range);
+      volumes_[index].note_sent(operation.range, fails);
     if (index < volumes_.size() && operation.background && is_retiring())
       volumes_[index].note_rescued(operation.range);
     note_change();

@@ -63,7 +63,7 @@ Status Disk::perform(const Operation& operation, const Action& action) {
         (fault.effect != Effect::kNone ? " FAULTY" : ""));
   }
   if (acts && observer && operation.op != Op::kRead && operation.op != Op::kStatus) {
-    (*observer)(operation);
+    (*observer)(operation, fault.error != 0);
   }
   if (simulation != nullptr) simulation->wait_for_io(draw_latency());
   if (fault.error == 0) return {};

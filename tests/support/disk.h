@@ -41,7 +41,7 @@ class Disk {
  public:
   // Both run on the thread that does the operation, under no lock, and may wait.
   using Injector = std::function<Fault(const Operation&)>;
-  using Observer = std::function<void(const Operation&)>;
+  using Observer = std::function<void(const Operation&, bool fails)>;
   // These run under the disk's lock, so they must neither wait nor use the disk.
   struct Witness {
     // A read has failed, or has returned other bytes than were written.
