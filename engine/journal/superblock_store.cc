@@ -54,9 +54,8 @@ Status SuperblockStore::record_dropped_devices() {
 }
 
 bool SuperblockStore::omits_a_drop() const {
-  const Lock lock(mutex_);
   for (size_t device = 0; device < kMaxDevices; ++device) {
-    if (current_.members[device].is_in_service() && !devices_.present(device)) return true;
+    if (in_service_[device] && !devices_.present(device)) return true;
   }
   return false;
 }
@@ -94,8 +93,14 @@ Status SuperblockStore::write(const Change& change, bool cache_failed) {
   attempts_ = 0;
   if (observer_) observer_(before, next);
   const Lock lock(mutex_);
-  current_ = std::move(next);
+  adopt(std::move(next));
   return {};
+}
+
+void SuperblockStore::adopt(Superblock durable) {
+  current_ = std::move(durable);
+  for (size_t device = 0; device < kMaxDevices; ++device)
+    in_service_[device] = current_.members[device].is_in_service();
 }
 
 }  // namespace bcache

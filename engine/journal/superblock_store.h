@@ -19,7 +19,9 @@ class SuperblockStore {
   using Observer = std::function<void(const Superblock& before, const Superblock& next)>;
 
   SuperblockStore(Runtime& runtime, CacheDevices& devices, Superblock current)
-      : runtime_(runtime), devices_(devices), current_(std::move(current)) {}
+      : runtime_(runtime), devices_(devices) {
+    adopt(std::move(current));
+  }
 
   // Set-up. `observer` hears of each change once it is durable and before it counts, one at a time.
   void observe(Observer observer) { observer_ = std::move(observer); }
@@ -36,10 +38,12 @@ class SuperblockStore {
   // Records any device that has been dropped. Until then, nothing written without it may be
   // promised to anyone: the next start might believe that device alone.
   Status record_dropped_devices();
+  // Takes no lock, since every commit asks.
   bool omits_a_drop() const;
 
  private:
   Status write(const Change& change, bool cache_failed);
+  void adopt(Superblock durable);
 
   Runtime& runtime_;
   CacheDevices& devices_;
@@ -48,6 +52,7 @@ class SuperblockStore {
   uint64_t attempts_ = 0;  // Since the last success; under writing_.
   mutable Mutex mutex_;
   Superblock current_;
+  std::array<std::atomic<bool>, kMaxDevices> in_service_{};  // As `current_` says.
   std::atomic<bool> dirty_announced_ = false;
 };
 
