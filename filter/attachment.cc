@@ -99,8 +99,7 @@ bool Attachment::wants_writes(ControlHost::Use use) const {
 }
 
 Status Attachment::check_may_claim() const {
-  const bool is_own = writes_allowed_ || volume_->was_found_as_cached() || volume_->report().dirty;
-  if (!site_.is_read_only || is_own ||
+  if (!site_.is_read_only || writes_allowed_ || volume_->was_found_as_owner() ||
       site_.parameters.configuration.backing != BackingKind::kJournaled) {
     return {};
   }

@@ -89,7 +89,7 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
 
 CacheReport report_stopped(CacheSet& cache) {
   CacheReport report = cache.report();
-  for (VolumeReport& volume : report.volumes) cache.catalog().add_notes(volume);
+  for (VolumeReport& volume : report.volumes) cache.catalog().check_void(volume);
   return report;
 }
 

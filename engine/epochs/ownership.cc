@@ -11,6 +11,11 @@ std::string describe_owner(const JournalHeader& header) {
                      header.host.empty() ? "" : " on " + printable(header.host));
 }
 
+void Ownership::when_deposed(std::function<void()> tell) {
+  tell_deposed_ = std::move(tell);
+  if (is_deposed_) tell_deposed_();
+}
+
 Status Ownership::claim(const FlushMaker& flusher) {
   if (is_claimed_) return {};
   const std::lock_guard turn(gate_);

@@ -33,8 +33,8 @@ class Ownership final : public BackingMarks {
   // Set-up.
   const std::optional<JournalHeader>& as_found() const { return found_; }
   void keep_tenures_in(EpochLedger& ledger) { ledger_ = &ledger; }
-  // Called once, under no Mutex.
-  void when_deposed(std::function<void()> tell) { tell_deposed_ = std::move(tell); }
+  // `tell` is called under no Mutex, and at once if that has already happened.
+  void when_deposed(std::function<void()> tell);
   // `claim` then waits for the last owner to notice, in case it is still running.
   void expect_rival() { has_rival_ = true; }
   // `claim` then has `replay` put the sealed epoch durably in place, and unseals it.

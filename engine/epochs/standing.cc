@@ -11,14 +11,17 @@ bool is_same_disk(const JournalHeader& header, const VolumeRecord* record) {
   return record != nullptr && record->epochs && record->backing_uuid == header.disk;
 }
 
+bool has_our_tenure(const JournalHeader& header, const Claimant& claimant) {
+  return header.owner == claimant.cache && claimant.record->epochs->tenures.include(header.tenure);
+}
+
 bool is_as_we_left_it(const JournalHeader& header, const Claimant& claimant) {
   const VolumeRecord* record = claimant.record;
-  if (!is_same_disk(header, record) || header.owner != claimant.cache) return false;
+  if (!is_same_disk(header, record) || !has_our_tenure(header, claimant)) return false;
   const EpochState& state = *record->epochs;
   const uint64_t latest = state.first + (state.may_be_overtaken ? kMostWaitingEpochs - 1 : 0);
-  return state.tenures.include(header.tenure) && header.epoch + 1 >= state.first &&
-         header.epoch <= latest && (header.is_behind || !record->dirty) &&
-         header.layout.data_size() == record->size;
+  return header.epoch + 1 >= state.first && header.epoch <= latest &&
+         (header.is_behind || !record->dirty) && header.layout.data_size() == record->size;
 }
 
 bool was_drained_by_us(const JournalHeader& header, const Claimant& claimant) {
@@ -86,6 +89,10 @@ bool is_unfinished(const JournalHeader& header, Standing standing, const Claiman
 }
 
 }  // namespace
+
+bool has_had_another_owner(const std::optional<JournalHeader>& header, const Claimant& claimant) {
+  return header && is_same_disk(*header, claimant.record) && !has_our_tenure(*header, claimant);
+}
 
 Result<Standing> find_standing(Runtime& runtime, JournaledBacking& backing,
                                const Claimant& claimant) {

@@ -30,6 +30,9 @@ struct Claimant {
   Subject subject;  // For advice; needed only with a record.
 };
 
+// Whether another cache, or a copy of this one, has claimed the claimant's disk.
+bool has_had_another_owner(const std::optional<JournalHeader>& header, const Claimant& claimant);
+
 // ESTALE to refuse. Otherwise `backing` has been made ready to be served. Only reads.
 Result<Standing> find_standing(Runtime& runtime, JournaledBacking& backing,
                                const Claimant& claimant);

@@ -3,13 +3,17 @@
 #include <fmt/core.h>
 
 #include "engine/base/checksum.h"
-#include "engine/format/manifest.h"
 
 namespace bcache {
 
 std::string note_name(const Uuid& subject, RunId run, std::string_view kind) {
   if (run == 0) return fmt::format("{}.{}", subject.to_string(), kind);
   return fmt::format("{}.{:08x}.{}", subject.to_string(), run, kind);
+}
+
+std::string volume_note_name(const Uuid& cache, const VolumeRecord& volume, std::string_view kind) {
+  return note_name(cache, volume.runs.empty() ? 0 : volume.runs.back(),
+                   fmt::format("{}.{}", volume.id.value, kind));
 }
 
 ByteVector RetirementNote::encode(uint64_t seed) const {

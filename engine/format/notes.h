@@ -6,11 +6,14 @@
 #include "engine/base/uuid.h"
 #include "engine/format/extent.h"
 #include "engine/format/identity.h"
+#include "engine/format/manifest.h"
 
 namespace bcache {
 
 // "UUID.RUN.KIND". Without a run it is "UUID.KIND", as in format 1.
 std::string note_name(const Uuid& subject, RunId run, std::string_view kind);
+// "UUID.RUN.VOLUME.KIND", for the run that last served the volume.
+std::string volume_note_name(const Uuid& cache, const VolumeRecord& volume, std::string_view kind);
 
 // For a retired cache, which may not have been able to record it.
 struct RetirementNote {

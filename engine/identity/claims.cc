@@ -13,11 +13,6 @@ std::string void_note(const Uuid& cache, RunId run, VolumeId volume) {
   return note_name(cache, run, fmt::format("{}.void", volume.value));
 }
 
-std::string deposed_note(const Uuid& cache, const VolumeRecord& volume) {
-  return note_name(cache, volume.runs.empty() ? 0 : volume.runs.back(),
-                   fmt::format("{}.deposed", volume.id.value));
-}
-
 // Notes that this user may not read are not this user's. The server says so when it starts.
 bool is_out_of_bounds(const Error& error) { return error.code == EACCES || error.code == EPERM; }
 
@@ -134,20 +129,23 @@ void Claims::forget_overruling(const VolumeRecord& volume) {
     notes_.remove(void_note(recovery_.assembly().superblock.uuid, run, volume.id)).ignore();
 }
 
+std::string Claims::deposed_note(const VolumeRecord& volume) const {
+  return volume_note_name(recovery_.assembly().superblock.uuid, volume, "deposed");
+}
+
 void Claims::note_deposed(const VolumeRecord& volume) {
   // Without the note, the host knows no less than one that has never seen the new owner.
-  notes_.put(deposed_note(recovery_.assembly().superblock.uuid, volume), {}).ignore();
+  notes_.put(deposed_note(volume), {}).ignore();
 }
 
 bool Claims::is_deposed(const VolumeRecord& volume) {
   if (!volume.epochs) return false;
-  const auto note = notes_.get(deposed_note(recovery_.assembly().superblock.uuid, volume));
+  const auto note = notes_.get(deposed_note(volume));
   return note && *note;
 }
 
 void Claims::forget_deposition(const VolumeRecord& volume) {
-  if (is_deposed(volume))
-    notes_.remove(deposed_note(recovery_.assembly().superblock.uuid, volume)).ignore();
+  if (is_deposed(volume)) notes_.remove(deposed_note(volume)).ignore();
 }
 
 void Claims::forget_notes_of(const VolumeRecord& volume) {

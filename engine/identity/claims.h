@@ -70,6 +70,7 @@ class Claims {
   std::optional<VolumeRecord> record_of(VolumeId volume);
   bool is_own(const ClaimNote& claim, const VolumeRecord& volume) const;
   bool is_spent(const ClaimNote& claim);
+  std::string deposed_note(const VolumeRecord& volume) const;
 
   Recovery& recovery_;
   Store& store_;

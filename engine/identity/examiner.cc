@@ -24,9 +24,7 @@ bool looks_like_error_page(ByteCount size, ByteCount known) {
 }
 
 std::string Examiner::shrink_note(const VolumeRecord& record) const {
-  return note_name(recovery_.assembly().superblock.uuid,
-                   record.runs.empty() ? 0 : record.runs.back(),
-                   fmt::format("{}.resized", record.id.value));
+  return volume_note_name(recovery_.assembly().superblock.uuid, record, "resized");
 }
 
 // Undoing a shrink that we refused moves the file's time, and leaves its end blank.

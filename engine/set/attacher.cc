@@ -111,11 +111,8 @@ std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const Volu
                                         Bond bond, bool shows_writes) {
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
                                            request.places, request.occupy, !shows_writes);
-  if (bond.journaled) {
-    Ownership& ownership = bond.journaled->ownership();
-    ownership.when_deposed([this, record] { claims_.note_deposed(record); });
-    if (!ownership.still_ours()) claims_.note_deposed(record);
-  }
+  if (bond.journaled)
+    bond.journaled->ownership().when_deposed([this, record] { claims_.note_deposed(record); });
   // A failure has been logged, and the dirty data must still get out.
   if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
   std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));
@@ -144,6 +141,7 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& re
       .link = std::make_unique<BackingLink>(
           store_.env.runtime, store_.env.settings,
           std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
+      .is_owner = static_cast<bool>(record->dirty),
       // A header has to call its backing dirty first, and format 1 does not know the filters below.
       .may_turn_dirty = !record->identity.format1 && (!request.has_header() || record->dirty) &&
                         !may_be_overtaken};

@@ -87,9 +87,11 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
   });
   lock.unlock();
 
-  for (auto& [name, volume] : volumes) catalog.describe(volume);
   for (const std::string& name : roster.names())
     roster.visit(name, [&](const Volume& volume) { volumes[name] = volume.report(); });
+  for (auto& [name, volume] : volumes) {
+    if (!volume.attached) catalog.describe(volume);
+  }
   for (const auto& [id, profile] : store.curve.profiles()) {
     if (names.contains(id)) volumes[names[id]].reuse = profile;
   }

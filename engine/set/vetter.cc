@@ -156,17 +156,15 @@ Result<Sighting::Label> Vetter::weigh_journal(const AttachRequest& request,
   }();
   const std::optional<JournalHeader>& header = backing.as_found();
   // Also if all goes on, since the attach may yet fail.
-  if (known != nullptr && header && header->disk == known->backing_uuid &&
-      header->owner != claimant.cache) {
-    claims_.note_deposed(*known);
-  }
+  if (known != nullptr && has_had_another_owner(header, claimant)) claims_.note_deposed(*known);
   TRY(standing);
   // The header says nothing of a cache that has served the backing as a plain one.
   TRY(weigh_claims(request, decision));
   decision.record.epochs = resume_epochs(backing, *standing, claimant);
   if (*standing == Standing::kTakenOver)
     decision.bond.takeover = describe_takeover(runtime, *header);
-  if (*standing == Standing::kOurs) return Sighting::Label::kOurs;
+  decision.bond.is_owner = *standing == Standing::kOurs;
+  if (decision.bond.is_owner) return Sighting::Label::kOurs;
   decision.voids_cache |= known != nullptr && known->backing_uuid == backing.disk();
   return Sighting::Label::kOther;
 }

@@ -130,17 +130,20 @@ std::vector<std::string> VolumeCatalog::names_where(
   return names;
 }
 
-void VolumeCatalog::add_notes(VolumeReport& report) {
+void VolumeCatalog::check_void(VolumeReport& report) {
   const std::optional<VolumeRecord> record = record_of(report.name);
   if (!record || !report.dirty) return;
   const Result<Claims::Overruled> overruled = claims_.was_overruled(*record);
   report.is_void = overruled && *overruled == Claims::Overruled::kInLastRun;
-  if (!claims_.is_deposed(*record)) return;
-  report.disputed = true;
-  report.warning = "the backing has had another owner since this cache served it";
 }
 
 void VolumeCatalog::describe(VolumeReport& report) {
+  if (report.dirty && report.kind == BackingKind::kJournaled) {
+    if (const auto record = record_of(report.name); record && claims_.is_deposed(*record)) {
+      report.disputed = true;
+      report.warning = "the backing has had another owner since this cache served it";
+    }
+  }
   const Lock lock(mutex_);
   const auto session = sessions_.find(report.name);
   report.mode = store_.env.settings.mode.get();

@@ -30,10 +30,10 @@ class VolumeCatalog {
   // Those with a backing that `is_wanted`, by its identity.
   std::vector<std::string> names_where(
       const std::function<bool(const BackingIdentity&)>& is_wanted);
-  // Adds what the host has noted since the volume's last run: that its backing was served by force,
-  // or has had another owner.
-  void add_notes(VolumeReport& report);
-  // Adds what this server remembers of a volume that is not attached.
+  // Adds whether its backing has been served by force since the volume's last run. That lists the
+  // host's notes, which is too slow for every status of a running server.
+  void check_void(VolumeReport& report);
+  // Adds what is known of a volume that is not attached, besides its record.
   void describe(VolumeReport& report);
   // What its clients have read since the server started.
   Profile profile_of(const std::string& name);

@@ -94,12 +94,6 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 }
 
 Status Upkeep::finish() {
-  // So that nobody is advised to drain it, once the server has gone.
-  if (epochs_ && !epochs_->still_ours()) {
-    const Lock lock(store_.env.metadata);
-    if (VolumeRecord* record = store_.volumes.find(lock, id_))
-      record->disputed = static_cast<bool>(record->dirty);
-  }
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   if (!flushed && flushed.error().code == kNoAnswer) flusher_.count_as_failed(flushed.error());
   // Marking a journal's header later would outdate the stamp. A failure recurs below.

@@ -33,6 +33,7 @@ struct Bond {
   std::unique_ptr<HostClaim> claim;  // Null for a thin volume.
   Acquaintance acquaintance;
   bool is_as_cached = false;  // It has been judged to hold what the cache had of it.
+  bool is_owner = false;      // A journaled backing's header names this cache already.
   bool may_turn_dirty = true;
   std::string takeover;  // As in VolumeReport.
 
@@ -53,6 +54,7 @@ class Volume {
   ByteCount size() const { return link_->size(); }
   Mode mode() const { return session_.mode(store_); }
   bool was_found_as_cached() const { return was_found_as_cached_; }
+  bool was_found_as_owner() const { return was_found_as_owner_; }
   bool can_trim() const { return link_->info().can_trim; }
 
   // `client` is the connection's own, shared by its threads.
@@ -101,6 +103,7 @@ class Volume {
   const std::string name_;
   const bool thin_;
   const bool was_found_as_cached_;
+  const bool was_found_as_owner_;
   const std::string takeover_;
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;

@@ -251,6 +251,13 @@ def test_a_read_only_server_drains_its_own_dirty_data(lab, hosts):
     hosts.assert_backing_is(newest)
 
 
+def test_a_read_only_owner_detaches_although_its_clean_data_was_dropped(lab, hosts):
+    hosts.serve()[0].stop()
+    patch_file(lab.backing, b"edit", 0)
+    lab.serve(options=["-r"], **JOURNALED)
+    lab.ctl("detach")
+
+
 @pytest.mark.parametrize("offset", [SIZE + MiB + 4 * KiB, SIZE + RESERVED - 400])
 def test_a_damaged_journal_is_not_taken_over_until_it_is_given_up(lab, hosts, offset):
     hosts.crash_sealed()
@@ -333,8 +340,9 @@ def test_a_server_that_was_cut_off_learns_of_the_takeover_when_it_reconnects(lab
     assert "now belongs to" in old.stderr
 
 
+@pytest.mark.parametrize("taker", ["a new cache", "a copy"])
 @pytest.mark.parametrize("sees_it", ["while serving", "at a start"])
-def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remote, sees_it):
+def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remote, sees_it, taker):
     origin = remote(NbdServer)
     setup = dict(plugin=origin.plugin(), **JOURNALED, **KEEP_DIRTY)
     old = lab.serve(**setup)
@@ -342,6 +350,8 @@ def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remo
     if sees_it == "at a start":
         old.kill()
     shutil.copy(lab.backing, lab.dir / "before.img")
+    if taker == "a copy":
+        shutil.copy(lab.cache, lab.dir / "b.cache")
     hosts.go_to("b")
     hosts.serve(force_run=True)[0].stop()
 
@@ -365,6 +375,24 @@ def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remo
     old.kill()
     origin.stop()
     assert lab.serve(**setup).connect().pread(3, 0) == b"old"
+
+
+def test_no_drain_is_advised_for_an_idle_export_that_was_taken_over(lab, hosts):
+    folder = lab.dir / "disks"
+    folder.mkdir()
+    disk = shutil.copy(lab.backing, folder / "disk")
+    setup = dict(plugin=["file", f"dir={folder}"], exports="per-name", **JOURNALED, **KEEP_DIRTY)
+    old = lab.serve(**setup)
+    old.connect("disk").pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
+    old.kill()
+    hosts.go_to("b")
+    hosts.serve(plugin=["file", disk], force_run=True)[0].stop()
+
+    hosts.go_to("a")
+    old = lab.serve(**setup)
+    with pytest.raises(nbd.Error):
+        old.connect("disk")
+    assert "another owner" in lab.status()["volumes"][0]["writeback_warning"]
 
 
 def test_a_change_to_the_drained_file_is_noticed(lab, hosts):
