@@ -107,17 +107,20 @@ void VolumeCatalog::clear_statistics() {
   for (auto& [name, session] : sessions_) session.counters.clear();
 }
 
-std::optional<VolumeRecord> VolumeCatalog::record_of(const std::string& name) {
-  Lock lock(store_.env.metadata);
+std::optional<VolumeRecord> VolumeCatalog::stored_record(const std::string& name) {
+  const Lock lock(store_.env.metadata);
   const VolumeRecord* stored = store_.volumes.find(lock, name);
-  if (stored == nullptr) return std::nullopt;
-  VolumeRecord record = *stored;
-  lock.unlock();
+  return stored != nullptr ? std::optional(*stored) : std::nullopt;
+}
+
+std::optional<VolumeRecord> VolumeCatalog::record_of(const std::string& name) {
+  std::optional<VolumeRecord> record = stored_record(name);
+  if (!record) return record;
   // What a retirement has written out is still counted, until the next start erases it.
-  const SectorRange span = record.id.span();
+  const SectorRange span = record->id.span();
   const bool is_rescued = !recovery_.is_active() ? !recovery_.believed_dirty().overlaps(span)
                                                  : retirement_.left_behind(span).empty();
-  if (is_rescued) record.dirty = Sector();
+  if (is_rescued) record->dirty = Sector();
   return record;
 }
 
@@ -139,7 +142,7 @@ void VolumeCatalog::check_void(VolumeReport& report) {
 
 void VolumeCatalog::describe(VolumeReport& report) {
   if (report.dirty && report.kind == BackingKind::kJournaled) {
-    if (const auto record = record_of(report.name); record && claims_.is_deposed(*record)) {
+    if (const auto record = stored_record(report.name); record && claims_.is_deposed(*record)) {
       report.disputed = true;
       report.warning = "the backing has had another owner since this cache served it";
     }

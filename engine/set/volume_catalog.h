@@ -61,6 +61,8 @@ class VolumeCatalog {
                                       std::function<bool()> make_room = {});
 
  private:
+  // Unlike `record_of`, safe while the cache is being activated.
+  std::optional<VolumeRecord> stored_record(const std::string& name);
   std::optional<std::string> least_missed();
 
   Recovery& recovery_;
