@@ -75,6 +75,7 @@ Status Attachment::attach(bool needs_stamp) {
   seat_.emplace(site_.occupancy, request.places);
   medium_ = request.identity.medium;
   request.backing = guard_;
+  request.is_read_only = site_.is_read_only;
   request.needs_stamp = needs_stamp;
   request.stamps = guarded(std::move(request.stamps));
   request.occupy = [this](Occupation occupation) { return seat_->take(occupation); };
@@ -109,7 +110,11 @@ Status Attachment::check_may_claim() const {
 }
 
 Status Attachment::check_usable(ControlHost::Use use) {
-  if (use == ControlHost::Use::kRead || pool().writable() || !volume_->report().dirty) return {};
+  if (use == ControlHost::Use::kRead || pool().writable()) return {};
+  TRY(check_may_claim());
+  // Even with nothing to drain, a journal's header would be written.
+  const bool is_journaled = site_.parameters.configuration.backing == BackingKind::kJournaled;
+  if (!is_journaled && !volume_->report().dirty) return {};
   return Error{EROFS, backing_title(name_) + " can only be opened read-only"};
 }
 

@@ -63,6 +63,7 @@ void Service::open_state_directory() {
 // Of a single export. What only the plugin can tell is judged when the first client connects.
 Result<AttachRequest> Service::look_at_backing() {
   AttachRequest request = identifier_.identify("");
+  request.is_read_only = is_read_only_;
   if (request.stamps.is_remote) request.stamps = {};
   if (const std::optional<std::string> file = parameters_.plugin.unaltered_file()) {
     // A plain file that cannot be opened is the plugin's to complain of.

@@ -26,7 +26,8 @@ std::string tool_command(std::string_view command, const Subject& subject,
 std::string harm_in_draining(const Serving& serving) {
   if (serving.is_void)
     return "the next start drops this data, since the backing was served without it";
-  if (serving.is_deposed) return "no drain is possible: the backing has had another owner since";
+  if (serving.is_deposed)
+    return "no drain is possible, unless the backing is again as this cache left it";
   std::istringstream words(backing_in(serving.command));
   std::string word;
   while (words >> word && word.starts_with("--filter=")) {

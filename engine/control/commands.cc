@@ -179,7 +179,9 @@ Status Commands::drain_all(const CacheReport& report, const Progress& progress) 
   for (size_t i = 0; i < due.size(); ++i) {
     if (outcomes[i]) continue;
     if (outcomes[i].error().code == ECANCELED) return outcomes[i];
-    const Error error = outcomes[i].error().during("cannot drain " + describe_export(due[i]->name));
+    Error error = outcomes[i].error().during("cannot drain " + describe_export(due[i]->name));
+    // A client would be refused too.
+    if (error.code == ENOTCONN && due[i]->disputed) error.message += ", but " + due[i]->warning;
     failure = failure ? Error{error.code, failure->message + "\n" + error.message} : error;
   }
   if (failure) return *failure;
@@ -188,7 +190,8 @@ Status Commands::drain_all(const CacheReport& report, const Progress& progress) 
 
 bool Commands::needs_drain(const VolumeReport& state, bool stopped_cleanly) const {
   // A clean volume that has taken writes may still have some that its backing has not flushed.
-  const bool incomplete = state.dirty || state.state >= VolumeState::kDirty;
+  const bool incomplete =
+      state.dirty || state.state >= VolumeState::kDirty || !state.takeover.empty();
   const bool follows_crash =
       at_start_.exports == Exports::kSingle && state.name.empty() && !stopped_cleanly;
   const bool may_be_unflushed = state.attached ? state.writable : follows_crash;

@@ -119,6 +119,17 @@ std::string outage_lines(const CacheReadings& readings) {
   return lines + headed("OFFLINE", "only what is cached is served, until the backing is reached");
 }
 
+std::string warning_lines(const CacheReadings& readings) {
+  std::string lines;
+  for (const VolumeReadings& volume : readings.volumes) {
+    const std::string name = volume.now.text("name");
+    const std::string warning = volume.now.human("writeback_warning");
+    if (warning.empty()) continue;
+    lines += headed("WARNING", name.empty() ? warning : describe_export(name) + ": " + warning);
+  }
+  return lines;
+}
+
 std::string mirror_line(const CacheReadings& readings) {
   const Readings& total = readings.total.now;
   if (total.flag("outdated")) {
@@ -160,7 +171,7 @@ std::string safety_lines(const CacheReadings& readings) {
                   "dirty data was given up by force. Its backing lacks it: check that filesystem");
   }
   out += outage_lines(readings);
-  out += headed("WARNING", total.human("writeback_warning"));
+  out += warning_lines(readings);
   out += headed("RETIRED", total.human("retired_because"));
   if (total.flag("was_retired") && !total.flag("running"))
     out +=

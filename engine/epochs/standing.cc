@@ -46,7 +46,7 @@ Error refuse_dirty_data(const std::optional<JournalHeader>& header, const Claima
           ? fmt::format("the backing has been taken over, and now belongs to {}",
                         describe_owner(*header))
           : "the backing's journal is not as this cache left it, so one of the two is an older "
-            "copy";
+            "copy. With the newer one, the data goes out";
   return {
       ESTALE,
       fmt::format("the cache's {} of dirty data is refused: {}. To keep a copy of it: `{}`. "
@@ -73,8 +73,8 @@ Error refuse_behind(Runtime& runtime, const JournalHeader& header, const Claiman
 Result<Standing> judge_header(Runtime& runtime, const std::optional<JournalHeader>& header,
                               const Claimant& claimant) {
   if (header && is_as_we_left_it(*header, claimant)) return Standing::kOurs;
-  const bool gives_up = claimant.force_run && header && is_same_disk(*header, claimant.record) &&
-                        header->owner != claimant.cache;
+  const bool gives_up = claimant.force_run && !claimant.is_read_only && header &&
+                        is_same_disk(*header, claimant.record) && header->owner != claimant.cache;
   if (claimant.record != nullptr && claimant.record->dirty && !gives_up)
     return refuse_dirty_data(header, claimant);
   if (!header) return Standing::kFirstUse;

@@ -27,7 +27,8 @@ struct Claimant {
   const VolumeRecord* record = nullptr;
   bool cache_was_emptied = false;  // After its dirty data had been written out.
   bool force_run = false;
-  Subject subject;  // For advice; needed only with a record.
+  bool is_read_only = false;  // It only looks, and so gives nothing up.
+  Subject subject;            // For advice; needed only with a record.
 };
 
 // Whether another cache, or a copy of this one, has claimed the claimant's disk.

@@ -12,6 +12,10 @@
 
 namespace bcache {
 
+// What a note of a deposition stands for. The header of an older copy looks like another owner's.
+inline constexpr const char* kSeenDeposed =
+    "the backing was last seen with another owner, or restored from a backup";
+
 // By their notes' names.
 using ClaimNotes = std::map<std::string, ClaimNote>;
 

@@ -148,8 +148,12 @@ Result<Sighting::Label> Vetter::weigh_journal(const AttachRequest& request,
   Runtime& runtime = store_.env.runtime;
   JournaledBacking& backing = *decision.bond.journaled;
   const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
-  const Claimant claimant{recovery_.assembly().superblock.uuid, known, was_drained(),
-                          request.force_run, store_.devices.subject(request.name)};
+  const Claimant claimant{recovery_.assembly().superblock.uuid,
+                          known,
+                          was_drained(),
+                          request.force_run,
+                          request.is_read_only,
+                          store_.devices.subject(request.name)};
   const Result<Standing> standing = [&] {
     const Ungated meanwhile(gate_);
     return find_standing(runtime, backing, claimant);
@@ -246,7 +250,10 @@ Status Vetter::vet_absent(AttachRequest request, const VolumeRecord& record,
   request.stamps = {};
   const Result<AttachDecision> decision = decide(request, {}, counters);
   TRY(decision);
-  if (claims_.is_deposed(record)) return Error{ESTALE, "the backing has had another owner since"};
+  if (claims_.is_deposed(record)) return Error{ESTALE, kSeenDeposed};
+  // Another cache may have writes that the backing lacks.
+  if (record.epochs && record.epochs->tenures.current == 0)
+    return Error{ESTALE, "this cache has not claimed the backing's journal, so is not its owner"};
   TRY(check_known_by_name(record, request));
   if (decision->keeps_clean() && !decision->was_overruled) return {};
   return Error{ESTALE, "another cache has served the backing since"};

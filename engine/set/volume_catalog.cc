@@ -141,10 +141,10 @@ void VolumeCatalog::check_void(VolumeReport& report) {
 }
 
 void VolumeCatalog::describe(VolumeReport& report) {
-  if (report.dirty && report.kind == BackingKind::kJournaled) {
+  if (report.kind == BackingKind::kJournaled) {
     if (const auto record = stored_record(report.name); record && claims_.is_deposed(*record)) {
       report.disputed = true;
-      report.warning = "the backing has had another owner since this cache served it";
+      report.warning = fmt::format("{}. If that has been put right, open it again", kSeenDeposed);
     }
   }
   const Lock lock(mutex_);

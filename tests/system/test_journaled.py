@@ -377,22 +377,79 @@ def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remo
     assert lab.serve(**setup).connect().pread(3, 0) == b"old"
 
 
-def test_no_drain_is_advised_for_an_idle_export_that_was_taken_over(lab, hosts):
+def test_a_look_at_a_takeover_does_not_let_the_disk_be_served_offline(lab, hosts, remote):
+    hosts.crash_behind()
+    hosts.go_to("b")
+    origin = remote(NbdServer)
+    look, model = hosts.serve(plugin=origin.plugin(), force_run=True, options=["-r"])
+    model.verify()
+    look.stop()
+    origin.stop()
+    server = lab.serve(plugin=origin.plugin(), **JOURNALED)
+    with pytest.raises(nbd.Error):
+        server.connect()
+    assert "has not claimed" in server.stderr
+
+
+def test_a_clean_owner_is_served_offline(lab, hosts, remote):
+    origin = remote(NbdServer)
+    server, model = hosts.serve(plugin=origin.plugin(), sequential_cutoff=0)
+    model.verify()
+    server.stop()
+    origin.stop()
+    assert lab.serve(plugin=origin.plugin(), **JOURNALED).connect().pread(9, 0) == hosts.content[:9]
+
+
+def test_a_look_with_the_old_cache_keeps_its_dirty_data(lab, hosts):
+    hosts.crash_behind()
+    hosts.go_to("b")
+    hosts.serve(force_run=True)[0].stop()
+    hosts.go_to("a")
+    assert "dirty data is refused" in hosts.refused(force_run=True, options=["-r"])
+    assert lab.status()["dirty_data"] == MiB
+
+
+def test_a_clean_cache_warns_that_its_disk_has_another_owner(lab, hosts):
+    hosts.serve()[0].stop()
+    hosts.go_to("b")
+    hosts.crash_behind()
+    hosts.go_to("a")
+    assert "is behind" in hosts.refused()
+    assert re.search("WARNING.*another owner", lab.ctl("status").stdout)
+
+
+def per_name(lab):
+    """Moves the backing into a folder, as "disk", and returns the keywords that serve that."""
     folder = lab.dir / "disks"
     folder.mkdir()
-    disk = shutil.copy(lab.backing, folder / "disk")
-    setup = dict(plugin=["file", f"dir={folder}"], exports="per-name", **JOURNALED, **KEEP_DIRTY)
+    lab.backing = lab.backing.rename(folder / "disk")
+    return dict(plugin=["file", f"dir={folder}"], exports="per-name", **JOURNALED, **KEEP_DIRTY)
+
+
+def test_an_idle_export_that_was_taken_over_is_named(lab, hosts):
+    setup = per_name(lab)
     old = lab.serve(**setup)
     old.connect("disk").pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
     old.kill()
     hosts.go_to("b")
-    hosts.serve(plugin=["file", disk], force_run=True)[0].stop()
+    hosts.serve(force_run=True)[0].stop()
 
     hosts.go_to("a")
     old = lab.serve(**setup)
     with pytest.raises(nbd.Error):
         old.connect("disk")
-    assert "another owner" in lab.status()["volumes"][0]["writeback_warning"]
+    assert re.search("WARNING.*'disk'.*another owner", lab.ctl("status").stdout)
+    assert "another owner" in lab.ctl("drain", check=False).stderr
+
+
+def test_a_look_at_an_export_refuses_a_drain_and_a_detach(lab, hosts):
+    setup = per_name(lab)
+    hosts.crash_sealed()
+    hosts.go_to("b")
+    handle = lab.serve(options=["-r"], force_run=True, **setup).connect("disk")
+    for command in "drain", "detach":
+        assert "read-only server" in refused(lab, 1, command, "--export=disk")
+    assert handle.pread(SIZE, 0) == hosts.content
 
 
 def test_a_change_to_the_drained_file_is_noticed(lab, hosts):
