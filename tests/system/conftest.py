@@ -10,7 +10,7 @@ pytest.register_assert_rewrite("support")
 
 from support.lab import Lab  # noqa: E402
 
-pytest_plugins = ["support.remote_fixtures"]
+pytest_plugins = ["support.hosts", "support.remote_fixtures"]
 
 # Seconds after which a test's processes are killed, which ends any request that hangs.
 WATCHDOG = int(os.environ.get("BCACHE_TEST_TIMEOUT", 180))
