@@ -127,7 +127,7 @@ Status Vetter::open_backing(const AttachRequest& request, Counters<VolumeCounter
 // Whether a backing that names this cache, which does not know it, has had all its data from it.
 bool Vetter::was_drained() const {
   const Superblock superblock = store_.superblocks.get();
-  return superblock.emptied && !superblock.gave_up_dirty && recovery_.lost().empty();
+  return superblock.emptied && !superblock.gave_up_dirty && !recovery_.gives_up_dirty();
 }
 
 Result<Sighting::Label> Vetter::weigh_label(const AttachRequest& request,

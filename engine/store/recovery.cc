@@ -69,7 +69,7 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
     recovery->doubt_evidence();
   }
   if (recovery->lost_.empty()) return recovery;
-  if (recovery->assembly_.superblock.may_hold_dirty && !options.tolerate_loss) {
+  if (recovery->gives_up_dirty() && !options.tolerate_loss) {
     return Error{kDamaged,
                  fmt::format("the cache is damaged, and may hold dirty data: {}. {}",
                              recovery->lost_.front(), way_out_of_loss(recovery->assembly_))};
@@ -276,8 +276,7 @@ Status Recovery::activate(bool repairing) {
     superblock.in_use = true;
     if (superblock.next_run == 0) superblock.next_run = draw_run(runtime_);
     superblock.repairing = repairing;
-    if (!lost_.empty() && assembly_.superblock.may_hold_dirty)
-      superblock.gave_up_dirty = superblock.has_just_given_up = true;
+    if (gives_up_dirty()) superblock.gave_up_dirty = superblock.has_just_given_up = true;
   }));
   {
     const Lock lock(store.env.metadata);

@@ -37,6 +37,8 @@ class Recovery {
   // Damage that cost nothing, and metadata that is gone.
   const std::vector<std::string>& healed() const { return healed_; }
   const std::vector<std::string>& lost() const { return lost_; }
+  // Whether `activate` gives up what may have been dirty data.
+  bool gives_up_dirty() const { return !lost_.empty() && assembly_.superblock.may_hold_dirty; }
   // Whether changes may be missing from the index, which cannot say where.
   bool lacks_history() const { return lacks_history_; }
   // Whether the buckets' generations and counts may be wrong.

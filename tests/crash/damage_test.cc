@@ -9,6 +9,12 @@ namespace {
 using namespace std::chrono_literals;
 using Kind = Structure::Kind;
 
+// Every copy of the first structure of its kind.
+void damage_first(Scene& scene, Kind kind) {
+  const Structure first = find_structures(scene.cache_disk().medium().visible(), kind).at(0);
+  for (const ByteCount copy : first.copies) scene.cache_disk().flip_bit(copy + 20_B);
+}
+
 class Damage : public testing::Test {
  protected:
   static constexpr uint64_t kSectors = 1024;
@@ -168,6 +174,24 @@ TEST_F(Damage, ACleanCacheThatIsEmptiedDoesNotRememberGivingUpDirtyData) {
   ASSERT_SUCCEEDS(superblock.status());
   EXPECT_TRUE(superblock->emptied);
   EXPECT_FALSE(superblock->gave_up_dirty);
+}
+
+TEST_F(Damage, ACleanCacheThatIsEmptiedTakesABackingWhoseLabelStillSaysDirty) {
+  Hardware hardware = tiny_hardware();
+  hardware.labelled = true;
+  Scene scene(simulation_, hardware);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0), true));
+  const ByteVector dirty_label = scene.backing_disk().peek(BackingLabel::kPlace);
+  ASSERT_SUCCEEDS(scene.volume().drain());
+  ASSERT_SUCCEEDS(scene.stop());
+  // As a write would that had been given up on, and arrives late.
+  scene.backing_disk().poke(BackingLabel::kPlace.begin, dirty_label);
+  damage_first(scene, Kind::kManifest);
+
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  EXPECT_TRUE(simulation_.logged("starts empty"));
+  EXPECT_SUCCEEDS(scene.volume().read_everything());
 }
 
 TEST_F(Damage, ACleanLeafIsDropped) {
