@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/advice.h"
 #include "engine/base/scope_exit.h"
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
@@ -97,7 +98,11 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   if (!bond.acquaintance.flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
 
   // A retired cache binds nothing, and passes requests through.
-  if (Status bound = bind(*decision); !bound && !store_.devices.failed()) return bound.error();
+  if (Status bound = bind(*decision); !bound) {
+    if (!store_.devices.failed()) return bound.error();
+    // The header is about to name this cache, and would vouch for what has not been dropped.
+    if (request.has_header() && decision->drops_clean()) TRY(retirement_.check_write({}));
+  }
   TRY(claims_.remove(decision->rivals));
   claims_.remove(decision->outdated_claims).ignore();  // The header overrides them all the same.
 
@@ -190,7 +195,7 @@ Status Attacher::make_way(const AttachDecision& decision) {
     TRY(catalog_.note_dirty_data_given_up());
   if (decision.former) {
     // What it has cached is about to become untrue.
-    TRY(catalog_.erase_data(decision.former->id));
+    TRY(erase_data(*decision.former));
     catalog_.drop(*decision.former);
   }
   if (const Judgement& judgement = decision.examination.judgement; judgement.drops_clean()) {
@@ -205,7 +210,24 @@ Status Attacher::make_way(const AttachDecision& decision) {
                        : ""));
   if (known->dirty)
     TRY(store_.superblocks.update([](Superblock& next) { next.has_just_given_up = true; }));
-  return catalog_.erase_data(record.id);
+  return erase_data(*known);
+}
+
+Status Attacher::erase_data(const VolumeRecord& volume) {
+  const Status erased = catalog_.erase_data(volume.id);
+  if (!erased && volume.dirty) {
+    return Error{erased.error().code,
+                 fmt::format("cannot drop the outdated dirty data: {}. With no server running, {} "
+                             "says how to go on",
+                             erased.error().message, advise("check", store_.devices.subject()))};
+  }
+  retire_unless(erased);
+  return {};
+}
+
+// A damaged leaf with dirty data cannot be changed. Retirement disowns clean data just as well.
+void Attacher::retire_unless(const Status& erased) {
+  if (!erased) store_.devices.fail(erased.error().during("dropping outdated data").message);
 }
 
 Evidence Attacher::gather_evidence(const AttachDecision& decision) {
@@ -256,8 +278,11 @@ Status Attacher::save(VolumeRecord& record, bool needs_checkpoint) {
 Status Attacher::bind(AttachDecision& decision) {
   VolumeRecord& record = decision.record;
   BackingLink& link = *decision.bond.link;
-  const bool drops_clean = decision.known && !decision.keeps_clean();
-  if (drops_clean) TRY(store_.map.erase_clean(record.id.span()));
+  if (decision.drops_clean()) {
+    const Status erased = store_.map.erase_clean(record.id.span());
+    retire_unless(erased);
+    TRY(erased);
+  }
   if (link.size() > record.size) {
     const Ungated meanwhile(administration_.gate);
     TRY(mend_last_sector(store_, link, record.size));
@@ -267,7 +292,7 @@ Status Attacher::bind(AttachDecision& decision) {
   record.pins.remove({record.sectors().end, kWholeIndex.end});
   if (decision.was_overruled) record.runs.clear();
   remember_run(record.runs, store_.superblocks.get().run);
-  TRY(save(record, drops_clean));
+  TRY(save(record, decision.drops_clean()));
   if (decision.known) {
     vetter_.close_case(*decision.known);
     claims_.forget_deposition(*decision.known);

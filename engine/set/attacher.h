@@ -44,6 +44,8 @@ class Attacher {
                                 bool shows_writes);
   void get_acquainted(const AttachRequest& request, AttachDecision& decision);
   Status make_way(const AttachDecision& decision);
+  Status erase_data(const VolumeRecord& volume);
+  void retire_unless(const Status& erased);
   Evidence gather_evidence(const AttachDecision& decision);
   Status save(VolumeRecord& record, bool needs_checkpoint);
   Status bind(AttachDecision& decision);

@@ -46,6 +46,7 @@ struct AttachDecision {
     return known && !voids_cache && examination.judgement.verdict == Verdict::kSame;
   }
   bool keeps_clean() const { return is_same() && !examination.judgement.drops_clean(); }
+  bool drops_clean() const { return known && !keeps_clean(); }
 };
 
 // Refuses a backing that is incomplete, before a new cache is made for it.

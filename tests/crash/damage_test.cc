@@ -301,5 +301,78 @@ TEST_F(Damage, DirtyDataGivesAnErrorUntilItIsOverwritten) {
   EXPECT_SUCCEEDS(scene_.volume().drain());
 }
 
+// One damaged leaf has the first volume's dirty data, and the second's clean data.
+class SharedDamagedLeaf : public testing::Test {
+ protected:
+  static Hardware two_labelled_backings() {
+    Hardware hardware = tiny_hardware();
+    hardware.labelled = true;
+    hardware.backings.push_back(hardware.backings.at(0));
+    return hardware;
+  }
+
+  void SetUp() override {
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    ASSERT_SUCCEEDS(scene_.volume(0).write(block(0)));
+    ASSERT_SUCCEEDS(scene_.volume(1).read(block(0)));
+    ASSERT_SUCCEEDS(scene_.stop());
+    damage_first(scene_, Kind::kLeaf);
+  }
+
+  BackingLabel label(size_t index) {
+    return *BackingLabel::decode(scene_.backing_disk(index).peek(BackingLabel::kPlace));
+  }
+  void use_without_the_cache(size_t index, LabelState state = LabelState::kNoCache) {
+    BackingLabel changed = label(index);
+    changed.set(Uuid(), state);
+    scene_.backing_disk(index).poke(BackingLabel::kPlace.begin, changed.encoded());
+  }
+
+  void expect_a_retired_start() {
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    EXPECT_TRUE(scene_.retired());
+    EXPECT_EQ(errno_of(scene_.volume(0).read(block(0))), EIO);
+    EXPECT_SUCCEEDS(scene_.volume(1).read_everything());
+    EXPECT_EQ(scene_.volume(1).unchecked().report().counters[VolumeCounter::kHitBytes], 0U);
+  }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, two_labelled_backings()};
+};
+
+TEST_F(SharedDamagedLeaf, RetiresTheCacheIfTheCleanDataIsOutdated) {
+  use_without_the_cache(1);
+  expect_a_retired_start();
+  scene_.crash(Crash::kPowerCut);
+  expect_a_retired_start();
+}
+
+TEST_F(SharedDamagedLeaf, RetiresTheCacheIfTheCleanDataIsOfAnotherDisk) {
+  Uuid another;
+  simulation_.chance().fill(another.bytes);
+  scene_.backing_disk(1).poke(BackingLabel::kPlace.begin,
+                              BackingLabel::create(another, {})->encoded());
+  expect_a_retired_start();
+}
+
+TEST_F(SharedDamagedLeaf, NoLabelVouchesForOutdatedDataUnlessTheRetirementIsOnRecord) {
+  use_without_the_cache(1);
+  scene_.backing_disk(1).inject([this](const Operation& /*operation*/) {
+    scene_.notes().set_read_only(true);
+    scene_.cache_disk().fail(Op::kWrite);
+    return Fault();
+  });
+  EXPECT_EQ(errno_of(scene_.start(passive(Mode::kWriteback))), EIO);
+  EXPECT_TRUE(simulation_.logged("cannot record the retirement"));
+  EXPECT_EQ(label(1).state(), LabelState::kNoCache);
+}
+
+TEST_F(SharedDamagedLeaf, RefusesTheStartIfTheDirtyDataIsOutdated) {
+  use_without_the_cache(0, LabelState::kInconsistent);
+  const Status started = scene_.start(passive(Mode::kWriteback));
+  ASSERT_FALSE(started);
+  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos);
+}
+
 }  // namespace
 }  // namespace bcache::sim
