@@ -181,7 +181,8 @@ bool Collector::settle(Lock& lock, size_t most) {
 bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
   Pass pass{.began = env_.runtime.now()};
   const Allocator::Staleness staleness = allocator_.staleness(lock);
-  const bool pressed = allocator_.hold_pressure(lock) >= kPressureToCompact;
+  const bool pressed =
+      allocator_.hold_pressure(lock) >= kPressureToCompact && pass.began >= next_compaction_;
   Sector capacity;
   for (size_t device = 0; device < kMaxDevices; ++device) {
     if (!devices_.present(device)) continue;
@@ -193,6 +194,7 @@ bool Collector::begin_pass(Lock& lock, bool forced, bool desperate) {
       const std::vector<BucketId> sparse =
           choose_sparse(lock, device, desperate ? kDesperatePercent : kSparsePercent);
       pass.evacuating.insert(pass.evacuating.end(), sparse.begin(), sparse.end());
+      pass.sparse += sparse.size();
     }
     choose_doomed(lock, device, pass);
   }
@@ -392,10 +394,16 @@ Status Collector::finish_pass() {
                                          : Status();
   env_.runtime.release_free_memory(env_.settings.memory.get());
   Lock lock(env_.metadata);
+  size_t still_held = 0;
   for (const BucketId id : pass.evacuating) {
     // Else it has been reclaimed already.
-    if (table_.contains(id) && table_.at(lock, id).evacuating) table_.finish_evacuating(lock, id);
+    if (!table_.contains(id) || !table_.at(lock, id).evacuating) continue;
+    table_.finish_evacuating(lock, id);
+    if (table_.at(lock, id).record.is_held()) ++still_held;
   }
+  // Data that is unreadable, or whose keys are lost, stays, and would be chosen again at once.
+  if (pass.sparse != 0 && still_held >= pass.sparse)
+    next_compaction_ = env_.runtime.now() + kRetryInterval;
   TRY(saved);
   if (pass.thorough && pass.saw_every_leaf) table_.finish_sweep(lock);
   allocator_.worker().wake();

@@ -46,6 +46,7 @@ class Collector {
     bool thorough = false;
     bool urgent = false;
     std::vector<BucketId> evacuating;
+    size_t sparse = 0;  // Those of them that were chosen for compaction.
     Sector carry_budget;
     Sector position;
     uint64_t leaves = 0;
@@ -93,7 +94,8 @@ class Collector {
 
   Gate gate_;  // For what follows.
   std::optional<Pass> pass_;
-  TimePoint next_attempt_;  // After a rest, or a pass that could not do its work.
+  TimePoint next_attempt_;     // After a rest, or a pass that could not do its work.
+  TimePoint next_compaction_;  // After one that freed nothing.
   uint64_t requests_seen_ = 0;
   uint64_t zeroes_at_last_sweep_ = 0;
   Worker worker_;

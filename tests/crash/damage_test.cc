@@ -374,5 +374,27 @@ TEST_F(SharedDamagedLeaf, RefusesTheStartIfTheDirtyDataIsOutdated) {
   EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos);
 }
 
+TEST(Compaction, ComesToRestIfTheDataInItsWayCannotBeRead) {
+  constexpr uint64_t kBuckets = 64;
+  Simulation simulation(1);
+  Scene scene(simulation, tiny_hardware(kBuckets));
+  Settings settings = passive(Mode::kWriteback);
+  settings.error_limit = UINT32_MAX;
+  ASSERT_SUCCEEDS(scene.start(settings));
+  scene.cache_disk().inject([](const Operation& operation) {
+    return Fault{.effect = operation.op == Op::kRead ? Effect::kFlipBit : Effect::kNone};
+  });
+  // Each bucket is left with a quarter of its blocks.
+  for (uint64_t bucket = 0; bucket < kBuckets * 5 / 8; ++bucket)
+    ASSERT_SUCCEEDS(scene.volume().write(block(bucket, 4), true));
+  const auto passes = [&] { return scene.cache().report().counters[CacheCounter::kGcRuns]; };
+
+  simulation.sleep(5s);
+  const uint64_t before = passes();
+  EXPECT_GT(before, 0U);
+  simulation.sleep(5s);
+  EXPECT_EQ(passes(), before);
+}
+
 }  // namespace
 }  // namespace bcache::sim
