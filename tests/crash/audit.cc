@@ -93,12 +93,14 @@ void drain_and_empty(Rig& rig, const Harm& harm) {
     if (volume.unchecked().report().dirty) {
       rig.simulation().fail("broken promise: data is still counted as dirty after a drain");
     }
-    // A leaf that is lost in another volume may have retired the cache.
-    const bool has_keys = harm.lost.empty() || rig.cache().report().retirement.empty();
-    if (has_keys && rig.simulation().chance().one_in(2)) {
-      require_success(rig, volume.unchecked().warmer().unpin(volume.whole()), "unpinning");
-      require_success(rig, volume.unchecked().warmer().invalidate(volume.whole()), "invalidating");
-    }
+    // A leaf that is lost in another volume retires the cache when a checkpoint has to change it.
+    const auto has_keys = [&] {
+      return harm.lost.empty() || rig.cache().report().retirement.empty();
+    };
+    if (!has_keys() || !rig.simulation().chance().one_in(2)) continue;
+    Status emptied = volume.unchecked().warmer().unpin(volume.whole());
+    if (emptied) emptied = volume.unchecked().warmer().invalidate(volume.whole());
+    if (!emptied && has_keys()) require_success(rig, emptied, "unpinning and invalidating");
   }
 }
 
