@@ -147,9 +147,26 @@ Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency, S
                 [&] { return write_bytes(bytes, data.first(bytes.length().value), urgency); });
 }
 
+Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh,
+                            uint64_t failed_flushes) {
+  const ByteRange bytes = bytes_of(range);
+  return change(
+      {BackingChange::Kind::kWrite, range, data, range.intersect(fresh)}, [&]() -> Status {
+        const RangeLocks::Claim rewriting = rewrites_.lock(range);
+        if (failed_flushes_ != failed_flushes) return Error{EIO, "a flush of the backing failed"};
+        return pad_and_write(bytes, data.first(bytes.length().value), Urgency::kBackground);
+      });
+}
+
 Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency) {
-  const ByteRange blocks = whole_blocks(bytes);
   if (bytes.empty()) return {};
+  if (whole_blocks(bytes) == bytes) return write_blocks(bytes, data, urgency);
+  const RangeLocks::Claim rewriting = rewrites_.lock(sectors_covering(bytes));
+  return pad_and_write(bytes, data, urgency);
+}
+
+Status BackingLink::pad_and_write(ByteRange bytes, ConstBytes data, Urgency urgency) {
+  const ByteRange blocks = whole_blocks(bytes);
   if (blocks == bytes) return write_blocks(bytes, data, urgency);
 
   ByteVector buffer(blocks.length().value);
@@ -203,6 +220,10 @@ Status BackingLink::flush() {
   counters_.add(VolumeCounter::kBackingFlushes);
   if (observer_ != nullptr) observer_->before_flush();
   Status status = counted(or_out_of_memory([&] { return backing_->flush(); }));
+  if (!status && status.error().code != kNoAnswer) {
+    ++failed_flushes_;
+    const RangeLocks::Claim after_rewrites = rewrites_.lock(kWholeIndex);
+  }
   if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
   return status;
 }

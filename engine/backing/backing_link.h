@@ -60,10 +60,16 @@ class BackingLink {
   // `fresh` is as in BackingChange; by default, all of it.
   Status write(SectorRange range, ConstBytes data, Urgency urgency,
                SectorRange fresh = kWholeIndex);
+  // Changes when a flush fails, and so may have dropped writes.
+  uint64_t failed_flushes() const { return failed_flushes_; }
+  // A background write whose data may include what the backing held when `failed_flushes` was as
+  // given. It fails if that has changed, rather than bring back a write that was reported lost.
+  Status rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t failed_flushes);
   Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
   Status trim(SectorRange range, Urgency urgency);
+  // One that fails waits for the writes under way that may bring back what it has dropped.
   Status flush();
   // Consecutive runs from `query.range.begin`, at least one.
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
@@ -84,6 +90,7 @@ class BackingLink {
   Status zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency);
   Status write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency);
+  Status pad_and_write(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status counted(Status status);
 
   Runtime& runtime_;
@@ -100,6 +107,8 @@ class BackingLink {
 
   BackingObserver* observer_ = nullptr;
   RangeLocks locks_;
+  RangeLocks rewrites_;  // Held while what the backing had is written to it again.
+  std::atomic<uint64_t> failed_flushes_ = 0;
   BackingModel read_model_;
   BackingModel write_model_;
   std::atomic<int> misses_waiting_ = 0;

@@ -22,6 +22,7 @@ ByteVector RetirementNote::encode(uint64_t seed) const {
   out.u64(session);
   out.u64(committed);
   encode_ranges(out, kept);
+  if (!untouched.empty()) encode_ranges(out, untouched);
   out.u64(crc64(seed, bytes));
   return bytes;
 }
@@ -29,6 +30,7 @@ ByteVector RetirementNote::encode(uint64_t seed) const {
 Result<RetirementNote> RetirementNote::decode(ConstBytes bytes, uint64_t seed) {
   Decoder in(bytes);
   RetirementNote note{in.u64(), in.u64(), decode_ranges(in, kWholeIndex)};
+  if (in.rest().size() > sizeof(uint64_t)) note.untouched = decode_ranges(in, kWholeIndex);
   const uint64_t checksum = crc64(seed, bytes.first(bytes.size() - in.rest().size()));
   if (!in.require(in.u64() == checksum)) return Error{kDamaged, "it fails its checksum"};
   return note;

@@ -20,7 +20,8 @@ struct RetirementNote {
   uint64_t session = 0;  // It no longer applies once the superblock's is greater.
   // No later entry will vouch for this one, and damage to it must not pass for a torn commit.
   uint64_t committed = 0;
-  RangeSet kept;  // Only the dirty data in these ranges is still true.
+  RangeSet kept;       // Only the dirty data in these ranges is still true.
+  RangeSet untouched;  // The volumes whose backings it has not written.
 
   static std::string name_for(const Uuid& cache, RunId run) {
     return note_name(cache, run, "retired");

@@ -91,6 +91,9 @@ void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change)
     const bool is_trim = change.kind == BackingChange::Kind::kTrim;
     const bool is_third = witness.checksum != witness.next_checksum && !witness.allows(checksum);
     if (is_trim || is_third) witness.state = Witness::State::kUnsure;
+    // Of three values, zeroes are kept: a wiped disk has no data left to outvote a mismatch.
+    if (is_third && witness.next_checksum == Witness::checksum_of_zeroes())
+      witness.checksum = witness.next_checksum;
     if (!witness.allows(checksum)) witness.next_checksum = checksum;
     set_witness(lock, slot, witness);
   }

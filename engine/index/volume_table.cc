@@ -90,9 +90,9 @@ void VolumeTable::restore(const Lock& lock, const EpochUpdate& change) {
     record->epochs->restore(change);
 }
 
-void VolumeTable::lapse_evidence(const Lock& /*lock*/) {
+void VolumeTable::lapse_evidence(const Lock& /*lock*/, const RangeSet& untouched) {
   for (auto& [id, record] : records_) {
-    record.evidence.lapse();
+    if (!untouched.contains(record.id.span())) record.evidence.lapse();
     if (record.epochs) record.epochs->may_be_overtaken = true;
   }
 }

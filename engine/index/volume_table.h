@@ -49,7 +49,8 @@ class VolumeTable final : public CommitParticipant {
   void restore(const Lock& lock, const StampUpdate& change);
   void restore(const Lock& lock, const RunsUpdate& change);
   void restore(const Lock& lock, const EpochUpdate& change);
-  void lapse_evidence(const Lock& lock);
+  // Of all backings but those of the volumes in `untouched`.
+  void lapse_evidence(const Lock& lock, const RangeSet& untouched);
 
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }

@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 
-#include "engine/base/advice.h"
 #include "engine/base/scope_exit.h"
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
@@ -83,6 +82,7 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   TRY(administration_.activate());
 
   VolumeRecord& record = decision->record;
+  retirement_.begin_serving(record.id);
   Bond& bond = decision->bond;
   record.identity = identity_to_store(request);
   if (record.identity.id.empty() && decision->keeps_clean())
@@ -208,19 +208,14 @@ Status Attacher::make_way(const AttachDecision& decision) {
          " has been used without this cache: invalidating all that is cached of it" +
          (known->dirty ? fmt::format(", with {} of dirty data", human_size(to_bytes(known->dirty)))
                        : ""));
-  if (known->dirty)
+  if (known->dirty && !store_.devices.failed())
     TRY(store_.superblocks.update([](Superblock& next) { next.has_just_given_up = true; }));
   return erase_data(*known);
 }
 
 Status Attacher::erase_data(const VolumeRecord& volume) {
-  const Status erased = catalog_.erase_data(volume.id);
-  if (!erased && volume.dirty) {
-    return Error{erased.error().code,
-                 fmt::format("cannot drop the outdated dirty data: {}. With no server running, {} "
-                             "says how to go on",
-                             erased.error().message, advise("check", store_.devices.subject()))};
-  }
+  Status erased = catalog_.erase_data(volume);
+  if (volume.dirty) return erased;
   retire_unless(erased);
   return {};
 }

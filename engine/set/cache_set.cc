@@ -115,7 +115,7 @@ Status CacheSet::activate() {
   }
   claims_->withdraw_spent();  // While the last run is still the superblock's.
   TRY(recovery_->activate());
-  retirement_->believe_only(recovery_->believed_dirty());
+  retirement_->resume(recovery_->believed_dirty(), recovery_->untouched());
   // A failure from here on has retired the cache, which still serves.
   if (settings_.durability.get() == Durability::kNone) apply_durability(Durability::kNone).ignore();
   start_threads();

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/advice.h"
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -37,7 +38,7 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
       return withdrawn.error().during("cannot withdraw the host's note of the dirty data");
     TRY(note_dirty_data_given_up());
   }
-  TRY(erase_data(record->id));
+  TRY(erase_data(*record));
   drop(*record);
   TRY(store_.checkpointer.checkpoint());
   claims_.forget_notes_of(*record);
@@ -84,7 +85,7 @@ Status VolumeCatalog::make_room_for_one() {
   const std::optional<VolumeRecord> record = name ? record_of(*name) : std::nullopt;
   if (!record) return {};
   TRY(administration_.activate());
-  TRY(erase_data(record->id));
+  TRY(erase_data(*record));
   drop(*record);
   TRY(store_.checkpointer.checkpoint());
   claims_.forget_notes_of(*record);
@@ -202,9 +203,15 @@ Status VolumeCatalog::save(const VolumeRecord& record) {
   return store_.checkpointer.checkpoint();
 }
 
-Status VolumeCatalog::erase_data(VolumeId volume) {
-  TRY(store_.map.erase_clean(volume.span()));
-  return store_.map.erase_dirty(volume.span());
+Status VolumeCatalog::erase_data(const VolumeRecord& volume) {
+  Status erased = store_.map.erase_clean(volume.id.span());
+  if (erased) erased = store_.map.erase_dirty(volume.id.span());
+  if (erased || !volume.dirty) return erased;
+  return Error{erased.error().code,
+               fmt::format("cannot drop the dirty data of {}: {}. With no server running, {} "
+                           "says how to go on",
+                           describe_volume(volume.name), erased.error().message,
+                           advise("check", store_.devices.subject()))};
 }
 
 Status VolumeCatalog::note_dirty_data_given_up() {

@@ -54,7 +54,7 @@ class VolumeCatalog {
   Status save(const VolumeRecord& record);
   // Takes a volume without keys out of the table.
   void drop(const VolumeRecord& record);
-  Status erase_data(VolumeId volume);
+  Status erase_data(const VolumeRecord& volume);
   Status note_dirty_data_given_up();
   // `make_room` is as in SetServices, if collecting garbage is not all that can be done.
   std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Bond bond,

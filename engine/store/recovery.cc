@@ -62,12 +62,7 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   }
   if (recovery->assembly_.superblock.repairing)
     recovery->lost_.emplace_back("a repair was interrupted");
-  // A retired cache has written to its backings without a record of it, as has a mirror's other
-  // half.
-  if (!is_current || recovery->has_note_ ||
-      recovery->assembly_.superblock.distrust != Distrust::kNothing || !recovery->lost_.empty()) {
-    recovery->doubt_evidence();
-  }
+  recovery->weigh_evidence(static_cast<bool>(is_current));
   if (recovery->lost_.empty()) return recovery;
   if (recovery->gives_up_dirty() && !options.tolerate_loss) {
     return Error{kDamaged,
@@ -112,10 +107,14 @@ Status Recovery::check_up_to_date() {
   return {};
 }
 
-// The backings may have been written since the evidence of them was last brought up to date.
-void Recovery::doubt_evidence() {
-  store_->volumes.lapse_evidence(Lock(store_->env.metadata));
-  doubts_evidence_ = true;
+// A retired cache has written to its backings without keeping up the evidence of them, as has a
+// mirror's other half. Only a retirement's note can say which it has left alone.
+void Recovery::weigh_evidence(bool is_current) {
+  const bool is_whole = is_current && lost_.empty();
+  doubts_evidence_ = !is_whole || has_note_ || assembly_.superblock.distrust != Distrust::kNothing;
+  if (!doubts_evidence_) return untouched_.add(kWholeIndex);
+  if (!is_whole) untouched_ = {};
+  store_->volumes.lapse_evidence(Lock(store_->env.metadata), untouched_);
 }
 
 Status Recovery::read_retirement_note() {
@@ -138,6 +137,7 @@ Status Recovery::read_retirement_note() {
     if (note && note->session >= superblock.session) {
       doubted_clean_.add(kWholeIndex);
       believed_dirty_ = note->kept;
+      untouched_ = note->untouched;
       uint64_t& committed = assembly_.superblock.checkpoint.committed;
       committed = std::max(committed, note->committed);
       return {};
@@ -317,6 +317,7 @@ Status Recovery::activate(bool repairing) {
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   doubted_clean_ = {};
   believed_dirty_.add(kWholeIndex);
+  untouched_.add(kWholeIndex);
   store.devices.forgive_reads(false);
   active_ = true;
   return {};

@@ -56,6 +56,8 @@ class Recovery {
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
   bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
   const RangeSet& believed_dirty() const { return believed_dirty_; }
+  // The volumes whose evidence, as the devices have it, is still true of their backings.
+  const RangeSet& untouched() const { return untouched_; }
   // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
   // commit may have reached only one device of a mirror.
   void complete_last_commit(size_t device, ByteRange place, Bytes bytes) const;
@@ -74,7 +76,7 @@ class Recovery {
 
   Result<std::optional<ByteVector>> find_note(const std::string& name);
   Status read_retirement_note();
-  void doubt_evidence();
+  void weigh_evidence(bool is_current);
   Status load();
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();
@@ -93,6 +95,7 @@ class Recovery {
   std::vector<std::string> lost_;
   RangeSet doubted_clean_;
   RangeSet believed_dirty_;
+  RangeSet untouched_;
   bool started_empty_ = false;
   RangeSet unreadable_nodes_;
   bool lacks_history_ = false;

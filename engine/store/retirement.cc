@@ -17,6 +17,33 @@ Retirement::Retirement(Store& store, NoteStore& notes, Rescuer rescuer)
   left_behind_.add(kWholeIndex);
 }
 
+void Retirement::resume(const RangeSet& believed_dirty, const RangeSet& untouched) {
+  const std::lock_guard turn(recording_);
+  believe_only(believed_dirty);
+  untouched_ = untouched;
+}
+
+void Retirement::begin_serving(VolumeId volume) {
+  const std::lock_guard turn(recording_);
+  if (!untouched_.overlaps(volume.span())) return;
+  untouched_.remove(volume.span());
+  if (!announced_) return;
+  lapse_evidence();
+  // Should this fail, the next start may take our writes for those of others, and refuse.
+  if (clean_disowned_) record(Distrust::kClean, left_behind_);
+}
+
+// Clean data is disowned anyway, so only dirty volumes are worth sparing. Under `recording_`.
+void Retirement::lapse_evidence() {
+  const Lock lock(store_.env.metadata);
+  RangeSet spared;
+  store_.volumes.for_each(lock, [&](const VolumeRecord& volume) {
+    if (volume.dirty && untouched_.contains(volume.id.span())) spared.add(volume.id.span());
+  });
+  untouched_ = std::move(spared);
+  store_.volumes.lapse_evidence(lock, untouched_);
+}
+
 void Retirement::believe_only(const RangeSet& ranges) {
   const Lock lock(mutex_);
   left_behind_ = ranges;
@@ -25,9 +52,10 @@ void Retirement::believe_only(const RangeSet& ranges) {
 bool Retirement::record(Distrust distrust, const RangeSet& kept) {
   const Superblock superblock = store_.superblocks.get();
   const uint64_t committed = store_.journal.durable_sequence(Lock(store_.env.metadata));
-  const Status noted = notes_.put(
-      RetirementNote::name_for(superblock.uuid, superblock.run),
-      RetirementNote{superblock.session, committed, kept}.encode(store_.env.checksum_seed));
+  const Status noted =
+      notes_.put(RetirementNote::name_for(superblock.uuid, superblock.run),
+                 RetirementNote{superblock.session, committed, kept, untouched_}.encode(
+                     store_.env.checksum_seed));
   // Without the note, that level would only make the next start refuse.
   const bool written = (noted || distrust != Distrust::kAsNoted) &&
                        store_.superblocks.update_failed_cache([&](Superblock& next) {
@@ -50,8 +78,8 @@ bool Retirement::disown_clean(bool again) {
     store_.env.runtime.log(Severity::kError,
                            "retiring the cache: " + store_.devices.failure().message);
   }
+  lapse_evidence();
   const bool recorded = record(Distrust::kClean, left_behind_);
-  store_.volumes.lapse_evidence(Lock(store_.env.metadata));
   if (recorded && !store_.volumes.holds_only_copies(Lock(store_.env.metadata))) narrow({}, {});
   clean_disowned_ = recorded;
   announced_ = true;

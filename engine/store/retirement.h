@@ -34,8 +34,11 @@ class Retirement {
   Status commit(SectorRange range);
   Status commit(VolumeId volume) { return commit(volume.span()); }
 
-  // No key outside `ranges` is true. Call it before anything else.
-  void believe_only(const RangeSet& ranges);
+  // Takes over from Recovery. Call it before anything else.
+  void resume(const RangeSet& believed_dirty, const RangeSet& untouched);
+  // Before a volume's backing may be written, on a sound cache too. A retired cache keeps up no
+  // evidence, but that of a backing which it has never served still guards its dirty data.
+  void begin_serving(VolumeId volume);
 
   // Returns when `range` may be written behind the cache's back.
   Status check_write(SectorRange range);
@@ -62,7 +65,9 @@ class Retirement {
     TimePoint next_attempt;
   };
 
+  void believe_only(const RangeSet& ranges);
   bool disown_clean(bool again);
+  void lapse_evidence();
   Rescue& rescue_of(VolumeId volume);
   void await_first_attempt(VolumeId volume);
   void attempt(VolumeId volume, Rescue& rescue);
@@ -76,7 +81,8 @@ class Retirement {
   NoteStore& notes_;
   const Rescuer rescuer_;
 
-  Gate recording_;  // For each record, and for changes to `left_behind_`.
+  Gate recording_;      // For each record, and for changes to `left_behind_`.
+  RangeSet untouched_;  // Under `recording_`; as in RetirementNote.
   std::atomic<bool> announced_ = false;
   std::atomic<bool> clean_disowned_ = false;
 

@@ -42,7 +42,8 @@ class RunWriter {
  private:
   bool gather(std::vector<Extent>& extents, SectorRange range, Bytes data,
               std::vector<SectorRange>& unreadable);
-  Status write_data(SectorRange range, Bytes data, const std::vector<Extent>& known);
+  Status write_data(SectorRange range, Bytes data, const std::vector<Extent>& known,
+                    uint64_t failed_flushes);
 
   Environment& env_;
   CacheDevices& devices_;

@@ -31,7 +31,9 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/blind_writes_test.cc \
 	tests/crash/damage_test.cc \
 	tests/crash/data_path_test.cc \
-	tests/crash/failing_devices_test.cc \
+	tests/crash/failing_backing_test.cc \
+	tests/crash/failing_cache_test.cc \
+	tests/crash/failing_device.h \
 	tests/crash/journaled_test.cc \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \

@@ -109,6 +109,11 @@ std::vector<Structure> find_structures(Image cache, Structure::Kind kind) {
   return found;
 }
 
+void damage_first(Disk& cache, Structure::Kind kind) {
+  const Structure first = find_structures(cache.medium().visible(), kind).at(0);
+  for (const ByteCount copy : first.copies) cache.flip_bit(copy + 20_B);
+}
+
 void seal_superblock(Bytes sector) {
   constexpr size_t kChecksumAt = 16;
   const ConstBytes covered = sector.first(kSectorSize.value).subspan(kChecksumAt + 8);

@@ -4,7 +4,7 @@
 #include <functional>
 #include <vector>
 
-#include "tests/support/image.h"
+#include "tests/support/disk.h"
 
 namespace bcache::sim {
 
@@ -22,6 +22,9 @@ void falsify(Image& cache, const std::function<void(const Structure&, Bytes cont
 
 // Journal entries come oldest first.
 std::vector<Structure> find_structures(Image cache, Structure::Kind kind);
+
+// Flips a bit in every copy of the first structure of that kind.
+void damage_first(Disk& cache, Structure::Kind kind);
 
 // Makes the checksum of a superblock's sector hold.
 void seal_superblock(Bytes sector);

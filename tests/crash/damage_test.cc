@@ -9,12 +9,6 @@ namespace {
 using namespace std::chrono_literals;
 using Kind = Structure::Kind;
 
-// Every copy of the first structure of its kind.
-void damage_first(Scene& scene, Kind kind) {
-  const Structure first = find_structures(scene.cache_disk().medium().visible(), kind).at(0);
-  for (const ByteCount copy : first.copies) scene.cache_disk().flip_bit(copy + 20_B);
-}
-
 class Damage : public testing::Test {
  protected:
   static constexpr uint64_t kSectors = 1024;
@@ -187,7 +181,7 @@ TEST_F(Damage, ACleanCacheThatIsEmptiedTakesABackingWhoseLabelStillSaysDirty) {
   ASSERT_SUCCEEDS(scene.stop());
   // As a write would that had been given up on, and arrives late.
   scene.backing_disk().poke(BackingLabel::kPlace.begin, dirty_label);
-  damage_first(scene, Kind::kManifest);
+  damage_first(scene.cache_disk(), Kind::kManifest);
 
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   EXPECT_TRUE(simulation_.logged("starts empty"));
@@ -316,7 +310,7 @@ class SharedDamagedLeaf : public testing::Test {
     ASSERT_SUCCEEDS(scene_.volume(0).write(block(0)));
     ASSERT_SUCCEEDS(scene_.volume(1).read(block(0)));
     ASSERT_SUCCEEDS(scene_.stop());
-    damage_first(scene_, Kind::kLeaf);
+    damage_first(scene_.cache_disk(), Kind::kLeaf);
   }
 
   BackingLabel label(size_t index) {
@@ -368,6 +362,25 @@ TEST_F(SharedDamagedLeaf, NoLabelVouchesForOutdatedDataUnlessTheRetirementIsOnRe
 }
 
 TEST_F(SharedDamagedLeaf, RefusesTheStartIfTheDirtyDataIsOutdated) {
+  use_without_the_cache(0, LabelState::kInconsistent);
+  const Status started = scene_.start(passive(Mode::kWriteback));
+  ASSERT_FALSE(started);
+  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos);
+}
+
+TEST_F(SharedDamagedLeaf, SaysHowToGoOnIfTheDirtyVolumeCannotBeRemoved) {
+  const auto cache =
+      CacheSet::open(simulation_, scene_.notes(), scene_.devices(), passive(Mode::kWriteback));
+  ASSERT_SUCCEEDS(cache.status());
+  const Status removed = (*cache)->catalog().remove("backing0", true);
+  ASSERT_FALSE(removed);
+  EXPECT_NE(removed.error().message.find("bcachectl check"), std::string::npos);
+}
+
+TEST_F(SharedDamagedLeaf, SaysHowToGoOnIfTheDirtyDataIsOutdatedOnceTheCacheIsRetired) {
+  use_without_the_cache(1);
+  expect_a_retired_start();
+  scene_.crash(Crash::kPowerCut);
   use_without_the_cache(0, LabelState::kInconsistent);
   const Status started = scene_.start(passive(Mode::kWriteback));
   ASSERT_FALSE(started);

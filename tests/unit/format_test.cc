@@ -425,6 +425,14 @@ TEST(Format, RetirementNote) {
       expect_fields(
           bytes, 0,
           {{8, 4}, {8, 9}, {4, 1}, {8, 5}, {8, 6}, {8, crc64(77, ConstBytes(bytes).first(36))}}));
+  EXPECT_TRUE(RetirementNote::decode(bytes, 77)->untouched.empty());
+
+  note.untouched.add({Sector(7), Sector(8)});
+  const ByteVector longer = note.encode(77);
+  EXPECT_EQ(longer.size(),
+            expect_fields(longer, 36,
+                          {{4, 1}, {8, 7}, {8, 8}, {8, crc64(77, ConstBytes(longer).first(56))}}));
+  EXPECT_EQ(RetirementNote::decode(longer, 77)->untouched, note.untouched);
 }
 
 }  // namespace
