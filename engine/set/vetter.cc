@@ -148,9 +148,11 @@ Result<Sighting::Label> Vetter::weigh_journal(const AttachRequest& request,
   Runtime& runtime = store_.env.runtime;
   JournaledBacking& backing = *decision.bond.journaled;
   const VolumeRecord* known = decision.known ? &*decision.known : nullptr;
+  // The tenure that would tell has been lost with the rest.
+  const bool may_be_older_copy = !recovery_.lost().empty();
   const Claimant claimant{recovery_.assembly().superblock.uuid,
                           known,
-                          was_drained(),
+                          was_drained() && !may_be_older_copy,
                           request.force_run,
                           request.is_read_only,
                           store_.devices.subject(request.name)};

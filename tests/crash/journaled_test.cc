@@ -1,5 +1,6 @@
 // What a journaled backing does with overwrites, streams, a full cache, time and other hosts. The
 // trials take it over at every cut.
+#include "tests/crash/anatomy.h"
 #include "tests/crash/scene.h"
 #include "tests/crash/takeover.h"
 
@@ -257,6 +258,23 @@ TEST(Journaled, AnOlderCopyOfTheCacheIsRefused) {
   const Status started = scene.start(passive(Mode::kWriteback));
   ASSERT_EQ(errno_of(started), ESTALE);
   EXPECT_TRUE(started.error().message.find("older copy") != std::string::npos);
+}
+
+TEST(Journaled, ACleanCopyOfTheCacheThatStartsEmptyIsRefused) {
+  Simulation simulation(10);
+  Scene scene(simulation, journaled_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.stop());
+  const Medium copy = scene.cache_disk().medium();
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  write_passes(scene, 1);
+  Remains remains = scene.remains(Crash::kKill, simulation.chance());
+  remains.caches[0] = copy;
+  remains.notes = {};
+  scene.restore(remains);
+  damage_first(scene.cache_disk(), Structure::Kind::kManifest);
+  EXPECT_EQ(errno_of(scene.start(passive(Mode::kWriteback))), ESTALE);
+  EXPECT_TRUE(simulation.logged("starts empty"));
 }
 
 TEST(Journaled, ARetirementSendsItsEpochsInOrderAndMayBeCutShort) {
