@@ -163,8 +163,12 @@ bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm, T
   const uint64_t changes_before = rig.changes();
   const Status started = rig.start(settings);
   if (started || rig.dead()) return static_cast<bool>(started);
-  if (!harm.may_refuse_start) require_success(rig, started, "a start");
-  if (rig.changes() != changes_before) {
+  const bool is_behind =
+      harm.may_refuse_backing && started.error().message.starts_with("the backing is behind");
+  if (!harm.may_refuse_start && !is_behind) require_success(rig, started, "a start");
+  // An earlier backing may have been taken on by then.
+  const bool may_have_written = is_behind && rig.backing_count() > 1;
+  if (rig.changes() != changes_before && !may_have_written) {
     rig.simulation().fail("broken promise: a refused start wrote to a device: " +
                           started.error().message);
   }

@@ -2,6 +2,7 @@
 
 #include "engine/base/checksum.h"
 #include "tests/crash/inspection.h"
+#include "tests/crash/takeover.h"
 
 namespace bcache::sim {
 namespace {
@@ -24,10 +25,19 @@ Superblocks judge_superblocks(const Medium& device) {
   return has_corrupt ? Superblocks::kLost : Superblocks::kSound;
 }
 
+bool is_some_backing_behind(const Remains& remains) {
+  for (size_t i = 0; remains.hardware.is_journaled() && i < remains.backings.size(); ++i) {
+    if (const auto header = header_of(remains, i); header && header->is_behind) return true;
+  }
+  return false;
+}
+
 class Assessor {
  public:
   Assessor(const Remains& remains, Inspection& inspection)
-      : inspection_(inspection), geometry_(inspection.superblock().geometry) {
+      : inspection_(inspection),
+        geometry_(inspection.superblock().geometry),
+        is_some_backing_behind_(is_some_backing_behind(remains)) {
     for (size_t member = 0; member < kMaxDevices; ++member) {
       if (const auto disk = inspection.disk_of(member)) members_[member] = &remains.caches[*disk];
     }
@@ -46,6 +56,7 @@ class Assessor {
       for (const Extent& key : keys) add_lost_data(key, harm.lost);
     });
     harm.may_refuse_start = lacks_metadata && inspection_.superblock().may_hold_dirty;
+    harm.may_refuse_backing = lacks_metadata && is_some_backing_behind_;
   }
 
  private:
@@ -116,6 +127,7 @@ class Assessor {
 
   Inspection& inspection_;
   const Geometry geometry_;
+  const bool is_some_backing_behind_;
   std::array<const Medium*, kMaxDevices> members_{};  // Null unless in service.
 };
 

@@ -16,6 +16,8 @@ struct Harm {
   bool is_undetectable = false;
   // Every copy of some metadata is damaged, and the cache may hold dirty data.
   bool may_refuse_start = false;
+  // It starts empty instead, and has to take over a journaled backing that is behind.
+  bool may_refuse_backing = false;
   // Where in the index every copy of dirty data, or of a leaf with some, is damaged.
   RangeSet lost;
 

@@ -90,6 +90,7 @@ class Rig {
   Simulation& simulation() { return simulation_; }
   CacheSet& cache() { return *cache_; }
   size_t volume_count() const { return models_.size(); }
+  size_t backing_count() const { return backings_.size(); }
   CheckedVolume& volume(size_t index = 0) { return volumes_.at(index); }
   Model& model(size_t index = 0) { return models_.at(index); }
   std::vector<Device*> devices();
