@@ -63,6 +63,7 @@ void BackingFlusher::recover_from(const Error& error) {
       map_.give_up(edited.error().during("forgetting what the backing may have lost"));
     }
   }
+  link_.end_rewrites();  // Writeback may have filled a block from what has just been forgotten.
 }
 
 Status BackingFlusher::flush_if_written(Lock& lock, Audience audience) {

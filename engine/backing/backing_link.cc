@@ -147,13 +147,12 @@ Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency, S
                 [&] { return write_bytes(bytes, data.first(bytes.length().value), urgency); });
 }
 
-Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh,
-                            uint64_t failed_flushes) {
+Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t round) {
   const ByteRange bytes = bytes_of(range);
   return change(
       {BackingChange::Kind::kWrite, range, data, range.intersect(fresh)}, [&]() -> Status {
         const RangeLocks::Claim rewriting = rewrites_.lock(range);
-        if (failed_flushes_ != failed_flushes) return Error{EIO, "a flush of the backing failed"};
+        if (rewrite_round_ != round) return Error{EIO, "a flush of the backing failed"};
         return pad_and_write(bytes, data.first(bytes.length().value), Urgency::kBackground);
       });
 }
@@ -220,12 +219,14 @@ Status BackingLink::flush() {
   counters_.add(VolumeCounter::kBackingFlushes);
   if (observer_ != nullptr) observer_->before_flush();
   Status status = counted(or_out_of_memory([&] { return backing_->flush(); }));
-  if (!status && status.error().code != kNoAnswer) {
-    ++failed_flushes_;
-    const RangeLocks::Claim after_rewrites = rewrites_.lock(kWholeIndex);
-  }
+  if (!status && status.error().code != kNoAnswer) end_rewrites();
   if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
   return status;
+}
+
+void BackingLink::end_rewrites() {
+  ++rewrite_round_;
+  const RangeLocks::Claim after_rewrites = rewrites_.lock(kWholeIndex);
 }
 
 Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urgency urgency) {

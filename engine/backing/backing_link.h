@@ -60,16 +60,17 @@ class BackingLink {
   // `fresh` is as in BackingChange; by default, all of it.
   Status write(SectorRange range, ConstBytes data, Urgency urgency,
                SectorRange fresh = kWholeIndex);
-  // Changes when a flush fails, and so may have dropped writes.
-  uint64_t failed_flushes() const { return failed_flushes_; }
-  // A background write whose data may include what the backing held when `failed_flushes` was as
-  // given. It fails if that has changed, rather than bring back a write that was reported lost.
-  Status rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t failed_flushes);
+  // A background write whose data may include what the backing held, or was thought to, in `round`.
+  // It fails if that round has ended, rather than bring back a write that was reported lost.
+  Status rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t round);
+  uint64_t rewrite_round() const { return rewrite_round_; }
+  // After writes may have been dropped. Waits for those under way that may bring them back.
+  void end_rewrites();
   Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
   Status trim(SectorRange range, Urgency urgency);
-  // One that fails waits for the writes under way that may bring back what it has dropped.
+  // One that fails implies `end_rewrites`.
   Status flush();
   // Consecutive runs from `query.range.begin`, at least one.
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
@@ -108,7 +109,7 @@ class BackingLink {
   BackingObserver* observer_ = nullptr;
   RangeLocks locks_;
   RangeLocks rewrites_;  // Held while what the backing had is written to it again.
-  std::atomic<uint64_t> failed_flushes_ = 0;
+  std::atomic<uint64_t> rewrite_round_ = 0;
   BackingModel read_model_;
   BackingModel write_model_;
   std::atomic<int> misses_waiting_ = 0;

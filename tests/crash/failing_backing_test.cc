@@ -97,6 +97,14 @@ TEST_F(FailingBacking, AFailedFlushTurnsDirtyOnlyWhatWasWritten) {
   EXPECT_EQ(scene_.report().dirty, 512_B);
 }
 
+Settings eager_writeback() {
+  Settings settings = passive(Mode::kNone);
+  settings.writeback_running = true;
+  settings.writeback_percent = 0;
+  settings.writeback_delay = Duration();
+  return settings;
+}
+
 // The first sector is written around the cache, and dropped by a flush while `pad` is writing the
 // second, with what it has read of the rest of their block.
 void expect_a_dropped_write_to_stay_away(const BackingInfo& backing,
@@ -136,12 +144,40 @@ TEST(DroppedWrite, IsNotBroughtBackByAWriteOfLessThanABlock) {
 
 TEST(DroppedWrite, IsNotBroughtBackByWritebackThatFillsABlock) {
   expect_a_dropped_write_to_stay_away({.size = 1_MiB, .preferred_block = 4_KiB}, [](Scene& scene) {
-    Settings settings = passive(Mode::kNone);
-    settings.writeback_running = true;
-    settings.writeback_percent = 0;
-    settings.writeback_delay = Duration();
-    return scene.reconfigure(settings);
+    return scene.reconfigure(eager_writeback());
   });
+}
+
+// A label keeps the cache's copy of the dropped write from turning dirty, so it is forgotten.
+TEST(DroppedWrite, IsNotBroughtBackFromTheCacheJustBeforeThatForgetsIt) {
+  Simulation simulation(1);
+  Hardware hardware = Hardware::with(kTinyGeometry, 64, {.size = 1_MiB, .minimum_block = 4_KiB});
+  hardware.labelled = true;
+  Scene scene(simulation, hardware);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  CheckedVolume& volume = scene.volume();
+  ASSERT_SUCCEEDS(volume.write(ByteRange::at(kSectorSize, kSectorSize), true));
+  ASSERT_SUCCEEDS(scene.reconfigure(passive(Mode::kWritethrough)));
+  ASSERT_SUCCEEDS(volume.write(ByteRange::at(0_B, kSectorSize)));
+
+  scene.backing_disk().inject([flushes = 0](const Operation& operation) mutable {
+    if (operation.op == Op::kFlush && flushes++ == 0) return Fault{EIO, Effect::kLose};
+    return Fault{.delay = operation.op == Op::kWrite ? 1s : 0s};
+  });
+  // The failed flush waits for this write of part of a block, and writeback begins meanwhile.
+  auto slow = simulation.spawn(
+      "client", [&] { volume.write(ByteRange::at(block(9).begin, kSectorSize)).ignore(); });
+  auto writeback = simulation.spawn("operator", [&] {
+    simulation.sleep(300ms);
+    EXPECT_SUCCEEDS(scene.reconfigure(eager_writeback()));
+  });
+  simulation.sleep(100ms);
+  EXPECT_EQ(errno_of(volume.flush()), EIO);
+  EXPECT_SUCCEEDS(volume.flush());
+  const ByteRange first_sector = ByteRange::at(hardware.data_offset(), kSectorSize);
+  const ByteVector settled = scene.backing_disk().peek(first_sector);
+  ASSERT_TRUE(simulation.eventually([&] { return !scene.report().dirty; }, 1min));
+  EXPECT_TRUE(scene.backing_disk().peek(first_sector) == settled);
 }
 
 // As mkfs leaves it: trimmed, with the first writes still on their way.
