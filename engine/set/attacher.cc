@@ -82,7 +82,6 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   TRY(administration_.activate());
 
   VolumeRecord& record = decision->record;
-  retirement_.begin_serving(record.id);
   Bond& bond = decision->bond;
   record.identity = identity_to_store(request);
   if (record.identity.id.empty() && decision->keeps_clean())

@@ -23,7 +23,7 @@ void Retirement::resume(const RangeSet& believed_dirty, const RangeSet& untouche
   untouched_ = untouched;
 }
 
-void Retirement::begin_serving(VolumeId volume) {
+void Retirement::begin_writing(VolumeId volume) {
   const std::lock_guard turn(recording_);
   if (!untouched_.overlaps(volume.span())) return;
   untouched_.remove(volume.span());
@@ -126,16 +126,18 @@ void Retirement::attempt(VolumeId volume, Rescue& rescue) {
   const VolumeRecord record = stored != nullptr ? *stored : VolumeRecord{.id = volume};
   lock.unlock();
 
+  bool is_put_off = false;
   if (disown_clean(true)) {
     RangeSet before;
     for (const SectorRange range : left_behind(record.keys())) before.add(range);
     const Rescued rescued =
         before.empty() || (!record.dirty && !record.thin) ? Rescued() : rescuer_(record, before);
+    is_put_off = rescued.is_put_off;
     const RangeSet& after = rescued.left_behind;
     const std::lock_guard turn(recording_);
     const bool recorded = narrow(volume.span(), after);
     if (recorded) rescue.saved_all_writes = !rescued.leaves_unsaved_writes;
-    if (recorded && !after.empty() && (after != before || !rescue.attempted)) {
+    if (recorded && !is_put_off && !after.empty() && (after != before || !rescue.attempted)) {
       Sector left;
       for (const SectorRange range : after.within(record.sectors())) left += range.length();
       store_.env.runtime.log(
@@ -146,7 +148,7 @@ void Retirement::attempt(VolumeId volume, Rescue& rescue) {
     }
   }
   rescue.next_attempt = store_.env.runtime.now() + kRescueInterval;
-  rescue.attempted = true;
+  rescue.attempted = !is_put_off;
 }
 
 Error Retirement::refusal() const {

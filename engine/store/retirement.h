@@ -37,8 +37,8 @@ class Retirement {
   // Takes over from Recovery. Call it before anything else.
   void resume(const RangeSet& believed_dirty, const RangeSet& untouched);
   // Before a volume's backing may be written, on a sound cache too. A retired cache keeps up no
-  // evidence, but that of a backing which it has never served still guards its dirty data.
-  void begin_serving(VolumeId volume);
+  // evidence, but that of a backing which it has only read still guards its dirty data.
+  void begin_writing(VolumeId volume);
 
   // Returns when `range` may be written behind the cache's back.
   Status check_write(SectorRange range);

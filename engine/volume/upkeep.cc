@@ -37,6 +37,8 @@ Writeback::Means Upkeep::means(Counters<VolumeCounter>& counters) {
 }
 
 void Upkeep::allow_writes() {
+  if (writable_) return;
+  if (!link_.is_absent()) retirement_.begin_writing(id_);
   if (writable_.exchange(true)) return;
   flags_.claim_backing().ignore();  // The first write tries again, and reports it.
   note_change(true);
@@ -103,8 +105,10 @@ Status Upkeep::finish() {
 }
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
-  if (thin_ || !writable_) return leave_behind(ranges, store_.map);
-  return writeback_.rescue(ranges);
+  if (!thin_ && writable_) return writeback_.rescue(ranges);
+  Rescued rescued = leave_behind(ranges, store_.map);
+  rescued.is_put_off = !thin_;
+  return rescued;
 }
 
 DirtyState Upkeep::measure() const {

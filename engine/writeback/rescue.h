@@ -9,6 +9,7 @@ struct Rescued {
   RangeSet left_behind;
   // Some of it never reached the cache either, so it exists only in memory.
   bool leaves_unsaved_writes = false;
+  bool is_put_off = false;  // Nothing was tried, since the backing may not be written yet.
 };
 
 // All that is dirty in `ranges` and not left behind is on the backing, and flushed.

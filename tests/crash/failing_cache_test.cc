@@ -267,6 +267,28 @@ TEST_F(RetiredBesideAnIdleVolume, StillNoticesThatOthersHaveWrittenItsBacking) {
   EXPECT_EQ(errno_of(attach().status()), ESTALE);
 }
 
+TEST_F(RetiredBesideAnIdleVolume, StillNoticesThatAfterAClientHasOnlyLooked) {
+  retire();
+  ASSERT_SUCCEEDS(attach().status());
+  scene_.cache().attacher().release("idle").ignore();
+  backing_->disk().poke(0_B, ByteVector(kSize.value, 3));
+  EXPECT_EQ(errno_of(attach().status()), ESTALE);
+  restart();
+  EXPECT_EQ(errno_of(attach().status()), ESTALE);
+}
+
+TEST_F(RetiredBesideAnIdleVolume, RescuesItAsSoonAsItMayBeWritten) {
+  retire();
+  scene_.cache_disk().set_unplugged(false);
+  const auto idle = attach();
+  ASSERT_SUCCEEDS(idle.status());
+  simulation_.sleep(1s);
+  (*idle)->upkeep().allow_writes();
+  Client client;
+  EXPECT_SUCCEEDS((*idle)->write(client, 0_B, ByteVector(512, 3), true));
+  EXPECT_FALSE(simulation_.logged("is out of reach"));
+}
+
 TEST_F(RetiredBesideAnIdleVolume, DoesNotTakeItsOwnLaterWritesForThoseOfOthers) {
   retire();
   {
