@@ -64,6 +64,11 @@ void CheckedVolume::note_sent(ByteRange on_backing, bool fails) {
   fails ? model_.waive_atomicity(change) : model_.note_sent(change, range);
 }
 
+void CheckedVolume::note_failed_write(ByteRange on_backing) {
+  const Value change = simulation_.origin().request;
+  if (change != 0 && !cells_at(on_backing).empty()) model_.note_failed_attempt(change);
+}
+
 void CheckedVolume::note_rescued(ByteRange on_backing) {
   model_.note_rescued(cells_at(on_backing), backing_->medium().visible(), data_offset_);
 }

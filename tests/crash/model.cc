@@ -39,6 +39,14 @@ void Model::note_sent(Value change, CellRange range) {
   }
 }
 
+void Model::note_failed_attempt(Value change) {
+  if (changes_[change].ended != kNotYet) return;
+  const CellRange range = changes_[change].range;
+  for (size_t cell = range.begin; cell < range.end; ++cell) {
+    for (Version& version : histories_[cell]) version.sent &= version.change != change;
+  }
+}
+
 void Model::note_rescued(CellRange range, const Image& backing, ByteCount data_offset) {
   for (size_t cell = range.begin; cell < range.end; ++cell) {
     const std::optional<Value> write = value_on(backing, data_offset, cell);

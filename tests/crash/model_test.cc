@@ -107,6 +107,24 @@ TEST_F(Excuses, NorIsOneThatReachedTheBackingOnlyAfterItWasAnswered) {
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
+TEST_F(Excuses, NorIsOneThatTheCacheTookAfterTheBackingFailedHalfWay) {
+  const Value kept = model_.begin_change(ChangeKind::kWrite, {0, 2});
+  model_.note_sent(kept, kFirst);
+  model_.note_failed_attempt(kept);
+  model_.end_change(kept, Answer::kDone);
+  EXPECT_FALSE(drop(kept));
+  flush(0);
+  EXPECT_FALSE(reads(model_, kZeroes));
+}
+
+TEST_F(Excuses, TheLossOfAWriteThatWasSentAgainAfterAFailureMustBeReported) {
+  const Value resent = model_.begin_change(ChangeKind::kWrite, kFirst);
+  model_.note_failed_attempt(resent);
+  model_.note_sent(resent, kFirst);
+  model_.end_change(resent, Answer::kDone);
+  EXPECT_TRUE(drop(resent));
+}
+
 TEST_F(Excuses, ARetirementTearsOnlyTheWritesThatItSends) {
   const Value sent = write({0, 2}, Way::kCached);
   const Value waiting = write({2, 4}, Way::kCached);

@@ -287,6 +287,11 @@ void Rig::watch_backing(size_t index) {
   });
   backing_disk(index).set_witness(
       {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_backings; },
+       .failed_write =
+           [this, index](const Operation& operation) {
+             if (index < volumes_.size() && !operation.background)
+               volumes_[index].note_failed_write(operation.range);
+           },
        .failed_flush =
            [this, index] {
              if (index < volumes_.size()) volumes_[index].note_failed_flush();

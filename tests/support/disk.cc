@@ -53,6 +53,8 @@ Status Disk::perform(const Operation& operation, const Action& action) {
       (fault.error != 0 || fault.effect != Effect::kNone || medium_.is_corrupt(operation.range))) {
     witness_.bad_read();
   }
+  if (operation.op == Op::kWrite && fault.error != 0 && witness_.failed_write)
+    witness_.failed_write(operation);
   const auto observer = observer_;
   lock.unlock();
 

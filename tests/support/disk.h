@@ -46,6 +46,8 @@ class Disk {
   struct Witness {
     // A read has failed, or has returned other bytes than were written.
     std::function<void()> bad_read;
+    // Even if it has changed nothing, in which case no observer is told.
+    std::function<void(const Operation&)> failed_write;
     std::function<void()> failed_flush;
     // A flush has dropped changes. The arguments are what reads saw, and what they see now.
     std::function<void(const Image& before, const Image& after)> dropped_flush;
