@@ -54,6 +54,7 @@ class CheckedVolume {
   void note_stop(const Model::Watch& watch);
   // The running thread has changed the backing for a client.
   void note_sent(ByteRange on_backing, bool fails);
+  // The backing has failed a write for a client, perhaps without changing anything.
   void note_failed_write(ByteRange on_backing);
   // A retired cache has written dirty data there.
   void note_rescued(ByteRange on_backing);

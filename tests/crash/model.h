@@ -60,8 +60,8 @@ class Model {
   void waive_atomicity(Value change) { changes_[change].atomic = false; }
   // The change itself has written `range` of the backing, and did not leave that to writeback.
   void note_sent(Value change, CellRange range);
-  // Then the change fails too, or is sent again, or is the cache's to keep: all of it, even the
-  // pieces that the backing took.
+  // The backing has failed a piece of the change. The change then fails too, or is sent again, or
+  // is the cache's to keep: all of it, even the pieces that the backing took.
   void note_failed_attempt(Value change);
   // A retirement has written `range` of the backing, and so may tear unflushed writes there.
   void note_rescued(CellRange range, const Image& backing, ByteCount data_offset);
