@@ -1,4 +1,7 @@
 // A fortified longjmp refuses to change stacks.
+#ifdef _FEATURES_H
+#error "Too late to turn fortification off: list this file first in Makefile.am."
+#endif
 #undef _FORTIFY_SOURCE
 
 #include "tests/support/fiber.h"
