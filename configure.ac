@@ -1,4 +1,4 @@
-AC_INIT([nbdkit-bcache-filter], [0.2.0])
+AC_INIT([nbdkit-bcache-filter], [0.3.0])
 AC_CONFIG_SRCDIR([engine/set/cache_set.h])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIRS([build-aux])
