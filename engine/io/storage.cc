@@ -1,6 +1,8 @@
 #include "engine/io/storage.h"
 
 #include <fmt/core.h>
+#include <linux/magic.h>
+#include <sys/statfs.h>
 #include <sys/sysmacros.h>
 
 #include <cstdlib>
@@ -68,7 +70,27 @@ Storage look_through_all(Storage storage) {
   return storage;
 }
 
+bool is_memory(const Storage& storage) {
+  if (S_ISBLK(storage.base.st_mode)) {
+    return storage.base_path.starts_with("/dev/ram") || storage.base_path.starts_with("/dev/zram");
+  }
+  // Only a filesystem on a block device has a major number.
+  if (major(storage.base.st_dev) != 0) {
+    return is_memory(Storage::of_block_device(storage.base.st_dev));
+  }
+  struct statfs facts {};
+  if (statfs(storage.base_path.c_str(), &facts) != 0) return false;
+  const auto type = static_cast<uint32_t>(facts.f_type);
+  return type == TMPFS_MAGIC || type == RAMFS_MAGIC;
+}
+
 }  // namespace
+
+bool is_in_memory(const std::string& path) {
+  std::optional<Storage> storage = Storage::of(path);
+  if (!storage) storage = Storage::of(std::filesystem::path(absolute_path(path)).parent_path());
+  return storage && is_memory(*storage);
+}
 
 std::string sysfs_directory(dev_t device) {
   return fmt::format("/sys/dev/block/{}:{}/", major(device), minor(device));

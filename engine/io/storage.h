@@ -13,6 +13,10 @@ namespace bcache {
 // Where the kernel describes a block device. Ends in a slash.
 std::string sysfs_directory(dev_t device);
 
+// Whether what is written at `path` ends with the next boot: it is on tmpfs, ramfs, brd or zram, or
+// on loop devices and filesystems over them. A missing path is judged by its directory.
+bool is_in_memory(const std::string& path);
+
 // A part of a regular file or of a whole block device.
 struct Storage {
   // Looks through links, partitions and loop devices. Nothing if the path is missing.
