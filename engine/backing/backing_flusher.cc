@@ -82,7 +82,7 @@ Status BackingFlusher::flush_writes(Audience audience) {
   Status status = flush_if_written(lock, audience);
   if (losses_.count == reported_before) return status;
   losses_.reported[audience] = losses_.count;
-  return losses_.last.during("writes may have been lost");
+  return losses_.last.during("writes may have been lost").because(Reason::kWritesLost);
 }
 
 Status BackingFlusher::flush_write(uint64_t failures_before) {

@@ -11,7 +11,7 @@ Error Error::from_errno(int code, std::string_view doing) {
 }
 
 Error Error::during(std::string_view doing) const {
-  return {code, std::string(doing) + ": " + message};
+  return {code, std::string(doing) + ": " + message, reason};
 }
 
 void invariant_failed(const char* condition, const char* file, int line) {

@@ -10,14 +10,28 @@
 
 namespace bcache {
 
+// What went wrong, where an errno does not tell. Code goes by these, and never by a message.
+enum class Reason {
+  kOther,
+  kWritesLost,           // A failed flush of the backing may have dropped answered writes.
+  kUnreadableIndex,      // No copy of an index node can be read.
+  kNotAMirror,           // Two devices were given for a cache that has one.
+  kBackingChanged,       // The backing is not the one that the dirty data belongs to.
+  kBackingUnrecognized,  // Too little shows whether it is.
+  kBackingBehind,        // A journaled backing lacks writes that this cache does not have.
+};
+
 struct Error {
   int code = EIO;
   std::string message;
+  Reason reason = Reason::kOther;
 
   // "<doing>: <the errno's text>".
   static Error from_errno(int code, std::string_view doing);
   // The same error with "<doing>: " in front.
   Error during(std::string_view doing) const;
+  // The same error with another reason.
+  Error because(Reason why) const { return {code, message, why}; }
 };
 
 // The errno of every failed checksum or validation of stored bytes.
@@ -31,6 +45,7 @@ class [[nodiscard]] Status {
 
   explicit operator bool() const { return !error_; }
   const Error& error() const { return *error_; }
+  bool failed_with(Reason reason) const { return error_ && error_->reason == reason; }
   // For the few callers with nothing left to do about a failure; they say why.
   void ignore() const {}
 

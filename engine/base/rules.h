@@ -35,6 +35,7 @@ enum class Rule {
   kFlushBackingForClient,     // A client's flush reaches a backing that has unflushed writes.
   kFlushBackingAtAttach,      // What a killed server left unflushed is flushed before it is cached.
   kDropOvertakenFill,         // A fill that a write overtook is not inserted.
+  kDistrustUnflushedHoles,    // The backing's holes are not believed over unflushed writes.
   // A backing that does not answer.
   kFenceAbandonedChange,  // Nothing overtakes a change that was given up on, and may yet land.
   kReportLateFailure,     // A flush that fails after it was given up on fails the next.

@@ -67,7 +67,8 @@ Error refuse_behind(Runtime& runtime, const JournalHeader& header, const Claiman
       ESTALE,
       fmt::format(
           "the backing is behind: {}: bcache-force-run=true takes the disk over, as it was at {}",
-          finding, describe_moment(runtime, header))};
+          finding, describe_moment(runtime, header)),
+      Reason::kBackingBehind};
 }
 
 Result<Standing> judge_header(Runtime& runtime, const std::optional<JournalHeader>& header,

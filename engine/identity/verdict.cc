@@ -161,7 +161,9 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const S
               "dirty data: `{}`. Only if this is that very disk, and nothing else has written to "
               "it: {}. Only to give the data up for good: {}",
               finding, drain_command(subject, old), salvage_command(subject),
-              advise("attach --force", subject), advise("detach --force", subject))};
+              advise("attach --force", subject), advise("detach --force", subject)),
+          judgement.verdict == Verdict::kChanged ? Reason::kBackingChanged
+                                                 : Reason::kBackingUnrecognized};
 }
 
 }  // namespace bcache

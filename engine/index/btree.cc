@@ -154,7 +154,10 @@ Status BTree::load(Lock& lock, Node& node) {
     loaded->has_bad_copy = true;
   }
   node.is_unreadable = !loaded;
-  if (!loaded) return Error{EIO, "cannot read an index node: " + loaded.error().message};
+  if (!loaded) {
+    return Error{EIO, "cannot read an index node: " + loaded.error().message,
+                 Reason::kUnreadableIndex};
+  }
   install(lock, node, std::move(*loaded));
   trim_memory(lock);
   return {};

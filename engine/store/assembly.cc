@@ -107,10 +107,12 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
   const auto& members = assembly.superblock.members;
   const bool is_mirror = assembly.superblock.is_mirror();
   if (!is_mirror && devices.size() > 1) {
-    return Error{EINVAL, fmt::format("the cache on {} is not a mirror: give it alone. "
-                                     "{} makes it one",
-                                     claimants[0].name(),
-                                     advise_new_mirror_half({{claimants[0].device->name()}}))};
+    return Error{
+        EINVAL,
+        fmt::format("the cache on {} is not a mirror: give it alone. "
+                    "{} makes it one",
+                    claimants[0].name(), advise_new_mirror_half({{claimants[0].device->name()}})),
+        Reason::kNotAMirror};
   }
   for (const Claimant& claimant : claimants) {
     const size_t index = claimant.superblock.member_index;
