@@ -3,7 +3,7 @@
 ACLOCAL_AMFLAGS = -I build-aux
 
 AM_CPPFLAGS = -I$(top_srcdir) -DNBDKIT_FILTERDIR='"$(NBDKIT_FILTERDIR)"' \
-	$(NBDKIT_CFLAGS) $(ISAL_CFLAGS) $(BLKID_CFLAGS) $(UUID_CFLAGS) \
+	$(NBDKIT_CFLAGS) $(ISAL_CFLAGS) $(BLKID_CFLAGS) $(UUID_CFLAGS) $(ZLIB_CFLAGS) \
 	$(FMT_CFLAGS) $(JSON_CFLAGS) $(CLI11_CFLAGS) $(LIBNBD_CFLAGS) $(GTEST_CFLAGS)
 # Nothing can interpose on the filter's symbols, so calls within it may be inlined.
 AM_CXXFLAGS = -std=c++20 -pthread -fno-semantic-interposition $(WARNING_CXXFLAGS)

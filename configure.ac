@@ -38,6 +38,7 @@ NBDKIT_CFLAGS="$NBDKIT_CFLAGS -I$($PKG_CONFIG --variable=includedir nbdkit)"
 PKG_CHECK_MODULES([ISAL], [libisal], [], [BCACHE_MISSING([ISA-L], [libisal-dev])])
 PKG_CHECK_MODULES([BLKID], [blkid], [], [BCACHE_MISSING([libblkid], [libblkid-dev])])
 PKG_CHECK_MODULES([UUID], [uuid], [], [BCACHE_MISSING([libuuid], [uuid-dev])])
+PKG_CHECK_MODULES([ZLIB], [zlib], [], [BCACHE_MISSING([zlib], [zlib1g-dev])])
 PKG_CHECK_MODULES([FMT], [fmt], [], [BCACHE_MISSING([fmt], [libfmt-dev])])
 PKG_CHECK_MODULES([JSON], [nlohmann_json], [],
   [BCACHE_MISSING([nlohmann-json], [nlohmann-json3-dev])])
