@@ -1,6 +1,6 @@
 noinst_LTLIBRARIES += engine/libengine.la
 engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS) $(FMT_LIBS) \
-	$(ATOMIC_LIBS)
+	$(ZLIB_LIBS) $(ATOMIC_LIBS)
 engine_libengine_la_SOURCES = \
 	engine/backing/backing_flusher.cc \
 	engine/backing/backing_flusher.h \
@@ -38,6 +38,8 @@ engine_libengine_la_SOURCES = \
 	engine/base/settings.h \
 	engine/base/side_by_side.cc \
 	engine/base/side_by_side.h \
+	engine/base/sizes.cc \
+	engine/base/sizes.h \
 	engine/base/spare_threads.cc \
 	engine/base/spare_threads.h \
 	engine/base/sync.cc \

@@ -80,8 +80,8 @@ class Syntax {
     });
     return *this;
   }
-  Syntax& volume_name() {
-    text("NAME", invocation_.volume, "", "The volume's export name.")->required();
+  Syntax& volume_name(const std::string& names = "NAME") {
+    text(names, invocation_.volume, "", "The volume's export name.")->required();
     return *this;
   }
   Syntax& volume() {
@@ -351,7 +351,7 @@ class CommandLine {
         .mirror_or_degraded();
     command("volume remove", run_volume, "Erase a volume that has no client.",
             "cache.img scratch --force")
-        .volume_name()
+        .volume_name("NAME,-e,--export")
         .force("Lose the data that is nowhere else.")
         .mirror_or_degraded();
     command("volume list", run_status, "List the volumes, with the space that thin ones use.",

@@ -96,13 +96,16 @@ Status run_profile(const Invocation& invocation) {
 Status run_warm(const Invocation& invocation) {
   if (!invocation.profile) return run_in_server(invocation);
   const std::string path = *invocation.profile == "-" ? "/dev/stdin" : *invocation.profile;
-  const Result<Profile> profile = read_profiles({&path, 1});
+  ProgressMeter meter(invocation);
+  const Result<Profile> profile =
+      read_profiles({&path, 1}, print_notice, invocation.timeout.value_or(kProfilePipeTimeout));
+  // --timeout and Ctrl-C end the wait for a pipe too.
+  if (!meter.callback()(0_B, 0_B)) return meter.conclude(Error{ECANCELED, ""});
   TRY(profile);
   const auto server = require_server(invocation);
   TRY(server);
   ControlRequest request = request_of(invocation);
   request.command = "warm from";
-  ProgressMeter meter(invocation);
   TRY(meter.conclude(
       call_server(*server, request, meter.callback(), print_profile(*profile)).status()));
   return profile->is_cut_short ? Error{EFBIG, cut_short_notice()} : Status();
@@ -170,10 +173,10 @@ Status run_detach(const Invocation& invocation) {
       const auto volume = choose_volume(report, invocation.volume);
       TRY(volume);
       if (volume->thin)
-        return Error{EINVAL, "a thin volume has no backing to detach; " +
-                                 advise("volume remove", invocation.subject().whole_cache(),
-                                        shell_word(volume->name)) +
-                                 " removes it"};
+        return Error{EINVAL,
+                     "a thin volume has no backing to detach; " +
+                         advise("volume remove", {invocation.subject().paths, volume->name}) +
+                         " removes it"};
       if (volume->dirty && !invocation.force) {
         return Error{kNoServer,
                      fmt::format("{} is dirty, and no server is running. Give --force to lose "

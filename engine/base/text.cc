@@ -9,10 +9,10 @@
 namespace bcache {
 namespace {
 
-// The length of the printable UTF-8 character that `text` starts with, or 0.
-size_t printable_length(std::string_view text) {
+// The length of the UTF-8 character that `text` starts with, or 0.
+size_t utf8_length(std::string_view text) {
   const auto lead = static_cast<uint8_t>(text[0]);
-  if (lead < 0x80) return lead >= 0x20 && lead != 0x7f ? 1 : 0;
+  if (lead < 0x80) return 1;
   const size_t length = lead >= 0xf0 ? 4 : lead >= 0xe0 ? 3 : 2;
   if (lead < 0xc2 || lead > 0xf4 || text.size() < length) return 0;
   uint32_t code = lead & (0x7fU >> length);
@@ -21,10 +21,27 @@ size_t printable_length(std::string_view text) {
     if ((next & 0xc0) != 0x80) return 0;
     code = code << 6 | (next & 0x3fU);
   }
-  // The two-byte minimum also excludes the C1 controls.
-  constexpr std::array<uint32_t, 5> kSmallest = {0, 0, 0xa0, 0x800, 0x10000};
+  constexpr std::array<uint32_t, 5> kSmallest = {0, 0, 0x80, 0x800, 0x10000};
   const bool surrogate = code >= 0xd800 && code <= 0xdfff;
   return code >= kSmallest[length] && code <= 0x10ffff && !surrogate ? length : 0;
+}
+
+bool starts_with_control(std::string_view text) {
+  return static_cast<uint8_t>(text[0]) < 0x20 || text[0] == 0x7f ||
+         (text >= "\u0080" && text < "\u00a0");
+}
+
+// Writes a byte as `mark` and two hex digits if it begins no UTF-8 character, or if `is_unsafe`
+// holds for the text from there on.
+std::string escape_bytes(std::string_view text, std::string_view mark, auto is_unsafe) {
+  std::string out;
+  while (!text.empty()) {
+    const size_t length = is_unsafe(text) ? 0 : utf8_length(text);
+    out += length != 0 ? std::string(text.substr(0, length))
+                       : fmt::format("{}{:02x}", mark, static_cast<uint8_t>(text[0]));
+    text.remove_prefix(std::max<size_t>(length, 1));
+  }
+  return out;
 }
 
 size_t characters_in(const std::string& utf8) {
@@ -96,14 +113,18 @@ std::string moment_with_zone(WallTime then, Duration age) {
 }
 
 std::string printable(std::string_view text) {
-  std::string out;
-  while (!text.empty()) {
-    const size_t length = printable_length(text);
-    out += length != 0 ? std::string(text.substr(0, length))
-                       : fmt::format("\\x{:02x}", static_cast<uint8_t>(text[0]));
-    text.remove_prefix(std::max<size_t>(length, 1));
-  }
-  return out;
+  return escape_bytes(text, "\\x", starts_with_control);
+}
+
+std::string printable_name(std::string_view name) {
+  return escape_bytes(name, "\\x", [](std::string_view rest) {
+    return starts_with_control(rest) || rest.starts_with("\\x");
+  });
+}
+
+std::string as_utf8(std::string_view text) {
+  return escape_bytes(text, "\ufffd",
+                      [](std::string_view rest) { return rest.starts_with("\ufffd"); });
 }
 
 std::string shell_word(const std::string& text) {
@@ -113,12 +134,27 @@ std::string shell_word(const std::string& text) {
   };
   if (!text.empty() && std::all_of(text.begin(), text.end(), plain)) return text;
   if (printable(text) == text) return in_single_quotes(text);
-  // Not every shell has $'...'. Only a newline at the very end is lost this way.
+  // Not every shell has $'...'. $(...) drops newlines at its end, so those are taken from IFS,
+  // which a shell starts as space, tab and newline.
+  if (text.ends_with('\n')) return shell_word(text.substr(0, text.size() - 1)) + R"("${IFS#??}")";
   std::string escaped;
   for (const unsigned char byte : text)
     escaped += std::isalnum(byte) != 0 ? std::string(1, static_cast<char>(byte))
                                        : fmt::format("\\{:03o}", byte);
   return fmt::format("\"$(printf '{}')\"", escaped);
+}
+
+std::string_view trimmed(std::string_view text, std::string_view blanks) {
+  text.remove_prefix(std::min(text.find_first_not_of(blanks), text.size()));
+  return text.substr(0, text.find_last_not_of(blanks) + 1);
+}
+
+std::string lower_case(std::string_view text) {
+  std::string lower(text);
+  for (char& letter : lower) {
+    if (letter >= 'A' && letter <= 'Z') letter = static_cast<char>(letter - 'A' + 'a');
+  }
+  return lower;
 }
 
 std::string count_of(uint64_t count, std::string_view noun) {

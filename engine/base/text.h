@@ -23,9 +23,18 @@ std::string moment_with_zone(WallTime then, Duration age);
 // A user's text made safe for a terminal or a log: control characters and bytes that are not
 // UTF-8 become \xNN.
 std::string printable(std::string_view text);
+// The same, but no two names look alike: the backslash of a \x in the name becomes \x5c. Unlike
+// `printable`, it must not be applied twice.
+std::string printable_name(std::string_view name);
+// For JSON, with the same guarantee: a byte that is not UTF-8 becomes U+FFFD and two hex digits,
+// and so does each byte of a U+FFFD.
+std::string as_utf8(std::string_view text);
 
 // `text` as one word of a shell command, quoted if it has to be. The result is printable.
 std::string shell_word(const std::string& text);
+
+std::string_view trimmed(std::string_view text, std::string_view blanks = " \t\r\n");
+std::string lower_case(std::string_view text);
 
 // "1 client", "2 clients".
 std::string count_of(uint64_t count, std::string_view noun);

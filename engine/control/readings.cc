@@ -121,7 +121,7 @@ std::string list_exports(const CacheReport& report) {
   if (report.volumes.empty()) return "it has none yet";
   std::string list = "it has";
   for (size_t i = 0; i < std::min(report.volumes.size(), kMostListed); ++i) {
-    list += fmt::format("{} '{}'", i == 0 ? "" : ",", printable(report.volumes[i].name));
+    list += fmt::format("{} '{}'", i == 0 ? "" : ",", printable_name(report.volumes[i].name));
   }
   return report.volumes.size() > kMostListed ? list + " and more" : list;
 }
@@ -129,7 +129,12 @@ std::string list_exports(const CacheReport& report) {
 }  // namespace
 
 std::string Reading::exact() const {
-  if (const auto* text = std::get_if<std::string>(&value)) return printable(*text);
+  if (const auto* text = std::get_if<std::string>(&value)) {
+    // The others may be messages, whose names have been escaped already.
+    const std::string_view name = statistic->name;
+    return name == "name" || name == "label" || name == "id" ? printable_name(*text)
+                                                             : printable(*text);
+  }
   if (const auto* flag = std::get_if<bool>(&value)) return *flag ? "true" : "false";
   if (const auto* whole = std::get_if<uint64_t>(&value)) return std::to_string(*whole);
   if (const auto* real = std::get_if<double>(&value)) return fmt::format("{}", *real);
@@ -265,7 +270,7 @@ Result<VolumeReport> volume_named(const CacheReport& report, const std::string& 
   for (const VolumeReport& volume : report.volumes) {
     if (volume.name == name) return volume;
   }
-  return Error{ENOENT, fmt::format("the cache has no volume named '{}'; {}", printable(name),
+  return Error{ENOENT, fmt::format("the cache has no volume named '{}'; {}", printable_name(name),
                                    list_exports(report))};
 }
 
@@ -286,7 +291,7 @@ Status narrow_report(CacheReport& report, const std::optional<std::string>& name
 }
 
 std::string describe_export(const std::string& name) {
-  return name.empty() ? "the export" : fmt::format("export '{}'", printable(name));
+  return name.empty() ? "the export" : fmt::format("export '{}'", printable_name(name));
 }
 
 }  // namespace bcache

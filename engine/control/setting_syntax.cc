@@ -33,6 +33,24 @@ ValueKind<ByteCount> size_value(ByteCount least) {
           print_size};
 }
 
+ValueKind<ByteCount> rate_value() {
+  // In a size a small b is a careless B, but links are sold in Mb/s.
+  const auto is_in_bits = [](std::string_view text) {
+    text = trimmed(text.substr(0, text.find('/')));
+    const std::string lower = lower_case(text);
+    return (text.ends_with('b') && !lower.starts_with("0x")) || text.ends_with("bps") ||
+           lower.find("bit") != std::string::npos;
+  };
+  const ValueKind<ByteCount> size = size_value().with_optional("/s");
+  return {size.placeholder,
+          [=](std::string_view text) {
+            return is_in_bits(text) ? "bytes a second, not bits: divide by 8, and write MB/s"
+                                    : "bytes a second, such as 512K or 10 MiB/s";
+          },
+          [=](std::string_view text) { return is_in_bits(text) ? std::nullopt : size.parse(text); },
+          size.print};
+}
+
 ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most) {
   return {"SIZE",
           always_expect("a power of two from " + print_size(least) + " to " + print_size(most)),

@@ -54,6 +54,8 @@ inline auto always_expect(const std::string& text) {
 
 ValueKind<bool> boolean_value();
 ValueKind<ByteCount> size_value(ByteCount least = 0_B);
+// A size, with or without "/s".
+ValueKind<ByteCount> rate_value();
 // 0 is taken too.
 ValueKind<ByteCount> power_of_two_value(ByteCount least, ByteCount most);
 ValueKind<Duration> duration_value(BareNumber bare);

@@ -104,7 +104,7 @@ std::vector<Setting> make_settings() {
       {"writeback-delay", kLive,
        field(&Settings::writeback_delay, long_time.also({"off", "none"}, {})),
        "How long writeback waits after a clean volume becomes dirty.", "writeback_delay"},
-      {"writeback-rate", kLive, field(&Settings::writeback_rate, auto_size.with_optional("/s")),
+      {"writeback-rate", kLive, field(&Settings::writeback_rate, rate_value().or_word("auto", 0_B)),
        "A fixed rate of writeback, in bytes a second.", "writeback_rate", "s"},
       {"writeback-running", kLive, field(&Settings::writeback_running, boolean),
        "False pauses writeback, but not a drain.", "writeback_running"},

@@ -1,5 +1,6 @@
 #include <nlohmann/json.hpp>
 
+#include "engine/base/text.h"
 #include "engine/control/status.h"
 
 namespace bcache {
@@ -9,6 +10,7 @@ using Json = nlohmann::ordered_json;
 
 struct ValueToJson {
   Json operator()(std::monostate /*unknown*/) const { return nullptr; }
+  Json operator()(const std::string& text) const { return as_utf8(text); }
   Json operator()(const auto& value) const { return value; }
 };
 
@@ -69,7 +71,7 @@ std::string status_json(const CacheReadings& readings) {
   status["devices"] = json_array(readings.devices);
   // ASCII alone, so that no user's text reaches a terminal as a control character.
   constexpr int kIndent = 2;
-  return status.dump(kIndent, ' ', true, Json::error_handler_t::replace) + "\n";
+  return status.dump(kIndent, ' ', true) + "\n";
 }
 
 }  // namespace bcache

@@ -2,7 +2,6 @@
 // the labels of an info metric, and neither totals nor windows, which a query makes.
 #include <fmt/core.h>
 
-#include "engine/base/text.h"
 #include "engine/control/status.h"
 
 namespace bcache {
@@ -10,9 +9,10 @@ namespace {
 
 constexpr std::string_view kFamilyMark = "_by_";
 
+// `value` is printable.
 std::string metric_label(std::string_view name, std::string_view value) {
   std::string escaped;
-  for (const char letter : printable(value)) {
+  for (const char letter : value) {
     if (letter == '\\' || letter == '"') escaped += '\\';
     escaped += letter;
   }
@@ -118,10 +118,10 @@ class MetricWriter {
   static std::string text_labels(const MetricSource& source) {
     std::string labels = source.labels;
     for (const Reading& reading : source.readings->all) {
-      const auto* const value = std::get_if<std::string>(&reading.value);
       // Metrics are read by more people than the command line is.
-      if (value != nullptr && reading.statistic->name != "served_as")
-        labels += "," + metric_label(reading.statistic->name, *value);
+      if (std::holds_alternative<std::string>(reading.value) &&
+          reading.statistic->name != "served_as")
+        labels += "," + metric_label(reading.statistic->name, reading.exact());
     }
     return labels;
   }
@@ -159,7 +159,8 @@ std::string status_prometheus(const CacheReadings& readings) {
   const std::string cache = metric_label("cache", readings.cache.text("uuid"));
   std::vector<MetricSource> volumes;
   for (const VolumeReadings& volume : readings.volumes) {
-    volumes.push_back({cache + "," + metric_label("volume", volume.now.text("name")), &volume.now});
+    volumes.push_back(
+        {cache + "," + metric_label("volume", volume.now["name"].exact()), &volume.now});
   }
   std::vector<MetricSource> devices;
   for (const Readings& device : readings.devices) {

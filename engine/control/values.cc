@@ -28,7 +28,7 @@ constexpr std::array<TimeUnit, 7> kTimeUnits = {{{24h, {"d", "day"}},
                                                  {1ns, {"ns", "nsec", "nanosecond"}}}};
 constexpr Duration kLongestDuration = 365 * 24h;
 
-// A number and the word after it, such as "1.5 MiB".
+// A number and the word after it, such as "1.5 min".
 struct Amount {
   std::string_view number;
   std::string unit;  // In lower case.
@@ -53,17 +53,6 @@ struct Amount {
   }
 };
 
-std::optional<uint64_t> size_scale(std::string_view unit) {
-  if (unit.empty() || unit == "byte" || unit == "bytes") return 1;
-  if (unit == "s") return kSectorSize.value;
-  const size_t power = lower_case(kSizeSuffixes).find(unit[0]);
-  const std::string_view rest = unit.substr(1);
-  if (power == std::string::npos ||
-      !(rest.empty() || (power != 0 && (rest == "b" || rest == "ib" || rest == "i"))))
-    return std::nullopt;
-  return uint64_t{1} << (10 * power);
-}
-
 std::optional<Duration> time_scale(std::string_view unit) {
   constexpr size_t kShortestWord = 2;
   for (const TimeUnit& each : kTimeUnits) {
@@ -78,35 +67,12 @@ std::optional<Duration> time_scale(std::string_view unit) {
 
 }  // namespace
 
-std::string_view trimmed(std::string_view text) {
-  constexpr std::string_view kSpaces = " \t\r\n";
-  text.remove_prefix(std::min(text.find_first_not_of(kSpaces), text.size()));
-  return text.substr(0, text.find_last_not_of(kSpaces) + 1);
-}
-
 std::optional<uint64_t> parse_number(std::string_view text) {
   uint64_t value = 0;
   const char* const end = text.data() + text.size();
   const auto parsed = std::from_chars(text.data(), end, value);
   if (parsed.ec != std::errc() || parsed.ptr != end) return std::nullopt;
   return value;
-}
-
-std::optional<ByteCount> parse_size(std::string_view text) {
-  if (text.starts_with('+')) text.remove_prefix(1);
-  const Amount amount = Amount::take(text);
-  const std::optional<uint64_t> scale = size_scale(amount.unit);
-  if (!text.empty() || !scale) return std::nullopt;
-  if (const std::optional<uint64_t> count = parse_number(amount.number))
-    return *count <= INT64_MAX / *scale ? std::optional(ByteCount(*count * *scale)) : std::nullopt;
-
-  // "1.000" may mean a thousand, and a part of a byte means nothing.
-  const std::optional<double> fraction = *scale == 1 ? std::nullopt : amount.value();
-  const auto step = static_cast<double>((ByteCount(*scale) >= 1_MiB ? 4_KiB : 1_B).value);
-  const double bytes = std::round(fraction.value_or(0) * static_cast<double>(*scale) / step) * step;
-  if (!fraction || bytes >= static_cast<double>(INT64_MAX) || (bytes == 0 && *fraction != 0))
-    return std::nullopt;
-  return ByteCount(static_cast<uint64_t>(bytes));
 }
 
 std::optional<bool> parse_boolean(std::string_view text) {
@@ -149,14 +115,6 @@ std::string print_duration(Duration duration) {
     }
   }
   return "0";
-}
-
-std::string lower_case(std::string_view text) {
-  std::string lower(text);
-  for (char& letter : lower) {
-    if (letter >= 'A' && letter <= 'Z') letter = static_cast<char>(letter - 'A' + 'a');
-  }
-  return lower;
 }
 
 }  // namespace bcache

@@ -62,8 +62,8 @@ Difference compare_names(const VolumeRecord& record, const Sighting& sighting) {
 Difference find_difference(const VolumeRecord& record, const Sighting& now) {
   const std::string& id = record.identity.id;
   if (!id.empty() && !now.identity.id.empty() && id != now.identity.id) {
-    return fmt::format(R"(its bcache-id was "{}" and is now "{}")", printable(id),
-                       printable(now.identity.id));
+    return fmt::format(R"(its bcache-id was "{}" and is now "{}")", printable_name(id),
+                       printable_name(now.identity.id));
   }
   if (now.label == Sighting::Label::kOther)
     return "its label or journal, or its having one, is not what it was";
@@ -139,8 +139,9 @@ bool stamp_contradicts(const Stamp& then, const Stamp& now) {
 }
 
 std::string describe_backing(const VolumeRecord& record) {
-  return record.name.empty() ? "the backing"
-                             : fmt::format("the backing of export \"{}\"", printable(record.name));
+  return record.name.empty()
+             ? "the backing"
+             : fmt::format("the backing of export \"{}\"", printable_name(record.name));
 }
 
 Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const Subject& subject) {

@@ -13,7 +13,7 @@ bool is_an_answer(const Error& error) {
 }
 
 std::string backing_title(const std::string& name) {
-  return name.empty() ? "the backing" : fmt::format("export \"{}\"", printable(name));
+  return name.empty() ? "the backing" : fmt::format("export \"{}\"", printable_name(name));
 }
 
 Error no_answer(std::string_view title, Duration outage) {

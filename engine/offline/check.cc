@@ -72,7 +72,7 @@ class Checker {
                                           to_bytes(own.begin - id.span().begin).value);
     if (volume == nullptr) return fmt::format("{} of unknown volume {}", place, id.value);
     return volume->name.empty() ? place
-                                : fmt::format("{} of \"{}\"", place, printable(volume->name));
+                                : fmt::format("{} of \"{}\"", place, printable_name(volume->name));
   }
 
   bool verify_node(const NodePointer& pointer, NodeKind kind, const std::string& what) {
@@ -224,7 +224,7 @@ class Checker {
       if (volume.dirty == dirty_[volume.id]) continue;
       if (!expected) {
         note(fmt::format("volume \"{}\" counts {} dirty sectors, but has {}",
-                         printable(volume.name), volume.dirty.value, dirty_[volume.id].value));
+                         printable_name(volume.name), volume.dirty.value, dirty_[volume.id].value));
       }
       store_.volumes.find(lock, volume.id)->dirty = dirty_[volume.id];
     }

@@ -2,7 +2,9 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
-#include <isa-l/igzip_lib.h>
+#include <poll.h>
+#include <sys/mman.h>
+#include <zlib.h>
 
 #include <memory>
 
@@ -15,81 +17,67 @@ namespace {
 
 constexpr size_t kChunkSize = 65536;
 
-// Passes a gzip file on to a parser. It may be several that were concatenated.
-class Gunzip {
- public:
-  explicit Gunzip(ProfileParser& parser) : parser_(parser) {}
-
-  Status feed(std::string& compressed) {
-    auto* next = reinterpret_cast<uint8_t*>(compressed.data());
-    auto left = static_cast<uint32_t>(compressed.size());
-    for (bool has_more_output = false; left != 0 || has_more_output;) {
-      if (std::exchange(is_between_files_, false)) {
-        isal_inflate_init(state_.get());
-        state_->crc_flag = ISAL_GZIP;
-      }
-      state_->next_in = next;
-      state_->avail_in = left;
-      state_->next_out = reinterpret_cast<uint8_t*>(output_.data());
-      state_->avail_out = kChunkSize;
-      if (isal_inflate(state_.get()) != ISAL_DECOMP_OK) return damaged();
-      TRY(parser_.feed({output_.data(), kChunkSize - state_->avail_out}));
-      next = state_->next_in;
-      left = state_->avail_in;
-      is_between_files_ = state_->block_state == ISAL_BLOCK_FINISH;
-      has_more_output = !is_between_files_ && state_->avail_out == 0;
-    }
-    return {};
-  }
-
-  Status finish() const { return is_between_files_ ? Status() : damaged(); }
-
- private:
-  static Error damaged() { return {EINVAL, "its gzip data is damaged or cut off"}; }
-
-  ProfileParser& parser_;
-  const std::unique_ptr<inflate_state> state_ = std::make_unique<inflate_state>();
-  std::string output_ = std::string(kChunkSize, '\0');
-  bool is_between_files_ = true;
-};
-
-// Short only at the end of the file.
-Result<std::string> read_chunk(const FileDescriptor& file) {
-  std::string chunk(kChunkSize, '\0');
-  size_t filled = 0;
-  while (filled < chunk.size()) {
-    const ssize_t got = read(file.get(), &chunk[filled], chunk.size() - filled);
-    if (got == 0) break;
-    if (got < 0 && errno != EINTR) return Error::from_errno(errno, "cannot read it");
-    if (got > 0) filled += static_cast<size_t>(got);
-  }
-  chunk.resize(filled);
-  return chunk;
+Error profile_too_large() {
+  return {EFBIG, fmt::format("it is over the limit of {} of text; give only its first lines",
+                             human_size(kLargestProfile))};
 }
 
-Result<Profile> read_profile(const std::string& path) {
-  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+// zlib cannot give up on a pipe, so it reads a copy in memory.
+Result<FileDescriptor> copy_in_time(const std::string& path, Duration timeout) {
+  const TimePoint deadline = std::chrono::steady_clock::now() + timeout;
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
   if (!file) return Error::from_errno(errno, "cannot open it");
-  ProfileParser parser;
-  std::optional<Gunzip> gunzip;
-  for (bool is_first = true;; is_first = false) {
-    Result<std::string> chunk = read_chunk(file);
-    TRY(chunk);
-    if (is_first && chunk->starts_with("\x1f\x8b")) gunzip.emplace(parser);
-    TRY(gunzip ? gunzip->feed(*chunk) : parser.feed(*chunk));
-    if (chunk->size() < kChunkSize) break;
+  FileDescriptor copy(memfd_create("profile", MFD_CLOEXEC));
+  if (!copy) return Error::from_errno(errno, "cannot copy it");
+  std::string chunk(kChunkSize, '\0');
+  // The wait comes first, since a FIFO reads as empty until its writer has opened it.
+  for (ssize_t size = 0, got = -1; got != 0;) {
+    const auto left = std::chrono::ceil<std::chrono::milliseconds>(
+        std::max(deadline - std::chrono::steady_clock::now(), Duration()));
+    pollfd input{file.get(), POLLIN};
+    if (got < 0 && poll(&input, 1, static_cast<int>(std::min<int64_t>(left.count(), INT_MAX))) < 1)
+      return Error{ETIMEDOUT, fmt::format("it did not end within the limit of {} for a pipe; save "
+                                          "it to a file first",
+                                          human_duration(to_seconds(timeout)))};
+    got = read(file.get(), chunk.data(), chunk.size());
+    if (got < 0 && errno == EAGAIN) continue;
+    if (got < 0) return Error::from_errno(errno, "cannot read it");
+    if (ByteCount(size + got) > kLargestProfile) return profile_too_large();
+    if (pwrite(copy.get(), chunk.data(), got, size) != got)
+      return Error::from_errno(errno, "cannot copy it");
+    size += got;
   }
-  if (gunzip) TRY(gunzip->finish());
-  return parser.finish();
+  return copy;
+}
+
+Result<Profile> read_profile(const std::string& path, Duration timeout) {
+  const Result<FileDescriptor> copy = copy_in_time(path, timeout);
+  TRY(copy);
+  const std::unique_ptr<gzFile_s, int (*)(gzFile)> file(gzdopen(dup(copy->get()), "r"), gzclose);
+  if (!file) return Error::from_errno(errno, "cannot read it");
+  std::string text;
+  std::string chunk(kChunkSize, '\0');
+  for (int got = 0; (got = gzread(file.get(), chunk.data(), kChunkSize)) > 0;) {
+    if (ByteCount(text.size() + got) > kLargestProfile) return profile_too_large();
+    text.append(chunk, 0, got);
+  }
+  int error = Z_OK;
+  gzerror(file.get(), &error);
+  if (error != Z_OK) return Error{EINVAL, "its gzip data is damaged or cut off"};
+  return parse_profile(text);
 }
 
 }  // namespace
 
-Result<Profile> read_profiles(std::span<const std::string> paths) {
+Result<Profile> read_profiles(std::span<const std::string> paths,
+                              const std::function<void(const std::string&)>& notify,
+                              Duration timeout) {
   ProfileBuilder all;
   for (const std::string& path : paths) {
-    const Result<Profile> profile = read_profile(path);
-    if (!profile) return profile.error().during("the profile " + printable(path));
+    const std::string title = "the profile " + printable(path);
+    const Result<Profile> profile = read_profile(path, timeout);
+    if (!profile) return profile.error().during(title);
+    if (profile->ranges.empty()) notify(title + " lists no reads, so it loads nothing");
     for (const SectorRange range : profile->ranges)
       all.add({to_bytes(range.begin), to_bytes(range.end)});
     if (profile->is_cut_short) all.cut_short();

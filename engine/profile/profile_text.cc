@@ -2,8 +2,7 @@
 
 #include <fmt/core.h>
 
-#include <charconv>
-
+#include "engine/base/sizes.h"
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -12,59 +11,61 @@ namespace {
 // Of what comes before a comment. A log's line may hold an export name of 4096 bytes, quoted.
 constexpr size_t kLongestLine = 32768;
 constexpr size_t kLongestQuote = 60;
-constexpr uint64_t kLargestDisk = INT64_MAX;
 constexpr std::string_view kUtf8Mark = "\xef\xbb\xbf";
 
 using Words = std::vector<std::string_view>;
 
+// Without the quotes and blanks around each word, and without empty words.
 Words split(std::string_view line, std::string_view separators) {
   Words words;
-  for (size_t at = 0; (at = line.find_first_not_of(separators, at)) != std::string_view::npos;) {
-    words.push_back(line.substr(at, line.find_first_of(separators, at) - at));
-    at += words.back().size();
+  while (!line.empty()) {
+    size_t end = 0;
+    for (bool is_quoted = false; end < line.size(); ++end) {
+      is_quoted ^= line[end] == '"';
+      if (!is_quoted && separators.find(line[end]) != std::string_view::npos) break;
+    }
+    const std::string_view word = trimmed(line.substr(0, end), " \t\"");
+    if (!word.empty()) words.push_back(word);
+    line.remove_prefix(std::min(end + 1, line.size()));
   }
   return words;
 }
 
 bool is_any_of(std::string_view word, std::initializer_list<std::string_view> lower_cases) {
-  const auto is_same = [](unsigned char given, char lower) { return std::tolower(given) == lower; };
-  return std::ranges::any_of(lower_cases, [&](std::string_view candidate) {
-    return std::ranges::equal(word, candidate, is_same);
-  });
+  return std::ranges::find(lower_cases, lower_case(word)) != lower_cases.end();
 }
 
-// Decimal, perhaps with K, M, G or T; or hexadecimal after 0x.
-std::optional<ByteCount> parse_bytes(std::string_view word) {
-  const bool is_hex = is_any_of(word.substr(0, 2), {"0x"});
-  if (is_hex) word.remove_prefix(2);
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(word.begin(), word.end(), number, is_hex ? 16 : 10);
-  if (error != std::errc()) return std::nullopt;
-  int shift = 0;
-  for (const std::string_view unit : {"", "k", "m", "g", "t"}) {
-    if (is_any_of({end, word.end()}, {unit}) && number <= kLargestDisk >> shift)
-      return ByteCount(number << shift);
-    shift += 10;
-  }
-  return std::nullopt;
+Error unexpected(std::string_view expected, std::string_view found) {
+  return {EINVAL, fmt::format("expected {}, not \"{}{}\"", expected,
+                              printable(found.substr(0, kLongestQuote)),
+                              found.size() > kLongestQuote ? "..." : "")};
 }
 
-std::optional<ByteRange> parse_range(std::string_view offset, std::string_view length) {
-  const std::optional<ByteCount> begin = parse_bytes(offset);
-  const std::optional<ByteCount> count = parse_bytes(length);
-  if (!begin || !count) return std::nullopt;
-  return ByteRange::at(*begin, *count).intersect({0_B, ByteCount(kLargestDisk)});
+Error malformed_line(std::string_view line) {
+  if (line.find('\0') != std::string_view::npos)
+    return {EINVAL, "it has a NUL byte; save the profile as UTF-8 text, plain or gzipped"};
+  return unexpected("`R OFFSET LENGTH` in bytes, a line of an nbdkit log or a # comment", line);
 }
 
-bool begins_with_a_time(const Words& words) {
-  if (words.size() < 3) return false;
-  const std::string_view date = words[0];
-  return (date == "Time" && words[1] == "unknown") ||
-         (date.size() == 10 && date[4] == '-' && date[7] == '-');
+Result<ByteRange> parse_range(std::string_view offset, std::string_view length) {
+  const std::optional<ByteCount> begin = parse_size(offset);
+  const std::optional<ByteCount> count = parse_size(length);
+  if (!begin || !count)
+    return unexpected(
+        "a size such as 4096 or 4KiB: whole bytes, with no exponent and no separators",
+        begin ? length : offset);
+  return ByteRange::at(*begin, *count).intersect({0_B, ByteCount(INT64_MAX)});
+}
+
+bool is_log_entry(std::string_view line) {
+  return line.starts_with("Time unknown ") ||
+         (line.size() > 10 && line[4] == '-' && line[7] == '-' && line[10] == ' ');
 }
 
 // "DATE TIME connection=1 Read id=2 offset=0x200 count=0x400 ...". Other entries read nothing.
-std::optional<ByteRange> parse_log_entry(const Words& words) {
+Result<ByteRange> parse_log_entry(std::string_view line) {
+  const Words words = split(line, " \t");
+  if (words.size() < 3) return malformed_line(line);
   const size_t action = words[2].starts_with("connection=") ? 3 : 2;
   if (action == words.size() || words[action] != "Read") return ByteRange();
   const auto value_of = [&](std::string_view key) {
@@ -74,23 +75,37 @@ std::optional<ByteRange> parse_log_entry(const Words& words) {
   return parse_range(value_of("offset="), value_of("count="));
 }
 
-// What the line reads, which may be nothing. No result if it is malformed.
-std::optional<ByteRange> parse_line(std::string_view line) {
-  const Words spaced = split(line, " \t");
-  if (spaced.empty()) return ByteRange();
-  if (begins_with_a_time(spaced)) return parse_log_entry(spaced);
-  // As a spreadsheet saves it. "R 1,024" must not pass for two numbers.
-  const bool has_cells = spaced[0].find_first_of(",;") != std::string_view::npos;
-  const Words words = split(line, has_cells ? " \t\",;" : " \t\"");
+// Only one that has the columns in our order and in bytes: any other table would be misread.
+bool is_header(const Words& cells) {
+  const auto name = [&](size_t column) {
+    std::string letters = lower_case(cells[column]);
+    std::erase_if(letters, [](char letter) { return letter < 'a' || letter > 'z'; });
+    return letters.substr(0, std::min(letters.find("inbytes", 1), letters.find("bytes", 1)));
+  };
+  return is_any_of(name(1), {"offset", "off", "start", "position", "pos", "address"}) &&
+         is_any_of(name(2), {"length", "len", "size", "count", "bytes"});
+}
+
+// What the line reads, which may be nothing.
+Result<ByteRange> parse_line(std::string_view line) {
+  if (line.size() > kLongestLine) return malformed_line(line);
+  if (is_log_entry(line)) return parse_log_entry(line);
+  // What follows the first word separates them all, so "R 1,024" cannot pass for two numbers.
+  const std::string_view rest =
+      trimmed(line.substr(std::min(line.find_first_of(" \t,;"), line.size())));
+  const Words words = split(line, rest.starts_with(',')   ? ","
+                                  : rest.starts_with(';') ? ";"
+                                                          : " \t");
   if (words.empty() || (words.size() == 1 && is_any_of(words[0], {"f", "flush"})))
     return ByteRange();
-  if (words.size() != 3) return std::nullopt;
-  const std::optional<ByteRange> range = parse_range(words[1], words[2]);
-  if (!range || is_any_of(words[0], {"r", "read"})) return range;
+  if (words.size() != 3) return malformed_line(line);
+  if (is_any_of(words[0], {"r", "read"}) && !is_header(words))
+    return parse_range(words[1], words[2]);
   // A trace has these too.
-  if (is_any_of(words[0], {"w", "write", "z", "zero", "t", "trim", "f", "flush"}))
+  if (is_any_of(words[0], {"w", "write", "z", "zero", "t", "trim", "f", "flush"}) ||
+      is_header(words))
     return ByteRange();
-  return std::nullopt;
+  return malformed_line(line);
 }
 
 }  // namespace
@@ -104,69 +119,24 @@ std::string print_profile(const Profile& profile) {
   return text;
 }
 
-Status ProfileParser::feed(std::string_view bytes) {
-  for (const char byte : bytes) TRY(take_byte(byte));
-  return {};
-}
-
-// Only ASCII has a meaning, so that is all that is kept of UTF-16.
-Status ProfileParser::take_byte(char byte) {
-  if (encoding_ == Encoding::kBytes) return take_character(byte);
-  undecoded_ += byte;
-  if (undecoded_.size() < 2) return {};
-  const std::string pair = std::exchange(undecoded_, {});
-  if (encoding_ == Encoding::kUnknown) {
-    encoding_ = pair == "\xff\xfe"   ? Encoding::kUtf16Little
-                : pair == "\xfe\xff" ? Encoding::kUtf16Big
-                                     : Encoding::kBytes;
-    if (encoding_ != Encoding::kBytes) return {};
-    TRY(take_character(pair[0]));
-    return take_character(pair[1]);
-  }
-  const size_t low = encoding_ == Encoding::kUtf16Little ? 0 : 1;
-  return take_character(pair[1 - low] == 0 ? pair[low] : '?');
-}
-
-Status ProfileParser::take_character(char character) {
-  const bool followed_return = std::exchange(follows_return_, character == '\r');
-  if (character == '\n' && followed_return) return {};
-  if (character == '\n' || character == '\r') return end_line();
-  is_in_comment_ |= character == '#';
-  if (is_in_comment_) return {};
-  line_ += character;
-  // On any line, since files get concatenated.
-  if (line_ == kUtf8Mark) line_.clear();
-  return line_.size() > kLongestLine ? end_line() : Status();
-}
-
-Status ProfileParser::end_line() {
-  const std::optional<ByteRange> read =
-      line_.size() > kLongestLine ? std::nullopt : parse_line(line_);
-  if (!read) {
-    return Error{EINVAL, fmt::format("line {}: expected `R OFFSET LENGTH` in bytes, a line of an "
-                                     "nbdkit log or a # comment, not \"{}{}\"",
-                                     line_number_, printable(line_.substr(0, kLongestQuote)),
-                                     line_.size() > kLongestQuote ? "..." : "")};
-  }
-  builder_.add(*read);
-  is_a_log_ = begins_with_a_time(split(line_, " \t"));
-  line_.clear();
-  is_in_comment_ = false;
-  ++line_number_;
-  return {};
-}
-
-Result<Profile> ProfileParser::finish() {
-  if (!undecoded_.empty()) TRY(take_character(undecoded_[0]));
-  // A log that is still being written may end in the middle of an entry.
-  if (Status last = end_line(); !last && !is_a_log_) return last.error();
-  return builder_.profile();
-}
-
 Result<Profile> parse_profile(std::string_view text) {
-  ProfileParser parser;
-  TRY(parser.feed(text));
-  return parser.finish();
+  ProfileBuilder builder;
+  bool is_a_log = false;
+  for (uint64_t number = 1; !text.empty(); ++number) {
+    std::string_view line = text.substr(0, text.find_first_of("\r\n"));
+    text.remove_prefix(line.size());
+    // A log that is still being written may end in the middle of an entry.
+    const bool may_be_cut = is_a_log && text.empty();
+    text.remove_prefix(text.starts_with("\r\n") ? 2 : text.empty() ? 0 : 1);
+    // On any line, since files get concatenated.
+    if (line.starts_with(kUtf8Mark)) line.remove_prefix(kUtf8Mark.size());
+    line = trimmed(line.substr(0, line.find('#')));
+    const Result<ByteRange> read = parse_line(line);
+    if (read) builder.add(*read);
+    if (!read && !may_be_cut) return read.error().during(fmt::format("line {}", number));
+    is_a_log = is_log_entry(line);
+  }
+  return builder.profile();
 }
 
 }  // namespace bcache

@@ -72,11 +72,12 @@ Result<std::optional<VolumeRecord>> Vetter::former_name(const AttachRequest& req
   });
   const std::optional<VolumeRecord> record = other ? catalog_.record_of(*other) : std::nullopt;
   if (!record || (!record->dirty && !catalog_.is_in_use(record->name))) return record;
-  return Error{EEXIST,
-               fmt::format("this file is {} {}. Serve it that way and detach it first",
-                           record->dirty ? "incomplete: its dirty data is cached" : "in use",
-                           other->empty() ? "under bcache-exports=single"
-                                          : fmt::format("as export \"{}\"", printable(*other)))};
+  return Error{
+      EEXIST,
+      fmt::format("this file is {} {}. Serve it that way and detach it first",
+                  record->dirty ? "incomplete: its dirty data is cached" : "in use",
+                  other->empty() ? "under bcache-exports=single"
+                                 : fmt::format("as export \"{}\"", printable_name(*other)))};
 }
 
 Status Vetter::check_other_volumes(const AttachRequest& request, AttachDecision& decision) {
@@ -91,10 +92,10 @@ Status Vetter::check_other_volumes(const AttachRequest& request, AttachDecision&
     if (volume.backing_uuid == uuid && volume.name != request.name) other_name = volume.name;
   });
   if (other_name) {
-    return Error{EEXIST,
-                 fmt::format("by its {}, this disk is cached already, as export \"{}\": "
-                             "use that name, or detach it",
-                             decision.bond.label ? "label" : "journal", printable(*other_name))};
+    return Error{EEXIST, fmt::format("by its {}, this disk is cached already, as export \"{}\": "
+                                     "use that name, or detach it",
+                                     decision.bond.label ? "label" : "journal",
+                                     printable_name(*other_name))};
   }
   return {};
 }

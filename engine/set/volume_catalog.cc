@@ -8,7 +8,7 @@
 namespace bcache {
 
 std::string describe_volume(const std::string& name) {
-  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable(name));
+  return name.empty() ? "the volume" : fmt::format("volume \"{}\"", printable_name(name));
 }
 
 Status validate_settings(const Settings& settings) {

@@ -123,7 +123,8 @@ def test_the_ways_out_of_a_dispute(lab, way):
     assert (read_file(holder, 4 * KiB) == disk.content[:4 * KiB]) == (way != "detach")
 
 
-@pytest.mark.parametrize("name", ["plain", "it's $a `b`", "-e", "tab\tand \x1b[2J%s\\", "ü\nx"])
+@pytest.mark.parametrize("name", ["plain", "it's $a `b`", "-e", "tab\tand \x1b[2J%s\\", "ü\nx",
+                                  "a\\x09b", "end\n", "\n\n"])
 def test_the_drain_of_a_named_export(lab, name):
     folder = lab.dir / "images"
     folder.mkdir()
@@ -139,6 +140,15 @@ def test_the_drain_of_a_named_export(lab, name):
     assert command.strip() in lab.refused(plugin=["null"]) and "\x1b" not in command
     paste(command)
     lab.assert_backing_is(content)
+
+
+@pytest.mark.parametrize("name", ["-f", "list", "end\n"])
+def test_the_removal_of_a_thin_volume(lab, name):
+    lab.ctl("format", "--size", "16M")
+    for each in name, "end":
+        lab.ctl("volume create", "--", each, "1M")
+    paste(advice(refused(lab, 1, "detach", f"--export={name}"), "bcachectl volume remove"))
+    assert [volume["name"] for volume in lab.status()["volumes"]] == ["end"]
 
 
 @pytest.mark.parametrize("mirrored", [False, True])

@@ -77,6 +77,19 @@ def test_metrics_pass_promtool_and_a_label_stays_text(lab):
         server.kill()
 
 
+def test_exports_with_like_names_are_told_apart(lab):
+    names = ["a\tb", r"a\x09b", b"a\xffb".decode(errors="surrogateescape"), "a\ufffdb"]
+    lab.ctl("format", "--size", "16M")
+    for name in names:
+        lab.ctl("volume create", name, "1M")
+    metrics = lab.ctl("status", "--prometheus").stdout
+    run("promtool", "check", "metrics", input=metrics)
+    for shown in (re.findall(r"^bcache_size_bytes.*", metrics, re.M),
+                  [volume["name"] for volume in lab.status()["volumes"]],
+                  lab.ctl("volume list").stdout.splitlines()[1:]):
+        assert len(set(shown)) == len(names), shown
+
+
 def test_counters_scraped_under_load_agree_with_both_logs(lab):
     backing_log = lab.dir / "backing.log"
     content = lab.make_backing()

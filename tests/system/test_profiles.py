@@ -1,6 +1,9 @@
 """Recording what clients read, and fetching it again ahead of them."""
 
 import gzip
+import os
+import signal
+import subprocess
 
 import pytest
 
@@ -8,6 +11,7 @@ from support import KiB, MiB
 from support.control import refused
 from support.data import errno_of
 from support.model import Model
+from support.process import BCACHECTL, PATIENCE
 
 BLOCK = 4 * KiB
 OFFSETS = [9 * MiB, 0, 5 * MiB + 64 * KiB, 2 * MiB]
@@ -79,7 +83,8 @@ EDITED = ("\ufeff# Debian\r\n\r\n" + TEXT.replace("\n", "  # a comment\r\n")).en
     pytest.param(EDITED, id="edited"),
     pytest.param(gzip.compress(EDITED[:30]) + gzip.compress(EDITED[30:]), id="gzip"),
     pytest.param(gzip.compress(TEXT.encode() * 50000), id="long-gzip"),
-    pytest.param(TEXT.encode("utf-16"), id="utf-16"),
+    pytest.param(("op,offset,length\n" + TEXT.replace(" ", ",").replace(",4096", ",4KiB")).encode(),
+                 id="table"),
     pytest.param(f"R {1 << 40} 1G\n{TEXT}R {16 * MiB} 1\n".encode(), id="past-the-end"),
 ])
 def test_the_server_loads_a_profile_without_waiting_for_a_client(lab, profile):
@@ -120,7 +125,10 @@ def test_warm_takes_a_long_profile_on_standard_input_and_skips_what_is_cached(la
     (b"R 0 512\nR 4096\n", "line 2"),
     (gzip.compress(b"R 0 512\n\nfour\n"), "line 3"),
     (gzip.compress(TEXT.encode())[:-6], "cut off"),
-], ids=["missing", "short-line", "in-gzip", "cut-gzip"])
+    (b'R,"1,024"\n', "line 1"),
+    (TEXT.encode("utf-16"), "UTF-8"),
+    (gzip.compress(b"\n" * (10 * MiB)) * 1024, "limit of 64 MiB"),
+], ids=["missing", "short-line", "in-gzip", "cut-gzip", "thousands", "utf-16", "10-GiB"])
 def test_a_bad_profile_is_refused_with_its_cause(lab, profile, cause):
     lab.make_backing()
     path = write_profile(lab, profile) if profile else lab.dir / "boot.profile"
@@ -129,6 +137,48 @@ def test_a_bad_profile_is_refused_with_its_cause(lab, profile, cause):
     assert not lab.cache.exists()
     lab.serve()
     assert cause in refused(lab, 1, "warm", "--from", path)
+
+
+@pytest.mark.parametrize("profile", [b"", b"# Nothing yet\nW 0 512\n"])
+def test_a_profile_without_reads_gives_a_notice(lab, profile):
+    lab.make_backing()
+    path = write_profile(lab, profile)
+    lab.serve()
+    assert f"{path} lists no reads" in lab.ctl("warm", "--from", path).stderr
+
+
+@pytest.fixture
+def fifo(lab):
+    lab.make_backing()
+    os.mkfifo(lab.dir / "fifo")
+    return lab.dir / "fifo"
+
+
+def test_a_fifo_is_read_from_a_writer_that_comes_later(lab, fifo):
+    lab.serve(readahead=0)
+    warm = lab.spawn(BCACHECTL, "warm", lab.cache, "--from", fifo)
+    fifo.write_bytes(gzip.compress(TEXT.encode()))
+    assert warm.wait(PATIENCE) == 0
+    assert lab.status()["cached_data"] == BLOCK * len(OFFSETS)
+
+
+@pytest.mark.parametrize("writer, limit", [
+    ("true", "5 s"),
+    ('while echo R 0 512; do sleep 0.1; done >"$0"', "5 s"),
+    ('exec yes R 0 512 >"$0"', "64 MiB"),
+], ids=["no-writer", "slow", "fast"])
+def test_a_pipe_that_never_ends_is_refused_at_a_limit(lab, fifo, writer, limit):
+    lab.spawn("sh", "-c", writer, fifo)
+    assert f"limit of {limit}" in lab.refused(warm=fifo)
+
+
+def test_a_timeout_or_an_interrupt_ends_the_wait_for_a_pipe(lab, fifo):
+    lab.serve()
+    assert "timed out after 100ms" in refused(lab, 124, "warm", "--from", fifo, "-t", "0.1")
+    warm = lab.spawn(BCACHECTL, "warm", lab.cache, "--from", fifo, stderr=subprocess.DEVNULL)
+    with fifo.open("w"):
+        warm.send_signal(signal.SIGINT)
+        assert warm.wait(PATIENCE) == 130
 
 
 def test_a_profile_that_does_not_fit_is_loaded_in_part_and_says_so(lab):

@@ -36,8 +36,10 @@ TEST(ProfileText, TakesWhatEditorsAndSpreadsheetsSave) {
            "# Boot, \xc3\xa9t\xc3\xa9\r\r  r\t1M  4k # the first\r"sv,
            "W 0 512\nF\nZ 0 1G\nread 0x100000 0X1000\nR 5 0\n"sv,
            "\"R\";\"1048576\";4096;\n;;\n"sv,
-           "\xff\xfeR\0 \0001\0M\0 \0004\0K\0\r\0\n\0"sv,
-           "\xfe\xff\0R\0 \0001\0M\0 \0004\0K"sv,
+           "R 1MiB 4KiB\n\xef\xbb\xbf"sv,
+           "R OFFSET LENGTH\nR 1.0MB 8s"sv,
+           "\xef\xbb\xbfop,offset,length\r\nR , 1 MiB , \"4 KiB\"\r\n"sv,
+           "\"Type\"\t\"Start (bytes)\"\tsize_in_bytes\nR\t1048576\t4096"sv,
        }) {
     EXPECT_EQ(understood(text), "R 1048576 4096\n") << text;
   }
@@ -55,20 +57,32 @@ TEST(ProfileText, TakesTheReadsOfAnNbdkitLog) {
 }
 
 TEST(ProfileText, NamesTheLineOfAnythingMalformed) {
-  for (const std::string bad :
-       {"R 1", "R 1 2 3", "X 0 512", "R -1 512", "R 1,024", "R 1,024 512", "R 1.5M 512", "R 0x 1",
-        "R 9223372036854775808 1", "R 9000000T 1", "<html>", "2026-01-31 14:03:22.4 Read id=2"}) {
+  for (const std::string bad : {"R 1",
+                                "R 1 2 3",
+                                "X 0 512",
+                                "R -1 512",
+                                "R 1,024",
+                                "R 1,024 512",
+                                "R 1.5 512",
+                                R"(R,"1,024")",
+                                R"(R,"1,024",512)",
+                                "R;1,024",
+                                "R,1 024",
+                                "R;1.024;512",
+                                "R,1.05E+06,512",
+                                "op,length,offset",
+                                "op,offset (KiB),length",
+                                "op,sector,count",
+                                "R 0x 1",
+                                "R 9223372036854775808 1",
+                                "R 9000000T 1",
+                                "<html>",
+                                "2026-01-31 14:03:22.4 Read id=2"}) {
     EXPECT_THAT(understood("R 0 512\r\n\n# ok\r" + bad + "\nR 0 1"), StartsWith("line 4: ")) << bad;
   }
+  EXPECT_THAT(understood(R"(R,"1,024",512)"), testing::HasSubstr(R"(no separators, not "1,024")"));
   EXPECT_THAT(understood("\x1b[2J"), testing::HasSubstr("\\x1b[2J"));
   EXPECT_LT(understood(std::string(1 << 20, '\0')).size(), 500U);
-}
-
-TEST(ProfileText, MayArriveInPiecesOfAnySize) {
-  ProfileParser parser;
-  for (const char byte : std::string_view("\xef\xbb\xbfR 0 512\r\nR 4K 4K\r\n"))
-    ASSERT_TRUE(parser.feed({&byte, 1}));
-  EXPECT_EQ(print_profile(*parser.finish()), "R 0 512\nR 4096 4096\n");
 }
 
 TEST(ProfileRecorder, StaysWithinTheBudgetAndLeavesRoomForOtherVolumes) {

@@ -39,13 +39,14 @@ TEST(Values, SizesAreNbdkits) {
   EXPECT_EQ(parse_size("7E"), ByteCount(uint64_t{7} << 60));
   for (const char* bad :
        {"", "M", "-1", "1.5", "1.000", "1,5M", "4km", "4BB", "4M 4K", "1.2.3M", "0.0001K", "8.0E",
-        "0x10", "8E", "9223372036854775808", "99999999999999999999"}) {
+        "0x", "0x1.8M", "8E", "9223372036854775808", "99999999999999999999"}) {
     EXPECT_FALSE(parse_size(bad).has_value()) << bad;
   }
 }
 
 TEST(Values, SizesMayBeAsPeopleTypeThemAndAsTheyArePrinted) {
-  for (const char* text : {"100MB", "100MiB", "100 M", " 100 mib ", "100Mi", "102400 kB", "100.0M"})
+  for (const char* text :
+       {"100MB", "100MiB", "100 M", " 100 mib ", "100Mi", "102400 kB", "0x6400000", "100.0M"})
     EXPECT_EQ(parse_size(text), 100_MiB) << text;
   EXPECT_EQ(parse_size("0.1G"), 4_KiB * 26214);
   EXPECT_EQ(parse_size(".5k"), 512_B);
@@ -127,6 +128,13 @@ TEST(SettingsTable, SysfsSpellingsKeepTheirOwnUnits) {
   EXPECT_EQ(settings_after("writeback_rate", "8").writeback_rate.get(), 4_KiB);
   EXPECT_EQ(settings_after("writeback_rate", "8M").writeback_rate.get(), 8_MiB);
   EXPECT_EQ(settings_after("writeback-rate", "8").writeback_rate.get(), 8_B);
+}
+
+TEST(SettingsTable, ARateInBitsIsRefused) {
+  for (const char* bits : {"100Mb/s", "100 mb/s", "100Mib/s", "100Mb", "100Mbps", "1 Gbit/s"})
+    EXPECT_NE(refusal_of("writeback-rate", bits).find("not bits"), std::string::npos) << bits;
+  for (const char* bytes : {"100MB/s", "100 MiB/s", "100m", "104857600 bytes/s"})
+    EXPECT_EQ(settings_after("writeback-rate", bytes).writeback_rate.get(), 100_MiB) << bytes;
 }
 
 TEST(SettingsTable, APluginsParametersAreLeftToIt) {

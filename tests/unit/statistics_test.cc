@@ -64,9 +64,20 @@ TEST(Statistics, TheSummaryOpensWithWhatIsLeftAndHowLongItTakes) {
 
 TEST(Statistics, AUsersTextStaysTextInEveryForm) {
   const CacheReadings readings = readings_of({volume_that_read("a\"\\\n\033\xff", 1, 0)});
-  EXPECT_TRUE(has_text(status_json(readings), R"("name": "a\"\\\n\u001b\ufffd")"));
+  EXPECT_TRUE(has_text(status_json(readings), R"("name": "a\"\\\n\u001b\ufffdff")"));
   EXPECT_TRUE(has_text(status_prometheus(readings), R"(volume="a\"\\\\x0a\\x1b\\xff"} 1)"));
   EXPECT_TRUE(has_text(status_volumes(readings), R"(a"\\x0a\x1b\xff )"));
+}
+
+TEST(Statistics, NoTwoNamesLookAlikeInAnyForm) {
+  const std::array names = {"a\tb",  "a\\x09b", "a\\x5cx09b", "a\\\tb", "\xff",     "\xfe",
+                            "\\xff", "\ufffd",  "\ufffdff",   "\u0085", "\\xc2\x85"};
+  for (const auto form : {status_json, status_prometheus, status_volumes, status_in_full}) {
+    std::set<std::string> outputs;
+    for (const char* name : names)
+      outputs.insert(form(readings_of({volume_that_read(name, 1, 0)})));
+    EXPECT_EQ(outputs.size(), names.size());
+  }
 }
 
 TEST(Statistics, MetricsAreInBaseUnitsWithFamiliesAsLabels) {
