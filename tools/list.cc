@@ -20,10 +20,10 @@ using Json = nlohmann::ordered_json;
 constexpr Duration kPatienceWithServer = std::chrono::seconds(5);
 constexpr size_t kServersAtOnce = 32;
 
-// The members of `object` with these names. A server of an earlier release lacks some.
+// The members of `object` with these names.
 Json members(const Json& object, std::initializer_list<const char*> names) {
   Json chosen = Json::object();
-  for (const char* name : names) chosen[name] = object.value(name, Json());
+  for (const char* name : names) chosen[name] = object.at(name);
   return chosen;
 }
 
@@ -61,6 +61,8 @@ Result<Json> ask_for_cache(const std::string& socket_name) {
     return Error{EACCES, "other users' servers, which only root may ask"};
   if (!answer && answer.error().code == ECANCELED)
     return Error{ETIMEDOUT, "a server that does not answer"};
+  if (!answer && answer.error().code == EPROTO && listener.is_trusted)
+    return Error{EPROTO, "a server whose reply is malformed; is it of another release?"};
   if (!answer) return Json();
   try {
     Json cache = describe_cache(Json::parse(*answer));
@@ -100,7 +102,7 @@ std::string table_of(const Json& caches) {
     };
     if (cache["volumes"].empty()) add_row(cache, "-", "not opened yet");
     for (const Json& volume : cache["volumes"]) {
-      const std::string name = printable(text_in(volume, "name"));
+      const std::string name = printable_name(text_in(volume, "name"));
       const std::string backing = text_in(volume, "backing");
       add_row(volume, name.empty() ? "-" : name,
               volume["thin"] == true

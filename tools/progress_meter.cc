@@ -69,7 +69,6 @@ std::string ProgressMeter::cause_of_wait(TimePoint now) const {
       search->connection, {"status", {"wait"}},
       [&](ByteCount, ByteCount) { return tool_runtime().now() < now + kStallToExplain; });
   if (answer) return answer->substr(0, answer->find('\n'));
-  // Otherwise it is a server of an earlier release, which cannot say.
   return answer.error().code == ECANCELED ? "the server, which does not answer" : "";
 }
 

@@ -90,7 +90,7 @@ Result<TopSample> take_sample(const Invocation& invocation) {
   return TopSample{tool_runtime().now(), std::move(*values)};
 }
 
-// Empty if there is none to draw, as with a server of an earlier release.
+// Empty if there is none to draw.
 CurveView fetch_curve(const Invocation& invocation) {
   std::vector<std::string> names = {"cache_size"};
   for (size_t point = 0; point < kCurveSizes.size(); ++point)

@@ -71,9 +71,7 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
     clear_statistics();
     return std::string();
   }
-  return Error{ENOSYS, fmt::format("the server does not know the command '{}'; is it of an older "
-                                   "release?",
-                                   printable(command))};
+  return Error{ENOSYS, fmt::format("unknown command '{}'", printable(command))};
 }
 
 void Commands::keep_history() {

@@ -5,8 +5,8 @@
 namespace bcache {
 namespace {
 
-// "bcc1". A change that old programs would misread needs another.
-constexpr uint32_t kControlMagic = 0x31636362;
+// "bcc2". It changes with the messages' layout.
+constexpr uint32_t kControlMagic = 0x32636362;
 
 Error oversized_request() {
   return {EMSGSIZE, "the request is longer than " + std::to_string(kLongestMessage) + " bytes"};
@@ -34,8 +34,7 @@ Result<ByteVector> encode_request(const ControlRequest& request) {
     out.u64(request.range->end.value);
   }
   out.u8(request.force ? 1 : 0);
-  // Left out if there is none, for the sake of older servers.
-  if (request.input_length != 0) out.u32(request.input_length);
+  out.u32(request.input_length);
   if (message.size() > kLongestMessage) return oversized_request();
   return message;
 }
@@ -53,10 +52,8 @@ Result<ControlRequest> parse_request(ConstBytes message) {
     in.require(request.range->begin <= request.range->end);
   }
   request.force = decode_flag(in);
-  if (!in.rest().empty()) {
-    request.input_length = in.u32();
-    in.require(request.input_length != 0 && request.input_length <= kLongestInput);
-  }
+  request.input_length = in.u32();
+  in.require(request.input_length <= kLongestInput);
   if (!in.require(in.rest().empty())) return Error{EPROTO, "the request is malformed"};
   return request;
 }

@@ -1,9 +1,8 @@
 // What bcachectl and a server say to each other. The socket keeps message boundaries.
 //
 // A connection carries one request, and then any input that it announces, in messages of raw
-// bytes. The server answers with progress, which also acknowledges the
-// request, then any output, then one result. Text is made by the server, so a tool and a server of
-// different releases get along. The parsers are pure, and safe on any input.
+// bytes. The server answers with progress, which also acknowledges the request, then any output,
+// then one result. The parsers are pure, and safe on any input.
 #pragma once
 
 #include <optional>

@@ -35,7 +35,7 @@ def connect(lab):
 
 def result_code(client):
     magic, kind, _, _, code = struct.unpack_from("<4sBQQH", client.recv(65536))
-    assert (magic, kind) == (b"bcc1", 2)
+    assert (magic, kind) == (b"bcc2", 2)
     return code
 
 
@@ -126,8 +126,8 @@ def test_another_users_pretence_is_not_believed_and_is_in_nobodys_way(lab):
 
 @pytest.mark.parametrize("message, code", [
     (b"status\n", errno.EPROTO),
-    (b"bcc1\xff\xff", errno.EPROTO),
-    (b"bcc1\0\0\xff\xff\xff\xff", errno.EPROTO),
+    (b"bcc2\xff\xff", errno.EPROTO),
+    (b"bcc2\0\0\xff\xff\xff\xff", errno.EPROTO),
     (bytes(100_000), errno.EMSGSIZE),
 ], ids=["text", "long string", "many arguments", "oversized"])
 def test_a_bad_request_is_refused(lab, message, code):
@@ -143,7 +143,7 @@ def test_silent_and_deaf_clients_hold_up_nothing_and_are_turned_away(lab):
     silent = [connect(lab) for _ in range(100)]
     for _ in range(10):
         with contextlib.suppress(BrokenPipeError):
-            connect(lab).send(b"bcc1\6\0status\1\0\0\0\4\0json\0\0\0")
+            connect(lab).send(b"bcc2\6\0status\1\0\0\0\4\0json\0\0\0\0\0\0\0")
     model.verify()
     lab.ctl("drain")
     assert result_code(silent[0]) == errno.EAGAIN
