@@ -18,6 +18,12 @@ check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 check-ceph: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s ceph/lose_the_host.py
 
+CHAOS_SEED = $$(date +%s)
+CHAOS_SEEDS = 20
+check-chaos: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
+	BCACHE_CHAOS_SEED=$(CHAOS_SEED) BCACHE_CHAOS_SEEDS=$(CHAOS_SEEDS) PYTHON='$(PYTHON)' \
+	  $(srcdir)/tests/system/system-tests.sh -v --numprocesses=auto test_chaos.py $(PYTEST_ARGS)
+
 check-nbdkit:
 	$(MKDIR_P) check-nbdkit
 	$(MAKE) $(AM_MAKEFLAGS) distdir distdir=check-nbdkit/source
@@ -37,5 +43,5 @@ check-nbdkit-headers:
 	$(CXX) -I'$(NBDKIT_INCLUDE)' $(DEFS) $(AM_CPPFLAGS) $(AM_CXXFLAGS) -fsyntax-only \
 	  $(addprefix $(srcdir)/,$(filter %.cc,$(filter_nbdkit_bcache_filter_la_SOURCES)))
 
-.PHONY: check-package check-bare check-systemd check-guest check-ceph check-nbdkit \
+.PHONY: check-package check-bare check-systemd check-guest check-ceph check-chaos check-nbdkit \
 	check-nbdkit-headers clean-check-nbdkit
