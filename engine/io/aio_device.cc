@@ -4,14 +4,18 @@
 #include <fmt/core.h>
 #include <linux/fiemap.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
+#include <sys/statfs.h>
 #include <sys/statvfs.h>
 
 #include <array>
 #include <bit>
+#include <sstream>
 #include <thread>
 
+#include "engine/base/checksum.h"
 #include "engine/base/text.h"
 #include "engine/io/holder.h"
 #include "engine/io/storage.h"
@@ -21,35 +25,83 @@ namespace {
 
 using namespace std::chrono_literals;
 
+// A file is kept to one user by an exclusive flock, and a block device by O_EXCL. The flock on a
+// block device is shared, since udev waits for one.
+//
 // Locks belong to an inode, but storage can have many: a file and the loop devices over it, or a
-// disk and its partitions. So besides the flock on what was named, a block device takes two locks
-// on the base that Storage::of finds under it:
+// disk and its partitions. So a block device takes two more locks on the base under it:
 //
 // - one on its range of bytes, which keeps out other block devices that overlap it;
 // - if the base is a file, a shared flock, which keeps out whoever names that file itself.
+//
+// The base may be out of reach, as in a container that has only a loop device. So every user also
+// lists its storage in /proc/locks, which shows OFD locks across all users and namespaces.
 struct LockedFile {
   FileDescriptor file;
   FileDescriptor base;
 };
 
+// Locks from here on stand for storage; see `list_as_taken`.
+constexpr ByteCount kListings(1ULL << 61);
+
+// For F_OFD_SETLK and F_OFD_GETLK.
+struct flock lock_on(ByteRange range, short type) {
+  struct flock lock {};
+  lock.l_type = type;
+  lock.l_start = static_cast<off_t>(range.begin.value);
+  lock.l_len = static_cast<off_t>(range.length().value);
+  return lock;
+}
+
 // False if another holds any of the range. A write lock would need the base open for writing, and
 // closing that makes udev rescan a disk. So this takes a read lock, and then looks for others.
 bool lock_range(const FileDescriptor& base, ByteRange range) {
   if (range.empty()) return true;
-  struct flock lock {};
-  lock.l_type = F_RDLCK;
-  lock.l_whence = SEEK_SET;
-  lock.l_start = static_cast<off_t>(range.begin.value);
-  lock.l_len = range.end.value > INT64_MAX ? 0 : static_cast<off_t>(range.length().value);
+  struct flock lock = lock_on(range.intersect({0_B, kListings}), F_RDLCK);
   if (fcntl(base.get(), F_OFD_SETLK, &lock) != 0) return errno != EAGAIN && errno != EACCES;
   lock.l_type = F_WRLCK;
   return fcntl(base.get(), F_OFD_GETLK, &lock) != 0 || lock.l_type == F_UNLCK;
 }
 
+int count_listings(ByteRange range) {
+  std::istringstream table(read_kernel_file("/proc/locks"));
+  int count = 0;
+  for (std::string line; std::getline(table, line);) {
+    std::string skipped;
+    std::string kind;
+    uint64_t first = 0;
+    uint64_t last = 0;
+    std::istringstream(line) >> skipped >> kind >> skipped >> skipped >> skipped >> skipped >>
+        first >> last;
+    count += kind == "OFDLCK" && ByteCount(first) >= kListings && first < range.end.value &&
+             last >= range.begin.value;
+  }
+  return count;
+}
+
+// Locks a byte of `file` for each sector of its storage, from a place that the base decides.
+// False if any other file of this host has a lock there.
+bool list_as_taken(const FileDescriptor& file, const std::string& path) {
+  const std::optional<Storage> storage = Storage::of(path);
+  if (!storage) return true;
+  const ByteRange used = storage->range.first(ByteCount(lseek(file.get(), 0, SEEK_END)));
+  const struct stat& base = storage->base;
+  const std::string name = S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
+                                                 : fmt::format("{}:{}", base.st_dev, base.st_ino);
+  const ByteCount place =
+      kListings + ByteCount(crc64(0, ByteVector(name.begin(), name.end()))) % kListings;
+  const auto range = ByteRange::at(place + ByteCount(used.begin / kSectorSize),
+                                   ByteCount(used.length() / kSectorSize));
+  if (range.empty()) return true;
+  if (count_listings(range) > 0) return false;
+  const struct flock lock = lock_on(range, F_RDLCK);
+  return fcntl(file.get(), F_OFD_SETLK, &lock) != 0 || count_listings(range) <= 1;
+}
+
 // Holds no descriptor if the base is out of reach: a user may be given a partition and not its
 // disk.
 Result<FileDescriptor> lock_base(const std::string& path) {
-  const std::optional<Storage> storage = Storage::of(path);
+  const std::optional<Storage> storage = Storage::reachable_from(path);
   if (!storage) return FileDescriptor();
   FileDescriptor base(open(storage->base_path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
   struct stat facts {};
@@ -72,11 +124,13 @@ Result<LockedFile> try_open(const std::string& path, Access access, bool block_d
                     (locked && block_device ? O_EXCL : 0);
   FileDescriptor file(open(path.c_str(), flags));
   if (!file) return file_error("opening", path);
-  if (locked && flock(file.get(), LOCK_EX | LOCK_NB) != 0) {
+  if (!locked) return LockedFile{std::move(file), {}};
+  if (flock(file.get(), (block_device ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
     if (errno == EWOULDBLOCK) errno = EBUSY;
     return file_error("locking", path);
   }
-  Result<FileDescriptor> base = locked && block_device ? lock_base(path) : FileDescriptor();
+  if (!list_as_taken(file, path)) return Error::from_errno(EBUSY, "locking " + printable(path));
+  Result<FileDescriptor> base = block_device ? lock_base(path) : FileDescriptor();
   TRY(base);
   return LockedFile{std::move(file), std::move(*base)};
 }
@@ -89,11 +143,11 @@ Status refuse_if_held(const std::string& path) {
                                   printable(path), holder->pid, printable(holder->command))};
 }
 
-// A lock that no process is seen to hold is often about to go: it is udev's, probing the device,
+// A lock that no process is seen to hold is often about to go: it is udev's, rereading a disk,
 // or that of a killed server whose last writes are still in flight.
 Result<LockedFile> open_patiently(const std::string& path, Access access, bool block_device) {
   if (access != Access::kUnlockedReadOnly) {
-    // A server has not locked the base if that was out of its reach, or if it is an older version.
+    // Another program may have locked only a loop device.
     const std::optional<Storage> storage = Storage::of(path);
     if (storage && storage->is_looped()) TRY(refuse_if_held(path));
   }
@@ -261,8 +315,8 @@ Status AioDevice::extend(ByteCount wanted) {
   const off_t end = lseek(file_.get(), 0, SEEK_END);
   if (end < 0) return file_error("measuring", path_);
   ByteCount length(end);
-  if (struct stat facts{}; base_ && length > size() && fstat(file_.get(), &facts) == 0 &&
-                           !lock_range(base_, Storage::of_block_device(facts.st_rdev).range)) {
+  const auto storage = base_ && length > size() ? Storage::reachable_from(path_) : std::nullopt;
+  if (storage && !lock_range(base_, storage->range)) {
     return Error{EBUSY, printable(path_) +
                             " has grown into storage that another process is using; stop that "
                             "process, or shrink the device again"};
@@ -287,6 +341,35 @@ Status AioDevice::extend(ByteCount wanted) {
     return file_error("syncing", path_);
   }
   size_ = std::max(size(), length.round_down(shape_.alignment));
+  return {};
+}
+
+bool AioDevice::copies_on_write() const {
+  struct statfs filesystem {};
+  int flags = 0;
+  return !shape_.block_device && fstatfs(file_.get(), &filesystem) == 0 &&
+         static_cast<uint32_t>(filesystem.f_type) == BTRFS_SUPER_MAGIC &&
+         ioctl(file_.get(), FS_IOC_GETFLAGS, &flags) == 0 && (flags & FS_NOCOW_FL) == 0;
+}
+
+Status AioDevice::stop_copying_on_write() {
+  if (!copies_on_write()) return {};
+  struct stat facts {};
+  int flags = 0;
+  if (fstat(file_.get(), &facts) != 0 || ioctl(file_.get(), FS_IOC_GETFLAGS, &flags) != 0)
+    return file_error("examining", path_);
+  // btrfs takes the flag only for an empty file that has no flag about compression. It refuses any
+  // user but the owner, whose cache then works as one that was copied there.
+  flags &= ~(FS_COMPR_FL | FS_NOCOMP_FL);
+  if (ioctl(file_.get(), FS_IOC_SETFLAGS, &flags) != 0) return {};
+  flags |= FS_NOCOW_FL;
+  if (ftruncate(file_.get(), 0) != 0 || ioctl(file_.get(), FS_IOC_SETFLAGS, &flags) != 0 ||
+      ftruncate(file_.get(), facts.st_size) != 0 ||
+      (facts.st_blocks != 0 && fallocate(file_.get(), 0, 0, facts.st_size) != 0 &&
+       errno != ENOSPC) ||
+      fsync(file_.get()) != 0) {
+    return file_error("turning off copy-on-write for", path_);
+  }
   return {};
 }
 

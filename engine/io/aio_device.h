@@ -38,6 +38,11 @@ class AioDevice final : public Device {
   // Lengthens a file that is shorter than `wanted`, and learns of growth that others have made.
   Status extend(ByteCount wanted);
 
+  // True of a file on btrfs without NOCOW. Overwriting it can take several times its size.
+  bool copies_on_write() const;
+  // Erases such a file, and leaves any other alone.
+  Status stop_copying_on_write();
+
   // False when I/O goes through the page cache.
   bool is_direct() const { return direct_; }
   bool is_block_device() const { return shape_.block_device; }

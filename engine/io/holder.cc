@@ -43,7 +43,9 @@ bool holds_lock(const std::string& process, const struct stat& wanted, const Sto
     // The lock is looked at first, since a stat could hang on somebody's dead network mount.
     const std::string info = read_kernel_file(process + "/fdinfo/" + fd);
     const size_t lock = info.find(" FLOCK ");
-    if (lock == std::string::npos || info.find(" WRITE ", lock) == std::string::npos) return false;
+    if (lock == std::string::npos) return false;
+    // A cache shares its lock on a block device with udev, which does not use O_DIRECT.
+    if (info.find(" WRITE ", lock) == std::string::npos && !is_open_direct(info)) return false;
     const std::string path = process + "/fd/" + fd;
     struct stat found {};
     if (stat(path.c_str(), &found) != 0) return false;

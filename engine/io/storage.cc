@@ -1,8 +1,10 @@
 #include "engine/io/storage.h"
 
+#include <fcntl.h>
 #include <fmt/core.h>
-#include <linux/magic.h>
-#include <sys/statfs.h>
+#include <linux/loop.h>
+#include <linux/major.h>
+#include <sys/ioctl.h>
 #include <sys/sysmacros.h>
 
 #include <cstdlib>
@@ -37,76 +39,121 @@ std::string node_of(dev_t device) {
   return "/dev/" + facts.substr(name, facts.find('\n', name) - name);
 }
 
+bool leads_to(const std::string& path, const struct stat& wanted) {
+  struct stat found {};
+  return stat(path.c_str(), &found) == 0 && same_file(found, wanted);
+}
+
+// What is under a loop device, from where the device begins. Only the device itself knows that for
+// certain: the path in sysfs may lead nowhere, or elsewhere. A user who may not open it has no
+// more.
+std::optional<Storage> under_loop(const Storage& loop) {
+  if (major(loop.base.st_rdev) != LOOP_MAJOR) return std::nullopt;
+  const std::string directory = sysfs_directory(loop.base.st_rdev) + "loop/";
+  Storage file{{}, read_kernel_file(directory + "backing_file"), kWholeStorage};
+  const bool exists = stat(file.base_path.c_str(), &file.base) == 0;
+  const FileDescriptor device(open(loop.base_path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  loop_info64 info{};
+  if (ioctl(device.get(), LOOP_GET_STATUS64, &info) != 0) {
+    file.range.begin = ByteCount(kernel_number(directory + "offset"));
+    return exists ? std::optional(file) : std::nullopt;
+  }
+  struct stat inode {};
+  inode.st_mode = info.lo_rdevice != 0 ? S_IFBLK : S_IFREG;
+  inode.st_dev = info.lo_device;
+  inode.st_ino = info.lo_inode;
+  inode.st_rdev = info.lo_rdevice;
+  if (!exists || !same_file(file.base, inode)) file = {inode, "", kWholeStorage};
+  file.range.begin = ByteCount(info.lo_offset);
+  return file;
+}
+
 // Replaces a partition by its disk, or a loop device by its file. False if it is neither.
-bool look_through(Storage& storage) {
+bool look_through(Storage& storage, bool needs_path) {
   if (!S_ISBLK(storage.base.st_mode)) return false;
   const std::string directory = sysfs_directory(storage.base.st_rdev);
+  // A container may have no sysfs.
+  const ByteCount size = to_bytes(Sector(kernel_number(directory + "size")));
+  const ByteRange inside = storage.range.intersect({0_B, size ? size : ByteCount(1ULL << 50)});
   ByteCount start;
   if (kernel_number(directory + "partition") != 0) {
     const std::optional<dev_t> disk = kernel_device(directory + "../dev");
     if (!disk) return false;
-    storage.base.st_rdev = *disk;
+    storage.base.st_rdev = *disk;  // The partition's node answers for a loop device too.
     start = to_bytes(Sector(kernel_number(directory + "start")));
   } else {
-    struct stat file {};
-    const std::string path = read_kernel_file(directory + "loop/backing_file");
-    if (stat(path.c_str(), &file) != 0) return false;
-    storage.base = file;
-    storage.base_path = path;
-    start = ByteCount(kernel_number(directory + "loop/offset"));
+    const std::optional<Storage> file = under_loop(storage);
+    if (!file || (needs_path && file->base_path.empty())) return false;
+    storage = *file;
+    start = file->range.begin;
   }
-  const ByteRange inside =
-      storage.range.intersect({0_B, to_bytes(Sector(kernel_number(directory + "size")))});
   storage.range = ByteRange::at(start + inside.begin, inside.length());
   return true;
 }
 
-Storage look_through_all(Storage storage) {
-  // The bound is for a loop device whose file has since become a link to the device itself.
-  constexpr int kDeepestStack = 16;
-  for (int depth = 0; depth < kDeepestStack && look_through(storage); ++depth) {
+// The bound is for a loop device whose file's path has come to lead to the device itself.
+constexpr int kDeepestStack = 16;
+
+Storage look_through_all(Storage storage, bool needs_path) {
+  for (int depth = 0; depth < kDeepestStack; ++depth) {
+    if (S_ISBLK(storage.base.st_mode) && storage.base_path.empty()) {
+      const std::string node = node_of(storage.base.st_rdev);
+      if (leads_to(node, storage.base)) storage.base_path = node;
+    }
+    if (!look_through(storage, needs_path)) break;
   }
   if (S_ISBLK(storage.base.st_mode)) storage.base_path = node_of(storage.base.st_rdev);
   return storage;
 }
 
-bool is_memory(const Storage& storage) {
-  if (S_ISBLK(storage.base.st_mode)) {
-    return storage.base_path.starts_with("/dev/ram") || storage.base_path.starts_with("/dev/zram");
-  }
-  // Only a filesystem on a block device has a major number.
-  if (major(storage.base.st_dev) != 0) {
-    return is_memory(Storage::of_block_device(storage.base.st_dev));
-  }
-  struct statfs facts {};
-  if (statfs(storage.base_path.c_str(), &facts) != 0) return false;
-  const auto type = static_cast<uint32_t>(facts.f_type);
-  return type == TMPFS_MAGIC || type == RAMFS_MAGIC;
+std::optional<Storage> storage_at(const std::string& path, bool needs_path) {
+  struct stat facts {};
+  if (stat(path.c_str(), &facts) != 0) return std::nullopt;
+  return look_through_all({facts, path, kWholeStorage}, needs_path);
 }
 
 }  // namespace
 
+std::string filesystem_type(dev_t device) {
+  const std::string mounts = read_kernel_file("/proc/self/mountinfo");
+  const size_t line = mounts.find(fmt::format(" {}:{} ", major(device), minor(device)));
+  const size_t dash = mounts.find(" - ", line);
+  if (dash == std::string::npos) return {};
+  return mounts.substr(dash + 3, mounts.find(' ', dash + 3) - (dash + 3));
+}
+
 bool is_in_memory(const std::string& path) {
   std::optional<Storage> storage = Storage::of(path);
   if (!storage) storage = Storage::of(std::filesystem::path(absolute_path(path)).parent_path());
-  return storage && is_memory(*storage);
+  if (!storage) return false;
+  // Only a filesystem on a block device has a major number.
+  for (int depth = 0;
+       depth < kDeepestStack && !S_ISBLK(storage->base.st_mode) && major(storage->base.st_dev) != 0;
+       ++depth) {
+    storage = Storage::of_block_device(storage->base.st_dev);
+  }
+  if (S_ISBLK(storage->base.st_mode))
+    return storage->base_path.starts_with("/dev/ram") ||
+           storage->base_path.starts_with("/dev/zram");
+  const std::string type = filesystem_type(storage->base.st_dev);
+  return type.ends_with("tmpfs") || type == "ramfs" || type == "rootfs";
 }
 
 std::string sysfs_directory(dev_t device) {
   return fmt::format("/sys/dev/block/{}:{}/", major(device), minor(device));
 }
 
-std::optional<Storage> Storage::of(const std::string& path) {
-  struct stat facts {};
-  if (stat(path.c_str(), &facts) != 0) return std::nullopt;
-  return look_through_all({facts, path, kWholeStorage});
+std::optional<Storage> Storage::of(const std::string& path) { return storage_at(path, false); }
+
+std::optional<Storage> Storage::reachable_from(const std::string& path) {
+  return storage_at(path, true);
 }
 
 Storage Storage::of_block_device(dev_t device) {
   struct stat facts {};
   facts.st_mode = S_IFBLK;
   facts.st_rdev = device;
-  return look_through_all({facts, "", kWholeStorage});
+  return look_through_all({facts, "", kWholeStorage}, false);
 }
 
 bool Storage::overlaps(const Storage& other) const {

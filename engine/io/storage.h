@@ -13,6 +13,9 @@ namespace bcache {
 // Where the kernel describes a block device. Ends in a slash.
 std::string sysfs_directory(dev_t device);
 
+// As mount(8) names it, by a file's st_dev. Empty if it is unknown.
+std::string filesystem_type(dev_t device);
+
 // Whether what is written at `path` ends with the next boot: it is on tmpfs, ramfs, brd or zram, or
 // on loop devices and filesystems over them. A missing path is judged by its directory.
 bool is_in_memory(const std::string& path);
@@ -21,6 +24,8 @@ bool is_in_memory(const std::string& path);
 struct Storage {
   // Looks through links, partitions and loop devices. Nothing if the path is missing.
   static std::optional<Storage> of(const std::string& path);
+  // The same, but stops at a loop device whose file cannot be reached by its path.
+  static std::optional<Storage> reachable_from(const std::string& path);
   static Storage of_block_device(dev_t device);
 
   bool overlaps(const Storage& other) const;
@@ -29,8 +34,8 @@ struct Storage {
   // Whether any loop device shows a part of it.
   bool is_looped() const;
 
-  struct stat base;
-  std::string base_path;
+  struct stat base;       // Without a path, only enough for `same_file`.
+  std::string base_path;  // Empty if none leads there, as in a container.
   ByteRange range;
 };
 

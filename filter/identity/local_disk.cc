@@ -22,11 +22,8 @@ enum class Filesystem {
 
 // nbdfuse and qemu's FUSE exports, which mount with no subtype, give the time of day.
 bool is_nameless_fuse(dev_t device) {
-  const std::string mounts = read_kernel_file("/proc/self/mountinfo");
-  const size_t line = mounts.find(fmt::format(" {}:{} ", major(device), minor(device)));
-  const size_t type = mounts.find(" - ", line);
-  return type == std::string::npos || mounts.compare(type, 8, " - fuse ") == 0 ||
-         mounts.compare(type, 16, " - fuse.nbdfuse ") == 0;
+  const std::string type = filesystem_type(device);
+  return type.empty() || type == "fuse" || type == "fuse.nbdfuse";
 }
 
 Filesystem filesystem_of(const Storage& file) {
@@ -84,7 +81,7 @@ LocalDisk::LocalDisk(std::string path, Storage storage, bool is_device)
 
 std::optional<LocalDisk> LocalDisk::at(const std::string& path) {
   struct stat facts {};
-  std::optional<Storage> storage = Storage::of(path);
+  std::optional<Storage> storage = Storage::reachable_from(path);
   if (!storage || stat(path.c_str(), &facts) != 0) return std::nullopt;
   if (!S_ISREG(facts.st_mode) && !S_ISBLK(facts.st_mode)) return std::nullopt;
   return LocalDisk(path, std::move(*storage), S_ISBLK(facts.st_mode));

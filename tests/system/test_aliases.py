@@ -85,6 +85,31 @@ def test_a_server_that_cannot_be_seen_still_keeps_another_name_out(lab, names, f
     assert result.returncode == IN_USE and "hidden" in result.stderr
 
 
+@pytest.mark.parametrize("path", ["leads nowhere", "leads elsewhere"])
+@pytest.mark.parametrize("first, second", [("file", "loop"), ("loop", "file"), ("loop", "loop"),
+                                           ("middle", "tail"), ("partition", "nested_loop")])
+def test_a_loop_device_is_traced_without_its_files_path(lab, names, first, second, path):
+    new_name = lab.dir / "link"
+    os.link(names.file(), new_name)
+    lab.cache, other = (new_name if name == names.file() else name
+                        for name in names.pair(first, second))
+    names.file().unlink()
+    if path == "leads elsewhere":
+        lab.make_file(f"{names.file().name} (deleted)", 3 * PART)
+    server = lab.serve(plugin=OTHER_DISK)
+    assert f"in use by process {server.pid}" in lab.refused(cache=other, plugin=OTHER_DISK)
+    result = unshare("--pid", "--net", "--fork", "--mount-proc", BCACHECTL, "format", "--force",
+                     other, check=False)
+    assert result.returncode == IN_USE and "hidden" in result.stderr
+
+
+def test_disjoint_parts_of_a_file_without_a_path_run_side_by_side(lab, names):
+    caches = [loop_over_part(lab, names.file(), 0, PART), names.middle()]
+    names.file().unlink()
+    servers = [lab.serve(cache=cache, plugin=OTHER_DISK) for cache in caches]
+    assert [lab.status(cache)["pid"] for cache in caches] == [server.pid for server in servers]
+
+
 def test_a_server_that_has_locked_only_its_loop_device_keeps_the_file_out(lab, names):
     device = os.open(names.loop(), os.O_RDWR | os.O_EXCL | os.O_DIRECT)
     lab.cleanup.callback(os.close, device)
