@@ -5,6 +5,7 @@
 #include "engine/base/text.h"
 #include "engine/control/readings.h"
 #include "engine/control/values.h"
+#include "engine/io/signatures.h"
 
 namespace bcache {
 namespace {
@@ -45,13 +46,18 @@ Status add_mirror_device(OpenCache& cache, const std::string& path, ByteCount si
   if (std::ranges::count(report.devices, DeviceState::kActive, &DeviceReport::state) > 1) {
     return Error{EEXIST, "the cache has two devices already: remove one first"};
   }
+  const auto add = [&](AioDevice& device) -> Status {
+    make_private(device);
+    TRY(cache.set->add_mirror(device, progress));
+    return sign_cache(device);
+  };
   if (held != nullptr) {
     if (!force) TRY(require_blank(*held));
-    return cache.set->add_mirror(*held, progress);
+    return add(*held);
   }
-  return overwrite_device(path, size, force, [&](std::unique_ptr<AioDevice> device) {
-    make_private(*device);
-    return cache.set->add_mirror(*cache.devices.emplace_back(std::move(device)), progress);
+  return overwrite_device(path, size, force, [&](std::unique_ptr<AioDevice> device) -> Status {
+    TRY(device->stop_copying_on_write());
+    return add(*cache.devices.emplace_back(std::move(device)));
   });
 }
 

@@ -4,7 +4,7 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 
-#include <functional>
+#include <bit>
 
 #include "engine/base/text.h"
 
@@ -57,11 +57,57 @@ std::string describe(blkid_probe probe) {
                      label.empty() ? "" : ", labelled \"" + label + "\"");
 }
 
+bool is_signed(Device& device) {
+  const AlignedBuffer head(device.alignment());
+  return device.read_at(0_B, head.bytes()) &&
+         is_cache_signature(head.bytes().first(kSectorSize.value));
+}
+
 }  // namespace
+
+bool is_cache_signature(ConstBytes head) {
+  const size_t length = kCacheSignature.size();
+  return std::ranges::equal(head.first(length), kCacheSignature) && is_zero(head.subspan(length));
+}
+
+Status sign_cache(AioDevice& device) {
+  if (is_signed(device)) return {};
+  const ByteVector signature(kCacheSignature.begin(), kCacheSignature.end());
+  TRY(device.write_at(0_B, AlignedBuffer::padded(signature, device.block_size()).bytes()));
+  // udev looks at a device again when a writer closes it.
+  if (device.is_block_device()) close(open(device.name().c_str(), O_WRONLY | O_CLOEXEC));
+  return {};
+}
+
+bool is_blank(ByteCount size, int file, const std::function<Status(ByteCount, Bytes)>& read) {
+  constexpr ByteCount kSample = 256_KiB;
+  constexpr uint64_t kMostSamples = 1024;
+  struct stat facts {};
+  const bool is_file = fstat(file, &facts) == 0 && S_ISREG(facts.st_mode);
+  const ByteCount stride = kSample * (is_file ? 1 : std::bit_ceil(size / kSample / kMostSamples));
+  const AlignedBuffer buffer(kSample);
+  std::optional<uint8_t> fill;
+  const auto is_blank_at = [&](ByteCount offset) {
+    const Bytes bytes = buffer.bytes().first(std::min(kSample, size - offset).value);
+    if (!read(offset, bytes)) return false;
+    if (!fill) fill = bytes[0] == 0xff ? 0xff : 0;
+    return bytes[0] == fill && std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0;
+  };
+  for (ByteCount offset; offset < size; offset += stride) {
+    if (is_file && fill == 0) {
+      const off_t data = lseek(file, static_cast<off_t>(offset.value), SEEK_DATA);
+      if (data < 0 && errno == ENXIO) break;
+      if (data >= 0) offset = ByteCount(data).round_down(kSample);
+    }
+    if (offset < size && !is_blank_at(offset)) return false;
+  }
+  return size <= kSample || is_blank_at(size - kSample);
+}
 
 Result<std::string> describe_signatures(AioDevice& device) {
   std::string found;
   TRY(each_signature(device, O_RDONLY, [&](blkid_probe probe) {
+    if (value_of(probe, "TYPE") == "DM_snapshot_cow" && is_signed(device)) return Status();
     found += (found.empty() ? "" : " and ") + describe(probe);
     return Status();
   }));

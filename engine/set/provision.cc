@@ -2,6 +2,9 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/xattr.h>
+
+#include <filesystem>
 
 #include "engine/base/advice.h"
 #include "engine/base/text.h"
@@ -27,31 +30,42 @@ struct Candidate {
   Finding finding = Finding::kUnreachable;
   std::unique_ptr<AioDevice> device;  // Null if it could not be opened.
   bool has_signature = false;
-  Error objection;  // Why it is no cache.
+  std::string content;  // In words; empty if there is none.
+  Error objection;      // Why it is no cache.
 };
 using Candidates = std::vector<Candidate>;
 
-Status examine(Candidate& candidate) {
-  const Result<DeviceContent> content = classify_device(*candidate.device);
+Status examine(AioDevice& device, Candidate& candidate) {
+  Result<DeviceContent> content = classify_device(device);
   TRY(content);
+  if (*content == DeviceContent::kBlank &&
+      !is_blank(device.size(), device.descriptor(), std::bind_front(&Device::read_at, &device))) {
+    content = DeviceContent::kOther;
+  }
   // A whole cache is not probed: what it has cached of a guest's disk can look like anything.
   const Result<std::string> signatures =
-      *content == DeviceContent::kCache ? std::string() : describe_signatures(*candidate.device);
+      *content == DeviceContent::kCache ? std::string() : describe_signatures(device);
   TRY(signatures);
   const std::string name = printable(candidate.path);
   if (!signatures->empty() || *content == DeviceContent::kOther) {
     candidate.finding = Finding::kForeign;
     candidate.has_signature = !signatures->empty();
-    candidate.objection = {
-        EEXIST, fmt::format("{} is not a cache: it holds {}", name,
-                            signatures->empty() ? "data of an unknown kind" : *signatures)};
+    candidate.content = signatures->empty() ? "data of an unknown kind" : *signatures;
+    candidate.objection = {EEXIST, name + " is not a cache: it holds " + candidate.content};
   } else if (*content == DeviceContent::kBlank) {
     candidate.finding = Finding::kBlank;
     candidate.objection = {ENODATA, name + " is blank: it holds no cache"};
   } else {
     candidate.finding = Finding::kCache;
+    candidate.content = "a cache";
   }
   return {};
+}
+
+Status refuse_content(const Candidate& candidate) {
+  if (candidate.content.empty()) return {};
+  return Error{EEXIST, fmt::format("{} holds {}. If that can go, give --force",
+                                   printable(candidate.path), candidate.content)};
 }
 
 Status check_paths(const std::vector<std::string>& paths) {
@@ -83,7 +97,7 @@ Result<Candidates> survey(const std::vector<std::string>& paths, Access access) 
     candidate.path = paths[i];
     Result<std::unique_ptr<AioDevice>> device = AioDevice::open(paths[i], access);
     if (device) candidate.device = std::move(*device);
-    const Status examined = device ? examine(candidate) : device.status();
+    const Status examined = device ? examine(*candidate.device, candidate) : device.status();
     if (examined) continue;
     if (!means_lost(examined.error())) return examined.error();
     candidate.objection = examined.error();
@@ -122,51 +136,6 @@ Status refuse_foreign(const Candidates& candidates,
   return {};
 }
 
-// Removes the files that were made for a cache, unless it came to be.
-class NewFiles {
- public:
-  NewFiles() = default;
-  NewFiles(const NewFiles&) = delete;
-  NewFiles& operator=(const NewFiles&) = delete;
-  ~NewFiles() {
-    for (const std::string& path : paths_) unlink(path.c_str());
-  }
-
-  Status create(const std::string& path, ByteCount size) {
-    const FileDescriptor file(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
-    if (!file) return file_error("creating", path);
-    paths_.push_back(path);
-    errno = posix_fallocate(file.get(), 0, static_cast<off_t>(size.value));
-    if (errno != 0) return file_error(fmt::format("allocating {} for", human_size(size)), path);
-    if (fsync(file.get()) != 0) return file_error("syncing", path);
-    return sync_parent_directory(path);
-  }
-  void keep() { paths_.clear(); }
-
- private:
-  std::vector<std::string> paths_;
-};
-
-Status create_missing(Candidate& candidate, ByteCount size, NewFiles& files) {
-  const std::string name = printable(candidate.path);
-  if (candidate.objection.code != ENOENT) return candidate.objection;
-  // A file there would live in RAM, and its dirty data end with the next boot.
-  if (const std::string path = absolute_path(candidate.path);
-      path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) {
-    return Error{ENOENT, "there is no device " + name};
-  }
-  if (!size) {
-    return Error{ENOENT, name +
-                             " does not exist. To create a cache file, give its size: "
-                             "bcache-size=10G, or --size to bcachectl"};
-  }
-  TRY(files.create(candidate.path, size));
-  Result<std::unique_ptr<AioDevice>> device = AioDevice::open(candidate.path, Access::kExclusive);
-  TRY(device);
-  candidate.device = std::move(*device);
-  return {};
-}
-
 Error contradiction(const Device& device, std::string_view what, ByteCount has, ByteCount wanted) {
   return {EINVAL, fmt::format("{} has a {} of {}, not {}. The setting is for a new cache: leave it "
                               "out, or give another path",
@@ -177,6 +146,55 @@ Status check_size(const Device& device, ByteCount wanted) {
   if (!wanted || wanted.round_down(device.alignment()) == device.size()) return {};
   return contradiction(device, "size", device.size(), wanted);
 }
+
+// Gives files their size, and takes that back unless the cache came to be.
+class NewFiles {
+ public:
+  NewFiles() = default;
+  NewFiles(const NewFiles&) = delete;
+  NewFiles& operator=(const NewFiles&) = delete;
+  ~NewFiles() {
+    std::error_code ignored;
+    for (const std::string& path : allocated_) std::filesystem::resize_file(path, 0, ignored);
+    for (const std::string& path : created_) unlink(path.c_str());
+  }
+
+  // Leaves `candidate` with a device, which has `size` unless that is 0.
+  Status provide(Candidate& candidate, ByteCount size) {
+    if (candidate.finding == Finding::kUnreachable) TRY(create(candidate, size));
+    AioDevice& device = *candidate.device;
+    if (size && !device.is_block_device() && lseek(device.descriptor(), 0, SEEK_END) == 0) {
+      allocated_.push_back(candidate.path);
+      TRY(device.extend(size));
+    }
+    return check_size(device, size);
+  }
+  void keep() { created_ = allocated_ = {}; }
+
+ private:
+  Status create(Candidate& candidate, ByteCount size) {
+    const std::string& path = candidate.path;
+    if (candidate.objection.code != ENOENT) return candidate.objection;
+    // A file there would live in RAM, and its dirty data end with the next boot.
+    if (absolute_path(path).starts_with("/dev/") && !absolute_path(path).starts_with("/dev/shm/"))
+      return Error{ENOENT, "there is no device " + printable(path)};
+    if (!size) {
+      return Error{ENOENT, printable(path) +
+                               " does not exist. To create a cache file, give its size: "
+                               "bcache-size=10G, or --size to bcachectl"};
+    }
+    if (!FileDescriptor(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600)))
+      return file_error("creating", path);
+    created_.push_back(path);
+    Result<std::unique_ptr<AioDevice>> device = AioDevice::open(path, Access::kExclusive);
+    TRY(device);
+    candidate.device = std::move(*device);
+    return sync_parent_directory(path);
+  }
+
+  std::vector<std::string> created_;
+  std::vector<std::string> allocated_;
+};
 
 Status check_geometry(const Device& device, const Geometry& has, const GeometryRequest& wanted) {
   if (wanted.bucket_size && wanted.bucket_size != has.bucket_size) {
@@ -191,9 +209,11 @@ Status check_geometry(const Device& device, const Geometry& has, const GeometryR
   return {};
 }
 
-bool is_open_to_all(const AioDevice& device) {
-  struct stat facts {};
-  return fstat(device.descriptor(), &facts) == 0 && (facts.st_mode & (S_IROTH | S_IWOTH)) != 0;
+// Keeps other users from reading a cache, and other programs from formatting it unasked.
+void protect_cache(Runtime& runtime, AioDevice& device) {
+  if (const auto notice = make_private(device)) runtime.log(Severity::kNotice, *notice);
+  // A device that takes no writes may still have dirty data to give.
+  sign_cache(device).ignore();
 }
 
 // Makes one cache of all the candidates, whatever they hold.
@@ -206,24 +226,16 @@ Status format_all(Runtime& runtime, Candidates& candidates, const NewCache& want
   NewFiles files;
   std::vector<Device*> devices;
   for (Candidate& candidate : candidates) {
-    if (candidate.finding == Finding::kUnreachable) {
-      TRY(create_missing(candidate, wanted.size, files));
-    }
-    TRY(check_size(*candidate.device, wanted.size));
+    TRY(files.provide(candidate, wanted.size));
     devices.push_back(candidate.device.get());
   }
-  // Formatting comes first because it is what checks the options.
+  TRY(check_format(runtime, devices, wanted.format));
+  for (Candidate& candidate : candidates) TRY(candidate.device->stop_copying_on_write());
   TRY(format_cache(runtime, devices, wanted.format));
   for (Candidate& candidate : candidates) {
     if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
-  }
-  for (Candidate& candidate : candidates) {
-    if (!make_private(*candidate.device)) continue;
-    runtime.log(
-        Severity::kNotice,
-        fmt::format(
-            "{} was open to all users, and is now its owner's alone: it will hold the disk's data",
-            printable(candidate.path)));
+    protect_cache(runtime, *candidate.device);
+    TRY(candidate.device->flush());
   }
   files.keep();
   return {};
@@ -338,9 +350,13 @@ Result<OpenCache> open_cache(Runtime& runtime, NoteStore& notes,
                              const Settings& settings) {
   Result<Candidates> candidates = survey(paths, access);
   TRY(candidates);
-  return open_candidates(
-      runtime, notes, *candidates, settings,
-      access == Access::kExclusive ? OutdatedHalf::kRefuse : OutdatedHalf::kOnlyLook);
+  const bool writes = access == Access::kExclusive;
+  Result<OpenCache> cache =
+      open_candidates(runtime, notes, *candidates, settings,
+                      writes ? OutdatedHalf::kRefuse : OutdatedHalf::kOnlyLook);
+  if (!cache || !writes) return cache;
+  for (const auto& device : cache->devices) protect_cache(runtime, *device);
+  return cache;
 }
 
 Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
@@ -367,11 +383,12 @@ Result<OpenCache> open_or_create_cache(Runtime& runtime, NoteStore& notes,
   for (const auto& device : cache->devices) {
     TRY(check_size(*device, wanted.size));
     TRY(check_geometry(*device, geometry, wanted.format.geometry));
-    if (is_open_to_all(*device)) {
-      runtime.log(
-          Severity::kNotice,
-          fmt::format("warning: any user can read the disk's data in {}; `chmod go= {}` stops that",
-                      printable(device->name()), shell_word(device->name())));
+    protect_cache(runtime, *device);
+    if (device->copies_on_write()) {
+      runtime.log(Severity::kNotice,
+                  fmt::format("warning: btrfs copies {} on write, so it may come to need several "
+                              "times its size. To end that, drain it, then make it anew with {}",
+                              printable(device->name()), advise("format", {paths})));
     }
     if (device->is_direct()) continue;
     runtime.log(Severity::kNotice, fmt::format("the filesystem of {} refuses O_DIRECT; using the "
@@ -399,21 +416,29 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
   return withdrawn.error().during("formatted, but its old backing is still noted as incomplete");
 }
 
-bool make_private(const AioDevice& device) {
-  return !device.is_block_device() && is_open_to_all(device) &&
-         fchmod(device.descriptor(), S_IRUSR | S_IWUSR) == 0;
+std::optional<std::string> make_private(const AioDevice& device) {
+  const int file = device.descriptor();
+  struct stat facts {};
+  if (fstat(file, &facts) != 0) return std::nullopt;
+  const bool is_open_to_all = (facts.st_mode & (S_IROTH | S_IWOTH)) != 0;
+  const bool is_open_by_umask = (facts.st_mode & (S_IRGRP | S_IWGRP)) != 0 &&
+                                facts.st_uid == geteuid() && facts.st_gid == getegid() &&
+                                fgetxattr(file, "system.posix_acl_access", nullptr, 0) < 0;
+  const std::string name = printable(device.name());
+  if ((is_open_to_all || is_open_by_umask) && !device.is_block_device() &&
+      fchmod(file, facts.st_mode & S_IRWXU) == 0) {
+    return name + " is now its owner's alone: it holds the disk's data";
+  }
+  if (!is_open_to_all) return std::nullopt;
+  return fmt::format("warning: any user can read the disk's data in {}; `chmod o= {}` stops that",
+                     name, shell_word(device.name()));
 }
 
 Status require_blank(AioDevice& device) {
-  const Result<DeviceContent> content = classify_device(device);
-  TRY(content);
-  const Result<std::string> signatures =
-      *content == DeviceContent::kCache ? std::string("a cache") : describe_signatures(device);
-  TRY(signatures);
-  if (*content == DeviceContent::kBlank && signatures->empty()) return {};
-  return Error{EEXIST,
-               fmt::format("{} holds {}. If that can go, give --force", printable(device.name()),
-                           signatures->empty() ? "data of an unknown kind" : *signatures)};
+  Candidate candidate;
+  candidate.path = device.name();
+  TRY(examine(device, candidate));
+  return refuse_content(candidate);
 }
 
 Status overwrite_device(const std::string& path, ByteCount size, bool force,
@@ -422,9 +447,8 @@ Status overwrite_device(const std::string& path, ByteCount size, bool force,
   TRY(candidates);
   Candidate& candidate = candidates->front();
   NewFiles files;
-  if (candidate.finding == Finding::kUnreachable) TRY(create_missing(candidate, size, files));
-  TRY(check_size(*candidate.device, size));
-  if (!force) TRY(require_blank(*candidate.device));
+  TRY(files.provide(candidate, size));
+  if (!force) TRY(refuse_content(candidate));
   if (candidate.finding == Finding::kForeign) TRY(wipe_signatures(*candidate.device));
   if (candidate.finding == Finding::kCache) TRY(wipe_superblocks(*candidate.device));
   TRY(use(std::move(candidate.device)));

@@ -26,7 +26,8 @@ struct NewCache {
 Result<std::vector<std::unique_ptr<AioDevice>>> open_cache_devices(
     Runtime& runtime, const std::vector<std::string>& paths, Access access);
 
-// Opens the cache on those devices. Writes nothing.
+// Opens the cache on those devices. With kExclusive it makes them private and signs them, and
+// writes nothing else.
 Result<OpenCache> open_cache(Runtime& runtime, NoteStore& notes,
                              const std::vector<std::string>& paths, Access access,
                              const Settings& settings);
@@ -55,7 +56,8 @@ Status overwrite_device(const std::string& path, ByteCount size, bool force,
 // Each device's address, as the engine takes them.
 std::vector<Device*> addresses_of(const std::vector<std::unique_ptr<AioDevice>>& devices);
 
-// For a file that is about to hold a disk's data. Returns whether it was open to all users before.
-bool make_private(const AioDevice& device);
+// Makes a file its owner's alone, unless only a group has access that was chosen by chgrp or an
+// ACL. Returns what to tell the user.
+std::optional<std::string> make_private(const AioDevice& device);
 
 }  // namespace bcache

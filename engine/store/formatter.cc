@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
+#include "engine/io/signatures.h"
 #include "engine/journal/superblock_store.h"
 
 namespace bcache {
@@ -69,7 +70,9 @@ Result<Member> plan_member(Runtime& runtime, const Device& device, const Geometr
 
 Status wipe_superblocks(Device& device) {
   for (const ByteCount offset : kSuperblockOffsets) {
-    TRY(write_zeroes(device, ByteRange::at(offset, kSuperblockArea)));
+    // The signature goes with the first.
+    TRY(write_zeroes(device,
+                     {offset == kSuperblockOffsets[0] ? 0_B : offset, offset + kSuperblockArea}));
   }
   return device.flush();
 }
@@ -104,7 +107,11 @@ Result<DeviceContent> classify_device(Device& device) {
   const AlignedBuffer buffer(start.length());
   // One unreadable sector must not hide a cache, so each superblock gets its own try.
   const Status whole = start.empty() ? Status() : device.read_at(0_B, buffer.bytes());
-  if (whole && is_zero(buffer.bytes())) return DeviceContent::kBlank;
+  const auto copy = [&](ByteCount offset, Bytes bytes) {
+    copy_bytes(bytes, slice(buffer.bytes(), offset, size_of(bytes)));
+    return whole;
+  };
+  if (is_blank(start.length(), -1, copy)) return DeviceContent::kBlank;
 
   size_t copies = 0;
   for (const ByteCount offset : kSuperblockOffsets) {
@@ -117,9 +124,15 @@ Result<DeviceContent> classify_device(Device& device) {
     TRY(whole);
     return DeviceContent::kOther;
   }
-  const bool intact = whole && copies == kSuperblockOffsets.size() &&
-                      is_zero(buffer.bytes().first(kSuperblockOffsets[0].value));
+  const ConstBytes head = buffer.bytes().first(kSuperblockOffsets[0].value);
+  const bool intact =
+      whole && copies == kSuperblockOffsets.size() && (is_zero(head) || is_cache_signature(head));
   return intact ? DeviceContent::kCache : DeviceContent::kDamagedCache;
+}
+
+Status check_format(Runtime& runtime, const std::vector<Device*>& devices,
+                    const FormatOptions& options) {
+  return plan_superblock(runtime, devices, options).status();
 }
 
 Status format_cache(Runtime& runtime, const std::vector<Device*>& devices,

@@ -9,8 +9,8 @@
 namespace bcache {
 
 enum class DeviceContent {
-  kBlank,         // The first MiB is zero.
-  kCache,         // The first 4 KiB are blank, and every superblock copy has our magic.
+  kBlank,         // The first MiB is.
+  kCache,         // Every superblock copy has our magic, and nothing foreign comes before.
   kDamagedCache,  // Some copy has our magic. Another program may have taken the device since.
   kOther,
 };
@@ -22,6 +22,10 @@ struct FormatOptions {
   GeometryRequest geometry;
   std::string label;  // At most kLongestLabel bytes.
 };
+
+// What `format_cache` would refuse.
+Status check_format(Runtime& runtime, const std::vector<Device*>& devices,
+                    const FormatOptions& options);
 
 // Makes an empty cache of `devices` (two for a mirror), whatever they held. Bad options change
 // nothing. A power cut leaves what was there or the empty cache.

@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import stat
 
 import pytest
 
@@ -140,15 +139,6 @@ def test_help_describes_every_command():
     assert run(BCACHECTL, "help").stdout == help_of()
     for command in all_commands():
         assert run(BCACHECTL, "help", *command).stdout == help_of(*command)
-
-
-def test_a_new_cache_file_is_made_private_and_an_old_one_draws_a_warning(lab):
-    lab.make_backing()
-    lab.make_file(lab.cache.name, 32 * MiB).chmod(0o644)
-    lab.serve().stop()
-    assert stat.S_IMODE(lab.cache.stat().st_mode) == 0o600
-    lab.cache.chmod(0o644)
-    assert "any user can read" in lab.serve().stderr
 
 
 def test_a_server_that_has_dropped_its_privileges_can_grow_its_cache(lab):

@@ -30,7 +30,7 @@ def test_the_demo_refuses_an_image_with_a_blank_start_as_its_cache(lab):
     patch_file(lab.make_file(lab.cache.name, 16 * MiB), b"data", 8 * MiB)
     before = digest(lab.cache)
     result = demo(lab, lab.backing, lab.cache, check=False)
-    assert result.returncode == 1 and "holds data" in result.stderr
+    assert result.returncode == 1 and "holds data of an unknown kind" in result.stderr
     assert digest(lab.cache) == before
 
 

@@ -37,7 +37,7 @@ def test_what_looks_like_a_signature_among_cached_data_is_ignored(lab, content):
     lab.serve().stop()
     # Where an md RAID member has its superblock, version 0.90.
     patch_file(lab.cache, (0xa92b4efc).to_bytes(4, "little"), lab.cache_size - 64 * KiB)
-    assert "raid" in run("blkid", "-p", lab.cache).stdout
+    assert "raid" in run("wipefs", lab.cache).stdout
     lab.serve_model(content)[1].verify()
 
 
@@ -47,7 +47,7 @@ def test_a_forced_format_wipes_signatures_at_both_ends(lab, content):
     message = lab.refused()
     assert "swap" in message and "raid" in message
     lab.ctl("format", "--force")
-    assert run("wipefs", lab.cache).stdout == ""
+    assert run("wipefs", "--noheadings", "-O", "TYPE", lab.cache).stdout == "DM_snapshot_cow\n"
     lab.serve_model(content)[1].verify()
 
 

@@ -131,7 +131,7 @@ def test_a_blank_file_is_formatted_on_first_use(lab):
     _, disk = lab.serve_model(lab.make_backing(), mode="writeback")
     disk.exercise(50)
     assert lab.cache.stat().st_size == 16 * MiB
-    assert_same(lab.cache.read_bytes()[:4096], bytes(4096))
+    assert_same(lab.cache.read_bytes()[:4096], b"SnAp" + bytes(4092))
 
 
 def test_the_command_that_made_a_cache_starts_it_again_warm(lab):

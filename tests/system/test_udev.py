@@ -1,5 +1,6 @@
 """The udev rule, and what the tools that format disks make of a cache."""
 
+import fcntl
 import re
 import shutil
 
@@ -39,7 +40,7 @@ def properties(lab, device, earlier_rule=""):
     (rules / RULE).unlink(missing_ok=True)
     (rules / RULE).write_text((SOURCE_DIR / "udev" / f"{RULE}.in").read_text().replace(
         "@bindir@", str(BCACHECTL.parent)))
-    (rules / "10-test.rules").write_text(earlier_rule + "\n")
+    (rules / "61-test.rules").write_text(earlier_rule + "\n")
     result = unshare("--mount", "sh", "-euc", ISOLATED, "sh", device, rules)
     assert not re.search(rf"{RULE}:\d+:? .*(Invalid|ignoring)", result.stderr), result.stderr
     return dict(re.findall(r"^(\w+)=(.*)", result.stdout, re.M))
@@ -47,10 +48,6 @@ def properties(lab, device, earlier_rule=""):
 
 def blank_device(lab, name="ssd"):
     return lab.loop_device(lab.make_file(name, 128 * MiB))
-
-
-def blkid_type(device):
-    return run("blkid", "--probe", "-s", "TYPE", "-o", "value", device, check=False).stdout.strip()
 
 
 @pytest.fixture
@@ -95,7 +92,7 @@ def test_a_signature_in_cached_data_does_not_name_the_cache(lab):
     with lab.cache.open("r+b") as device:
         device.seek(4 * MiB)
         device.write(header.ljust(256, b"\0") + (4 * MiB).to_bytes(8, "big"))
-    assert blkid_type(lab.cache) == "crypto_LUKS"
+    assert "crypto_LUKS" in run("wipefs", lab.cache).stdout
     found = properties(lab, lab.cache)
     assert (found["ID_FS_TYPE"], found["ID_FS_USAGE"]) == ("nbdkit_bcache", "other")
     assert not found.get("ID_FS_LABEL") and not found.get("ID_FS_LABEL_ENC")
@@ -103,6 +100,7 @@ def test_a_signature_in_cached_data_does_not_name_the_cache(lab):
 
 @pytest.mark.parametrize("kind, command", [("swap", ["mkswap"]), ("bcache", ["make-bcache", "-B"])])
 def test_a_former_cache_keeps_its_new_type(lab, cache, kind, command):
+    run("wipefs", "--all", cache)
     run(*command, cache)
     assert "nbdkit_bcache" in lab.ctl("identify").stdout
     assert properties(lab, cache)["ID_FS_TYPE"] == kind
@@ -118,7 +116,7 @@ def test_a_blank_device_gets_no_name(lab):
     ("DM_SUSPENDED", 1), ("DM_MULTIPATH_DEVICE_PATH", 1), ("ID_FS_USAGE", "raid")])
 def test_a_device_that_is_not_to_be_probed_is_left_alone(lab, cache, name, value):
     found = properties(lab, cache, f'ENV{{{name}}}="{value}"')
-    assert found[name] == str(value) and "ID_FS_TYPE" not in found
+    assert found[name] == str(value) and found["ID_FS_TYPE"] != "nbdkit_bcache"
 
 
 def test_a_running_cache_is_too_busy_to_be_formatted(lab, cache):
@@ -130,10 +128,15 @@ def test_a_running_cache_is_too_busy_to_be_formatted(lab, cache):
     assert lab.backing.read_bytes()[:64 * KiB] == b"\7" * 64 * KiB
 
 
-def test_mkfs_does_not_notice_a_stopped_cache(lab, cache):
-    """docs/install.md warns of this, and says that the backing is refused afterwards."""
+def test_udev_gets_its_lock_on_a_running_cache(lab, cache):
+    serve_dirty(lab)
+    with cache.open("rb") as device:
+        fcntl.flock(device, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        assert properties(lab, cache)["ID_FS_TYPE"] == "nbdkit_bcache"
+
+
+def test_a_backing_is_incomplete_once_mkfs_is_forced_on_its_dirty_cache(lab, cache):
     serve_dirty(lab).kill()
-    assert blkid_type(cache) == "" and run("wipefs", cache).stdout == ""
-    run("mkfs.ext4", cache)
+    run("mkfs.ext4", "-F", cache)
     assert properties(lab, cache)["ID_FS_TYPE"] == "ext4"
     assert "incomplete" in lab.refused(cache=lab.dir / "new.cache")
