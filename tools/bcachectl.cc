@@ -393,7 +393,7 @@ class CommandLine {
     command("salvage", run_salvage, "Copy the readable dirty data out of a damaged cache.",
             "cache.img copy-of-disk.img")
         .word("TARGET", "The backing or a copy of it: a file, a device or an NBD URI.")
-        .force("Accept a target that is larger than the volume.")
+        .force("Accept a target that holds other data, or is larger than the volume.")
         .volume()
         .timeout()
         .mirror_or_degraded();

@@ -41,8 +41,7 @@ Status print_findings(const CheckReport& report) {
                                   human_size(report.data_read), verdict));
 }
 
-Result<std::shared_ptr<Backing>> open_other_than_cache(const Invocation& invocation,
-                                                       ByteCount size) {
+Result<SalvageDestination> open_other_than_cache(const Invocation& invocation, ByteCount size) {
   const std::string& name = invocation.arguments.front();
   for (const std::string& path : invocation.paths()) {
     const std::optional<Storage> cache = Storage::of(path);

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 
 #include "engine/io/file.h"
+#include "engine/io/signatures.h"
 #include "tools/console.h"
 #include "tools/nbd_client.h"
 
@@ -99,7 +100,20 @@ class NbdTarget final : public SalvageTarget {
   const NbdHandle nbd_;
 };
 
-Result<std::shared_ptr<Backing>> open_nbd_target(const std::string& uri) {
+SalvageDestination destination_of(const std::shared_ptr<Backing>& target, int file) {
+  const auto read = [&](ByteCount offset, Bytes data) -> Status {
+    for (ByteRange rest = ByteRange::at(0_B, size_of(data)); !rest.empty();) {
+      const ByteRange part = rest.first(target->info().maximum_block);
+      TRY(target->read(offset + part.begin, slice(data, part.begin, part.length()),
+                       Urgency::kClient));
+      rest.begin = part.end;
+    }
+    return {};
+  };
+  return {target, is_blank(target->info().size, file, read)};
+}
+
+Result<SalvageDestination> open_nbd_target(const std::string& uri) {
   Result<NbdHandle> connected = connect_to_nbd(uri);
   TRY(connected);
   NbdHandle nbd = std::move(*connected);
@@ -113,7 +127,7 @@ Result<std::shared_ptr<Backing>> open_nbd_target(const std::string& uri) {
   if (const int64_t most = nbd_get_block_size(nbd.get(), LIBNBD_SIZE_MAXIMUM); most > 0) {
     info.maximum_block = std::min(info.maximum_block, ByteCount(static_cast<uint64_t>(most)));
   }
-  return std::shared_ptr<Backing>(std::make_shared<NbdTarget>(std::move(nbd), info));
+  return destination_of(std::make_shared<NbdTarget>(std::move(nbd), info), -1);
 }
 
 Result<FileDescriptor> create_image(const std::string& path, ByteCount size) {
@@ -129,20 +143,21 @@ Result<FileDescriptor> create_image(const std::string& path, ByteCount size) {
   return file;
 }
 
-Result<std::shared_ptr<Backing>> open_file_target(const std::string& path, ByteCount size) {
+Result<SalvageDestination> open_file_target(const std::string& path, ByteCount size) {
   // Without O_CREAT, O_EXCL refuses a block device that is mounted, and means nothing otherwise.
   Result<FileDescriptor> file = FileDescriptor(open(path.c_str(), O_RDWR | O_EXCL | O_CLOEXEC));
   if (!*file) file = errno == ENOENT ? create_image(path, size) : file_error("opening", path);
   TRY(file);
-  const off_t end = lseek(file->get(), 0, SEEK_END);
+  const int descriptor = file->get();
+  const off_t end = lseek(descriptor, 0, SEEK_END);
   if (end < 0) return file_error("measuring", path);
-  return std::shared_ptr<Backing>(
-      std::make_shared<FileTarget>(path, std::move(*file), ByteCount(static_cast<uint64_t>(end))));
+  return destination_of(std::make_shared<FileTarget>(path, std::move(*file), ByteCount(end)),
+                        descriptor);
 }
 
 }  // namespace
 
-Result<std::shared_ptr<Backing>> open_salvage_target(const std::string& name, ByteCount size) {
+Result<SalvageDestination> open_salvage_target(const std::string& name, ByteCount size) {
   const bool is_uri = name.starts_with("nbd") && name.find("://") != std::string::npos;
   return is_uri ? open_nbd_target(name) : open_file_target(name, size);
 }

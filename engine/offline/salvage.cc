@@ -6,6 +6,8 @@
 #include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
 #include "engine/epochs/reserved_part.h"
+#include "engine/identity/clean_samples.h"
+#include "engine/identity/witnesses.h"
 
 namespace bcache {
 namespace {
@@ -44,27 +46,70 @@ Status check_journal_of(const std::shared_ptr<Backing>& target, const VolumeReco
                   header.layout.data_size().value)};
 }
 
+// Whether `target` is the volume's backing or a copy of it, by what the cache knows of that.
+bool holds_backing(const std::shared_ptr<Backing>& target, const VolumeRecord& volume,
+                   Survey& survey) {
+  constexpr size_t kSamples = 32;
+  Store& store = survey.store();
+  Runtime& runtime = store.env.runtime;
+  std::vector<Witness> witnesses = volume.evidence.witnesses;
+  for (Witness& witness : witnesses) {
+    // An earlier salvage may have written where the cache is dirty.
+    std::vector<Extent> dirty;
+    const auto sector = SectorRange::at(volume.id.span().begin + witness.offset, Sector(1));
+    if (!volume.sectors().contains(sector)) witness = {};
+    if (witness.is_used() &&
+        (!store.map.lookup(sector, dirty, {.dirty_only = true}) || !dirty.empty())) {
+      witness.state = Witness::State::kUnsure;
+    }
+  }
+  std::vector<Extent> clean = choose_clean_samples(runtime, store.map, volume.sectors(), kSamples);
+  std::erase_if(clean,
+                [&](const Extent& each) { return !survey.recovery().believes_clean(each.range); });
+  std::vector<Probe> probes = plan_witness_probes(witnesses, volume.id);
+  const size_t of_witnesses = probes.size();
+  for (const Extent& sample : clean) probes.push_back({sample.range});
+
+  Counters<VolumeCounter> uncounted;
+  BackingLink link(runtime, store.env.settings, target, volume.id, uncounted);
+  if (!read_probes(runtime, link, probes, probes.size(), {})) return false;
+  Testimony found;
+  hear_witnesses(witnesses, volume.id, probes, found);
+  for (size_t i = 0; i < clean.size(); ++i)
+    compare_with_clean(clean[i], store.env.data_seed(), probes[of_witnesses + i], found);
+  return !found.contradiction && (found.matches_with_data > found.unsure_mismatches ||
+                                  found.sure_matches_with_data >= kEnoughWithData);
+}
+
 Result<std::shared_ptr<Backing>> open_target(Survey& survey, const VolumeRecord& volume,
                                              const SalvageRequest& request) {
-  Result<std::shared_ptr<Backing>> target = request.open_target(volume.size);
-  TRY(target);
+  const Result<SalvageDestination> opened = request.open_target(volume.size);
+  TRY(opened);
+  std::shared_ptr<Backing> target = opened->backing;
+  bool is_accepted = request.force || opened->is_blank;
   // A target of the volume's own size has no room for a label, whatever the guest wrote there.
-  if (volume.kind() == BackingKind::kLabelled && (*target)->info().size > volume.size) {
-    const auto labelled = LabelledBacking::open(*target, {});
-    if (labelled && (*labelled)->as_found().uuid() != volume.backing_uuid) {
-      return Error{EINVAL, "the target has the label of another backing"};
+  if (volume.kind() == BackingKind::kLabelled && target->info().size > volume.size) {
+    if (const auto labelled = LabelledBacking::open(target, {})) {
+      if ((*labelled)->as_found().uuid() != volume.backing_uuid)
+        return Error{EINVAL, "the target has the label of another backing"};
+      target = *labelled;
+      is_accepted = true;
     }
-    if (labelled) target = std::shared_ptr<Backing>(*labelled);
   }
-  if (volume.epochs && (*target)->info().size > volume.size)
-    TRY(check_journal_of(*target, volume, survey));
-  const ByteCount size = (*target)->info().size;
-  if (size == volume.size || (size > volume.size && request.accepts_larger_target)) return target;
-  return Error{EINVAL, fmt::format("the target has {} bytes, but the volume has {}{}", size.value,
-                                   volume.size.value,
-                                   size < volume.size ? ""
-                                                      : "; if the volume begins where the target "
-                                                        "does, give --force")};
+  const ByteCount size = target->info().size;
+  if (volume.epochs && size > volume.size) TRY(check_journal_of(target, volume, survey));
+  if (size < volume.size || (size > volume.size && !request.force)) {
+    return Error{EINVAL,
+                 fmt::format("the target has {} bytes, but the volume has {}{}", size.value,
+                             volume.size.value,
+                             size < volume.size
+                                 ? ""
+                                 : "; if the volume begins where the target does, give --force")};
+  }
+  if (is_accepted || holds_backing(target, volume, survey)) return target;
+  return Error{EEXIST,
+               "the target holds data, and is not recognized as the backing or a copy of it. "
+               "Nothing was written. Name a new file instead, or give --force to write over it"};
 }
 
 // Writes what is readable of a dirty extent, taking each chunk from any copy that has it.

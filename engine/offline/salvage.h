@@ -6,13 +6,18 @@
 
 namespace bcache {
 
+struct SalvageDestination {
+  std::shared_ptr<Backing> backing;
+  bool is_blank = false;
+};
+
 struct SalvageRequest {
   std::optional<std::string> volume;  // May be left out if there is only one.
   // Given the volume's size. Only its dirty ranges are written, so the backing or a copy of it
   // ends up complete, but for what is lost. If it has the volume's label, they go behind that.
-  std::function<Result<std::shared_ptr<Backing>>(ByteCount size)> open_target;
+  std::function<Result<SalvageDestination>(ByteCount size)> open_target;
   Progress progress;
-  bool accepts_larger_target = false;
+  bool force = false;  // Accepts a target that is larger, or that holds another disk's data.
 };
 
 struct SalvageReport {

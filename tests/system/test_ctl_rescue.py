@@ -8,7 +8,7 @@ import pytest
 
 from support import KiB, MiB
 from support.control import on_terminal, refused, serve_dirty
-from support.data import digest, patch_file, read_all
+from support.data import digest, noise, patch_file, read_all
 
 
 def stopped_dirty(lab, **keywords):
@@ -126,6 +126,35 @@ def test_salvage_makes_a_missing_image_of_the_dirty_data_alone(lab):
     assert "nothing of the backing's" in lab.ctl("salvage", image).stderr
     assert image.stat().st_size == len(content) and image.stat().st_blocks * 512 < 2 * MiB
     assert image.read_bytes()[:4 * KiB] == content[:4 * KiB]
+
+
+@pytest.mark.parametrize("over_nbd", [False, True])
+@pytest.mark.parametrize("data", ["throughout", "in one place", "of a sibling"])
+def test_salvage_onto_another_disk_needs_force(lab, data, over_nbd):
+    content = stopped_dirty(lab)
+    other = lab.make_file("other.img", len(content))
+    if data == "throughout":
+        other.write_bytes(noise(len(content), 7))
+    elif data == "in one place":
+        patch_file(other, b"data", 5 * MiB + 300 * KiB)
+    else:
+        shutil.copy(lab.backing, other)
+        patch_file(other, noise(8 * MiB, 7), 8 * MiB)
+    name = lab.nbdkit("file", other).uri if over_nbd else other
+    before = digest(other)
+    assert "--force" in refused(lab, 1, "salvage", name)
+    assert digest(other) == before
+    lab.ctl("salvage", name, "--force")
+    assert other.read_bytes()[:4 * KiB] == content[:4 * KiB]
+
+
+def test_salvage_takes_a_blank_target_and_its_own_backing_twice(lab):
+    content = stopped_dirty(lab)
+    lab.ctl("salvage", lab.make_file("blank.img", len(content)))
+    lab.ctl("salvage", lab.nbdkit("memory", len(content)).uri)
+    lab.ctl("salvage", lab.backing)
+    lab.ctl("salvage", lab.backing)
+    lab.assert_backing_is(content)
 
 
 def test_salvage_refuses_a_target_that_cannot_be_right(lab):

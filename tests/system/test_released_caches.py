@@ -48,6 +48,15 @@ def test_a_dirty_cache_has_its_journal_replayed(lab, unpack):
     assert_dirty_data_is_whole(lab)
 
 
+@pytest.mark.parametrize("unpack, force", [("v1", ["--force"]), ("v2", [])], indirect=["unpack"])
+def test_a_dirty_cache_is_salvaged_onto_its_backing(lab, unpack, force):
+    """Format 1 has no samples of its backing."""
+    unpack("dirty")
+    lab.backing.write_bytes(BACKING)
+    lab.ctl("salvage", lab.backing, *force)
+    lab.assert_backing_is(changed(BACKING))
+
+
 def test_a_mirror_opens_with_both_devices(lab, unpack):
     first = unpack("mirror-a")
     lab.ctl("check", "--mirror", unpack("mirror-b"), cache=first)
