@@ -1,6 +1,6 @@
 filter_LTLIBRARIES += filter/nbdkit-bcache-filter.la
 filter_nbdkit_bcache_filter_la_LIBADD = engine/libengine.la
-filter_nbdkit_bcache_filter_la_LDFLAGS = -module -avoid-version -shared \
+filter_nbdkit_bcache_filter_la_LDFLAGS = -module -avoid-version -shared -Wl,-z,nodelete \
 	-Wl,--version-script=$(srcdir)/filter/exports.map
 EXTRA_filter_nbdkit_bcache_filter_la_DEPENDENCIES = filter/exports.map
 EXTRA_DIST += filter/exports.map
@@ -12,6 +12,8 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/connection.h \
 	filter/context_pool.cc \
 	filter/context_pool.h \
+	filter/exit_status.cc \
+	filter/exit_status.h \
 	filter/export_set.h \
 	filter/filter.cc \
 	filter/identity/command_text.cc \
@@ -29,8 +31,6 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/identity/names.h \
 	filter/identity/occupancy.cc \
 	filter/identity/occupancy.h \
-	filter/identity/parameter_roles.cc \
-	filter/identity/parameter_roles.h \
 	filter/identity/url.cc \
 	filter/identity/url.h \
 	filter/log.cc \
@@ -39,9 +39,9 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/loss_relay.h \
 	filter/memory_reserve.cc \
 	filter/memory_reserve.h \
+	filter/modules.cc \
+	filter/modules.h \
 	filter/named_exports.cc \
-	filter/neighbours.cc \
-	filter/neighbours.h \
 	filter/offline_clients.cc \
 	filter/offline_clients.h \
 	filter/offline_service.cc \
@@ -63,5 +63,7 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/shutdown.cc \
 	filter/shutdown.h \
 	filter/single_export.cc \
+	filter/stack_check.cc \
+	filter/stack_check.h \
 	filter/thin_exports.cc \
 	filter/waiting_line.h

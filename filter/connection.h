@@ -28,6 +28,7 @@ class Connection {
     ++requests_;
     const OnLeaving count([this] { --requests_; });
     if (has_ended_) return Error{ESHUTDOWN, "the connection has ended"};
+    TRY(refusal);
     return offline ? offline->serve(request) : request(*volume);
   }
   // Within a request that changes the disk.
@@ -46,6 +47,7 @@ class Connection {
   std::shared_ptr<OfflineService> offline;  // In its place, if the backing was out of reach.
   Abilities abilities;
   bool thin = false;
+  Status refusal;                          // Of every request.
   const PluginContext* context = nullptr;  // That it has lent to the volume's pool, if any.
   Client client;
   LossRelay loss_relay;

@@ -14,7 +14,7 @@ class ExportSet {
   // Each export name is a volume, attached while it has clients and served by their contexts.
   static std::unique_ptr<ExportSet> per_name(const Site& site);
   // Serves each thin volume under its name, without the plugin, and leaves the rest to `others`.
-  static std::unique_ptr<ExportSet> with_thin_volumes(const Site& site,
+  static std::unique_ptr<ExportSet> with_thin_volumes(const Site& site, NoteStore& notes,
                                                       std::unique_ptr<ExportSet> others);
 
   virtual ~ExportSet() = default;

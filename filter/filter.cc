@@ -3,7 +3,7 @@
 #include "filter/service.h"
 
 #include "engine/base/text.h"
-#include "filter/neighbours.h"
+#include "filter/stack_check.h"
 
 namespace bcache {
 namespace {
@@ -74,8 +74,7 @@ bool has(uint32_t flags, uint32_t flag) { return (flags & flag) != 0; }
 
 void on_load() {
   parameters = new Parameters;
-  for (const std::string& warning : warnings_of_cache_filter(parameters->plugin))
-    log_message(Severity::kNotice, warning);
+  answer([] { return check_cache_filter(parameters->plugin); });
 }
 
 void on_unload() {
@@ -84,6 +83,7 @@ void on_unload() {
 }
 
 const char* key_in_plugin = nullptr;
+nbdkit_next_config* config_below = nullptr;
 
 void suggest_for_refused_key() {
   if (key_in_plugin == nullptr) return;
@@ -97,6 +97,7 @@ void suggest_for_refused_key() {
 
 int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key,
               const char* value) {
+  config_below = next;
   Result<Parameters::Owner> owner = Parameters::Owner::kFilter;
   if (answer([&] { return (owner = parameters->add(key, value)).status(); }) == -1) return -1;
   if (*owner == Parameters::Owner::kFilter) return 0;
@@ -109,6 +110,9 @@ int on_config(nbdkit_next_config* next, nbdkit_backend* backend, const char* key
 }
 
 int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backend) {
+  for (const Parameter& remedy : remedies_for_stack(*parameters)) {
+    if (config_below != nullptr) config_below(backend, remedy.key.c_str(), remedy.value.c_str());
+  }
   if (next(backend) == -1) return -1;
   return answer([]() -> Status {
     TRY(parameters->check());

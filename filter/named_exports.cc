@@ -177,7 +177,7 @@ class NamedExports final : public ExportSet {
   // Two volumes over one disk would each cache what the other overwrites. A volume without
   // clients counts too, for the sake of what it has cached.
   Status accept_as_distinct(NamedExport& entry, const std::string& name) {
-    const bool is_one_disk = site_.plugin.profile().ignores_export_name();
+    const bool is_one_disk = site_.plugin.profile().is_one_disk();
     const std::optional<Storage> storage = site_.identifier.storage_of(name);
     const auto is_same = [&](const std::optional<Storage>& other) {
       return is_one_disk || (storage && other && storage->overlaps(*other));
@@ -185,7 +185,7 @@ class NamedExports final : public ExportSet {
     const auto refusal = [&](const std::string& other) {
       return Error{EEXIST, fmt::format("the exports \"{0}\" and \"{1}\" are one disk, which is "
                                        "cached as \"{1}\"; connect to that",
-                                       printable(name), printable(other))};
+                                       printable_name(name), printable_name(other))};
     };
 
     // A link made since cannot take the disk from the name that has its volume.

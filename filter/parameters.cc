@@ -18,6 +18,8 @@ std::string_view mode_meant_by(std::string_view value) {
   return value == "directsync" ? "writethrough" : "";
 }
 
+bool is_directory(const std::string& path) { return access((path + "/").c_str(), F_OK) == 0; }
+
 Status add_cache_path(std::vector<std::string>& paths, const std::string& path) {
   if (path.empty()) return Error{EINVAL, "cache= needs the path of a block device or a file"};
   if (const std::string_view mode = mode_meant_by(path); !mode.empty()) {
@@ -36,12 +38,14 @@ Status add_cache_path(std::vector<std::string>& paths, const std::string& path) 
 
 Result<Parameters::Owner> Parameters::add(const std::string& key, const std::string& value) {
   // The file plugin has a cache= too, with these two values.
-  if (key == "cache" && value != "default" && value != "none") {
+  const bool is_plugins = value == "default" || value == "none" ||
+                          (plugin.module().has(kHasCacheDirectory) && is_directory(value));
+  if (key == "cache" && !is_plugins) {
     TRY(add_cache_path(cache_paths, value));
   } else if (is_setting_key(key)) {
     TRY(apply_setting(configuration, key, value));
   } else {
-    plugin.add(key, value);
+    plugin.add({key, value});
     return Owner::kPlugin;
   }
   return Owner::kFilter;
@@ -67,9 +71,12 @@ Status Parameters::check() const {
 Status Parameters::read_preload() {
   preload.fills = configuration.warm_all;
   if (configuration.warm_profiles.empty()) return {};
-  Result<Profile> profile = read_profiles(configuration.warm_profiles);
+  const auto notify = [](const std::string& notice) {
+    log_message(Severity::kNotice, "bcache-warm: " + notice);
+  };
+  Result<Profile> profile = read_profiles(configuration.warm_profiles, notify);
   if (!profile) return profile.error().during("bcache-warm");
-  if (profile->is_cut_short) log_message(Severity::kNotice, "bcache-warm: " + cut_short_notice());
+  if (profile->is_cut_short) notify(cut_short_notice());
   preload.profile = std::make_shared<const Profile>(std::move(*profile));
   return {};
 }

@@ -149,6 +149,7 @@ PluginContext::Answer PluginContext::call(Purpose purpose, ByteRange range, Urge
     // On a timeout it sets an error and reports success, which nbdkit's threads would not show.
     if (!plugin_.runtime().spawn("bcache-object", attempt)) return {ENOMEM};
     if (answer.may_have_timed_out && purpose == Purpose::kChange) return {ETIMEDOUT};
+    answer.may_have_timed_out |= answer.error == 0 && profile.may_hide_errors();
   } else {
     attempt();
   }

@@ -2,13 +2,13 @@
 
 #include <fmt/core.h>
 
-#include <unistd.h>
 #include <set>
 
 #include "engine/base/text.h"
 #include "engine/control/readings.h"
 #include "engine/io/read_only_backing.h"
-#include "filter/neighbours.h"
+#include "filter/exit_status.h"
+#include "filter/stack_check.h"
 
 namespace bcache {
 namespace {
@@ -43,6 +43,7 @@ Status check_unoccupied(const Occupancy::Seat& seat, Occupation occupation, Note
 Service::Service(const Parameters& parameters, int thread_model)
     : parameters_(parameters),
       identifier_(parameters),
+      stack_refusal_(check_stack(parameters)),
       plugin_(runtime_, parameters.plugin, thread_model) {}
 
 // A filter is not told of -u, so what it will need there is opened now.
@@ -85,6 +86,8 @@ Status Service::open_cache() {
     return check_unoccupied(seat, occupation, notes_, request->places);
   };
   const auto suits_a_new_cache = [&]() -> Status {
+    TRY(stack_refusal_);
+    TRY(check_mode(configuration.settings.mode.get()));
     TRY(request->occupy(Occupation::kReader));
     return precheck_for_new_cache(runtime_, configuration.settings, notes_, *request);
   };
@@ -96,6 +99,15 @@ Status Service::open_cache() {
       configuration.force_run ? OutdatedHalf::kBelieve : OutdatedHalf::kRefuse);
   TRY(cache);
   cache_ = std::move(*cache);
+  if (const CacheReport report = cache_.set->report();
+      !stack_refusal_ && !may_drain_through(parameters_, report)) {
+    if (drain_commands(report, "").empty()) return stack_refusal_;
+    return Error{ESTALE, fmt::format("{}. The cache has dirty data, which that stack could lose. "
+                                     "If no safe one takes it, `{}` copies it out",
+                                     stack_refusal_.error().message,
+                                     salvage_command(subject_of(report, "")))};
+  }
+  TRY(check_mode(configuration.settings.mode.get()));
   if (!single) return {};
   TRY(refuse_dirty_exports(cache_.set->report()));
   // Only dirty data can refuse a plain backing for its content.
@@ -106,17 +118,25 @@ Status Service::open_cache() {
 
 Status Service::open() {
   open_state_directory();
-  for (const std::string& warning : warnings_of_order(parameters_))
-    runtime_.log(Severity::kNotice, warning);
+  TRY(watch_exit_status());
   if (const std::string warning = identifier_.warning_of_format("");
       !warning.empty() && !is_read_only_)
     runtime_.log(Severity::kNotice, warning);
-  TRY(open_cache());
+  if (const Status opened = open_cache(); !opened)
+    return stack_refusal_ || opened.error().code == ESTALE ? opened : stack_refusal_;
+  if (!stack_refusal_) {
+    stack_refusal_ = Error{
+        EPERM, fmt::format("this server only drains the cache, and serves no client. Run {}, and "
+                           "then mend its command: {}",
+                           advise("stop", {{parameters_.cache_paths.front()}}),
+                           stack_refusal_.error().message)};
+    runtime_.log(Severity::kError, stack_refusal_.error().message);
+  }
   const Configuration& configuration = parameters_.configuration;
   const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_, is_read_only_};
   const bool single = configuration.exports == Exports::kSingle;
   exports_ = ExportSet::with_thin_volumes(
-      site, single ? ExportSet::single(site) : ExportSet::per_name(site));
+      site, notes_, single ? ExportSet::single(site) : ExportSet::per_name(site));
 
   std::vector<std::string> paths;
   for (const auto& device : cache_.devices) paths.push_back(device->name());
@@ -146,6 +166,8 @@ TimePoint Service::deadline_for_backing() {
 Status Service::connect(Connection& connection, const std::string& name, bool read_only) {
   const Plugin::Call call(plugin_);  // It looks at the backing's files too.
   connection.client.id = ++last_client_id_;
+  // A per-name export can be drained only while it has a client.
+  if (name.empty() || parameters_.configuration.exports == Exports::kSingle) TRY(stack_refusal_);
   TRY(exports_->connect(connection, name, read_only));
   Abilities& abilities = connection.abilities;
   const Status described = connection.serve([&](Volume& volume) -> Status {
@@ -159,11 +181,53 @@ Status Service::connect(Connection& connection, const std::string& name, bool re
   if (!described) exports_->disconnect(connection);
   TRY(described);
   ++clients_;
+  connection.refusal = stack_refusal_;
+  if (!read_only && !connection.thin) expect_drain();
   // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
   const PluginProfile& profile = parameters_.plugin;
   if (profile.has_above("retry") || profile.has_above("retry-request")) abilities.fast_zero = false;
   if (profile.has_above("retry")) connection.loss_relay.after_opening();
   return {};
+}
+
+Result<std::shared_ptr<Volume>> Service::volume(const std::string& name, Use use) {
+  if (use == Use::kWrite) expect_drain();
+  return exports_->volume(name, use);
+}
+
+Status Service::check_new_device(const std::string& path) {
+  TRY(identifier_.check_apart_from_backings(path));
+  if (!is_in_memory(path) || !identifier_.outlasts_a_reboot()) return {};
+  return Error{EINVAL, printable(path) +
+                           " is in RAM, and would lose its half at a reboot. Name a "
+                           "device that lasts"};
+}
+
+Status Service::check_mode(Mode mode) {
+  for (const std::string& path : parameters_.cache_paths) {
+    // A device that is missing would be in /dev, which is in RAM.
+    const bool is_missing_device =
+        path.starts_with("/dev/") && !path.starts_with("/dev/shm/") && !Storage::of(path);
+    if (mode != Mode::kWriteback || is_missing_device || !is_in_memory(path) ||
+        !identifier_.outlasts_a_reboot())
+      continue;
+    return Error{EINVAL, fmt::format("the cache {} is in RAM, so in writeback mode a reboot would "
+                                     "lose flushed writes and leave the backing incomplete. Put it "
+                                     "on a device that lasts, or use bcache-mode=writethrough",
+                                     printable(path))};
+  }
+  return {};
+}
+
+void Service::expect_stop() {
+  expect_drain();
+  shutdown_->begin();
+}
+
+void Service::expect_drain() {
+  if (is_read_only_) return;
+  expects_drain_ = true;
+  set_drain_owed(cache_.set->settings().on_exit.get() == OnExit::kDrain);
 }
 
 void Service::disconnect(Connection& connection) {
@@ -209,7 +273,7 @@ void Service::stop() {
   // Else nbdkit would unload the plugin under a call that has not returned.
   if (!exports_->close_plugin() || plugin_.activity().oldest_call != kNever) {
     warn_of_late_writes();
-    _exit(0);
+    exit_now();
   }
   shutdown_.reset();
 }
@@ -231,8 +295,10 @@ Status Service::list_thin_volumes(nbdkit_exports* exports) {
 void Service::report_dirty_data() {
   if (has_reported_dirty_data_.exchange(true)) return;
   const CacheReport report = cache_.set->report();
+  bool is_left = false;
   for (const VolumeReport& volume : report.volumes) {
     if (volume.thin || !volume.dirty) continue;
+    is_left = true;
     const Subject subject = subject_of(report, volume.name);
     runtime_.log(
         Severity::kNotice,
@@ -241,6 +307,8 @@ void Service::report_dirty_data() {
             human_size(volume.dirty), printable(subject.paths.front()), backing_title(volume.name),
             drain_command(subject, volume.serving())));
   }
+  set_drain_owed(is_left && expects_drain_ &&
+                 cache_.set->settings().on_exit.get() == OnExit::kDrain);
 }
 
 }  // namespace bcache

@@ -35,9 +35,7 @@ class Service final : public ControlHost {
   // Adds the thin volumes to the plugin's exports.
   Status list_thin_volumes(nbdkit_exports* exports);
 
-  Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override {
-    return exports_->volume(name, use);
-  }
+  Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override;
   std::optional<Duration> outage_before_attach() override {
     return exports_->outage_before_attach();
   }
@@ -48,16 +46,16 @@ class Service final : public ControlHost {
     return parameters_.preload.profile ? parameters_.preload.profile->size() : 0_B;
   }
   OpenCache& cache() override { return cache_; }
-  Status check_apart_from_backing(const std::string& path) override {
-    return identifier_.check_apart_from_backings(path);
-  }
-  void expect_stop() override { shutdown_->begin(); }
+  Status check_new_device(const std::string& path) override;
+  Status check_mode(Mode mode) override;
+  void expect_stop() override;
   void shut_down() override { shutdown_->request(); }
 
  private:
   void open_state_directory();
   Result<AttachRequest> look_at_backing();
   Status open_cache();
+  void expect_drain();
   void drain_beside_clients();
   void give_up(Duration hung_for);
   void report_dirty_data();
@@ -67,6 +65,7 @@ class Service final : public ControlHost {
   const bool is_read_only_ = may_be_read_only();
   const MemoryReserve memory_reserve_;
   const Identifier identifier_;
+  Status stack_refusal_;  // A server that runs in spite of it only drains.
   SystemRuntime runtime_{log_message};
   FileNoteStore notes_;
   Occupancy occupancy_;
@@ -74,7 +73,8 @@ class Service final : public ControlHost {
   OpenCache cache_;
   std::unique_ptr<ExportSet> exports_;
   std::atomic<uint64_t> last_client_id_ = 0;
-  std::atomic<uint64_t> clients_ = 0;  // Connected now.
+  std::atomic<uint64_t> clients_ = 0;        // Connected now.
+  std::atomic<bool> expects_drain_ = false;  // A writable client, a drain or a stop has come.
   std::atomic<bool> has_reported_dirty_data_ = false;
   std::optional<Shutdown> shutdown_;
   std::unique_ptr<ControlServer> control_;

@@ -1,9 +1,10 @@
 #include "filter/shutdown.h"
 
 #include <semaphore.h>
-#include <unistd.h>
 
 #include <csignal>
+
+#include "filter/exit_status.h"
 
 namespace bcache {
 namespace {
@@ -115,12 +116,12 @@ void Shutdown::watch() {
   // Nothing can be taken down while a thread is in the plugin. To the cache, this is a kill.
   const auto last_words = [this, hung_for = runtime.now() - plugin_.activity().oldest_call] {
     steps_.give_up(hung_for);
-    _exit(0);
+    exit_now();
   };
   const std::unique_ptr<Thread> speaker = runtime.spawn("bcache-stop", last_words);
   if (!speaker) last_words();
   sleep_for(runtime, kTimeForLastWords);
-  _exit(0);
+  exit_now();
 }
 
 }  // namespace bcache

@@ -22,7 +22,14 @@ class SingleExport final : public ExportSet {
     if (!site_.parameters.preload.empty()) retrier_.try_at_once();
   }
 
-  Status connect(Connection& connection, const std::string& /*name*/, bool read_only) override {
+  Status connect(Connection& connection, const std::string& name, bool read_only) override {
+    if (!name.empty() && !site_.plugin.profile().ignores_export_name()) {
+      return Error{ENOENT,
+                   fmt::format("{} is refused: the plugin may have a disk for each export name, "
+                               "and this server caches only the one without a name. Start it with "
+                               "bcache-exports=per-name, or connect without a name",
+                               backing_title(name))};
+    }
     // Once the backing is known to be out of reach, a client does not wait long for it.
     const bool was_out_of_reach = is_out_of_reach_;
     if (was_out_of_reach && retrier_.try_and_wait()) {

@@ -24,7 +24,7 @@ Status print_answer(const Result<std::string>& answer) {
 Status drain_as_client(const Invocation& invocation, const std::string& uri) {
   ProgressMeter meter(invocation);
   const Result<NbdHandle> client = connect_to_nbd(uri, meter.callback());
-  if (!client) return meter.conclude(client.error().during("connecting to " + printable(uri)));
+  if (!client) return meter.conclude(client.error().during("--connect"));
   const auto server = require_server(invocation);
   TRY(server);
   return meter.conclude(

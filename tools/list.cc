@@ -9,6 +9,7 @@
 #include "engine/base/text.h"
 #include "engine/control/client.h"
 #include "engine/control/socket.h"
+#include "engine/control/status.h"
 #include "tools/console.h"
 #include "tools/target.h"
 

@@ -13,7 +13,12 @@ Result<NbdHandle> connect_to_nbd(const std::string& uri, const Progress& progres
   TRY(nbd_outcome(nbd ? 0 : -1));
   // The URI is the user's own, and may name a file of TLS keys.
   TRY(nbd_outcome(nbd_set_uri_allow_local_file(nbd.get(), true)));
-  TRY(nbd_outcome(nbd_aio_connect_uri(nbd.get(), uri.c_str())));
+  // libnbd's message may quote the URI, password and all.
+  if (nbd_aio_connect_uri(nbd.get(), uri.c_str()) == -1) {
+    if (nbd_get_errno() != EINVAL && nbd_get_errno() != ENOTSUP)
+      return Error::from_errno(nbd_get_errno(), "connecting");
+    return Error{EIO, "expected a URI such as nbd://HOST/NAME or nbd+unix:///NAME?socket=PATH"};
+  }
   while (nbd_aio_is_connecting(nbd.get()) == 1) {
     if (progress && !progress(0_B, 0_B)) return Error{ECANCELED, "it was cancelled"};
     const int polled = nbd_poll(nbd.get(), kPollMilliseconds);

@@ -2,8 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <sstream>
-
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -28,16 +26,7 @@ std::string harm_in_draining(const Serving& serving) {
     return "the next start drops this data, since the backing was served without it";
   if (serving.is_deposed)
     return "no drain is possible, unless the backing is again as this cache left it";
-  std::istringstream words(backing_in(serving.command));
-  std::string word;
-  while (words >> word && word.starts_with("--filter=")) {
-    if (word == "--filter=cow") return "a drain would lose it: the cow filter forgets at exit";
-  }
-  for (const char* plugin : {"data", "memory", "null", "sparse-random", "tmpdisk"}) {
-    if (word == plugin)
-      return fmt::format("a drain would lose it: the {} plugin forgets at exit", plugin);
-  }
-  return "";
+  return serving.is_volatile ? "a drain would lose it: the plugin forgets at exit" : "";
 }
 
 }  // namespace
@@ -71,19 +60,6 @@ std::string drain_command(const Subject& subject, const Serving& serving) {
   const std::string drain =
       tool_command("drain", subject.first_device(), is_named ? R"(--connect "$uri")" : "");
   return fmt::format("nbdkit -U - {} --run {}", server, shell_word(drain));
-}
-
-std::string backing_in(std::string_view command) {
-  bool is_quoted = false;
-  for (size_t at = 0; at < command.size(); ++at) {
-    if (command[at] == ' ' && !is_quoted) return printable(command.substr(at + 1));
-    if (command[at] == '\\' && !is_quoted) {
-      ++at;
-    } else if (command[at] == '\'') {
-      is_quoted = !is_quoted;
-    }
-  }
-  return "";
 }
 
 }  // namespace bcache

@@ -33,6 +33,7 @@ struct Serving {
   std::string command;  // As BackingIdentity::command; empty if that is not known.
   std::string id;
   BackingKind kind = BackingKind::kPlain;
+  bool is_volatile = false;
   // Starting half a mirror would put the other half out of date, so the command needs its path.
   bool lacks_other_half = false;
   bool is_void = false;     // Its backing has been served by force since.
@@ -44,8 +45,5 @@ std::string salvage_command(const Subject& subject);
 // Starts a server, drains the volume, and ends. Where that would lose the data, it is
 // `salvage_command` instead, with the reason as a comment.
 std::string drain_command(const Subject& subject, const Serving& serving);
-
-// `command` of a Serving without this filter: the filters below, the plugin and its parameters.
-std::string backing_in(std::string_view command);
 
 }  // namespace bcache

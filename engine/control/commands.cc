@@ -65,7 +65,12 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
   if (command == "warm" || command == "pin" || command == "unpin" || command == "invalidate") {
     return without_output(act_on_range(request, progress));
   }
-  if (is_volume_command(request)) return without_output(run_volume_command(cache_, request));
+  if (is_volume_command(request)) {
+    TRY(run_volume_command(cache_, request));
+    // So the host knows of it, even if the cache is lost before its first client comes.
+    if (command == "volume create") TRY(host_.volume(*request.volume, ControlHost::Use::kRead));
+    return std::string();
+  }
   if (is_device_command(request)) return without_output(change_devices(request, progress));
   if (command == "clear-stats") {
     clear_statistics();
@@ -116,6 +121,7 @@ Status Commands::set(const ControlRequest& request) {
   Configuration wanted;
   wanted.settings = cache_.settings();
   for (const std::string& assignment : request.arguments) TRY(assign_live(wanted, assignment));
+  TRY(host_.check_mode(wanted.settings.mode.get()));
   return cache_.reconfigure(wanted.settings);
 }
 
@@ -134,6 +140,7 @@ Status Commands::set_for_volume(const ControlRequest& request) {
     TRY(assign_live(wanted, assignment));
     mode = wanted.settings.mode.get();
   }
+  if (mode) TRY(host_.check_mode(*mode));
   return cache_.catalog().set_mode(*request.volume, mode);
 }
 
@@ -298,7 +305,7 @@ Status Commands::change_devices(const ControlRequest& request, const Progress& p
   const std::unique_lock lock(devices_mutex_, std::try_to_lock);
   if (!lock) return Error{EBUSY, "another change to the cache's devices is under way"};
   if (request.command == "mirror add" && !request.arguments.empty()) {
-    TRY(host_.check_apart_from_backing(request.arguments.front()));
+    TRY(host_.check_new_device(request.arguments.front()));
   }
   return run_device_command(host_.cache(), request, Shrinking::kRefused, progress);
 }

@@ -6,6 +6,7 @@
 
 #include "engine/base/result.h"
 #include "engine/base/runtime.h"
+#include "engine/base/settings.h"
 
 namespace bcache {
 
@@ -38,8 +39,10 @@ class ControlHost {
   // For commands that change the devices. The host leaves their list alone while commands run.
   virtual OpenCache& cache() = 0;
 
-  // Refuses a new cache device that is, or overlaps, something that the plugin serves.
-  virtual Status check_apart_from_backing(const std::string& path) = 0;
+  // Refuses a new cache device that overlaps what the plugin serves, or would not last as long.
+  virtual Status check_new_device(const std::string& path) = 0;
+  // Refuses a mode that the cache's devices cannot keep the promises of.
+  virtual Status check_mode(Mode /*mode*/) { return {}; }
 
   // A stop has begun, and from now on is given up if it makes no progress.
   virtual void expect_stop() = 0;

@@ -1,8 +1,9 @@
 #include "engine/control/settings_table.h"
 
-#include <fmt/core.h>
+#include <fmt/ranges.h>
 
 #include <array>
+#include <sstream>
 
 #include "engine/base/text.h"
 #include "engine/control/setting_syntax.h"
@@ -44,6 +45,19 @@ SettingSyntax warm_syntax() {
     return text.empty() ? "off" : text.substr(1);
   };
   return {"FILE|all|off", always_expect("the path of a profile, all or off"), parse, print};
+}
+
+// Each value adds to those before it.
+SettingSyntax trusted_filters_syntax() {
+  const auto parse = [](Configuration& all, std::string_view text) {
+    std::istringstream names{std::string(text)};
+    for (std::string name; getline(names, name, ',');) all.trusted_filters.push_back(name);
+    return true;
+  };
+  const auto print = [](const Configuration& all) {
+    return fmt::format("{}", fmt::join(all.trusted_filters, ","));
+  };
+  return {"NAME", always_expect("the name of a filter"), parse, print};
 }
 
 std::vector<Setting> make_settings() {
@@ -155,6 +169,8 @@ std::vector<Setting> make_settings() {
        "Serve or take over a backing without its cache, or believe an outdated half of a mirror."},
       {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),
        "Whether each export name is a disk of its own."},
+      {"trust-filter", kAtStart, trusted_filters_syntax(),
+       "Allow below the cache a filter that is not nbdkit's own. It may be repeated."},
   };
 }
 

@@ -31,6 +31,7 @@ struct Configuration {
   bool force_run = false;
   std::vector<std::string> warm_profiles;  // Paths.
   bool warm_all = false;
+  std::vector<std::string> trusted_filters;
 };
 
 // How one field of a Configuration is written down.

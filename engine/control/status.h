@@ -15,6 +15,8 @@ std::string status_in_full(const CacheReadings& readings);
 // What the cache is, rather than how it fares: geometry, devices and volumes.
 std::string status_layout(const CacheReadings& readings);
 std::string status_volumes(const CacheReadings& readings);
+// The statistic `served_as` without this filter: those below it, the plugin and its parameters.
+std::string backing_in(std::string_view served_as);
 // Its plugin and parameters. Release 0.1 did not record them.
 std::string describe_backing_of(const Readings& volume);
 std::string status_json(const CacheReadings& readings);

@@ -39,6 +39,13 @@ std::string distribution_table(const std::vector<DistributionReading>& distribut
 
 }  // namespace
 
+std::string backing_in(std::string_view served_as) {
+  // The first word names this filter, by a path that may be quoted.
+  const size_t end = served_as.find(served_as.starts_with("--filter='") ? "' " : " ");
+  return end == std::string_view::npos ? ""
+                                       : printable(served_as.substr(served_as.find(' ', end) + 1));
+}
+
 std::string describe_backing_of(const Readings& volume) {
   const std::string backing = backing_in(volume.text("served_as"));
   return backing.empty() ? "not recorded" : backing;

@@ -47,7 +47,8 @@ struct BackingIdentity {
   uint64_t unknown = 0;  // The parameters that may or may not choose it.
   uint64_t medium = 0;   // The file or device itself, whatever its name; 0 if that is not known.
   Naming naming = Naming::kLasting;
-  std::string command;  // Shell words that have nbdkit serve it again, without secrets.
+  std::string command;       // Shell words that have nbdkit serve it again, without secrets.
+  bool is_volatile = false;  // What is written to it ends with the server.
   std::optional<Format1Identity> format1;
 
   bool operator==(const BackingIdentity&) const = default;

@@ -11,6 +11,7 @@ constexpr uint8_t kFileFlag = 4;
 constexpr uint8_t kForcedFlag = 8;
 constexpr uint8_t kDisputedFlag = 16;
 constexpr uint8_t kJournaledFlag = 32;
+constexpr uint8_t kVolatileFlag = 64;
 constexpr size_t kRangeSize = 16;
 constexpr size_t kSmallestVolume = 95;
 
@@ -57,7 +58,8 @@ void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
   out.u16(volume.id.value);
   out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
          (format1.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0) |
-         (volume.disputed ? kDisputedFlag : 0) | (volume.epochs ? kJournaledFlag : 0));
+         (volume.disputed ? kDisputedFlag : 0) | (volume.epochs ? kJournaledFlag : 0) |
+         (volume.identity.is_volatile ? kVolatileFlag : 0));
   out.u64(volume.size.value);
   out.u64(volume.dirty.value);
   out.bytes(volume.backing_uuid.bytes);
@@ -84,6 +86,7 @@ VolumeRecord decode_volume_record(Decoder& in) {
   volume.accepts_any_backing = (flags & kAcceptsAnyFlag) != 0;
   volume.forced = (flags & kForcedFlag) != 0;
   volume.disputed = (flags & kDisputedFlag) != 0;
+  volume.identity.is_volatile = (flags & kVolatileFlag) != 0;
   volume.size = ByteCount(in.u64());
   volume.dirty = Sector(in.u64());
   volume.backing_uuid = Uuid::decode(in);

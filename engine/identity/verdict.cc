@@ -155,7 +155,8 @@ Error refusal_of(const VolumeRecord& record, const Judgement& judgement, const S
                 "cannot tell whether {} is the one that the cache holds {} of dirty data "
                 "for ({})",
                 backing, dirty, judgement.reason);
-  const Serving old{record.identity.command, record.identity.id, record.kind()};
+  const Serving old{record.identity.command, record.identity.id, record.kind(),
+                    record.identity.is_volatile};
   return {ESTALE,
           fmt::format(
               "{}. If the old one is still as it was, drain to that: `{}`. To keep a copy of the "

@@ -39,7 +39,8 @@ struct VolumeReport {
   VolumeState state = VolumeState::kClean;
   Mode mode = Mode::kWritethrough;
   bool thin = false;
-  bool disputed = false;  // Something else has changed its backing, which takes no writes.
+  bool is_volatile = false;  // As in BackingIdentity.
+  bool disputed = false;     // Something else has changed its backing, which takes no writes.
   BackingKind kind = BackingKind::kPlain;
   bool is_void = false;   // Set by a tool: the next start drops its dirty data, after a forced run.
   bool attached = false;  // It has a backing, or is being served offline.
@@ -66,7 +67,13 @@ struct VolumeReport {
   ReuseProfile reuse;
 
   Serving serving() const {
-    return {served_as, id, kind, false, is_void, disputed && kind == BackingKind::kJournaled};
+    return {served_as,
+            id,
+            kind,
+            is_volatile,
+            false,
+            is_void,
+            disputed && kind == BackingKind::kJournaled};
   }
 };
 

@@ -328,6 +328,7 @@ VolumeReport report_record(const VolumeRecord& record) {
       .size = record.size,
       .state = record.forced ? VolumeState::kInconsistent : state,
       .thin = record.thin,
+      .is_volatile = record.identity.is_volatile,
       .disputed = record.disputed,
       .kind = record.kind(),
       .dirty = std::min(to_bytes(record.dirty), record.size),

@@ -3,18 +3,32 @@
 #include <fmt/core.h>
 
 #include <map>
+#include <regex>
 
 #include "engine/base/text.h"
-#include "engine/control/values.h"
+#include "engine/control/settings_table.h"
 #include "engine/format/identity.h"
 #include "engine/io/file.h"
-#include "filter/identity/parameter_roles.h"
+#include "filter/command_line.h"
 #include "filter/identity/url.h"
 
 namespace bcache {
 namespace {
 
 constexpr size_t kLongestValue = 1024;
+
+constexpr const char* kHostAndPort = R"(([-\w.]+|\[[0-9a-fA-F:.]+\])(:\d+)?)";
+constexpr const char* kQemuNbdOption =
+    R"(-[a-zA-Z]|--[-a-z]+|--(aio|cache|detect-zeroes|discard|format|shared)=\w+|)"
+    "raw|qcow2|vdi|vhdx|vmdk|vpc|unmap";
+
+bool fits(const char* pattern, std::string_view text) {
+  constexpr size_t kLongestMatch = 255;  // Matching takes stack for each character.
+  return text.size() <= kLongestMatch &&
+         std::regex_match(text.begin(), text.end(), std::regex(pattern));
+}
+
+bool is_local_path(const std::string& text) { return access(text.c_str(), F_OK) == 0; }
 
 // nbdkit finds a module by its name only in its own directories.
 std::string module_word(const Module& module) {
@@ -23,103 +37,141 @@ std::string module_word(const Module& module) {
   return shell_word(is_installed ? module.name : canonical_path(module.path));
 }
 
-bool may_hold_a_secret(std::string_view address) {
-  const auto is_plain = [](const std::string& item) {
-    return name_in(item) == "socket" || item.starts_with("tls-");
-  };
+// Empty if it has none, or if a password could pass for it.
+std::string host_in(const std::string& address) {
+  const std::string host(name_in(Url::parse(address).location, "/"));
+  return address.find('@') == std::string::npos && fits(kHostAndPort, host) ? host : "";
+}
+
+// A web server's path may be a token, where an NBD server's is an export name.
+bool is_public_address(const std::string& address) {
   const Url url = Url::parse(address);
-  // A password may hold a slash, which would end the URL's user.
-  const std::string_view rest = address.substr(url.scheme.size());
-  return rest.substr(0, rest.rfind('@') + 1).find(':') != std::string::npos ||
-         (url.is_http() && !url.user.empty()) || address.find_first_of(";#") != std::string::npos ||
-         !std::ranges::all_of(url.query, is_plain);
-}
-
-// Whether any of the words in `text` is wanted.
-template <typename Predicate>
-bool has_word(std::string_view text, std::string_view separators, const Predicate& is_wanted) {
-  while (!text.empty()) {
-    const std::string_view word = name_in(text, separators);
-    if (is_wanted(word)) return true;
-    text.remove_prefix(std::min(word.size() + 1, text.size()));
+  if (address.find_first_of("@#") != std::string::npos) return false;
+  if (url.scheme.starts_with("nbd")) {
+    return std::ranges::all_of(url.query, [](const std::string& item) {
+      return fits("socket|tls-certificates|tls-psk-file|tls-verify-peer", name_in(item));
+    });
   }
-  return false;
+  if (!url.query.empty()) return false;
+  if (url.scheme == "file://") return is_local_path(url.location);
+  const std::string host = host_in(address);
+  return !host.empty() && (url.location == host || url.location == host + "/");
 }
 
-// Such as `key`, qemu's "secret,id=s0,data=...", or a script that logs in somewhere. Hiding too
-// much costs only some typing, so this suspects more than `names_a_credential` does.
-bool mentions_a_secret(std::string_view text) {
-  static constexpr std::array kSuspects = {"--user", "-u",  "bearer", "cookie", "cred",
-                                           "creds",  "key", "login",  "otp",    "pin",
-                                           "psk",    "pw",  "sas",    "sshpass"};
-  const auto is_suspect = [](std::string_view word) {
-    return names_a_credential(word) ||
-           std::ranges::find(kSuspects, lower_case(word)) != kSuspects.end();
-  };
-  const auto is_secret_address = [](std::string_view word) {
-    return (word.find("://") != std::string::npos || word.find('@') != std::string::npos) &&
-           may_hold_a_secret(word);
-  };
-  return has_word(text, " ,:;=?&\"'", is_suspect) || has_word(text, " \"'", is_secret_address);
-}
-
-// Nothing if it must not be stored.
-std::optional<std::string> value_to_show(Role role, const Parameter& parameter) {
-  const std::string& value = parameter.value;
-  if ((role == Role::kUnknown || role == Role::kArgument) && access(value.c_str(), F_OK) != 0 &&
-      mentions_a_secret(parameter.key + "=" + value)) {
-    return std::nullopt;
-  }
-  switch (role) {
+// Nothing if it may be a secret.
+std::optional<std::string> public_value(const PluginProfile& plugin, const Parameter& parameter) {
+  const auto& [key, spelling, value] = parameter;
+  const ParameterRole role = plugin.role_of(key, true);
+  const bool runs_qemu_nbd = plugin.holds("command=qemu-nbd");
+  bool is_public = role.is_public;
+  switch (role.role) {
     case Role::kPassword:
-      return value.starts_with('+') ? "+" + absolute_path(value.substr(1)) : "-";
+      if (role.is_public)
+        return value.starts_with('+') ? "+" + absolute_path(value.substr(1)) : "-";
+      return std::nullopt;
     case Role::kHeader:
     case Role::kCookie:
     case Role::kSecret:
-      return std::nullopt;
+      is_public = false;
+      break;
     case Role::kScript:
-      return value == "-" ? std::nullopt : std::optional(canonical_path(value));
+      return is_local_path(value) ? std::optional(canonical_path(value)) : std::nullopt;
     case Role::kNumberedPart:
       return value;
+    case Role::kUrl:
+      is_public &= is_public_address(value);
+      break;
+    case Role::kArgument:
+      is_public = runs_qemu_nbd && fits(kQemuNbdOption, value);
+      break;
     default:
-      // curl takes a URL without a scheme, and user=NAME:PASSWORD.
-      if ((role == Role::kUrl || value.find("://") != std::string::npos) &&
-          may_hold_a_secret(value))
-        return std::nullopt;
-      if (parameter.key.ends_with("user") && value.find(':') != std::string::npos)
-        return std::nullopt;
-      return canonical_value(role, value);
+      is_public |= (key == "command" && runs_qemu_nbd) ||
+                   (fits("host|hostname", key) && fits(kHostAndPort, value)) ||
+                   (fits("port|size", key) && fits(R"(\d+[kKMGTPE]?)", value));
   }
+  if (is_public) return canonical_value(role.role, value);
+  if (value.find_first_of("./") == std::string::npos && role.role != Role::kPath)
+    return std::nullopt;  // A password may happen to be the name of a file here.
+  return is_local_path(value) ? std::optional(canonical_value(Role::kPath, value)) : std::nullopt;
 }
 
-std::string variable_for(const std::string& key, unsigned occurrence) {
-  std::string name;
-  for (const unsigned char letter : key) {
-    name += std::isalnum(letter) != 0 ? static_cast<char>(std::toupper(letter)) : '_';
+// Gives each hidden value a variable of its own.
+class ParameterWriter {
+ public:
+  explicit ParameterWriter(const PluginProfile& plugin) : plugin_(plugin) {}
+
+  std::string word(const Parameter& parameter) {
+    const std::optional<std::string> value = public_value(plugin_, parameter);
+    const bool is_shown = value && value->size() <= kLongestValue && printable(*value) == *value;
+    return shell_word(parameter.spelling) + "=" +
+           (is_shown ? shell_word(*value) : variable_for(parameter));
   }
-  return fmt::format("\"${{NBDKIT_{}{}:?}}\"", name,
-                     occurrence > 1 ? std::to_string(occurrence) : "");
-}
+
+ private:
+  std::string variable_for(const Parameter& parameter) {
+    std::string name = "NBDKIT_";
+    for (const unsigned char letter : parameter.key)
+      name += std::isalnum(letter) != 0 ? static_cast<char>(std::toupper(letter)) : '_';
+    if (const unsigned count = ++counts_[name]; count > 1) name += std::to_string(count);
+    // The shell prints this if the variable is not set.
+    const bool is_url = plugin_.role_of(parameter.key).role == Role::kUrl &&
+                        parameter.value.find("://") != std::string::npos;
+    const std::string host = is_url ? host_in(parameter.value) : "";
+    return fmt::format("\"${{{}:?{}}}\"", name, host.empty() ? "" : "the URL at " + host);
+  }
+
+  const PluginProfile& plugin_;
+  std::map<std::string, unsigned> counts_;
+};
 
 }  // namespace
 
-std::string command_text(const PluginProfile& plugin) {
-  std::string text = "--filter=" + module_word(plugin.own_module());
+std::string filter_option(const Module& filter) { return "--filter=" + module_word(filter); }
+
+std::string command_text(const Parameters& given) {
+  const PluginProfile& plugin = given.plugin;
+  std::string text = filter_option(plugin.own_module());
   for (const Module& filter : plugin.filters_below()) {
-    if (!only_observes(filter.name)) text += " --filter=" + module_word(filter);
+    if (!filter.has(kObserves)) text += " " + filter_option(filter);
   }
   text += " " + module_word(plugin.module());
-  std::map<std::string, unsigned> hidden;
+  ParameterWriter writer(plugin);
   for (const Parameter& parameter : plugin.parameters()) {
-    const Role role = role_of(plugin, parameter.key).role;
-    if (role == Role::kObserving) continue;
-    const std::optional<std::string> value = value_to_show(role, parameter);
-    const bool is_shown = value && value->size() <= kLongestValue && printable(*value) == *value;
-    text += fmt::format(
-        " {}={}", shell_word(parameter.spelling),
-        is_shown ? shell_word(*value) : variable_for(parameter.key, ++hidden[parameter.key]));
+    // The vddk plugin adds reexeced_= to its own command line.
+    if (plugin.role_of(parameter.key).role != Role::kObserving && !parameter.key.ends_with('-'))
+      text += " " + writer.word(parameter);
   }
+  for (const std::string& name : given.configuration.trusted_filters)
+    text += " " + shell_word("bcache-trust-filter=" + name);
   return text.size() <= kLongestCommandText ? text : "";
+}
+
+std::string command_with_filters(const PluginProfile& plugin, const std::vector<Module>& filters) {
+  std::string text = "nbdkit";
+  for (const Module& filter : filters) text += " " + filter_option(filter);
+  ParameterWriter writer(plugin);
+  const std::vector<std::string> words = nbdkit_arguments();
+  for (size_t i = 1; i < words.size(); ++i) {
+    const std::string& word = words[i];
+    const std::string key(name_in(word));
+    // Long options may be abbreviated, and have their value in the next word.
+    if (const bool is_run = key.starts_with("--ru"); is_run || key.starts_with("--fi")) {
+      if (key == word) ++i;
+      if (is_run) text += R"( --run "${COMMAND:?}")";
+      continue;
+    }
+    // A plugin's main parameter may be given without its key.
+    const auto bare = std::ranges::find(plugin.parameters(), word, &Parameter::value);
+    if (bare != plugin.parameters().end() && bare->key != "script") {
+      text += " " + writer.word(*bare);
+    } else if (key != word && fits(R"([a-zA-Z][-\w.]*)", key) && !is_setting_key(key)) {
+      text += " " +
+              (key == "cache" ? shell_word(word) : writer.word({key, word.substr(key.size() + 1)}));
+    } else {
+      text += " " + shell_word(word);
+    }
+  }
+  return text;
 }
 
 }  // namespace bcache

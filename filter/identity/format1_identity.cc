@@ -8,7 +8,6 @@
 #include "engine/base/checksum.h"
 #include "engine/control/values.h"
 #include "engine/io/file.h"
-#include "filter/identity/parameter_roles.h"
 #include "filter/identity/url.h"
 
 namespace bcache {

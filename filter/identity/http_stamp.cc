@@ -11,7 +11,6 @@
 #include "engine/control/values.h"
 #include "engine/io/file.h"
 #include "filter/identity/digest.h"
-#include "filter/identity/parameter_roles.h"
 #include "filter/identity/url.h"
 
 namespace bcache {
@@ -131,7 +130,7 @@ class HeadRequest {
   bool prepare(const PluginProfile& plugin) {
     return curl_.find_in(plugin.module()) &&
            std::ranges::all_of(plugin.parameters(), [&](const Parameter& parameter) {
-             return copy(role_of(plugin, parameter.key), parameter.key, parameter.value);
+             return copy(plugin.role_of(parameter.key), parameter.key, parameter.value);
            });
   }
 

@@ -71,17 +71,14 @@ Identifier::Identifier(const Parameters& parameters)
     : parameters_(parameters),
       names_(Names::of(parameters.plugin)),
       format1_digest_(format1_name_digest(parameters.plugin)),
-      command_(command_text(parameters.plugin)),
+      command_(command_text(parameters)),
       http_stamps_(http_stamps(parameters.plugin)) {
   const PluginProfile& plugin = parameters.plugin;
   for (const std::string& file : plugin.values("file")) files_.push_back(canonical_path(file));
-  if (const auto directory = plugin.last_value("dir"); directory && plugin.needs_export_name()) {
-    directory_ = canonical_path(*directory);
-  }
-  if (const auto descriptor = plugin.last_value("dirfd");
-      descriptor && plugin.needs_export_name()) {
+  if (!plugin.serves_its_files()) return;
+  if (const auto directory = plugin.last_value("dir")) directory_ = canonical_path(*directory);
+  if (const auto descriptor = plugin.last_value("dirfd"))
     directory_ = canonical_path("/proc/self/fd/" + *descriptor);
-  }
 }
 
 std::vector<std::string> Identifier::paths_of(const std::string& name) const {
@@ -93,7 +90,7 @@ std::vector<std::string> Identifier::paths_of(const std::string& name) const {
 // Each export may be another part of what the parameters name.
 bool Identifier::name_chooses_part() const {
   return parameters_.configuration.exports == Exports::kPerName && directory_.empty() &&
-         !parameters_.plugin.ignores_export_name();
+         !parameters_.plugin.is_one_disk();
 }
 
 AttachRequest Identifier::identify(const std::string& name) const {
@@ -106,6 +103,7 @@ AttachRequest Identifier::identify(const std::string& name) const {
                            .unknown = names_.unknown,
                            .medium = name_chooses_part() ? 0 : joint_medium(disks),
                            .command = command_,
+                           .is_volatile = parameters_.plugin.is_in_memory(),
                            .format1 = Format1Identity{format1_digest_}};
   if (paths.size() == 1 && !name_chooses_part()) identity.format1->file = format1_file(paths[0]);
   if (!disks.empty() && std::ranges::all_of(disks, &LocalDisk::is_device)) {
@@ -125,12 +123,9 @@ AttachRequest Identifier::identify(const std::string& name) const {
 
 std::vector<Place> Identifier::places_of(const std::string& name,
                                          const std::vector<LocalDisk>& disks) const {
-  const PluginProfile& plugin = parameters_.plugin;
   Digest choice;
   if (names_.part != 0) choice.add(names_.part);
   if (name_chooses_part()) choice.add(name);
-  // The disk under an overlay is never written, so several caches can each have one of their own.
-  if (plugin.has_below("cow")) choice.add(parameters_.cache_paths.front());
 
   std::vector<Place> places;
   for (const LocalDisk& disk : disks) {
@@ -208,6 +203,13 @@ std::string Identifier::warning_of_format(const std::string& name) const {
       "write that needs more room fails with ENOSPC. See \"A qcow2 image\" in "
       "nbdkit-bcache-filter(1)",
       printable(paths[0]));
+}
+
+bool Identifier::outlasts_a_reboot() const {
+  const PluginProfile& plugin = parameters_.plugin;
+  if (!plugin.serves_its_files()) return !plugin.is_in_memory();
+  const std::vector<std::string> paths = directory_.empty() ? files_ : std::vector{directory_};
+  return paths.empty() || !std::ranges::all_of(paths, is_in_memory);
 }
 
 bool Identifier::may_hang(const std::string& name) const {

@@ -25,6 +25,10 @@ class Identifier {
   std::optional<Storage> storage_of(const std::string& name) const;
   // If the backing is an image file that has to grow as it is written, says so; else empty.
   std::string warning_of_format(const std::string& name) const;
+  // False only if the backing is known to be in RAM.
+  bool outlasts_a_reboot() const;
+  // A digest of the plugin and of the parameters that are known to choose its disk.
+  uint64_t address() const { return names_.address; }
   // False if every call to the plugin is sure to end, as on a local filesystem.
   bool may_hang(const std::string& name) const;
 

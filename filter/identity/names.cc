@@ -5,7 +5,6 @@
 #include "engine/control/values.h"
 #include "engine/io/file.h"
 #include "filter/identity/digest.h"
-#include "filter/identity/parameter_roles.h"
 #include "filter/identity/url.h"
 
 namespace bcache {
@@ -37,7 +36,7 @@ class NameSorter {
   explicit NameSorter(const PluginProfile& plugin) : plugin_(plugin) {
     address_.add(plugin.module().name);
     for (const Module& filter : plugin.filters_below()) {
-      if (changes_content(filter.name)) filters_.add(filter.name);
+      if (filter.changes_content()) filters_.add(filter.name);
     }
     // Only the order of those with one key matters.
     std::vector<Parameter> parameters = plugin.parameters();
@@ -63,7 +62,7 @@ class NameSorter {
 
  private:
   void sort(const std::string& key, const std::string& given) {
-    const Role role = role_of(plugin_, key).role;
+    const Role role = plugin_.role_of(key).role;
     const std::string value = canonical_value(role, given);
     switch (role) {
       case Role::kScript:

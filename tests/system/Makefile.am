@@ -11,7 +11,7 @@ tests_system_digest_filter_la_LDFLAGS = -module -avoid-version -shared -rpath /n
 tests_system_digest_filter_la_SOURCES = \
 	filter/identity/format1_identity.cc \
 	filter/identity/names.cc \
-	filter/identity/parameter_roles.cc \
+	filter/modules.cc \
 	filter/identity/url.cc \
 	filter/plugin_profile.cc \
 	tests/system/support/digest_filter.cc

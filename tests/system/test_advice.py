@@ -231,28 +231,12 @@ def test_data_that_a_forced_run_has_voided_is_salvaged_and_not_drained(lab):
     assert "GIVEN UP" in lab.ctl("status").stdout
 
 
-@pytest.mark.parametrize("backing", ["cow", "memory"])
-def test_a_backing_that_forgets_its_writes_is_not_one_to_drain_to(lab, backing):
+def test_a_backing_that_forgets_its_writes_is_not_one_to_drain_to(lab):
     content = lab.make_backing()
-    setup = dict(below=["cow"]) if backing == "cow" else dict(plugin=["memory", len(content)])
-    crash_dirty(lab, content, **setup)
+    crash_dirty(lab, content, plugin=["memory", len(content)])
     assert_salvages(lab, drain_command(lab), content)
 
 
 def test_a_refusal_says_how_to_keep_a_copy(lab, swapped):
     content, _, message = swapped
     assert_salvages(lab, advice(message, "bcachectl salvage"), content)
-
-
-@pytest.mark.parametrize("parameter", [
-    "url=me:hush@host/disk", "url=host/disk?sig=hush", "url=http://host/disk;jsessionid=hush",
-    "url=http://host/disk#hush", "user=me:hush", "creds=hush", "sas=hush", "pw=hush",
-    "flush=: curl --user me:hush", "flush=: sshpass -p hush ssh host",
-    "flush=: http://host/a http://me:hush@host/b",
-])
-def test_no_secret_is_stored_or_shown(lab, parameter):
-    plugin = ["eval", "get_size=echo 1M", "pread=head -c $3 /dev/zero", "config=true", parameter]
-    lab.serve(plugin=plugin).connect()
-    served_as = lab.status()["volumes"][0]["served_as"]
-    assert "head -c" in served_as and "NBDKIT_" in served_as
-    assert "hush" not in served_as and b"hush" not in lab.cache.read_bytes()

@@ -1,13 +1,12 @@
 """Each of nbdkit's filters and plugins serves clients with the cache as it does without.
 
-Where a filter cannot do so on one side of the cache, the start must say which side it belongs on.
+Where a filter cannot do so on one side of the cache, the start must refuse it there.
 The rows are in support/neighbours.py.
 """
 
 import contextlib
 import hashlib
 import json
-import re
 import shlex
 
 import nbd
@@ -17,10 +16,10 @@ from support import KiB, MiB
 from support.data import assert_same, read_all
 from support.neighbours import (FILTERS, LEFT_OUT, PLUGINS, PRIVATE_PLUGINS, WRITTEN_THROUGH,
                                 installed, make_image)
-from support.process import BUILD_DIR, run, wait_for
+from support.process import BUILD_DIR, FILTER, run
 from support.remote import CLIENT_ENVIRONMENT, S3Server, install_s3rver
 from support.request_log import RequestLog
-from support.server import connect, is_listening
+from support.server import connect
 
 PRESENT = {kind: installed(kind) for kind in ("filter", "plugin")}
 PAIRINGS = [(name, side) for name in FILTERS if name in PRESENT["filter"]
@@ -67,9 +66,8 @@ class Stack:
 
     @contextlib.contextmanager
     def serving(self, *options):
-        """A server that must not warn of the order, and must end well."""
+        """A server that must end well."""
         server = self.start(*options, cached=bool(self.mode))
-        assert "--filter=" not in server.stderr
         keeper = connect(server.socket) if self.row.needs_client else None
         yield server
         server.disconnect_all()
@@ -224,12 +222,12 @@ def test_a_filter_serves_as_without_the_cache(lab, name, side):
 
 @pytest.mark.parametrize("name, side", [(name, side) for name, side in PAIRINGS
                                         if side == FILTERS[name].misplaced])
-def test_a_misplaced_filter_is_told_where_it_belongs(lab, name, side):
-    server = Stack(lab, FILTERS[name], "writeback", **{side: [name]}).start(wait=False)
-    wait_for(lambda: not server.running or is_listening(server.socket), "a start or a refusal")
-    place = "before" if side == "below" else "after"
-    assert re.search(rf"warning: the {name} filter is {side} the cache, so .+\. "
-                     rf"--filter={name} belongs {place} --filter=bcache", server.stderr)
+def test_a_misplaced_filter_is_refused_and_told_where_it_belongs(lab, name, side):
+    stack = Stack(lab, FILTERS[name], "writeback", **{side: [name]})
+    server = stack.start(wait=False)
+    assert server.wait() == 1 and not stack.cache.exists()
+    assert f"the {name} filter cannot be {side} the cache" in server.stderr
+    assert side == "above" or f"nbdkit --filter={name} --filter={FILTER} " in server.stderr
 
 
 @pytest.mark.parametrize("name", sorted(PLUGINS.keys() & PRESENT["plugin"]))
@@ -240,9 +238,6 @@ def test_a_plugin_serves_as_without_the_cache(lab, monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", sorted(PRIVATE_PLUGINS.keys() & PRESENT["plugin"]))
-def test_a_private_disk_is_not_shared_without_a_word(lab, name):
-    server = lab.nbdkit(*lab.arguments(plugin=shlex.split(PRIVATE_PLUGINS[name])), wait=False)
-    wait_for(lambda: not server.running or is_listening(server.socket), "a start or a refusal")
-    if f"the {name} plugin" not in server.stderr:
-        server.connect().pwrite(b"secret", 0)
-        assert server.connect().pread(6, 0) == bytes(6)
+def test_a_plugin_that_differs_by_client_is_refused(lab, name):
+    message = lab.refused(plugin=shlex.split(PRIVATE_PLUGINS[name]))
+    assert f"the {name} plugin cannot be cached" in message and not lab.cache.exists()

@@ -109,7 +109,7 @@ def test_a_client_is_refused_and_not_left_waiting_behind_the_one_call_that_a_plu
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=[*disks.plugin, "only=a", "serial=true"], mode="writeback",
                        writeback_delay=0, writeback_percent=0, backing_timeout="500ms")
-    disk = disks.open(server, "a")
+    disk = disks.open(server, "a", single=True)
     disks.hang("a", "write")
     disk.write(4 * KiB, 0)
     disks.wait_until_hung("a", "write")
@@ -118,7 +118,7 @@ def test_a_client_is_refused_and_not_left_waiting_behind_the_one_call_that_a_plu
     disk.read(4 * KiB, 0)
     disks.release("a", "write")
     lab.wait_for_status(dirty_data=0)
-    disks.open(server, "a").verify()
+    disks.open(server, "a", single=True).verify()
 
 
 def test_a_write_that_failed_is_no_loss_and_one_that_was_answered_is_reported_once(lab, remote):
@@ -141,7 +141,7 @@ def test_a_write_that_was_given_up_on_never_lands_on_a_later_one(lab):
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=[*disks.plugin, "only=a"], mode="writeback", writeback_delay=0,
                        sequential_cutoff="64K", backing_timeout="200ms")
-    disk = disks.open(server, "a")
+    disk = disks.open(server, "a", single=True)
     disks.hang("a", "write")
     disk.write(256 * KiB, 0)
     disks.wait_until_hung("a", "write")
@@ -155,7 +155,7 @@ def test_a_write_that_was_given_up_on_never_lands_on_a_later_one(lab):
 def test_misses_that_hang_do_not_use_up_the_threads_that_serve_hits(lab):
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=[*disks.plugin, "only=a"], readahead=0, backing_timeout="500ms")
-    disk = disks.open(server, "a")
+    disk = disks.open(server, "a", single=True)
     disk.read(4 * KiB, 0)
     disks.hang("a", "read")
     for block in range(1, 200):

@@ -145,6 +145,7 @@ def test_a_profile_without_reads_gives_a_notice(lab, profile):
     path = write_profile(lab, profile)
     lab.serve()
     assert f"{path} lists no reads" in lab.ctl("warm", "--from", path).stderr
+    assert f"{path} lists no reads" in lab.serve(warm=path, cache=lab.dir / "other").stderr
 
 
 @pytest.fixture

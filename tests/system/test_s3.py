@@ -93,3 +93,10 @@ def test_data_whose_put_or_delete_was_dropped_stays_dirty(lab, s3):
         s3.hang_up_on()
         lab.ctl("drain")
         assert s3.content(*SMALL_DISK) == disk.content
+
+
+@pytest.mark.parametrize("name", ["blocksize", "cache", "offset", "nozero"])
+def test_a_filter_that_could_hide_a_timeout_is_refused(lab, s3, name):
+    message = lab.refused(plugin=s3.plugin(*SMALL_DISK), below=[name, "delay"])
+    assert f"the {name} filter cannot be below the cache: over S3" in message
+    assert "delay filter" not in message and not lab.cache.exists()

@@ -7,7 +7,7 @@ import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
 from support.hanging import HangingDisks
-from support.process import wait_for
+from support.process import run, wait_for
 from support.remote import NbdServer
 
 
@@ -18,7 +18,7 @@ def test_a_stop_gives_up_on_a_silent_backing_and_keeps_the_dirty_data(lab, remot
                                    **KEEP_DIRTY)
     disk.write(MiB, 0)
     site.freeze()
-    server.stop()
+    server.stop(status=1)
     assert "does not answer, since" in server.stderr and "1 MiB of dirty data" in server.stderr
     assert lab.status()["stopped_cleanly"]
 
@@ -39,7 +39,7 @@ def test_no_setting_and_no_hung_call_keeps_a_stop_from_ending(lab):
     lab.spawn("nbdinfo", f"nbd+unix:///c?socket={server.socket}")
     disks.wait_until_hung("c", "open")
     server.process.terminate()
-    assert server.wait() == 0
+    assert server.wait() == 1
     assert "does not answer, since" in server.stderr and "64 KiB of dirty data" in server.stderr
     assert "may yet arrive" in server.stderr
     assert disks.is_complete("b")
@@ -57,7 +57,7 @@ def test_a_signal_drains_at_once_and_names_the_idle_client_that_it_waits_for(lab
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=disks.plugin + ["only=a"] * (exports == "single"), exports=exports,
                        **KEEP_DIRTY)
-    disks.open(server, "a").write(64 * KiB, 0)
+    disks.open(server, "a", single=exports == "single").write(64 * KiB, 0)
     server.process.send_signal(how)
     wait_for(lambda: disks.is_complete("a"), "the drain")
     assert server.running and "waits for 1 client to disconnect" in server.stderr
@@ -68,10 +68,47 @@ def test_a_signal_drains_at_once_and_names_the_idle_client_that_it_waits_for(lab
 def test_a_miss_that_hangs_does_not_keep_the_dirty_data_from_draining_at_a_stop(lab):
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=[*disks.plugin, "only=a"], backing_timeout="1s", **KEEP_DIRTY)
-    disk = disks.open(server, "a")
+    disk = disks.open(server, "a", single=True)
     disk.write(64 * KiB, 0)
     disks.hang("a", "read")
     disk.handle.aio_pread(nbd.Buffer(4 * KiB), 512 * KiB)
     disks.wait_until_hung("a", "read")
     server.stop()
     assert disks.is_complete("a")
+
+
+def test_a_last_drain_that_fails_after_a_signal_shows_in_the_exit_status(lab):
+    server, disk = lab.serve_model(lab.make_backing(), "delay-write=1", below=["delay"],
+                                   **KEEP_DIRTY)
+    disk.write(64 * KiB, 0)
+    server.stop(status=1)
+    assert lab.status()["dirty_data"] == 64 * KiB
+
+
+@pytest.mark.parametrize("then, settings, status", [
+    ("true", {}, 1), ("exit 7", {}, 7), ("rm full", {}, 0), ("true", {"on_exit": "keep"}, 0),
+    ("kill -9 $(cat pid)", {}, (1, 128 + 9)),
+])
+def test_under_run_the_exit_status_tells_whether_the_last_drain_was_done(lab, then, settings,
+                                                                         status):
+    lab.make_backing()
+    (lab.dir / "full").touch()
+    arguments = lab.arguments("error=ENOSPC", "error-pwrite-rate=100%",
+                              f"error-pwrite-file={lab.dir}/full", below=["error"],
+                              **KEEP_DIRTY | settings)
+    result = run("nbdkit", "-U", "-", "-P", "pid", *arguments, "--run",
+                 f'qemu-io -f raw -c "write 0 64k" "$uri" && {then}', cwd=lab.dir, check=False)
+    assert result.returncode in (status if isinstance(status, tuple) else (status,)), result
+    wait_for(lambda: not lab.status()["running"], "the server to end")
+    assert bool(lab.status()["dirty_data"]) == (then != "rm full")
+
+
+def test_a_server_that_was_not_to_drain_exits_with_0(lab):
+    server, disk = lab.serve_model(lab.make_backing(), on_exit="keep", **KEEP_DIRTY)
+    disk.write(64 * KiB, 0)
+    server.stop()
+    lab.serve().stop()
+    reader = lab.serve(options=["-r"])
+    reader.connect()
+    reader.stop()
+    assert lab.status()["dirty_data"] == 64 * KiB

@@ -11,6 +11,7 @@ from support.data import errno_of, noise, patch_file, read_all, read_file
 from support.lab import need_root
 from support.luks import make_luks
 from support.model import Model
+from support.neighbours import disguised
 from support.process import run, wait_for
 from support.remote import NbdServer, SshServer
 from support.slips import crash_dirty, drain_command, paste, refusal, refusal_of_client
@@ -172,15 +173,15 @@ def test_a_file_on_sshfs_is_the_same_after_a_remount(lab, remote):
 
 @pytest.fixture
 def luks(lab):
-    """The setup that has the luks filter below the cache."""
+    """A setup that has a filter below the cache which encrypts."""
     (lab.dir / "passphrase").write_text("sesame")
     make_luks(lab.backing, lab.make_file("plain", MiB))
-    return dict(plugin=["file", lab.backing, f"passphrase=+{lab.dir}/passphrase"], below=["luks"])
+    return dict(plugin=["file", lab.backing, f"passphrase=+{lab.dir}/passphrase"],
+                below=[disguised(lab, "luks")], trust_filter="own")
 
 
 def test_a_filter_that_is_left_off_is_missed_and_the_advice_has_it(lab, luks):
     server = lab.serve(**luks, **KEEP_DIRTY)
-    assert "luks filter is below the cache" in server.stderr
     handle = server.connect()
     handle.pwrite(b"secret" * 1000, 0)
     handle.flush()
@@ -188,25 +189,24 @@ def test_a_filter_that_is_left_off_is_missed_and_the_advice_has_it(lab, luks):
     assert "filters below the cache" in refusal(lab)
 
     assert drain_command(lab).strip() in lab.ctl("status").stdout
-    paste(drain_command(lab))
+    paste(drain_command(lab), NBDKIT_PASSPHRASE="sesame")
     assert lab.status()["dirty_data"] == 0
     assert read_file(lab.backing, 4) == b"LUKS" and b"secret" not in lab.backing.read_bytes()
     plain = lab.nbdkit("--filter=luks", *luks["plugin"]).connect()
     assert plain.pread(6000, 0) == b"secret" * 1000
 
 
-@pytest.mark.parametrize("then, now", [(["cow"], []), ([], ["cow"]), (["swab"], [])])
+@pytest.mark.parametrize("then, now", [([], ["swab"]), (["swab"], [])])
 def test_a_filter_that_changes_the_content_is_part_of_the_disk(lab, then, now):
     lab.make_backing(SIZE, sparse=True)
     crash_dirty(lab, bytearray(SIZE), below=then)
-    message = refusal(lab, below=now)
-    assert "filters below the cache" in message
-    assert ("cow filter is below the cache" in message) == (now == ["cow"])
+    assert "filters below the cache" in refusal(lab, below=now)
 
 
 def test_filters_that_change_nothing_may_come_and_go(lab):
     content = lab.make_backing(SIZE)
-    crash_dirty(lab, content, "rdelay=1ms", "retries=2", below=["delay", "retry"], logged=True)
+    crash_dirty(lab, content, "rdelay=1ms", "zeromode=emulate", below=["delay", "nozero"],
+                logged=True)
     assert "delay" not in drain_command(lab)
     assert_drains(lab, content, above=["cow"], below=["blocksize", "noextents"])
 
@@ -243,7 +243,7 @@ def test_a_parameter_that_may_choose_the_disk_leaves_a_doubt_that_an_id_settles(
     content = bytearray(SIZE)
     crash_dirty(lab, content, id="one", **by_script(lab, "a"))
     message = refusal(lab, **by_script(lab, "b"))
-    assert "cannot tell" in message and "attach --force" in message and "which=a" in message
+    assert "cannot tell" in message and "attach --force" in message and "NBDKIT_WHICH" in message
     lab.serve_model(content, id="one", **by_script(lab, "b"))[1].read(8 * KiB, 64 * KiB)
 
 
@@ -270,7 +270,7 @@ def test_an_edit_just_before_writeback_is_seen_and_outlasts_a_restart(lab):
     os.utime(lab.backing, (1, 1))
     before = lab.backing.read_bytes()
     assert lab.ctl("drain", check=False).returncode != 0
-    server.stop()
+    server.stop(status=1)
     lab.assert_backing_is(before)
     os.utime(lab.backing, ns=(was.st_atime_ns, was.st_mtime_ns))
     assert "while it was being served" in refusal(lab)
@@ -332,7 +332,7 @@ def test_a_file_that_is_replaced_while_it_is_served_does_not_take_the_dirty_data
     disk.write(4 * KiB, 0)
     shutil.copy(lab.backing, lab.dir / "copy").replace(lab.backing)
     assert lab.ctl("drain", check=False).returncode != 0
-    server.stop()
+    server.stop(status=1)
     paste(re.search(r"`(bcachectl attach [^`]*)`", refusal(lab))[1])
     assert "the next backing is accepted" in lab.ctl("status").stdout
     assert_drains(lab, content)

@@ -21,7 +21,7 @@ nbdkit_filter& digest_filter() {
   filter.name = "digest";
   filter.load = [] { profile(); };
   filter.config = [](nbdkit_next_config*, nbdkit_backend*, const char* key, const char* value) {
-    profile().add(key, value);
+    profile().add({key, value});
     return 0;
   };
   filter.config_complete = [](nbdkit_next_config_complete*, nbdkit_backend*) -> int {

@@ -21,8 +21,8 @@ class HangingDisks:
         for name, content in self.content.items():
             (self._images / name).write_bytes(content)
 
-    def open(self, server, name):
-        return Model(server.connect(name), self.content[name], next(self._seeds))
+    def open(self, server, name, single=False):
+        return Model(server.connect("" if single else name), self.content[name], next(self._seeds))
 
     def hang(self, name, kind):
         (self._flags / f"{name}.{kind}").touch()

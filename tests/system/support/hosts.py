@@ -7,12 +7,11 @@ import pytest
 
 from support import KEEP_DIRTY, MiB
 from support.data import assert_same, digest, read_file
+from support.neighbours import disguised
 
 SIZE = 8 * MiB
 RESERVED = 4 * MiB
 JOURNALED = {"backing": "journaled", "backing_journal": RESERVED}
-# With this below the cache, an epoch is sealed and then cannot be written in place.
-UNWRITABLE = (f"protect=0-{SIZE - 1}",)
 
 
 class Hosts:
@@ -47,7 +46,8 @@ class Hosts:
 
     def crash_sealed(self):
         """Leaves an epoch that is only in the journal, and later writes that are not."""
-        server, model = self.serve(*UNWRITABLE, below=["protect"])
+        server, model = self.serve(f"protect=0-{SIZE - 1}", trust_filter="own",
+                                   below=[disguised(self.lab, "protect")])
         model.write(2 * MiB, 100)
         model.zero(MiB, 3 * MiB)
         assert self.lab.ctl("drain", check=False).returncode != 0

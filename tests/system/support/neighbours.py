@@ -7,6 +7,7 @@ whatever the row's `make` has added.
 import bz2
 import gzip
 import lzma
+import shutil
 import struct
 import tarfile
 import zlib
@@ -33,18 +34,28 @@ class Row:
     options: str = ""  # nbdkit's own.
     make: Callable | None = None  # Takes the directory.
     remote: type | None = None  # A server of disk.img, which names the plugin.
-    misplaced: str = ""  # The side of the cache, "above" or "below", that the start warns of.
+    misplaced: str = ""  # The side of the cache, "above" or "below", where it is refused.
     probe: Callable | None = None  # Takes the server, and returns what shows the filter at work.
     unchangeable: bool = False  # It takes writes, but only of what it holds already.
     unique: bool = False  # Each start makes other content.
     needs_client: bool = False  # The server ends with its last client.
 
 
+def _directory(kind):
+    config = dict(line.split("=", 1) for line in run("nbdkit", "--dump-config").stdout.splitlines())
+    return Path(config[f"{kind}dir"])
+
+
 def installed(kind):
     """The names of the modules, of the kind "filter" or "plugin", that the nbdkit on PATH has."""
-    config = dict(line.split("=", 1) for line in run("nbdkit", "--dump-config").stdout.splitlines())
-    files = Path(config[f"{kind}dir"]).glob(f"nbdkit-*-{kind}*")
+    files = _directory(kind).glob(f"nbdkit-*-{kind}*")
     return {file.name.removeprefix("nbdkit-").rpartition("-")[0] for file in files}
+
+
+def disguised(lab, name):
+    """The path of a copy of one of nbdkit's filters, under the unknown name "own"."""
+    return shutil.copy(_directory("filter") / f"nbdkit-{name}-filter.so",
+                       lab.dir / "nbdkit-own-filter.so")
 
 
 def make_image(path, size, seed):
@@ -119,7 +130,7 @@ FILTERS = {
                             "blocksize-error-policy=error"),
     "bzip2": Row(plugin="file packed", make=_packed(lambda data: bz2.compress(data, 1))),
     "cache": Row(misplaced="above"),
-    "cacheextents": Row(),
+    "cacheextents": Row(misplaced="below"),
     "checkwrite": Row(misplaced="below", unchangeable=True),
     "cow": Row(misplaced="below"),
     "ddrescue": Row("ddrescue-mapfile=map", make=_text("map", f"0x0 +\n0x0 {SIZE:#x} +\n")),
@@ -127,7 +138,7 @@ FILTERS = {
     "error": Row("error-rate=100% error-file=absent"),
     # Read-only and without holes, since what is written or zero would not read back so.
     "evil": Row("evil=stuck-bits evil-seed=1 evil-probability=1e-5", options="-r",
-                plugin="--filter=noextents file disk.img"),
+                plugin="--filter=noextents file disk.img", misplaced="below"),
     "exitlast": Row(misplaced="below", needs_client=True),
     "exitwhen": Row("exit-when-file-created=absent", misplaced="below"),
     "exportname": Row("exportname= exportname-strict=true", misplaced="below",
@@ -240,7 +251,6 @@ PLUGINS = {
     "floppy": Row(plugin="floppy folder", make=_folder, unique=True),
     # Every write to it fails, which in writeback mode only the drain can tell.
     "full": Row(plugin="full 1M", options="-r"),
-    "info": Row(plugin="info mode=address"),
     "linuxdisk": Row(plugin="linuxdisk folder size=3M", make=_folder, unique=True),
     "memory": Row(plugin="memory 1M"),
     "nbd": Row(remote=NbdServer),
@@ -265,8 +275,9 @@ PLUGINS = {
 WRITTEN_THROUGH = {"blocksize", "blocksize-policy", "cache", "fua", "multi-conn", "noparallel",
                    "nozero", "retry", "file", "nbd", "python"}
 
-# These give each connection a new disk, so no client can check what another has written.
+# What these serve differs by client.
 PRIVATE_PLUGINS = {
+    "info": "info mode=address",
     "example3": "example3 size=1M",
     "tmpdisk": "tmpdisk 1M command='truncate -s $size \"$disk\"'",
 }

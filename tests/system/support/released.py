@@ -3,6 +3,8 @@
 When a release changes the format, add a folder for it and leave the others as they are:
 
     cd tests/system && BCACHE_BUILD_DIR=... python3 -m support.released released/v3
+
+v2/over-retry.img has phase 1 as its dirty data, and was made with the retry filter below it.
 """
 
 import lzma
@@ -14,6 +16,7 @@ from pathlib import Path
 from support import KEEP_DIRTY, KiB, MiB
 from support.data import read_all
 from support.lab import Lab
+from support.neighbours import disguised
 
 # A backing that is the same at every start, and on every machine.
 SIZE = 4 * MiB + 3
@@ -67,8 +70,8 @@ def _make_journaled(lab):
     backing.write_bytes(BACKING + bytes(JOURNALED["backing_journal"]))
     lab.cache = lab.dir / "journaled.img"
     for phase in (1, 2):
-        server = lab.serve(f"protect=0-{SIZE - 1}", below=["protect"], plugin=("file", backing),
-                           **JOURNALED | KEEP_DIRTY)
+        server = lab.serve(f"protect=0-{SIZE - 1}", below=[disguised(lab, "protect")],
+                           trust_filter="own", plugin=("file", backing), **JOURNALED | KEEP_DIRTY)
         _write(server.connect(), phase)
         assert lab.ctl("drain", check=False).returncode != 0
         server.kill()

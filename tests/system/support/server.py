@@ -80,11 +80,11 @@ class Server:
     def wait(self, timeout=PATIENCE):
         return self.process.wait(timeout)
 
-    def stop(self, timeout=PATIENCE):
-        """Stops the server as an operator would, and requires it to exit with 0."""
+    def stop(self, timeout=PATIENCE, status=0):
+        """Stops the server as an operator would, and requires it to exit with `status`."""
         self.terminate()
         code = self.wait(timeout)
-        assert code == 0, f"nbdkit exited with {code}:\n{self.stderr}"
+        assert code == status, f"nbdkit exited with {code}:\n{self.stderr}"
 
     def kill(self):
         """kill -9."""
