@@ -5,6 +5,12 @@ namespace {
 
 constexpr ByteCount kLongestCommand = 1_GiB;
 constexpr Duration kMissLinger = std::chrono::milliseconds(200);
+// Beyond this, holes between unflushed writes are reported as data too.
+constexpr size_t kMostUnflushedRanges = 256;
+
+void bound_unflushed(RangeSet& ranges) {
+  if (ranges.size() > kMostUnflushedRanges) ranges.coarsen();
+}
 
 }  // namespace
 
@@ -21,7 +27,9 @@ BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
       preferred_block_(info().preferred_block),
       block_phase_(info().block_phase),
       maximum_block_(info().maximum_block),
-      is_absent_(info().is_absent) {}
+      is_absent_(info().is_absent) {
+  written_.add(volume.span());
+}
 
 void BackingLink::check_connections(const std::function<Status(BackingLink&)>& check) {
   if (!check) return backing_->check_connections({});
@@ -114,7 +122,10 @@ Status BackingLink::write_blocks(ByteRange bytes, ConstBytes data, Urgency urgen
     counters_.add(VolumeCounter::kBackingWrites);
     counters_.add(VolumeCounter::kBackingWriteBytes, part.length());
     const TimePoint began = runtime_.now();
-    TRY(counted(backing_->write(part.begin, slice(data, bytes, part), urgency)));
+    const Status status = or_out_of_memory(
+        [&] { return backing_->write(part.begin, slice(data, bytes, part), urgency); });
+    note_unflushed(part);  // One that failed may have stored a part.
+    TRY(counted(status));
     write_model_.record(part.length(), runtime_.now() - began);
     rest.begin = part.end;
   }
@@ -218,7 +229,17 @@ Status BackingLink::trim(SectorRange range, Urgency urgency) {
 Status BackingLink::flush() {
   counters_.add(VolumeCounter::kBackingFlushes);
   if (observer_ != nullptr) observer_->before_flush();
-  Status status = counted(or_out_of_memory([&] { return backing_->flush(); }));
+  Status status = counted(or_out_of_memory([&] {
+    Lock lock(unflushed_mutex_);
+    flushing_.add(written_);
+    written_ = {};
+    bound_unflushed(flushing_);
+    lock.unlock();
+    Status flushed = backing_->flush();
+    lock.lock();
+    if (flushed) flushing_ = {};
+    return flushed;
+  }));
   if (!status && status.error().code != kNoAnswer) end_rewrites();
   if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
   return status;
@@ -229,15 +250,41 @@ void BackingLink::end_rewrites() {
   const RangeLocks::Claim after_rewrites = rewrites_.lock(kWholeIndex);
 }
 
+void BackingLink::note_unflushed(ByteRange bytes) {
+  const Lock lock(unflushed_mutex_);
+  written_.add(sectors_covering(bytes));
+  bound_unflushed(written_);
+}
+
+RangeSet BackingLink::unflushed_within(ByteRange bytes) {
+  RangeSet unflushed;
+  if (!runtime_.upholds(Rule::kDistrustUnflushedHoles)) return unflushed;
+  const Lock lock(unflushed_mutex_);
+  for (const RangeSet* ranges : {&written_, &flushing_}) {
+    for (const SectorRange range : ranges->within(sectors_covering(bytes))) unflushed.add(range);
+  }
+  return unflushed;
+}
+
 Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urgency urgency) {
   const ByteRange range = query.range;
   std::vector<Allocation> runs;
   if (info().can_report_holes) {
     query.range = whole_blocks(range).first(kLongestCommand);
+    // Before asking, since a flush may end between the backing's answer and its arrival.
+    const RangeSet unflushed = unflushed_within(query.range);
     auto answer = backing_->block_status(query, urgency);
     TRY(counted(answer.status()));
     for (Allocation run : *answer) {
       run.range = run.range.intersect(range);
+      if (run.range.empty()) continue;
+      for (const SectorRange sectors : unflushed.within(sectors_covering(run.range))) {
+        const ByteRange written = bytes_of(sectors).intersect(run.range);
+        if (run.range.begin < written.begin)
+          runs.push_back({{run.range.begin, written.begin}, run.hole, run.zero});
+        runs.push_back({written});
+        run.range.begin = written.end;
+      }
       if (!run.range.empty()) runs.push_back(run);
     }
   }

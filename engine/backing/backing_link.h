@@ -2,6 +2,10 @@
 //
 // It keeps to the backing's block sizes, and makes a backing whose size is no multiple of a sector
 // look as if it were padded with zeroes.
+//
+// A backing's block status may not know of its unflushed writes: nbdkit's cache filter calls them
+// holes. So whatever has been written since the last flush is reported as data, and before the
+// first flush everything is, since a server that was killed may have written anywhere.
 #pragma once
 
 #include <memory>
@@ -10,6 +14,7 @@
 #include "engine/base/counters.h"
 #include "engine/base/grid.h"
 #include "engine/base/range_locks.h"
+#include "engine/base/range_set.h"
 #include "engine/base/runtime.h"
 #include "engine/base/settings.h"
 #include "engine/format/extent.h"
@@ -70,7 +75,7 @@ class BackingLink {
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
   Status trim(SectorRange range, Urgency urgency);
-  // One that fails implies `end_rewrites`.
+  // One at a time. One that fails implies `end_rewrites`.
   Status flush();
   // Consecutive runs from `query.range.begin`, at least one.
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
@@ -93,6 +98,8 @@ class BackingLink {
   Status write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status pad_and_write(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status counted(Status status);
+  void note_unflushed(ByteRange bytes);
+  RangeSet unflushed_within(ByteRange bytes);
 
   Runtime& runtime_;
   const Settings& settings_;
@@ -110,6 +117,9 @@ class BackingLink {
   RangeLocks locks_;
   RangeLocks rewrites_;  // Held while what the backing had is written to it again.
   std::atomic<uint64_t> rewrite_round_ = 0;
+  Mutex unflushed_mutex_;
+  RangeSet written_;   // By the writes that have ended since the last flush began.
+  RangeSet flushing_;  // By earlier ones, until a flush succeeds.
   BackingModel read_model_;
   BackingModel write_model_;
   std::atomic<int> misses_waiting_ = 0;

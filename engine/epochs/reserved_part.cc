@@ -49,6 +49,7 @@ Result<JournalPiece> ReservedPart::read_piece(const JournalLayout& layout,
 
 // All of `bytes` but what the backing calls zeroes.
 std::vector<ByteRange> ReservedPart::possible_data(ByteRange bytes) {
+  link_.flush().ignore();  // If this fails, the link reports no holes, and all of it is read.
   std::vector<ByteRange> ranges;
   while (!bytes.empty()) {
     const auto runs = link_.block_status({bytes}, Urgency::kClient);

@@ -1,5 +1,5 @@
-// Reading and writing the reserved part of a journaled backing. Nothing here flushes, or decides
-// when something may be written.
+// Reading and writing the reserved part of a journaled backing. Nothing here flushes what it
+// writes, or decides when something may be written.
 #pragma once
 
 #include "engine/backing/backing_link.h"

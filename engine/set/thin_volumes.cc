@@ -73,6 +73,7 @@ Result<std::shared_ptr<Volume>> ThinVolumes::open(const std::string& name) {
   auto link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings,
                                             std::make_shared<EmptyBacking>(record->size),
                                             record->id, catalog_.session_of(name).counters);
+  TRY(link->flush());  // A link reports no holes until then.
   std::shared_ptr<Volume> volume =
       catalog_.make_volume(*record, {std::move(link)}, [this] { return make_room(); });
   roster_.add(volume);
