@@ -1,6 +1,9 @@
 #include "engine/identity/evidence_keeper.h"
 
+#include <set>
+
 #include "engine/base/checksum.h"
+#include "engine/identity/verdict.h"
 
 namespace bcache {
 namespace {
@@ -19,6 +22,10 @@ uint32_t checksum_after(const BackingChange& change, SectorRange sector) {
   return change.kind == BackingChange::Kind::kWrite
              ? Witness::checksum_of(slice(change.data, change.range, sector))
              : Witness::checksum_of_zeroes();
+}
+
+bool is_third_value(const Witness& witness, uint32_t checksum) {
+  return witness.checksum != witness.next_checksum && !witness.allows(checksum);
 }
 
 }  // namespace
@@ -47,6 +54,58 @@ bool EvidenceKeeper::must_log(const Lock& lock, SectorRange range) {
          (stored->stamp || std::ranges::any_of(stored->witnesses, [&](const Witness& witness) {
             return witness.is_used() && range.contains(sector_of(witness));
           }));
+}
+
+// A few blocks that are rewritten between flushes may be unsure, so that they cost no flushes.
+std::vector<SectorRange> EvidenceKeeper::endangered_by(const BackingChange& change) {
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  if (record == nullptr || !is_known_by_samples(*record) || store_.devices.failed()) return {};
+  const auto is_endangered = [&](const Witness& witness) {
+    const SectorRange sector = sector_of(witness);
+    if (!witness.is_used() || !change.range.contains(sector) ||
+        !is_third_value(witness, checksum_after(change, sector)))
+      return false;
+    // `allow_change` narrows such a one first.
+    return std::ranges::none_of(candidates_, [&](const Candidate& each) {
+      return each.position == sector.begin && each.is_witness &&
+             each.stage == Candidate::Stage::kFlushed;
+    });
+  };
+  if (std::ranges::none_of(record->evidence.witnesses, is_endangered)) return {};
+
+  std::vector<SectorRange> endangered;
+  std::set<Sector> unsure_blocks;
+  std::set<Sector> sure_blocks_with_data;
+  for (const Witness& witness : record->evidence.witnesses) {
+    const Sector block = witness.offset.round_down(Extent::kChunk);
+    if (is_endangered(witness)) {
+      endangered.push_back(sector_of(witness));
+      unsure_blocks.insert(block);
+    } else if (witness.state == Witness::State::kUnsure) {
+      unsure_blocks.insert(block);
+    } else if (witness.has_data() && !witness.allows(Witness::checksum_of_zeroes()) &&
+               !change.range.overlaps(sector_of(witness))) {
+      sure_blocks_with_data.insert(block);
+    }
+  }
+  if (sure_blocks_with_data.size() >= unsure_blocks.size() * kEnoughWithData) return {};
+  return endangered;
+}
+
+Status EvidenceKeeper::confirm(SectorRange sector, ConstBytes content) {
+  Lock lock(store_.env.metadata);
+  TRY(store_.journal.wait_for_room(lock));
+  const uint32_t found = Witness::checksum_of(content);
+  // What another has written must go on contradicting it.
+  const auto is_explained = [&](const Witness& witness) {
+    return sector_of(witness) == sector &&
+           (witness.state == Witness::State::kUnsure || witness.allows(found));
+  };
+  const Evidence* stored = evidence(lock);
+  if (stored != nullptr && std::ranges::any_of(stored->witnesses, is_explained))
+    promote(lock, {sector.begin, found, true});
+  return {};
 }
 
 Result<uint64_t> EvidenceKeeper::before_change(const BackingChange& change) {
@@ -89,7 +148,7 @@ void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change)
     if (!witness.is_used() || !change.range.contains(sector)) continue;
     const uint32_t checksum = checksum_after(change, sector);
     const bool is_trim = change.kind == BackingChange::Kind::kTrim;
-    const bool is_third = witness.checksum != witness.next_checksum && !witness.allows(checksum);
+    const bool is_third = is_third_value(witness, checksum);
     if (is_trim || is_third) witness.state = Witness::State::kUnsure;
     // Of three values, zeroes are kept: a wiped disk has no data left to outvote a mismatch.
     if (is_third && witness.next_checksum == Witness::checksum_of_zeroes())
@@ -254,17 +313,6 @@ Status EvidenceKeeper::replace(const Evidence& evidence) {
   TRY(store_.journal.wait_for_room(lock));
   candidates_.clear();
   store_.volumes.replace_evidence(lock, id_, evidence);
-  return store_.journal.commit(lock);
-}
-
-Status EvidenceKeeper::lapse() {
-  Lock lock(store_.env.metadata);
-  TRY(store_.journal.wait_for_room(lock));
-  if (evidence(lock) == nullptr) return {};
-  Evidence lapsed = *evidence(lock);
-  lapsed.lapse();
-  candidates_.clear();
-  store_.volumes.replace_evidence(lock, id_, lapsed);
   return store_.journal.commit(lock);
 }
 

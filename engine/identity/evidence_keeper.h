@@ -26,6 +26,12 @@ class EvidenceKeeper final : public BackingObserver {
   void before_flush() override;
   void after_flush(bool succeeded) override;
 
+  // The witnesses that would have to forget a value to allow `change`, if that could leave too few
+  // to recognize the backing by.
+  std::vector<SectorRange> endangered_by(const BackingChange& change);
+  // Narrows a witness to what has been read from its sector, which is flushed and stays locked.
+  Status confirm(SectorRange sector, ConstBytes content);
+
   // Logs the witnesses that flushes have made sure and `after_flush` has left for later.
   void publish();
 
@@ -39,10 +45,8 @@ class EvidenceKeeper final : public BackingObserver {
   std::vector<Witness> witnesses();
   // Stores a stamp that was read after `moment`, unless a change has begun since.
   void set_stamp(const Stamp& stamp, const Moment& moment);
-  // Replaces all the evidence, durably. No change may be under way.
+  // Replaces all the evidence, durably. No change may be under way, unless `evidence` is empty.
   Status replace(const Evidence& evidence);
-  // Durably stops relying on it.
-  Status lapse();
 
  private:
   // A sector that will be a sure witness once its write has been flushed.

@@ -161,7 +161,23 @@ std::optional<ByteCount> Sentry::find_false_witness(BackingLink& link) {
 Result<uint64_t> Sentry::before_change(const BackingChange& change) {
   if (!disputed_ && stamps_.can_be_watched()) check_stamp();
   if (disputed_) return Error{ESTALE, dispute()};
+  TRY(spare_witnesses(change));
   return keeper_.before_change(change);
+}
+
+// A witness holds two values. Before a third, find out which of them the backing has for good.
+Status Sentry::spare_witnesses(const BackingChange& change) {
+  if (keeper_.endangered_by(change).empty()) return {};
+  TRY(flusher_.flush());
+  // The flush has settled all but those under writes that failed.
+  ByteVector content(kSectorSize.value);
+  for (const SectorRange sector : keeper_.endangered_by(change)) {
+    const Status read = link_.inspect(sector, content);
+    // An unreadable sector must still take the write that may mend it.
+    if (!read && read.error().code == kNoAnswer) return read;
+    if (read) TRY(keeper_.confirm(sector, content));
+  }
+  return {};
 }
 
 void Sentry::check_clean_data(TimePoint now) {
@@ -241,7 +257,7 @@ void Sentry::note_foreign_change(const std::string& sign) {
   if (dropped) dropped = store_.map.erase_clean(link_.volume().span());
   if (dropped && !is_dirty) {
     needs_survey_ = true;
-    dropped = keeper_.lapse();
+    dropped = keeper_.replace({});
   }
   if (!dropped) store_.map.give_up(dropped.error().during("dropping a changed backing's data"));
 }
@@ -266,7 +282,7 @@ Status Sentry::accept_backing() {
   if (!disputed_ && !is_another_disk_) return {};
   ++changes_found_;
   TRY(store_.map.erase_clean(link_.volume().span()));
-  TRY(keeper_.lapse());
+  TRY(keeper_.replace({}));
   needs_survey_ = true;
   TRY(survey());
   {

@@ -59,6 +59,7 @@ class Sentry final : public BackingObserver {
 
  private:
   void probe_health(TimePoint now);
+  Status spare_witnesses(const BackingChange& change);
   void take_stamp();
   bool check_stamp();
   Status check_connection(BackingLink& connection);

@@ -132,6 +132,10 @@ Judgement judge(const VolumeRecord& record, const Sighting& now) {
   return {Verdict::kSame, find_lesser_change(record, now).value_or("")};
 }
 
+bool is_known_by_samples(const VolumeRecord& record) {
+  return !record.thin && record.backing_uuid.is_null() && record.identity.medium == 0;
+}
+
 bool stamp_vouches(const Stamp& then, const Stamp& now) { return then.seal != 0 && then == now; }
 
 bool stamp_contradicts(const Stamp& then, const Stamp& now) {

@@ -68,6 +68,9 @@ struct Judgement {
 // Without `now.content`, kSame means only that nothing speaks against it so far.
 Judgement judge(const VolumeRecord& record, const Sighting& now);
 
+// Whether, once we have written to its backing, only the content can show that to be the same.
+bool is_known_by_samples(const VolumeRecord& record);
+
 // Whether the stamp alone shows that nothing has been written since `then`.
 bool stamp_vouches(const Stamp& then, const Stamp& now);
 // Whether it shows that something has.

@@ -51,7 +51,7 @@ Status Detachment::rejoin() {
   if (detached_record_) {
     TRY(flags_.mark_rejoined());
     detached_record_->pins = {};
-    detached_record_->evidence.lapse();
+    detached_record_->evidence = {};
     {
       // A read from before the detach may still want to fill. If a crash kept its key and not the
       // record, the next volume to take this number would serve that data.

@@ -1,13 +1,39 @@
 #include "engine/volume/dirty_flags.h"
 
+#include "engine/identity/verdict.h"
+
 namespace bcache {
+
+DirtyFlags::DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
+                       RangeLocks& writes, std::shared_ptr<BackingMarks> marks,
+                       std::unique_ptr<HostClaim> claim, bool can_be_raised)
+    : store_(store),
+      retirement_(retirement),
+      id_(id),
+      flusher_(flusher),
+      writes_(writes),
+      marks_(std::move(marks)),
+      claim_(std::move(claim)),
+      can_be_raised_(can_be_raised) {
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  is_known_by_samples_ = record != nullptr && is_known_by_samples(*record);
+}
+
+// The next start would refuse the dirty data of a backing that could not be sampled.
+bool DirtyFlags::is_unrecognizable() {
+  if (!is_known_by_samples_) return false;
+  const Lock lock(store_.env.metadata);
+  const VolumeRecord* record = store_.volumes.find(lock, id_);
+  return record != nullptr && record->evidence.witnesses.empty();
+}
 
 Status DirtyFlags::claim_backing() {
   return marks_ ? marks_->claim(flusher_.flush_maker()) : Status();
 }
 
 Result<bool> DirtyFlags::raise() {
-  if (!can_be_raised_ || (claim_ && !claim_->stake())) return false;
+  if (!can_be_raised_ || is_unrecognizable() || (claim_ && !claim_->stake())) return false;
   TRY(store_.superblocks.announce_dirty());
   if (marks_) TRY(marks_->mark_dirty(flusher_.flush_maker()));
   return true;
@@ -15,6 +41,7 @@ Result<bool> DirtyFlags::raise() {
 
 Status DirtyFlags::raise_during_flush() {
   if (marks_) return Error{EBUSY, "the backing would have to be marked"};
+  if (is_unrecognizable()) return Error{EBUSY, "the backing would have to be sampled"};
   if (claim_) TRY(claim_->stake());
   return store_.superblocks.announce_dirty();
 }

@@ -16,22 +16,15 @@ class DirtyFlags {
   // `marks` and `claim` may be null. `writes` is what clients' writes hold.
   DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
              RangeLocks& writes, std::shared_ptr<BackingMarks> marks,
-             std::unique_ptr<HostClaim> claim, bool can_be_raised)
-      : store_(store),
-        retirement_(retirement),
-        id_(id),
-        flusher_(flusher),
-        writes_(writes),
-        marks_(std::move(marks)),
-        claim_(std::move(claim)),
-        can_be_raised_(can_be_raised) {}
+             std::unique_ptr<HostClaim> claim, bool can_be_raised);
 
   // See HostClaim.
   Status become_writer(bool caches) { return claim_ ? claim_->become_writer(caches) : Status(); }
   // Before anything is written: has a backing with marks name this cache.
   Status claim_backing();
   // Before anything turns dirty. Cheap if they are raised already. False if one cannot be, such as
-  // the mark on a backing that is absent, and then nothing may.
+  // the mark on a backing that is absent, or if the backing could not be recognized after a crash.
+  // Then nothing may.
   Result<bool> raise();
   // The same from within a flush of the backing, where it cannot be marked.
   Status raise_during_flush();
@@ -47,6 +40,7 @@ class DirtyFlags {
 
  private:
   bool is_complete();
+  bool is_unrecognizable();
 
   Store& store_;
   Retirement& retirement_;
@@ -56,6 +50,7 @@ class DirtyFlags {
   const std::shared_ptr<BackingMarks> marks_;
   const std::unique_ptr<HostClaim> claim_;
   const bool can_be_raised_;
+  bool is_known_by_samples_ = false;
 };
 
 }  // namespace bcache
