@@ -54,6 +54,8 @@ class CacheSet {
 
   // Runs one whole pass of garbage collection.
   Status collect_garbage(const Progress& progress = {});
+  // Takes no lock.
+  bool is_retired() { return store().devices.failed(); }
   CacheReport report();
   void clear_statistics();
 

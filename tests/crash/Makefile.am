@@ -6,6 +6,7 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/audit.cc tests/crash/audit.h \
 	tests/crash/cells.cc tests/crash/cells.h \
 	tests/crash/checked_volume.cc tests/crash/checked_volume.h \
+	tests/crash/excuses.cc tests/crash/excuses.h \
 	tests/crash/faults.cc tests/crash/faults.h \
 	tests/crash/full_cache.cc tests/crash/full_cache.h \
 	tests/crash/harm.cc tests/crash/harm.h \

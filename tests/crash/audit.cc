@@ -58,7 +58,9 @@ void require_success(Rig& rig, const Status& status, const std::string& what) {
 }
 
 // Every sector must read, but for those whose only copy corruption has harmed.
-void read_volumes(Rig& rig, const Harm& harm, Tally& tally) {
+// Returns whether any of those did not.
+bool read_volumes(Rig& rig, const Harm& harm) {
+  bool has_lost = false;
   for (size_t i = 0; i < rig.volume_count(); ++i) {
     CheckedVolume& volume = rig.volume(i);
     const std::vector<ByteRange> lost = harm.lost_in(volume);
@@ -69,7 +71,7 @@ void read_volumes(Rig& rig, const Harm& harm, Tally& tally) {
       rest.begin = bytes.end;
       const Status read = volume.read(bytes);
       if (!read && read.error().code != EIO) require_success(rig, read, "a read");
-      if (!read) ++tally.reads_of_lost_data;
+      has_lost |= !read;
     }
     if (lost.empty()) {
       require_success(rig, volume.read_everything(), "a read after recovery");
@@ -78,6 +80,7 @@ void read_volumes(Rig& rig, const Harm& harm, Tally& tally) {
     if (!rest.empty()) require_success(rig, volume.read(rest), "a read of unharmed data");
     require_success(rig, rig.model(i).check_atomicity(), "the check for torn writes");
   }
+  return has_lost;
 }
 
 void drain_and_empty(Rig& rig, const Harm& harm) {
@@ -110,7 +113,7 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   constexpr uint64_t kSlipOdds = 12;
   const Harm harm = assess_harm(remains);
   if (harm.is_undetectable) {
-    ++tally.cuts_excused;
+    tally.excuses.grant(Excuse::kUndetectableCorruption);
     return;
   }
   Simulation simulation(seed);
@@ -119,7 +122,7 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   check_flags(simulation, remains);
   if (remains.hardware.is_journaled()) take_over(remains, plan, random.next(), tally);
   if (!harm.is_possible && random.one_in(kSlipOdds)) make_slip(remains, plan, random.next(), tally);
-  Rig rig(simulation, std::move(remains));
+  Rig rig(simulation, std::move(remains), &tally.excuses);
   ++tally.cuts;
   if (harm.is_possible) ++tally.cuts_after_corruption;
 
@@ -137,9 +140,9 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   Settings settings = draw_settings(random, plan.mode);
   // `harm` counts on both halves of a mirror staying in service.
   if (harm.is_possible) settings.error_limit = UINT32_MAX;
-  if (!start_unless_harmed(rig, settings, harm, tally)) return;
+  if (!start_unless_harmed(rig, settings, harm)) return;
   rig.on_change = nullptr;
-  read_volumes(rig, harm, tally);
+  if (read_volumes(rig, harm)) rig.excuse(Excuse::kLostData);
 
   // What has been read must now stay, even if it was not flushed when the server was killed.
   if (may_crash && random.one_in(6)) {
@@ -147,8 +150,8 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
                           depth + 1);
   }
   drain_and_empty(rig, harm);
-  read_volumes(rig, harm, tally);
-  require_no_blame(rig, plan);
+  read_volumes(rig, harm);
+  require_no_blame(rig);
 }
 
 }  // namespace
@@ -159,12 +162,11 @@ void audit(Remains remains, const Plan& plan, uint64_t seed, Tally& tally) {
   audit_at_depth(std::move(remains), plan, seed, tally, 0);
 }
 
-bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm, Tally& tally) {
+bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm) {
   const uint64_t changes_before = rig.changes();
   const Status started = rig.start(settings);
   if (started || rig.dead()) return static_cast<bool>(started);
-  const bool is_behind =
-      harm.may_refuse_backing && started.error().message.starts_with("the backing is behind");
+  const bool is_behind = harm.may_refuse_backing && started.failed_with(Reason::kBackingBehind);
   if (!harm.may_refuse_start && !is_behind) require_success(rig, started, "a start");
   // An earlier backing may have been taken on by then.
   const bool may_have_written = is_behind && rig.backing_count() > 1;
@@ -172,20 +174,18 @@ bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm, T
     rig.simulation().fail("broken promise: a refused start wrote to a device: " +
                           started.error().message);
   }
-  ++tally.refusals;
+  rig.excuse(Excuse::kRefusedStart);
   return false;
 }
 
 // Checksums hide some mistakes from clients, but the engine then blames the device.
-void require_no_blame(Rig& rig, const Plan& plan) {
+void require_no_blame(Rig& rig) {
   if (rig.dead()) return;
   // Nor may the backing seem to have been changed by anyone else, whatever has failed.
-  for (const std::string& message : rig.simulation().messages()) {
-    if (message.starts_with("something else has changed"))
-      rig.simulation().fail("broken promise: " + message);
-  }
-  if (!plan.has_sound_devices()) return;
+  if (rig.has_suspected_backing())
+    rig.simulation().fail("broken promise: our own change of a backing is taken for another's");
   const CacheReport report = rig.cache().report();
+  if (rig.dead() || rig.has_cache_lapsed()) return;
   const auto is_blamed = [](const DeviceReport& device) {
     return device.counters[DeviceCounter::kIoErrors] != 0;
   };

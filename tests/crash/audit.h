@@ -14,9 +14,9 @@ Crash draw_crash(Random& random);
 void audit(Remains remains, const Plan& plan, uint64_t seed, Tally& tally);
 
 // False if the server crashed meanwhile, or refused to start and `harm` allows that.
-bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm, Tally& tally);
+bool start_unless_harmed(Rig& rig, const Settings& settings, const Harm& harm);
 
-// If the plan's devices are sound, the engine must have counted no error against them.
-void require_no_blame(Rig& rig, const Plan& plan);
+// Until a cache device has given an error or wrong bytes, the engine must count none against it.
+void require_no_blame(Rig& rig);
 
 }  // namespace bcache::sim

@@ -12,6 +12,13 @@ class BlindWrite : public testing::Test {
  protected:
   static constexpr uint64_t kSectors = 8192;
 
+  // With smaller nodes the index may grow a level, and a write would wait for an interior node.
+  static Hardware hardware() {
+    GeometryRequest geometry = kTinyGeometry;
+    geometry.node_size = 8_KiB;
+    return Hardware::with(geometry, 1024, {.size = 8_MiB});
+  }
+
   // Each sector is a key of its own, and its neighbours are in other buckets.
   void SetUp() override {
     constexpr uint64_t kStride = 1021;
@@ -41,7 +48,7 @@ class BlindWrite : public testing::Test {
 
   Simulation simulation_{1};
   Settings settings_ = passive(Mode::kWriteback);
-  Scene scene_{simulation_, tiny_hardware(1024, 8_MiB)};
+  Scene scene_{simulation_, hardware()};
 };
 
 TEST_F(BlindWrite, ReadsNoLeafAndIsCountedRightOnceWritesHaveStopped) {

@@ -123,11 +123,20 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
                 [&](Value) { return volume_->trim(cells().bytes(covered), fua); });
 }
 
+// Each report needs a failed flush of its own.
+void CheckedVolume::excuse_reported_loss(uint64_t reports_before) {
+  if (is_thin() || backing_->count(Lapse::kFailedFlush) <= reports_before)
+    require(Error{EIO, "no flush of the backing has failed"}, "writes were reported lost");
+  loss_reports_ = std::max(loss_reports_, reports_before + 1);
+  server_.excuse(Excuse::kReportedLoss);
+  model_.doubt_sent_changes(model_.tick());
+}
+
 Status CheckedVolume::flush() {
   const Model::Watch watch(model_);
+  const uint64_t reports_before = loss_reports_;
   if (Status flushed = ask(clients_, watch, [&] { return volume_->flush(); }); !flushed) {
-    if (flushed.error().message.starts_with("writes may have been lost"))
-      model_.doubt_sent_changes(model_.tick());
+    if (flushed.failed_with(Reason::kWritesLost)) excuse_reported_loss(reports_before);
     return flushed;
   }
   // The flush that reports a loss may still be under way.

@@ -5,6 +5,7 @@
 #include <map>
 
 #include "engine/volume/volume.h"
+#include "tests/crash/excuses.h"
 #include "tests/crash/model.h"
 #include "tests/support/disk.h"
 #include "tests/support/simulation.h"
@@ -16,6 +17,11 @@ struct ServerState {
   bool dead = false;  // It has crashed, so its answers reach nobody.
   // Since when every answered write has been durable.
   TimePoint durable_writes_since = kNever;
+  Excuses* excuses = nullptr;  // If they are counted.
+
+  void excuse(Excuse kind) const {
+    if (excuses != nullptr && !dead) excuses->grant(kind);
+  }
 };
 
 // Ranges are widened to whole cells.
@@ -79,6 +85,7 @@ class CheckedVolume {
   };
 
   Status ask(Audience& audience, const Model::Watch& watch, const std::function<Status()>& request);
+  void excuse_reported_loss(uint64_t reports_before);
   CellRange cells_at(ByteRange on_backing) const;
   Status change(ChangeKind kind, CellRange range, bool fua,
                 const std::function<Status(Value)>& request);
@@ -95,6 +102,7 @@ class CheckedVolume {
   Audience clients_{"flush"};
   Audience operator_{"drain"};
   uint64_t losses_ = 0;
+  uint64_t loss_reports_ = 0;  // To clients. Flushes that overlap may carry the same one.
   Model::Tick backing_flush_failed_ = 0;  // When one last did.
 };
 

@@ -198,6 +198,87 @@ TEST(WipedBacking, IsKnownAgainThoughWritebackDidNotReachIt) {
   EXPECT_SUCCEEDS(scene.volume().read_everything());
 }
 
+class RemoteBacking : public testing::Test {
+ protected:
+  static Hardware remote() {
+    Hardware hardware = tiny_hardware();
+    hardware.kind = DiskKind::kRemote;
+    return hardware;
+  }
+
+  void expect_all_data_after_a_power_cut() {
+    scene_.crash(Crash::kPowerCut, Survival::kNothing);
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, remote()};
+};
+
+TEST_F(RemoteBacking, ThatCouldNotBeSampledGetsNoDirtyDataUntilItHasBeen) {
+  scene_.backing_disk().fail(Op::kRead);
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene_.volume().write(block(0)));
+  EXPECT_EQ(scene_.report().dirty, 0_B);
+
+  scene_.backing_disk().inject({});
+  simulation_.sleep(1min);
+  ASSERT_SUCCEEDS(scene_.volume().write(block(1), true));
+  EXPECT_EQ(scene_.report().dirty, 4_KiB);
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(RemoteBacking, ThatRejoinsWhileItFailsNeedsNoForceAfterACrash) {
+  for (const Op failing : {Op::kRead, Op::kFlush}) {
+    ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    CheckedVolume& volume = scene_.volume();
+    ASSERT_SUCCEEDS(volume.detach());
+    ASSERT_SUCCEEDS(volume.write(volume.whole(), true));
+    scene_.backing_disk().fail(failing);
+    ASSERT_SUCCEEDS(volume.unchecked().detachment().rejoin());
+    scene_.backing_disk().inject({});
+    ASSERT_SUCCEEDS(volume.write(block(0), true));
+    expect_all_data_after_a_power_cut();
+    scene_.crash(Crash::kKill);
+  }
+}
+
+TEST_F(RemoteBacking, NeedsNoForceAfterTwoOverwritesThatNoFlushHasConfirmed) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  CheckedVolume& volume = scene_.volume();
+  ASSERT_SUCCEEDS(volume.write(volume.whole()));
+  scene_.backing_disk().fail(Op::kFlush);
+  ASSERT_FALSE(volume.flush());
+  scene_.backing_disk().inject({});
+  ASSERT_SUCCEEDS(volume.flush());
+  ASSERT_SUCCEEDS(volume.write(volume.whole()));
+  ASSERT_SUCCEEDS(scene_.reconfigure(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(volume.write(block(0), true));
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(RemoteBacking, NeedsNoForceAfterOverwritesThatFailed) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  CheckedVolume& volume = scene_.volume();
+  scene_.backing_disk().inject([writes = 0](const Operation& operation) mutable {
+    return Fault{operation.op == Op::kWrite && writes++ > 0 ? EIO : 0};
+  });
+  ASSERT_SUCCEEDS(volume.write(volume.whole()));
+  for (int attempt = 0; attempt < 3; ++attempt) ASSERT_FALSE(volume.write(volume.whole()));
+  ASSERT_SUCCEEDS(scene_.reconfigure(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(volume.write(block(0), true));
+  ASSERT_SUCCEEDS(volume.flush());
+  expect_all_data_after_a_power_cut();
+}
+
+TEST_F(RemoteBacking, IsNotFlushedForTheSakeOfOneSampledBlockThatIsRewritten) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  const uint64_t flushes = scene_.backing_disk().count(Op::kFlush);
+  for (int write = 0; write < 20; ++write) ASSERT_SUCCEEDS(scene_.volume().write(block(0)));
+  EXPECT_EQ(scene_.backing_disk().count(Op::kFlush), flushes);
+}
+
 TEST_F(FailingBacking, ADrainThatHearsOfALossDoesNotKeepItFromTheClient) {
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
   ASSERT_SUCCEEDS(volume().write(block(0, 8)));

@@ -4,7 +4,7 @@
 namespace bcache::sim {
 namespace {
 
-class Excuses : public testing::Test {
+class ModelExcuses : public testing::Test {
  protected:
   enum class Way { kCached, kAround };
 
@@ -42,7 +42,7 @@ class Excuses : public testing::Test {
   Model model_{cells_};
 };
 
-TEST_F(Excuses, AReportedLossIsForGoodAndCoversNoLaterWrite) {
+TEST_F(ModelExcuses, AReportedLossIsForGoodAndCoversNoLaterWrite) {
   const Value lost = write(kFirst, Way::kAround);
   EXPECT_TRUE(drop(lost));
   EXPECT_TRUE(reads(model_, kZeroes));
@@ -59,13 +59,13 @@ TEST_F(Excuses, AReportedLossIsForGoodAndCoversNoLaterWrite) {
   EXPECT_TRUE(reads(after, later));
 }
 
-TEST_F(Excuses, ALossThatAFlushKeepsQuietAboutIsNotExcused) {
+TEST_F(ModelExcuses, ALossThatAFlushKeepsQuietAboutIsNotExcused) {
   drop(write(kFirst, Way::kAround));
   flush(0);
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, AFailedWriteMayBeLostEvenAfterItHasBeenRead) {
+TEST_F(ModelExcuses, AFailedWriteMayBeLostEvenAfterItHasBeenRead) {
   const Value failed = write(kFirst, Way::kAround, Answer::kFailed);
   EXPECT_TRUE(reads(model_, failed));
   EXPECT_FALSE(drop(failed));
@@ -73,14 +73,14 @@ TEST_F(Excuses, AFailedWriteMayBeLostEvenAfterItHasBeenRead) {
   EXPECT_TRUE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, AFailedWriteDoesNotExcuseTheLossOfALaterOne) {
+TEST_F(ModelExcuses, AFailedWriteDoesNotExcuseTheLossOfALaterOne) {
   EXPECT_TRUE(reads(model_, write(kFirst, Way::kAround, Answer::kFailed)));
   EXPECT_TRUE(drop(write(kFirst, Way::kAround)));
   flush(0);
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlushIt) {
+TEST_F(ModelExcuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlushIt) {
   for (const bool is_unflushed : {false, true}) {
     model_ = Model(cells_);
     write(kFirst, Way::kAround);
@@ -95,19 +95,19 @@ TEST_F(Excuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYetToFlu
   }
 }
 
-TEST_F(Excuses, AWriteThatTheCacheTookIsNotLostWithItsWriteback) {
+TEST_F(ModelExcuses, AWriteThatTheCacheTookIsNotLostWithItsWriteback) {
   EXPECT_FALSE(drop(write(kFirst, Way::kCached)));
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, NorIsOneThatReachedTheBackingOnlyAfterItWasAnswered) {
+TEST_F(ModelExcuses, NorIsOneThatReachedTheBackingOnlyAfterItWasAnswered) {
   const Value late = write(kFirst, Way::kCached);
   model_.note_sent(late, kFirst);
   EXPECT_FALSE(drop(late));
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, NorIsOneThatTheCacheTookAfterTheBackingFailedHalfWay) {
+TEST_F(ModelExcuses, NorIsOneThatTheCacheTookAfterTheBackingFailedHalfWay) {
   const Value kept = model_.begin_change(ChangeKind::kWrite, {0, 2});
   model_.note_sent(kept, kFirst);
   model_.note_failed_attempt(kept);
@@ -117,7 +117,7 @@ TEST_F(Excuses, NorIsOneThatTheCacheTookAfterTheBackingFailedHalfWay) {
   EXPECT_FALSE(reads(model_, kZeroes));
 }
 
-TEST_F(Excuses, TheLossOfAWriteThatWasSentAgainAfterAFailureMustBeReported) {
+TEST_F(ModelExcuses, TheLossOfAWriteThatWasSentAgainAfterAFailureMustBeReported) {
   const Value resent = model_.begin_change(ChangeKind::kWrite, kFirst);
   model_.note_failed_attempt(resent);
   model_.note_sent(resent, kFirst);
@@ -125,7 +125,7 @@ TEST_F(Excuses, TheLossOfAWriteThatWasSentAgainAfterAFailureMustBeReported) {
   EXPECT_TRUE(drop(resent));
 }
 
-TEST_F(Excuses, ARetirementTearsOnlyTheWritesThatItSends) {
+TEST_F(ModelExcuses, ARetirementTearsOnlyTheWritesThatItSends) {
   const Value sent = write({0, 2}, Way::kCached);
   const Value waiting = write({2, 4}, Way::kCached);
   EXPECT_FALSE(may_be_torn(sent, {0, 1}, {1, 2}));

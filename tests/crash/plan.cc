@@ -85,6 +85,7 @@ Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
   plan.hot_odds = random.pick<uint64_t>({2, 2, 8});
   plan.fua_odds = random.pick<uint64_t>({0, 4, 32});
   plan.thread_refusal_odds = random.pick<uint64_t>({0, 0, 0, 0, 0, 0, 2, 20});
+  plan.hardware.has_stale_status = seed % 3 == 1;
   if (seed % 11 < 3) plan.add_journals();
   return plan;
 }

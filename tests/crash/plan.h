@@ -78,6 +78,9 @@ struct Plan {
   bool preloads() const { return seed % 5 == 2; }
   bool starts_offline() const { return seed % 7 == 3; }
   bool has(Faults kind) const { return (faults | kind) == faults; }
+  bool has_any(Faults kinds) const {
+    return (static_cast<uint8_t>(faults) & static_cast<uint8_t>(kinds)) != 0;
+  }
   bool has_sound_devices() const { return (faults | Faults::kDelays) == Faults::kDelays; }
 
   // Makes its backings journaled, most of them with far less room than their volumes have.

@@ -1,5 +1,6 @@
 #include "tests/crash/rig.h"
 
+#include "engine/format/node.h"
 #include "engine/store/assembly.h"
 #include "engine/store/formatter.h"
 
@@ -18,6 +19,16 @@ Remains new_machine(const Hardware& hardware, Random& random) {
     machine.models.emplace_back(std::make_shared<Cells>(hardware.thin_size, random.next()));
   }
   return machine;
+}
+
+// By the kind in the header of the set that was written there.
+bool is_index_node(const Medium& cache, ByteCount offset) {
+  const ByteVector header = cache.intended().visible().read(ByteRange::at(offset, kSectorSize));
+  Decoder in(header);
+  if (in.u64() == 0) return false;  // Its checksum.
+  const uint32_t kind = in.u32();
+  return kind == static_cast<uint32_t>(NodeKind::kLeaf) ||
+         kind == static_cast<uint32_t>(NodeKind::kInterior);
 }
 
 }  // namespace
@@ -62,13 +73,14 @@ Hardware Hardware::with(GeometryRequest geometry, uint64_t buckets, BackingInfo 
   return {{shape}, geometry, {backing}};
 }
 
-Rig::Rig(Simulation& simulation, const Hardware& hardware)
-    : Rig(simulation, new_machine(hardware, simulation.chance())) {
+Rig::Rig(Simulation& simulation, const Hardware& hardware, Excuses* excuses)
+    : Rig(simulation, new_machine(hardware, simulation.chance()), excuses) {
   const Status formatted = format_cache(simulation_, devices(), {.geometry = hardware.geometry});
   if (!formatted) simulation_.fail("format: " + formatted.error().message);
 }
 
-Rig::Rig(Simulation& simulation, Remains remains) : simulation_(simulation) {
+Rig::Rig(Simulation& simulation, Remains remains, Excuses* excuses)
+    : simulation_(simulation), server_{.excuses = excuses} {
   restore(std::move(remains));
 }
 
@@ -80,19 +92,17 @@ std::vector<Device*> Rig::devices() {
 
 std::vector<Device*> Rig::members() {
   std::vector<Device*> all = devices();
-  const Result<Assembly> assembly = all.size() > 1 ? assemble(all) : Assembly();
-  // As an operator would, take the advice in the refusal.
-  for (Device* device : all) {
-    const std::string advice = device->name() + " is not a mirror: give it alone";
-    if (!assembly && assembly.error().message.find(advice) != std::string::npos) return {device};
-  }
-  return all;
+  if (all.size() == 1 || !assemble(all).status().failed_with(Reason::kNotAMirror)) return all;
+  // As an operator would, give the one that the cache went on with.
+  return {std::ranges::max(all, {}, [](Device* device) {
+    const Result<Assembly> alone = assemble({device});
+    return alone && !alone->superblock.is_mirror() ? alone->superblock.sequence + 1 : 0;
+  })};
 }
 
 Status Rig::start(const Settings& settings) {
   INVARIANT(cache_ == nullptr);
   simulation_.trace("START");
-  messages_before_start_ = simulation_.messages().size();
   const uint64_t changes_before = changes_;
   auto opened = CacheSet::open(simulation_, *notes_, members(), settings);
   if (changes_ != changes_before) simulation_.fail("broken promise: opening wrote to a device");
@@ -141,6 +151,7 @@ Status Rig::serve_offline(size_t index) {
   CheckedVolume checked(simulation_, server_, *volume, models_[index], &backing_disk(index),
                         hardware_.data_offset());
   while_offline(checked);
+  has_suspected_backing_ |= (*volume)->sentry().changes_found() != 0;
   const Status released = cache_->attacher().release(request.name);
   // A cache that is retired meanwhile can rescue nothing yet. The filter logs that, and goes on.
   return is_retiring() ? Status() : released;
@@ -152,9 +163,10 @@ Status Rig::open_volumes() {
     if (while_offline) TRY(serve_offline(i));
     const AttachRequest request = offer(i);
     auto volume = cache_->attacher().attach(request);
-    if (!volume && has_lost_witnesses_ && may_force && hardware_.kind == DiskKind::kRemote &&
-        volume.error().message.starts_with("cannot tell whether the backing of")) {
-      was_forced_ = true;
+    if (past_.was_retired && hardware_.kind == DiskKind::kRemote && may_force &&
+        volume.status().failed_with(Reason::kBackingUnrecognized)) {
+      excuse(Excuse::kForcedAttach);
+      past_.was_forced = true;
       const Status recorded = cache_->attacher().forget_identity(request.name);
       if (cache_->report().retirement.empty()) TRY(recorded);
       volume = cache_->attacher().attach(request);
@@ -165,7 +177,7 @@ Status Rig::open_volumes() {
     if (while_read_only) while_read_only(volumes_.back());
     (*volume)->upkeep().allow_writes();
   }
-  has_lost_witnesses_ = was_forced_ = false;
+  past_ = {.has_failed_backing_flush = past_.has_failed_backing_flush};
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
   if (!cache_->thin_volumes().contains(name))
@@ -200,13 +212,14 @@ Status Rig::stop() {
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
-  has_lost_witnesses_ |= is_losing_witnesses();
   // What a failed stop could not save is lost as in a kill.
   models_ = crashed_models();
   return status;
 }
 
 void Rig::halt() {
+  past_ = past();
+  has_suspected_backing_ = has_suspected_backing();
   volumes_.clear();
   guards_.clear();
   cache_.reset();
@@ -232,12 +245,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
     if (crash == Crash::kPowerCut && time.saved != time.now && random.one_in(2))
       time.now = time.saved;
   }
-  left.was_forced = was_forced_;
-  left.has_lost_witnesses = has_lost_witnesses_ || is_losing_witnesses();
-  for (size_t i = 0; i < backings_.size() && crash == Crash::kPowerCut; ++i) {
-    left.has_lost_witnesses |=
-        backings_[i]->disk().medium().unflushed_bytes() > hardware_.backings[i].size;
-  }
+  left.past = past();
   return left;
 }
 
@@ -250,21 +258,23 @@ void Rig::pull_plug() {
 
 void Rig::restore(Remains remains) {
   halt();
-  server_ = {};
+  server_ = {.excuses = server_.excuses};
   hardware_ = std::move(remains.hardware);
   notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
   models_ = std::move(remains.models);
   times_ = std::move(remains.times);
-  has_lost_witnesses_ = remains.has_lost_witnesses;
-  was_forced_ = remains.was_forced;
+  past_ = remains.past;
   bad_reads_.clear();
   caches_.clear();
   for (size_t i = 0; i < remains.caches.size(); ++i) {
     caches_.emplace_back(hardware_.caches[i], std::move(remains.caches[i]),
                          "cache" + std::to_string(i));
     cache_disk(i).observe([this](const Operation&, bool) { note_change(); });
-    cache_disk(i).set_witness(
-        {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_caches; }});
+    cache_disk(i).set_witness({.bad_read = [this](const Operation& read, const Medium& medium) {
+      BadReads& bad = bad_reads_[simulation_.origin().fiber];
+      ++bad.of_caches;
+      if (is_index_node(medium, read.range.begin)) ++bad.of_index;
+    }});
   }
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
@@ -272,6 +282,7 @@ void Rig::restore(Remains remains) {
     whole.size += hardware_.data_offset() + hardware_.reserved;
     backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
                                                         "backing" + std::to_string(i)));
+    if (hardware_.has_stale_status) backings_.back()->hide_unflushed_from_status();
     watch_backing(i);
   }
 }
@@ -286,7 +297,8 @@ void Rig::watch_backing(size_t index) {
     note_change();
   });
   backing_disk(index).set_witness(
-      {.bad_read = [this] { ++bad_reads_[simulation_.origin().fiber].of_backings; },
+      {.bad_read = [this](const Operation&,
+                          const Medium&) { ++bad_reads_[simulation_.origin().fiber].of_backings; },
        .failed_write =
            [this, index](const Operation& operation) {
              if (index < volumes_.size() && !operation.background)
@@ -302,19 +314,35 @@ void Rig::watch_backing(size_t index) {
            }});
 }
 
-// Asking the engine would take its locks, which lets other threads run.
-bool Rig::has_logged(std::string_view start) const {
-  return std::ranges::any_of(std::span(simulation_.messages()).subspan(messages_before_start_),
-                             [&](const std::string& line) { return line.starts_with(start); });
+bool Rig::has_cache_lapsed() const {
+  return std::ranges::any_of(caches_, [](const MemoryDevice& cache) {
+    return cache.disk().count(Lapse::kError) + cache.disk().count(Lapse::kWrongBytes) != 0;
+  });
 }
 
-bool Rig::is_retiring() const { return has_logged("retiring the cache"); }
+bool Rig::has_backing_lapsed(Lapse lapse) const {
+  return std::ranges::any_of(
+      backings_, [&](const auto& backing) { return backing->disk().count(lapse) != 0; });
+}
 
-bool Rig::is_losing_witnesses() const {
-  return is_retiring() || std::ranges::any_of(backings_, [this](const auto& backing) {
-           return backing->disk().has_failed_flush() ||
-                  has_logged(backing->disk().name() + " does not answer");
+bool Rig::has_failed_backing_flush() const {
+  return past_.has_failed_backing_flush || has_backing_lapsed(Lapse::kFailedFlush);
+}
+
+bool Rig::has_suspected_backing() {
+  return has_suspected_backing_ || std::ranges::any_of(volumes_, [](CheckedVolume& volume) {
+           return volume.unchecked().sentry().changes_found() != 0;
          });
+}
+
+// A retirement excuses nothing unless the cache has given cause for it.
+bool Rig::is_retiring() const { return running() && cache_->is_retired() && has_cache_lapsed(); }
+
+Past Rig::past() const {
+  Past past = past_;
+  past.has_failed_backing_flush = has_failed_backing_flush();
+  past.was_retired |= is_retiring();
+  return past;
 }
 
 bool Rig::has_read_badly() const {

@@ -30,8 +30,9 @@ struct Hardware {
   bool labelled = false;  // Each backing is then larger than its volume, by the label.
   ByteCount thin_size;    // Of one more volume, after those with backings; 0 for none.
   DiskKind kind = DiskKind::kDevice;
-  bool may_hang = false;      // The backings are called from threads of their own.
-  uint64_t first_medium = 1;  // The first backing's identifier, if its kind has one.
+  bool may_hang = false;          // The backings are called from threads of their own.
+  bool has_stale_status = false;  // The backings' block status ignores unflushed changes.
+  uint64_t first_medium = 1;      // The first backing's identifier, if its kind has one.
   ByteCount reserved;  // If not 0, each backing is journaled, and larger than its volume by this.
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
@@ -46,6 +47,14 @@ enum class Crash {
   kPowerCut,
 };
 
+// What the devices have done in earlier lives of the server, as far as that excuses anything later.
+struct Past {
+  bool has_failed_backing_flush = false;
+  // The rest is since the last start that attached every backing.
+  bool was_retired = false;
+  bool was_forced = false;  // An `attach --force` may stand.
+};
+
 // What a crash leaves.
 struct Remains {
   Hardware hardware;
@@ -54,9 +63,7 @@ struct Remains {
   MemoryNotes::Content notes;
   std::vector<Model> models;
   std::vector<FileTime> times;  // Of the backings.
-  // Since the last start that attached every backing, in one of the ways that docs/safety.md lists.
-  bool has_lost_witnesses = false;
-  bool was_forced = false;  // Since then too: an `attach --force` may stand.
+  Past past;
 };
 
 // The content of a new backing, which goes into `model` too. One run in `hole_odds` is a hole.
@@ -65,8 +72,8 @@ Image make_backing(const Hardware& hardware, Model& model, Random& random, uint6
 class Rig {
  public:
   // A newly formatted cache, and backings that are part data and part holes.
-  Rig(Simulation& simulation, const Hardware& hardware);
-  Rig(Simulation& simulation, Remains remains);
+  Rig(Simulation& simulation, const Hardware& hardware, Excuses* excuses = nullptr);
+  Rig(Simulation& simulation, Remains remains, Excuses* excuses = nullptr);
   ~Rig() { halt(); }
 
   // Opens the cache, attaches every backing, and starts the background threads.
@@ -106,11 +113,20 @@ class Rig {
   // How many reads by the running thread have failed or given wrong bytes.
   struct BadReads {
     uint64_t of_caches = 0;
+    uint64_t of_index = 0;  // Those of them that were of an index node.
     uint64_t of_backings = 0;
   };
   BadReads bad_reads() { return bad_reads_[simulation_.origin().fiber]; }
   // Whether any thread's read of a cache device has, since the last crash.
   bool has_read_badly() const;
+  // Whether a cache device has given an error or wrong bytes, since the last crash.
+  bool has_cache_lapsed() const;
+  bool has_backing_lapsed(Lapse lapse) const;
+  // In any life.
+  bool has_failed_backing_flush() const;
+  // Whether the engine has taken a backing for changed by others while it was served, in any life.
+  bool has_suspected_backing();
+  void excuse(Excuse kind) const { server_.excuse(kind); }
 
   // Called after each change, at the very moment that it takes effect.
   std::function<void()> on_change;
@@ -131,9 +147,8 @@ class Rig {
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);
-  bool has_logged(std::string_view start) const;
   bool is_retiring() const;
-  bool is_losing_witnesses() const;
+  Past past() const;
   void note_change();
 
   Simulation& simulation_;
@@ -143,10 +158,9 @@ class Rig {
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
   std::vector<FileTime> times_;
-  bool has_lost_witnesses_ = false;
-  bool was_forced_ = false;
+  Past past_;
+  bool has_suspected_backing_ = false;
   uint64_t changes_ = 0;
-  size_t messages_before_start_ = 0;
   std::map<const Fiber*, BadReads> bad_reads_;
 
   ServerState server_;

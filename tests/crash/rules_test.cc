@@ -1,4 +1,8 @@
 // The simulator must be able to fail: with any one rule taken out, some trial breaks a promise.
+// With the rule in place the same trials must pass, or the catch would be of something else.
+#include <sys/mman.h>
+
+#include "engine/base/scope_exit.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {
@@ -14,7 +18,7 @@ void crowd(Plan& plan, uint64_t requests, uint64_t cut_odds) {
 }
 
 // Steers towards where the rule matters, only to find that sooner.
-Plan plan_without(Rule rule, uint64_t seed) {
+Plan plan_for(Rule rule, uint64_t seed) {
   Plan plan = Plan::brief(seed);
   plan.cut_odds = 4;
   switch (rule) {
@@ -81,6 +85,10 @@ Plan plan_without(Rule rule, uint64_t seed) {
       plan.weights[Action::kDrain] = plan.weights[Action::kReconfigure] = 60;
       crowd(plan, 400, 0);
       break;
+    case Rule::kDistrustUnflushedHoles:
+      plan.hardware.has_stale_status = true;
+      plan.weights[Action::kBlockStatus] = 100;
+      break;
     case Rule::kFenceAbandonedChange:
       plan = Plan::faulty(seed, Faults::kSilence);
       plan.fault_odds = 15;
@@ -131,17 +139,32 @@ Plan plan_without(Rule rule, uint64_t seed) {
       break;
   }
   if (rule >= Rule::kRetainOverwritten) plan.add_journals();
-  plan.broken_rule = rule;
   return plan;
 }
 
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
-  const auto plan = [](uint64_t seed) { return plan_without(static_cast<Rule>(GetParam()), seed); };
-  EXPECT_DEATH(
-      run_trials(1, plan, [](const Tally& tally) { return tally.trials == kTrialsToCatchIt; }),
-      "broken promise");
+  const auto rule = static_cast<Rule>(GetParam());
+  // The process that dies leaves here how many trials it began.
+  void* const shared =
+      mmap(nullptr, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  ASSERT_NE(shared, MAP_FAILED);
+  const OnLeaving unmap([&] { munmap(shared, sizeof(uint64_t)); });
+  uint64_t& begun = *static_cast<uint64_t*>(shared);
+
+  const auto with_rule = [&](uint64_t seed) { return plan_for(rule, seed); };
+  const auto without_rule = [&](uint64_t seed) {
+    ++begun;
+    Plan plan = with_rule(seed);
+    plan.broken_rule = rule;
+    return plan;
+  };
+  ASSERT_DEATH(run_trials(1, without_rule,
+                          [](const Tally& tally) { return tally.trials == kTrialsToCatchIt; }),
+               "broken promise");
+  ASSERT_GT(begun, 0U);
+  run_trials(1, with_rule, [&](const Tally& tally) { return tally.trials == begun; });
 }
 
 INSTANTIATE_TEST_SUITE_P(

@@ -81,7 +81,7 @@ void restore_backup(Simulation& simulation, Remains remains, Tally& tally) {
   Random& random = simulation.chance();
   Settings settings = draw_settings(random, Mode::kWriteback);
   settings.writeback_running = false;
-  Rig rig(simulation, std::move(remains));
+  Rig rig(simulation, std::move(remains), &tally.excuses);
   require_that(rig, rig.start(settings), "a start failed");
   CheckedVolume& volume = rig.volume();
   require_that(rig, volume.drain(), "a drain failed");
@@ -106,7 +106,7 @@ void restore_backup(Simulation& simulation, Remains remains, Tally& tally) {
 }  // namespace
 
 void make_slip(Remains remains, const Plan& plan, uint64_t seed, Tally& tally) {
-  if (remains.was_forced) return;
+  if (remains.past.was_forced) return;
   Simulation simulation(seed);
   simulation.break_rule(plan.broken_rule);
   keep_first_backing(remains);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "engine/base/counters.h"
+#include "tests/crash/excuses.h"
 
 namespace bcache::sim {
 
@@ -8,7 +8,6 @@ namespace bcache::sim {
 // never does.
 struct Reach {
   uint64_t mixed_faults = 0;    // The cache and a backing have both misbehaved.
-  uint64_t outages = 0;         // Lives by whose end a backing had been found not to answer.
   uint64_t offline_writes = 0;  // Lives that took dirty data before they reached the backing.
   uint64_t fillings = 0;        // Lives by whose end the filling had run out of room.
   uint64_t interior_splits = 0;
@@ -41,14 +40,11 @@ struct Tally {
   uint64_t cuts = 0;  // Recovered and checked.
   uint64_t cuts_in_recovery = 0;
   uint64_t cuts_after_corruption = 0;
-  uint64_t cuts_excused = 0;  // Not recovered: see Harm::is_undetectable.
-  uint64_t refusals = 0;
-  uint64_t reads_of_lost_data = 0;
   uint64_t losses = 0;  // Flushes of a backing that dropped an answered write.
-  uint64_t retirements = 0;
   uint64_t checksum_errors = 0;
   uint64_t journal_wraps = 0;
   uint64_t generation_wraps = 0;
+  Excuses excuses;
   Reach reach;
   Slips slips;
   Takeovers takeovers;

@@ -15,7 +15,10 @@ std::optional<uint64_t> number_from_environment(const char* name) {
 class Trial {
  public:
   Trial(const Plan& plan, Tally& tally)
-      : plan_(plan), tally_(tally), simulation_(plan.seed), rig_(simulation_, plan.hardware) {
+      : plan_(plan),
+        tally_(tally),
+        simulation_(plan.seed),
+        rig_(simulation_, plan.hardware, &tally.excuses) {
     simulation_.break_rule(plan.broken_rule);
     simulation_.refuse_threads(plan.thread_refusal_odds);
     for (size_t index = 0; index < plan.hardware.backings.size(); ++index)
@@ -31,6 +34,19 @@ class Trial {
 
   void run() {
     ++tally_.trials;
+    const uint64_t cuts_before = cuts_tried();
+    live_all();
+    // Each start is the recovery of a cut too.
+    occasions_.cuts = cuts_tried() - cuts_before + occasions_.lives;
+    tally_.excuses.add_trial(plan_, occasions_);
+  }
+
+ private:
+  uint64_t cuts_tried() const {
+    return tally_.cuts + tally_.excuses[Excuse::kUndetectableCorruption];
+  }
+
+  void live_all() {
     for (uint64_t life = 0; life < plan_.lives; ++life) {
       if (!live()) return;
     }
@@ -43,13 +59,13 @@ class Trial {
     tally_.generation_wraps += data_written_ / buckets >> geometry_.generation_bits;
   }
 
- private:
   // False if corruption has left nothing to go on with.
   bool live() {
     constexpr uint64_t kLongestFuse = 12;
     Random& random = simulation_.chance();
+    ++occasions_.lives;
     if (random.one_in(8)) fuse_ = random.between(1, kLongestFuse);
-    if (start_unless_harmed(rig_, draw_settings(random, plan_.mode), harm_, tally_)) {
+    if (start_unless_harmed(rig_, draw_settings(random, plan_.mode), harm_)) {
       inject_faults(rig_, plan_);
       Workload workload(rig_, plan_);
       if (plan_.preloads()) workload.preload();
@@ -59,7 +75,8 @@ class Trial {
         fuse_ = random.between(1, kLongestFuse);
         workload.run(kLongestFuse * 4);
       }
-      require_no_blame(rig_, plan_);
+      occasions_.requests += workload.requests_made();
+      require_no_blame(rig_);
       count(rig_.cache().report());
       if (stops && !rig_.dead()) stop();
     } else if (!rig_.dead()) {
@@ -69,7 +86,10 @@ class Trial {
     if (!remains_) remains_ = rig_.remains(draw_crash(random), random);
     rig_.pull_plug();
     harm_ = assess_harm(*remains_);
-    if (harm_.is_undetectable) return false;
+    if (harm_.is_undetectable) {
+      tally_.excuses.grant(Excuse::kUndetectableCorruption);
+      return false;
+    }
     if (plan_.shape != Shape::kTiny) count_reach(*remains_, tally_.reach);
     rig_.restore(*std::exchange(remains_, std::nullopt));
     fuse_ = 0;
@@ -78,7 +98,9 @@ class Trial {
 
   void stop() {
     const Status stopped = rig_.stop();
-    if (!stopped && !rig_.dead() && plan_.has_sound_devices())
+    const bool has_cause = rig_.has_cache_lapsed() || rig_.has_backing_lapsed(Lapse::kError) ||
+                           (plan_.has(Faults::kSilence) && rig_.has_backing_lapsed(Lapse::kDelay));
+    if (!stopped && !rig_.dead() && !has_cause)
       simulation_.fail("broken promise: a stop failed: " + stopped.error().message);
   }
 
@@ -102,7 +124,7 @@ class Trial {
     };
     add(tally_.cache, report.counters);
     for (const VolumeReport& volume : report.volumes) add(tally_.volumes, volume.counters);
-    if (!report.retirement.empty() && !rig_.dead()) ++tally_.retirements;
+    if (!report.retirement.empty()) rig_.excuse(Excuse::kRetirement);
     tally_.checksum_errors += report.devices.front().counters[DeviceCounter::kChecksumErrors];
     for (size_t i = 0; i < rig_.volume_count(); ++i) tally_.losses += rig_.volume(i).losses();
     // Only a split of the root makes the index deeper.
@@ -115,7 +137,6 @@ class Trial {
       ++tally_.reach.mixed_faults;
     for (const VolumeReport& volume : report.volumes)
       tally_.reach.fillings += volume.fill.state == FillState::kNoRoom ? 1 : 0;
-    if (simulation_.logged("does not answer")) ++tally_.reach.outages;
     geometry_ = report.geometry;
     journal_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kJournalWritten]);
     data_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kDataWritten]);
@@ -130,6 +151,7 @@ class Trial {
   uint64_t fuse_ = 0;  // Changes to devices until the server crashes; 0 for never.
   std::optional<Remains> remains_;
   Harm harm_;  // To what the present life started from.
+  Excuses::Occasions occasions_;
 
   Geometry geometry_ = {.bucket_size = 1_B, .journal_size = 1_B};
   ByteCount journal_written_;

@@ -4,17 +4,24 @@
 namespace bcache::sim {
 namespace {
 
+Tally run_within_ceilings(uint64_t first_seed, const std::function<Plan(uint64_t)>& plan,
+                          const std::function<bool(const Tally&)>& done) {
+  Tally tally = run_trials(first_seed, plan, done);
+  EXPECT_SUCCEEDS(tally.excuses.check_ceilings());
+  return tally;
+}
+
 Tally run_until_cuts(uint64_t first_seed, const std::function<Plan(uint64_t)>& plan,
                      uint64_t cuts) {
-  return run_trials(first_seed, plan,
-                    [&](const Tally& tally) { return tally.cuts >= scaled(cuts); });
+  return run_within_ceilings(first_seed, plan,
+                             [&](const Tally& tally) { return tally.cuts >= scaled(cuts); });
 }
 
 // Goes on past `cuts` until `has_reached` holds, and fails if that takes too long.
 void run_until_reached(uint64_t first_seed, const std::function<Plan(uint64_t)>& plan,
                        uint64_t cuts, const std::function<bool(const Tally&)>& has_reached) {
   constexpr uint64_t kMostTrials = 300;
-  EXPECT_TRUE(has_reached(run_trials(first_seed, plan, [&](const Tally& tally) {
+  EXPECT_TRUE(has_reached(run_within_ceilings(first_seed, plan, [&](const Tally& tally) {
     return tally.cuts >= scaled(cuts) && (has_reached(tally) || tally.trials >= kMostTrials);
   })));
 }
@@ -34,7 +41,7 @@ class Trials : public testing::TestWithParam<uint64_t> {
 };
 
 TEST_P(Trials, ThePromisesHoldAtACutAfterEveryChangeToADevice) {
-  const Tally tally = run_trials(first_seed(), Plan::brief, [](const Tally& so_far) {
+  const Tally tally = run_within_ceilings(first_seed(), Plan::brief, [](const Tally& so_far) {
     return so_far.cuts >= scaled(4000) && so_far.cuts_in_recovery > 0;
   });
   EXPECT_GT(tally.volumes[VolumeCounter::kWrites], 0U);
@@ -56,7 +63,7 @@ TEST_P(Trials, ThePromisesHoldThroughGcSplitsJoinsEvictionAndWrapAround) {
     lengthy.cut_odds = lengthy.cut_odds * 100 / scaled(100);
     return lengthy;
   };
-  EXPECT_TRUE(has_seen_everything(run_trials(first_seed(), plan, [&](const Tally& tally) {
+  EXPECT_TRUE(has_seen_everything(run_within_ceilings(first_seed(), plan, [&](const Tally& tally) {
     return tally.cuts >= scaled(1200) &&
            (has_seen_everything(tally) || tally.trials >= kMostTrials);
   })));
@@ -64,12 +71,12 @@ TEST_P(Trials, ThePromisesHoldThroughGcSplitsJoinsEvictionAndWrapAround) {
 
 TEST_P(Trials, ThePromisesHoldWhileDevicesStall) {
   const Tally tally = run_until_cuts(first_seed(), plans_with(Faults::kDelays), 500);
-  EXPECT_EQ(tally.retirements, 0U);
+  EXPECT_EQ(tally.excuses[Excuse::kRetirement], 0U);
 }
 
 TEST_P(Trials, ThePromisesHoldWhileTheCacheGivesErrors) {
   run_until_reached(first_seed(), plans_with(Faults::kCacheErrors), 800,
-                    [](const Tally& tally) { return tally.retirements > 0; });
+                    [](const Tally& tally) { return tally.excuses[Excuse::kRetirement] > 0; });
 }
 
 TEST_P(Trials, ThePromisesHoldWhileTheBackingGivesErrorsAndEachLossIsReported) {
@@ -80,14 +87,14 @@ TEST_P(Trials, ThePromisesHoldWhileTheBackingGivesErrorsAndEachLossIsReported) {
 TEST_P(Trials, ThePromisesHoldWhileDevicesFallSilent) {
   for (const Faults faults : {Faults::kSilence, Faults::kSilence | Faults::kBackingErrors}) {
     run_until_reached(first_seed(), plans_with(faults), 300,
-                      [](const Tally& tally) { return tally.reach.outages > 0; });
+                      [](const Tally& tally) { return tally.excuses[Excuse::kTimeout] > 0; });
   }
 }
 
 TEST_P(Trials, CorruptionCostsOnlyTheDirtyDataThatItHits) {
   run_until_reached(first_seed(), plans_with(Faults::kCorruption), 600, [](const Tally& tally) {
-    return tally.checksum_errors > 0 && tally.reads_of_lost_data > 0 && tally.refusals > 0 &&
-           tally.cuts_after_corruption > tally.cuts_excused;
+    return tally.checksum_errors > 0 && tally.excuses[Excuse::kLostData] > 0 &&
+           tally.excuses[Excuse::kRefusedStart] > 0;
   });
 }
 
@@ -140,6 +147,17 @@ TEST_P(Trials, AJournaledBackingAloneIsFromOneMomentAtEveryCut) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Trials, testing::Range<uint64_t>(1, 1 + scaled(3)));
+
+TEST(Excuses, AreHeldToTheirCeilingsAndToTheFaultsThatCauseThem) {
+  Excuses excuses;
+  excuses.grant(Excuse::kRefusedStart);
+  excuses.add_trial(Plan::faulty(1, Faults::kBackingErrors), {.cuts = 10000});
+  EXPECT_FALSE(excuses.check_ceilings());
+  excuses.add_trial(Plan::faulty(1, Faults::kCorruption), {.cuts = 10000});
+  EXPECT_SUCCEEDS(excuses.check_ceilings());
+  for (int cut = 0; cut < 5000; ++cut) excuses.grant(Excuse::kRefusedStart);
+  EXPECT_FALSE(excuses.check_ceilings());
+}
 
 TEST(Trial, ASeedReplaysExactly) {
   const auto run = [](uint64_t seed) {

@@ -61,21 +61,25 @@ void Workload::serve(Connection& connection) {
   Simulation& simulation = rig_.simulation();
   while (requests_left_ > 0 && !rig_.dead()) {
     --requests_left_;
+    ++requests_made_;
     Status status = perform(draw_action(), connection);
     if (rig_.volume(connection.volume).is_thin()) status = unless(ENOSPC, status);
     simulation.note_progress();
-    if (!status && !rig_.dead() && !may_fail()) {
-      simulation.fail("broken promise: a request failed on sound devices: " +
-                      status.error().message);
-    }
+    if (!status && !rig_.dead()) excuse(status.error());
     if (random_.one_in(4)) simulation.sleep(random_.below(Duration(1ms)));
   }
 }
 
-// Corruption can fail nothing until some of it has been read.
-bool Workload::may_fail() const {
-  return plan_.has(Faults::kCacheErrors) || plan_.has(Faults::kBackingErrors) ||
-         plan_.has(Faults::kSilence) || rig_.has_read_badly();
+bool Workload::may_time_out() const {
+  return plan_.has(Faults::kSilence) && rig_.has_backing_lapsed(Lapse::kDelay);
+}
+
+// Nothing may fail until a device has.
+void Workload::excuse(const Error& failure) {
+  if (failure.code == kNoAnswer && may_time_out()) return rig_.excuse(Excuse::kTimeout);
+  if (may_time_out() || rig_.has_cache_lapsed() || rig_.has_backing_lapsed(Lapse::kError))
+    return rig_.excuse(Excuse::kFailedRequest);
+  rig_.simulation().fail("broken promise: a request failed on sound devices: " + failure.message);
 }
 
 // Holds a failure to promise 4, as far as that can be done without the index. Audits have it.
@@ -88,20 +92,24 @@ Status Workload::read(Connection& connection, ByteRange range) {
   const Rig::BadReads after = rig_.bad_reads();
   if (status || rig_.dead() || after.of_backings != before.of_backings) return status;
 
-  if (plan_.has(Faults::kSilence) && status.error().code == kNoAnswer) return status;
+  if (status.error().code == kNoAnswer && may_time_out()) return status;
   // A failed flush of the backing turns clean data dirty.
   const bool may_be_dirty =
-      volume.is_thin() || plan_.has(Faults::kBackingErrors) ||
+      volume.is_thin() || rig_.has_failed_backing_flush() ||
       model.may_be_dirty(
           watch, volume.cells().covering(range.widen_to(kSectorSize).intersect(volume.whole())));
-  const bool blames_index = status.error().message.starts_with("cannot read an index node");
+  const bool lacks_index =
+      after.of_index != before.of_index && status.failed_with(Reason::kUnreadableIndex);
   const char* wrong = after.of_caches == before.of_caches ? "that met no fault"
-                      : !may_be_dirty && !blames_index    ? "of clean data"
+                      : !may_be_dirty && !lacks_index     ? "of clean data"
                       : status.error().code != EIO        ? "with another error than EIO"
                                                           : nullptr;
-  if (wrong == nullptr) return status;
-  rig_.simulation().fail(std::string("broken promise: a read ") + wrong +
-                         " failed: " + status.error().message);
+  if (wrong != nullptr) {
+    rig_.simulation().fail(std::string("broken promise: a read ") + wrong +
+                           " failed: " + status.error().message);
+  }
+  rig_.excuse(lacks_index ? Excuse::kUnreadableIndex : Excuse::kUnreadableDirtyData);
+  return status;
 }
 
 Action Workload::draw_action() {

@@ -17,6 +17,7 @@ class Workload {
   void preload();
   // A few requests, of which those that need the backing fail.
   static void run_offline(CheckedVolume& volume, Random& random);
+  uint64_t requests_made() const { return requests_made_; }
 
  private:
   struct Connection {
@@ -30,7 +31,8 @@ class Workload {
   ByteRange draw_range(Connection& connection);
   Status perform(Action action, Connection& connection);
   Status read(Connection& connection, ByteRange range);
-  bool may_fail() const;
+  bool may_time_out() const;
+  void excuse(const Error& failure);
   Status reconfigure();
   Status detach_for_a_while(CheckedVolume& volume);
   Status resize();
@@ -39,6 +41,7 @@ class Workload {
   Rig& rig_;
   const Plan& plan_;
   Random& random_;
+  uint64_t requests_made_ = 0;
   uint64_t requests_left_ = 0;
   ByteCount hot_offset_;
   bool reconfiguring_ = false;

@@ -39,19 +39,22 @@ Status Disk::perform(const Operation& operation, const Action& action) {
   const auto injector = injector_;
   lock.unlock();
   Fault fault = injector ? (*injector)(operation) : Fault();
+  if (fault.delay != Duration()) lapses_.add(Lapse::kDelay);
   if (simulation != nullptr) simulation->wait_for_io(fault.delay + draw_latency());
 
   lock.lock();
+  if (unplugged_) fault = {.error = ENODEV};
+  if (fault.error != 0) lapses_.add(Lapse::kError);
   if (operation.op == Op::kFlush && fault.error != 0) {
-    has_failed_flush_ = true;
+    lapses_.add(Lapse::kFailedFlush);
     if (witness_.failed_flush) witness_.failed_flush();
   }
-  if (unplugged_) fault = {.error = ENODEV};
   const bool acts = fault.error == 0 || fault.effect != Effect::kNone;
   if (acts) action(fault);
-  if (operation.op == Op::kRead && witness_.bad_read &&
+  if (operation.op == Op::kRead &&
       (fault.error != 0 || fault.effect != Effect::kNone || medium_.is_corrupt(operation.range))) {
-    witness_.bad_read();
+    if (fault.error == 0) lapses_.add(Lapse::kWrongBytes);
+    if (witness_.bad_read) witness_.bad_read(operation, medium_);
   }
   if (operation.op == Op::kWrite && fault.error != 0 && witness_.failed_write)
     witness_.failed_write(operation);
@@ -125,8 +128,8 @@ Status Disk::flush() {
   });
 }
 
-Status Disk::status(ByteRange range, const std::function<void(const Image&)>& inspect) {
-  return perform({Op::kStatus, range}, [&](const Fault&) { inspect(medium_.visible()); });
+Status Disk::status(ByteRange range, const std::function<void(const Medium&)>& inspect) {
+  return perform({Op::kStatus, range}, [&](const Fault&) { inspect(medium_); });
 }
 
 Medium Disk::medium() const {

@@ -35,6 +35,9 @@ struct Fault {
   Duration delay{};  // In a Simulation only.
 };
 
+// What a disk remembers of its own faults.
+enum class Lapse { kError, kFailedFlush, kWrongBytes, kDelay, kCount };
+
 // Thread-safe. In a Simulation each operation takes virtual time, now and then much more than
 // usual, so that concurrent ones end in any order; on real threads it takes none.
 class Disk {
@@ -45,7 +48,7 @@ class Disk {
   // These run under the disk's lock, so they must neither wait nor use the disk.
   struct Witness {
     // A read has failed, or has returned other bytes than were written.
-    std::function<void()> bad_read;
+    std::function<void(const Operation&, const Medium&)> bad_read;
     // Even if it has changed nothing, in which case no observer is told.
     std::function<void(const Operation&)> failed_write;
     std::function<void()> failed_flush;
@@ -64,7 +67,7 @@ class Disk {
   Status zero(Op op, ByteRange range, bool background = false);
   Status flush();
   // Shows the content to `inspect`, for a block-status request about `range`.
-  Status status(ByteRange range, const std::function<void(const Image&)>& inspect);
+  Status status(ByteRange range, const std::function<void(const Medium&)>& inspect);
 
   // None of the rest takes time, meets faults or is counted.
   Medium medium() const;
@@ -88,8 +91,8 @@ class Disk {
   // Every operation fails with ENODEV, even those under way, and changes nothing.
   void set_unplugged(bool unplugged);
 
-  // Not counting those while it was unplugged.
-  bool has_failed_flush() const { return has_failed_flush_; }
+  // How often it has done that. A delay counts from its start.
+  uint64_t count(Lapse lapse) const { return lapses_.get(lapse); }
   // Operations begun.
   uint64_t count(Op op) const { return counts_.get(op); }
 
@@ -102,6 +105,7 @@ class Disk {
 
   const std::string name_;
   Counters<Op> counts_;
+  Counters<Lapse> lapses_;
 
   // Not a bcache::Mutex: a Simulation must not switch threads inside an operation's effect.
   mutable std::mutex mutex_;
@@ -113,7 +117,6 @@ class Disk {
   std::shared_ptr<const Observer> observer_;
   Witness witness_;
   bool unplugged_ = false;
-  std::atomic<bool> has_failed_flush_ = false;
 };
 
 }  // namespace bcache::sim

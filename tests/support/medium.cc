@@ -112,12 +112,6 @@ void Medium::drop(uint64_t mark, Random& random, Survival survival) {
   for (const Change& change : unflushed_) change.apply(visible_, change.range);
 }
 
-ByteCount Medium::unflushed_bytes() const {
-  ByteCount sum;
-  for (const Change& change : unflushed_) sum += change.range.length();
-  return sum;
-}
-
 Medium Medium::after_cut(Random& random, Survival survival) const {
   Medium survivor = *this;
   survivor.drop(mark(), random, survival);

@@ -35,8 +35,6 @@ class Medium {
     return std::ranges::any_of(unflushed_,
                                [&](const Change& change) { return change.range.overlaps(range); });
   }
-  // What is overwritten counts each time.
-  ByteCount unflushed_bytes() const;
 
   void write(ByteCount offset, ConstBytes data);
   void zero(ByteRange range);

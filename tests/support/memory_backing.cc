@@ -43,7 +43,8 @@ Result<std::vector<Allocation>> MemoryBacking::block_status(StatusQuery query,
   check(range, kLongestWithoutData);
   if (!info_.can_report_holes) return std::vector<Allocation>{{.range = range}};
   std::vector<Allocation> runs;
-  TRY(disk_.status(range, [&](const Image& content) {
+  TRY(disk_.status(range, [&](const Medium& medium) {
+    const Image& content = hides_unflushed_ ? medium.durable() : medium.visible();
     while (!range.empty() && runs.size() < (query.first_run_only ? 1 : kMostRuns)) {
       const bool hole = content.is_hole(range.begin);
       runs.push_back({{range.begin, content.end_of_run(range)}, hole, hole});

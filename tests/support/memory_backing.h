@@ -14,6 +14,8 @@ class MemoryBacking final : public Backing {
       : info_(info), disk_(std::move(name), std::move(medium), kLatency) {}
 
   Disk& disk() { return disk_; }
+  // Block status then goes by the flushed content, as with nbdkit's cache filter.
+  void hide_unflushed_from_status() { hides_unflushed_ = true; }
 
   BackingInfo info() const override { return info_; }
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;
@@ -29,6 +31,7 @@ class MemoryBacking final : public Backing {
 
   const BackingInfo info_;
   Disk disk_;
+  bool hides_unflushed_ = false;
 };
 
 }  // namespace bcache::sim

@@ -17,11 +17,12 @@ int main(int argc, char** argv) {
   std::printf("%" PRIu64 " cuts recovered in %" PRIu64 " trials from seed %" PRIu64
               ", and no promise broken\n",
               tally.cuts, tally.trials, first_seed);
-  std::printf("%" PRIu64 " of them came after corruption, and %" PRIu64
-              " were refused for it; %" PRIu64 " more fell where it cannot be noticed\n",
-              tally.cuts_after_corruption, tally.refusals, tally.cuts_excused);
+  std::printf("%" PRIu64 " of them came after corruption\n", tally.cuts_after_corruption);
   std::printf("%" PRIu64 " were also recovered from a journaled backing alone, with %" PRIu64
               " further cuts during that\n",
               tally.takeovers.count, tally.takeovers.cuts);
-  return 0;
+  std::printf("Excuses:\n%s", tally.excuses.table().c_str());
+  const bcache::Status within_ceilings = tally.excuses.check_ceilings();
+  if (!within_ceilings) (void)std::fprintf(stderr, "%s\n", within_ceilings.error().message.c_str());
+  return within_ceilings ? 0 : 1;
 }
