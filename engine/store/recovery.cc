@@ -315,8 +315,8 @@ Status Recovery::activate(bool repairing) {
   // The new session has made it void already.
   const Superblock& last = assembly_.superblock;
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
-  doubted_clean_ = {};
-  believed_dirty_.add(kWholeIndex);
+  whole_index_.add(kWholeIndex);
+  recovered_ = true;
   untouched_.add(kWholeIndex);
   store.devices.forgive_reads(false);
   active_ = true;

@@ -54,8 +54,11 @@ class Recovery {
   // As `check_up_to_date` found it, where that was no reason to refuse it.
   bool is_outdated() const { return is_outdated_; }
   // Whether the index, as replayed, can be believed: before `activate`, not all of it.
-  bool believes_clean(SectorRange range) const { return !doubted_clean_.overlaps(range); }
-  const RangeSet& believed_dirty() const { return believed_dirty_; }
+  // Other threads may ask during `activate`, so it leaves these sets as they are.
+  bool believes_clean(SectorRange range) const {
+    return recovered_ || !doubted_clean_.overlaps(range);
+  }
+  const RangeSet& believed_dirty() const { return recovered_ ? whole_index_ : believed_dirty_; }
   // The volumes whose evidence, as the devices have it, is still true of their backings.
   const RangeSet& untouched() const { return untouched_; }
   // Turns `bytes`, read from `place` on a device, into what `activate` will leave there: the last
@@ -95,6 +98,7 @@ class Recovery {
   std::vector<std::string> lost_;
   RangeSet doubted_clean_;
   RangeSet believed_dirty_;
+  RangeSet whole_index_;  // Filled in before `recovered_` is set.
   RangeSet untouched_;
   bool started_empty_ = false;
   RangeSet unreadable_nodes_;
@@ -102,6 +106,7 @@ class Recovery {
   bool has_note_ = false;
   bool is_outdated_ = false;
   bool doubts_evidence_ = false;
+  std::atomic<bool> recovered_ = false;  // The index holds nothing untrue any more.
   std::atomic<bool> active_ = false;
 };
 
