@@ -1,11 +1,11 @@
 """A server under checking clients and random commands, and the faults that it is put through."""
 
 import contextlib
-import os
 import random
 import signal
 import time
 from collections import Counter
+from pathlib import Path
 
 import nbd
 
@@ -85,8 +85,9 @@ class Remote:
 
     def wait_until_idle(self):
         """A dead server's last writes must not land on those of the next: see Limits."""
-        wait_for(lambda: len(os.listdir(f"/proc/{self.server.pid}/task")) == 1,
-                 "the remote to finish")
+        files = Path(f"/proc/{self.server.pid}/fd")
+        wait_for(lambda: sum(each.is_socket() for each in files.iterdir()) == 1,
+                 "the remote to close its connections")
 
 
 def _point(link, target):
