@@ -21,7 +21,7 @@ import pytest
 from support import MiB
 from support.data import assert_same, noise
 from support.model import Model
-from support.process import BCACHECTL, FILTER, run, wait_for, words
+from support.process import BCACHECTL, FILTER, assert_no_sanitizer_report, run, wait_for, words
 from support.request_log import RequestLog
 from support.server import Server
 
@@ -175,4 +175,5 @@ def _retire(name, server):
     crashed = not server.running and server.process.returncode not in (0, 1, -9)
     server.kill()
     print(f"--- {name}\n{server.stderr[-8000:]}", file=sys.stderr)
+    assert_no_sanitizer_report(server.stderr)
     assert not crashed, f"{name} died with {server.process.returncode}"
