@@ -142,8 +142,18 @@ class CommandLine {
   }
 
   Status run(int argc, char** argv) {
+    // CLI11 takes the words last first, and would give `--export=` the next word as its value.
+    std::vector<std::string> words;
+    for (int index = argc - 1; index > 0; --index) {
+      std::string word = argv[index];
+      if (word.starts_with("--") && word.find('=') == word.size() - 1) {
+        word.pop_back();
+        words.emplace_back();
+      }
+      words.push_back(std::move(word));
+    }
     try {
-      app_.parse(argc, argv);
+      app_.parse(words);
     } catch (const CLI::Success& request) {
       std::ostringstream text;
       app_.exit(request, text);

@@ -54,9 +54,10 @@ std::string drain_command(const Subject& subject, const Serving& serving) {
   if (!serving.id.empty()) server += " bcache-id=" + shell_word(serving.id);
   if (serving.kind != BackingKind::kPlain)
     server += fmt::format(" bcache-backing={}", name_of(serving.kind));
-  // Such an export is within reach only while it has a client.
+  // Such an export is within reach only while it has a client, so the others cannot be drained.
   const bool is_named = !subject.volume.empty();
-  if (is_named) server += " bcache-exports=per-name -e " + shell_word(subject.volume);
+  if (is_named)
+    server += " bcache-on-exit=keep bcache-exports=per-name -e " + shell_word(subject.volume);
   const std::string drain =
       tool_command("drain", subject.first_device(), is_named ? R"(--connect "$uri")" : "");
   return fmt::format("nbdkit -U - {} --run {}", server, shell_word(drain));

@@ -116,7 +116,7 @@ def test_the_ways_out_of_a_dispute(lab, way):
     command = advice(listing.stderr, f"bcachectl {way}")
     assert command in server.stderr
     if way != "attach":
-        server.stop()
+        server.stop(status=1)
     paste(f"cd {lab.dir} && {command}")
     lab.ctl("drain", check=way != "salvage")
     holder = {"attach": lab.backing, "salvage": lab.dir / "salvaged.img"}.get(way, lab.backing)

@@ -49,7 +49,8 @@ def test_every_setting_but_geometry_and_identity_changes_under_load(lab):
         lab.ctl("set", name, original.pop(name))
     model.verify()
     assert set(original) == {"size", "bucket-size", "block-size", "journal-size", "id", "label",
-                             "backing", "backing-journal", "force-run", "exports", "warm"}
+                             "backing", "backing-journal", "force-run", "exports", "warm",
+                             "trust-filter"}
     assert "cannot change while the server runs" in refused(lab, 1, "set", "bucket-size=1M")
 
 

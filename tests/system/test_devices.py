@@ -63,7 +63,8 @@ def test_cache_io_bypasses_the_page_cache(lab):
 
 
 def test_a_filesystem_without_o_direct_works_with_a_notice(lab):
-    lab.cache = lab.mount("ramfs", "-t", "ramfs") / "cache"
+    ramfs = lab.mount("ramfs", "-t", "ramfs")
+    lab.cache, lab.backing = ramfs / "cache", ramfs / "backing"
     server = exercise_kill_and_drain(lab, lab.make_backing(8 * MiB))
     assert "O_DIRECT" in server.stderr
 

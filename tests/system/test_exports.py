@@ -143,13 +143,20 @@ def test_a_dirty_export_is_not_served_as_the_single_one_and_drains_as_advised(la
 def test_a_drain_says_if_it_cannot_connect(lab, disks):
     disks.serve()
     result = lab.ctl("drain", f"--connect=nbd+unix://?socket={lab.dir}/none", check=False)
-    assert result.returncode == 1 and "connecting to" in result.stderr
+    assert result.returncode == 1 and "--connect: connecting" in result.stderr
     with socket.socket(socket.AF_UNIX) as mute:
         mute.bind(str(lab.dir / "mute"))
         mute.listen()
         result = lab.ctl("drain", "--timeout=1", f"--connect=nbd+unix://?socket={lab.dir}/mute",
                          check=False)
     assert result.returncode == 124
+
+
+def test_an_empty_export_name_does_not_swallow_the_next_word(lab):
+    lab.make_backing()
+    lab.serve()
+    lab.ctl("pin", "--export=", "0", "1M")
+    assert lab.status()["pinned_data"] == MiB
 
 
 def test_a_dirty_single_export_is_not_served_under_a_name(lab, disks):

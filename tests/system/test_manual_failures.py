@@ -145,8 +145,8 @@ def test_a_conversion_that_was_killed_can_be_run_again(lab, disk):
 
     make_guest(seed=1)
     # With --run, the process that the shell started is not the server, and reports its death.
-    start(lab, "qemu-img", {"bcachectl drain cache.img'":
-                            "bcachectl get cache.img pid >pid && kill -9 $(cat pid)' || true"})
+    start(lab, "qemu-img", {'"$uri"\'': '"$uri" && bcachectl get cache.img pid >pid &&'
+                                        " kill -9 $(cat pid)' || true"})
     wait_for(lambda: is_gone(int((lab.dir / "pid").read_text())), "the server to die")
     assert lab.status()["state"] == "dirty"
     make_guest(seed=2)

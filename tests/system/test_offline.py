@@ -164,7 +164,7 @@ def test_what_is_written_offline_reaches_the_backing_when_it_returns(lab, nbd_se
     if ending == "leave":
         server.disconnect_all()
     elif ending != "stay":
-        getattr(server, ending)()
+        server.kill() if ending == "kill" else server.stop(status=1)
         assert "incomplete" in lab.refused(**laptop.setup, cache=lab.dir / "another.img")
         server, disk = laptop.serve(**KEEP_DIRTY)
         disk.read(6 * MiB, 2 * MiB)
@@ -181,7 +181,7 @@ def test_but_never_reaches_another_disk(lab, nbd_server):
     wait_for(lambda: "must connect anew" in server.stderr, "the backing to be judged")
     assert errno_of(disk.handle.pread, BLOCK, 0) == "EIO"
     assert "has changed" in refused(lab, 1, "drain")
-    server.stop()
+    server.stop(status=1)
     lab.assert_backing_is(other)
     assert lab.status()["dirty_data"] == 6 * MiB + BLOCK
 

@@ -157,7 +157,7 @@ def test_a_server_that_is_still_running_stops_writing(lab, hosts):
         assert "now belongs to" in refused(lab, 1, command)
     assert errno_of(handle.pwrite, b"old", 0) == errno_of(handle.pread, 3, 0) == "EIO"
     assert "now belongs to" in lab.status()["writeback_warning"]
-    old.stop()
+    old.stop(status=1)
     assert digest(lab.backing) == before
     assert "no drain is possible" in lab.ctl("status").stdout
 
