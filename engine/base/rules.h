@@ -39,6 +39,7 @@ enum class Rule {
   // A backing that does not answer.
   kFenceAbandonedChange,  // Nothing overtakes a change that was given up on, and may yet land.
   kReportLateFailure,     // A flush that fails after it was given up on fails the next.
+  kVerifyByReading,       // A new connection whose probes cannot be read has not been verified.
 
   // Writeback.
   kCommitBeforeWriteback,  // An extent is durable in the cache before it goes to the backing.

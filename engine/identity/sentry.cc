@@ -123,10 +123,11 @@ bool Sentry::check_stamp() {
   const Stamp found = stamps_.read(StampSource::Reading::kAsItIs);
   if (!found || found.version == before.stamp.version) return static_cast<bool>(found);
   // Growing a file moves its time, but so does copying a larger image over it.
-  const bool is_harmless = found.size > before.stamp.size && !find_false_witness(link_);
+  const Result<bool> is_harmless = found.size > before.stamp.size ? is_as_left(link_) : false;
+  if (!is_harmless) return false;
   const EvidenceKeeper::Moment after = keeper_.now();
   if (after.changes != before.changes || after.stamp != before.stamp) return true;
-  if (is_harmless) {
+  if (*is_harmless) {
     keeper_.set_stamp(stamps_.read(StampSource::Reading::kDurable), after);
   } else {
     note_foreign_change("it has been modified");
@@ -135,15 +136,16 @@ bool Sentry::check_stamp() {
 }
 
 Status Sentry::check_connection(BackingLink& connection) {
-  const bool was_another_disk = is_another_disk_;
-  is_another_disk_ = find_false_witness(connection).has_value();
-  if (!is_another_disk_) return {};
+  const Result<bool> is_same = is_as_left(connection);
+  TRY(is_same);
+  const bool was_another_disk = is_another_disk_.exchange(!*is_same);
+  if (*is_same) return {};
   if (!was_another_disk) store_.env.runtime.log(Severity::kError, ways_out());
   return Error{ESTALE, kAnotherDisk};
 }
 
 // Requests are waiting, so a slow backing is asked only for its start and its latest writes.
-std::optional<ByteCount> Sentry::find_false_witness(BackingLink& link) {
+Result<bool> Sentry::is_as_left(BackingLink& link) {
   constexpr size_t kLeastReads = 6;
   const std::vector<Witness> witnesses = keeper_.witnesses();
   const auto recent = witnesses.begin() + std::min(std::ssize(witnesses), ptrdiff_t{kSurveySlots});
@@ -151,11 +153,17 @@ std::optional<ByteCount> Sentry::find_false_witness(BackingLink& link) {
   const std::vector<Probe> of_recent =
       plan_witness_probes({recent, witnesses.end()}, link.volume());
   probes.insert(probes.begin() + (probes.empty() ? 0 : 1), of_recent.begin(), of_recent.end());
-  // What cannot be read speaks against nothing.
-  read_probes(store_.env.runtime, link, probes, kLeastReads, kSentryInterval).ignore();
+  const Status read = read_probes(store_.env.runtime, link, probes, kLeastReads, kSentryInterval);
   Testimony testimony;
   hear_witnesses(witnesses, link.volume(), probes, testimony);
-  return testimony.contradiction;
+  if (testimony.contradiction) return false;
+  // A sector that cannot be read says nothing for the disk. Beside it, only data can.
+  const auto required = std::span(probes).first(std::min(probes.size(), kLeastReads));
+  const bool is_shown =
+      read && (testimony.matches_with_data != 0 || std::ranges::all_of(required, &Probe::was_read));
+  if (is_shown || !store_.env.runtime.upholds(Rule::kVerifyByReading)) return true;
+  const Error why = read ? Error{EIO, "too little can be read"} : read.error();
+  return Error{kUnreachable, "checking that it is the same disk: " + why.message, why.reason};
 }
 
 Result<uint64_t> Sentry::before_change(const BackingChange& change) {

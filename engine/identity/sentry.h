@@ -63,7 +63,7 @@ class Sentry final : public BackingObserver {
   void take_stamp();
   bool check_stamp();
   Status check_connection(BackingLink& connection);
-  std::optional<ByteCount> find_false_witness(BackingLink& link);
+  Result<bool> is_as_left(BackingLink& link);
   void check_clean_data(TimePoint now);
   std::optional<ByteCount> find_contradiction(SectorRange window);
   void note_foreign_change(const std::string& sign);

@@ -1,0 +1,61 @@
+"""An nbdkit plugin that, like S3's, connects anew for each request and not when it is opened.
+
+    nbdkit python flaky_plugin.py image=FILE flags=DIRECTORY
+
+While the file `error` is in that directory, each request fails with its text. With the file `rate`,
+data moves at that many bytes a second. Each request adds a line to the file `requests`.
+"""
+
+import builtins
+import os
+import time
+from pathlib import Path
+
+import nbdkit
+
+API_VERSION = 2
+
+_config = {}
+
+
+def config(key, value):
+    _config[key] = Path(value)
+
+
+def thread_model():
+    return nbdkit.THREAD_MODEL_PARALLEL
+
+
+def _flag(name):
+    try:
+        return (_config["flags"] / name).read_text()
+    except FileNotFoundError:
+        return None
+
+
+def _connect(kind, length):
+    with builtins.open(_config["flags"] / "requests", "a") as log:
+        print(kind, length, file=log)
+    if error := _flag("error"):
+        raise RuntimeError(error)
+    if kind == "write" and (rate := _flag("rate")):
+        time.sleep(length / int(rate))
+    return builtins.open(_config["image"], "r+b", buffering=0)
+
+
+def open(readonly):
+    return 1
+
+
+def get_size(handle):
+    return _config["image"].stat().st_size
+
+
+def pread(handle, buffer, offset, flags):
+    with _connect("read", len(buffer)) as image:
+        os.preadv(image.fileno(), [buffer], offset)
+
+
+def pwrite(handle, buffer, offset, flags):
+    with _connect("write", len(buffer)) as image:
+        os.pwrite(image.fileno(), buffer, offset)
