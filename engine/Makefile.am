@@ -8,22 +8,23 @@ engine_libengine_la_SOURCES = \
 	engine/backing/backing_link.h \
 	engine/backing/backing_marks.h \
 	engine/backing/backing_observer.h \
-	engine/backing/guarded_backing.cc \
-	engine/backing/guarded_backing.h \
 	engine/backing/labelled_backing.cc \
 	engine/backing/labelled_backing.h \
 	engine/base/advice.cc \
 	engine/base/advice.h \
+	engine/base/backoff.h \
 	engine/base/bytes.cc \
 	engine/base/bytes.h \
 	engine/base/checksum.cc \
 	engine/base/checksum.h \
 	engine/base/codec.h \
 	engine/base/counters.h \
-	engine/base/dispatcher.cc \
-	engine/base/dispatcher.h \
 	engine/base/gate.h \
 	engine/base/grid.h \
+	engine/base/job.cc \
+	engine/base/job.h \
+	engine/base/parallel.cc \
+	engine/base/parallel.h \
 	engine/base/progress.h \
 	engine/base/range_locks.cc \
 	engine/base/range_locks.h \
@@ -36,8 +37,6 @@ engine_libengine_la_SOURCES = \
 	engine/base/runtime.h \
 	engine/base/scope_exit.h \
 	engine/base/settings.h \
-	engine/base/side_by_side.cc \
-	engine/base/side_by_side.h \
 	engine/base/sizes.cc \
 	engine/base/sizes.h \
 	engine/base/spare_threads.cc \
@@ -49,8 +48,6 @@ engine_libengine_la_SOURCES = \
 	engine/base/units.h \
 	engine/base/uuid.cc \
 	engine/base/uuid.h \
-	engine/base/worker.cc \
-	engine/base/worker.h \
 	engine/buckets/allocator.cc \
 	engine/buckets/allocator.h \
 	engine/buckets/appraiser.cc \
@@ -66,6 +63,18 @@ engine_libengine_la_SOURCES = \
 	engine/buckets/hot_cache.h \
 	engine/buckets/page_index.cc \
 	engine/buckets/page_index.h \
+	engine/channel/calls.cc \
+	engine/channel/calls.h \
+	engine/channel/channel.cc \
+	engine/channel/channel.h \
+	engine/channel/channel_states.cc \
+	engine/channel/channel_view.h \
+	engine/channel/connection_pool.cc \
+	engine/channel/connection_pool.h \
+	engine/channel/connector.h \
+	engine/channel/request.h \
+	engine/channel/throttle.h \
+	engine/channel/waiting_line.h \
 	engine/epochs/contents.cc \
 	engine/epochs/contents.h \
 	engine/epochs/epochs.cc \
@@ -86,6 +95,10 @@ engine_libengine_la_SOURCES = \
 	engine/epochs/shipment.h \
 	engine/epochs/standing.cc \
 	engine/epochs/standing.h \
+	engine/export/export.cc \
+	engine/export/export.h \
+	engine/export/export_table.cc \
+	engine/export/export_table.h \
 	engine/format/backing_journal.cc \
 	engine/format/backing_journal.h \
 	engine/format/backing_label.cc \
@@ -162,7 +175,6 @@ engine_libengine_la_SOURCES = \
 	engine/index/vacancies.h \
 	engine/index/volume_table.cc \
 	engine/index/volume_table.h \
-	engine/io/absent_backing.h \
 	engine/io/aio_batch.cc \
 	engine/io/aio_batch.h \
 	engine/io/aio_device.cc \

@@ -5,16 +5,13 @@ filter_nbdkit_bcache_filter_la_LDFLAGS = -module -avoid-version -shared -Wl,-z,n
 EXTRA_filter_nbdkit_bcache_filter_la_DEPENDENCIES = filter/exports.map
 EXTRA_DIST += filter/exports.map
 filter_nbdkit_bcache_filter_la_SOURCES = \
-	filter/attachment.cc \
-	filter/attachment.h \
-	filter/command_line.cc \
-	filter/command_line.h \
-	filter/connection.h \
-	filter/context_pool.cc \
-	filter/context_pool.h \
-	filter/exit_status.cc \
-	filter/exit_status.h \
-	filter/export_set.h \
+	filter/exports/export_sources.cc \
+	filter/exports/export_sources.h \
+	filter/exports/loss_relay.cc \
+	filter/exports/loss_relay.h \
+	filter/exports/session.h \
+	filter/exports/thin_names.cc \
+	filter/exports/thin_names.h \
 	filter/filter.cc \
 	filter/identity/command_text.cc \
 	filter/identity/command_text.h \
@@ -33,37 +30,27 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/identity/occupancy.h \
 	filter/identity/url.cc \
 	filter/identity/url.h \
-	filter/log.cc \
-	filter/log.h \
-	filter/loss_relay.cc \
-	filter/loss_relay.h \
-	filter/memory_reserve.cc \
-	filter/memory_reserve.h \
-	filter/modules.cc \
-	filter/modules.h \
-	filter/named_exports.cc \
-	filter/offline_clients.cc \
-	filter/offline_clients.h \
-	filter/offline_service.cc \
-	filter/offline_service.h \
 	filter/parameters.cc \
 	filter/parameters.h \
-	filter/plugin.cc \
-	filter/plugin.h \
-	filter/plugin_backing.cc \
-	filter/plugin_backing.h \
-	filter/plugin_context.cc \
-	filter/plugin_context.h \
-	filter/plugin_profile.cc \
-	filter/plugin_profile.h \
-	filter/retrier.cc \
-	filter/retrier.h \
+	filter/plugin/hooks.cc \
+	filter/plugin/hooks.h \
+	filter/plugin/modules.cc \
+	filter/plugin/modules.h \
+	filter/plugin/plugin_context.cc \
+	filter/plugin/plugin_context.h \
+	filter/plugin/plugin_profile.cc \
+	filter/plugin/plugin_profile.h \
+	filter/plugin/stack_check.cc \
+	filter/plugin/stack_check.h \
+	filter/process/command_line.cc \
+	filter/process/command_line.h \
+	filter/process/exit_status.cc \
+	filter/process/exit_status.h \
+	filter/process/log.cc \
+	filter/process/log.h \
+	filter/process/memory_reserve.cc \
+	filter/process/memory_reserve.h \
+	filter/process/shutdown.cc \
+	filter/process/shutdown.h \
 	filter/service.cc \
-	filter/service.h \
-	filter/shutdown.cc \
-	filter/shutdown.h \
-	filter/single_export.cc \
-	filter/stack_check.cc \
-	filter/stack_check.h \
-	filter/thin_exports.cc \
-	filter/waiting_line.h
+	filter/service.h

@@ -3,7 +3,7 @@
 #include "filter/service.h"
 
 #include "engine/base/text.h"
-#include "filter/stack_check.h"
+#include "filter/plugin/stack_check.h"
 
 namespace bcache {
 namespace {
@@ -21,19 +21,29 @@ int client_errno(int code) {
 }
 
 // Runs the body of a callback and gives nbdkit's verdict on it. No exception gets past.
-template <typename Body>
-int answer(const Body& body, int* error = nullptr) noexcept {
+template <typename Body, typename IsNews = bool (*)(const Error&)>
+int answer(
+    const Body& body, int* error = nullptr,
+    IsNews is_news = [](const Error&) { return true; }) noexcept {
   int code = ENOMEM;
   try {
     const Status status = body();
     if (status) return 0;
-    log_message(Severity::kError, status.error().message);
+    log_message(is_news(status.error()) ? Severity::kError : Severity::kDebug,
+                status.error().message);
     code = client_errno(status.error().code);
   } catch (const std::exception& exception) {
     log_message(Severity::kError, exception.what());
   }
   if (error != nullptr) *error = code;
   return -1;
+}
+
+// Of a request that has failed. A channel logs its own outages.
+bool is_news_of_request(const Error& error) {
+  static LogBudget budget(10, std::chrono::seconds(10));
+  budget.refill();
+  return !is_outage(error) && budget.spend();
 }
 
 // The same for a body that can only throw.
@@ -49,21 +59,12 @@ int attempt(const Body& body) noexcept {
 template <typename T, typename Call>
 T pass_on(T failure, const Call& call) noexcept {
   T result = failure;
-  answer([&]() -> Status {
-    const Plugin::Turn turn(service->plugin(), Urgency::kClient, service->deadline_for_backing());
-    if (!turn.has_come()) {
-      return Error{kNoAnswer,
-                   "a client is refused: the plugin takes one call at a time, and has not "
-                   "ended an earlier one within bcache-backing-timeout"};
-    }
-    result = call();
-    return {};
-  });
+  answer([&] { return service->calls().run_in_turn([&] { result = call(); }); });
   return result;
 }
 
-Connection& connection_of(void* handle) { return *static_cast<Connection*>(handle); }
-const Abilities& abilities_of(void* handle) { return connection_of(handle).abilities; }
+Session& session_of(void* handle) { return *static_cast<Session*>(handle); }
+const Offer& offer_of(void* handle) { return session_of(handle).offer; }
 
 ByteRange range_of(uint32_t count, uint64_t offset) {
   return ByteRange::at(ByteCount(offset), ByteCount(count));
@@ -157,16 +158,16 @@ const char* on_default_export(nbdkit_next_default_export* next, nbdkit_backend* 
 
 void* on_open(nbdkit_next_open* /*next*/, nbdkit_context* /*context*/, int read_only,
               const char* name, int /*is_tls*/) {
-  std::unique_ptr<Connection> connection;
+  std::unique_ptr<Session> session;
   const int outcome = answer([&] {
-    connection = std::make_unique<Connection>();
-    return service->connect(*connection, name, read_only != 0);
+    session = std::make_unique<Session>();
+    return service->connect(*session, name, read_only != 0);
   });
-  return outcome == 0 ? connection.release() : nullptr;
+  return outcome == 0 ? session.release() : nullptr;
 }
 
 void disconnect(void* handle) {
-  attempt([&] { service->disconnect(connection_of(handle)); });
+  attempt([&] { service->disconnect(session_of(handle)); });
 }
 
 // nbdkit skips `finalize` after a broken handshake, and `close` when the server is stopping. The
@@ -178,17 +179,17 @@ int on_finalize(nbdkit_next* /*next*/, void* handle) {
 
 void on_close(void* handle) {
   disconnect(handle);
-  delete &connection_of(handle);
+  delete &session_of(handle);
 }
 
 // What the export is.
 
 int64_t on_get_size(nbdkit_next* /*next*/, void* handle) {
-  return static_cast<int64_t>(abilities_of(handle).size.value);
+  return static_cast<int64_t>(offer_of(handle).size.value);
 }
 
 const char* on_export_description(nbdkit_next* /*next*/, void* handle) {
-  const std::string& description = abilities_of(handle).description;
+  const std::string& description = offer_of(handle).description;
   return description.empty() ? nullptr : description.c_str();
 }
 
@@ -201,9 +202,9 @@ int on_block_size(nbdkit_next* /*next*/, void* /*handle*/, uint32_t* minimum, ui
   return 0;
 }
 
-template <bool Abilities::*kAbility>
+template <bool Offer::*kAbility>
 int if_able(nbdkit_next* /*next*/, void* handle) {
-  return abilities_of(handle).*kAbility ? 1 : 0;
+  return offer_of(handle).*kAbility ? 1 : 0;
 }
 
 template <int kAnswer>
@@ -216,19 +217,19 @@ int always(nbdkit_next* /*next*/, void* /*handle*/) {
 // For all but a flush, which must go through even when memory is short.
 template <typename Request>
 int serve(void* handle, int* error, const Request& request) noexcept {
-  Connection& connection = connection_of(handle);
+  Session& session = session_of(handle);
   const auto body = [&]() -> Status {
-    connection.loss_relay.after_other_request();
+    session.loss_relay.after_other_request();
     if (!MemoryReserve::replenish()) return Error{ENOMEM, "out of memory"};
-    return connection.serve(request);
+    return session.serve(request);
   };
-  return answer(body, error);
+  return answer(body, error, is_news_of_request);
 }
 
 template <typename Request>
 int serve_change(void* handle, int* error, const Request& request) noexcept {
   return serve(handle, error, [&](Volume& volume) -> Status {
-    TRY(connection_of(handle).check_writable());
+    TRY((*session_of(handle).handle)->check_writable());
     return request(volume);
   });
 }
@@ -237,7 +238,7 @@ int on_pread(nbdkit_next* /*next*/, void* handle, void* buffer, uint32_t count, 
              uint32_t /*flags*/, int* error) {
   const Bytes data(static_cast<uint8_t*>(buffer), count);
   return serve(handle, error, [&](Volume& volume) {
-    return volume.read(connection_of(handle).client, ByteCount(offset), data);
+    return volume.read(session_of(handle).client, ByteCount(offset), data);
   });
 }
 
@@ -246,14 +247,15 @@ int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t 
   const ConstBytes data(static_cast<const uint8_t*>(buffer), count);
   const bool fua = has(flags, NBDKIT_FLAG_FUA);
   return serve_change(handle, error, [&](Volume& volume) {
-    return volume.write(connection_of(handle).client, ByteCount(offset), data, fua);
+    return volume.write(session_of(handle).client, ByteCount(offset), data, fua);
   });
 }
 
 int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error) {
-  Connection& connection = connection_of(handle);
+  Session& session = session_of(handle);
   const auto flush = [](Volume& volume) { return volume.flush(); };
-  return answer([&] { return connection.loss_relay.after_flush(connection.serve(flush)); }, error);
+  return answer([&] { return session.loss_relay.after_flush(session.serve(flush)); }, error,
+                is_news_of_request);
 }
 
 int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
@@ -296,12 +298,12 @@ int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t off
 
 int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset,
              uint32_t /*flags*/, int* error) {
-  const Connection& connection = connection_of(handle);
-  if (connection.has_ended()) return 0;
+  const Session& session = session_of(handle);
+  if (session.has_ended()) return 0;
   const int outcome = serve(handle, error, [&](Volume& volume) {
-    const auto goes_on = [&](ByteCount, ByteCount) { return !connection.has_ended(); };
+    const auto goes_on = [&](ByteCount, ByteCount) { return !session.has_ended(); };
     const Status status = volume.warmer().take_hint(range_of(count, offset), goes_on);
-    return connection.has_ended() ? Status() : status;
+    return session.has_ended() ? Status() : status;
   });
   // The readahead and scan filters give no place for an errno, and nbdkit would look there.
   return error == nullptr ? 0 : outcome;
@@ -334,15 +336,15 @@ nbdkit_filter& description() {
   filter.get_size = on_get_size;
   filter.export_description = on_export_description;
   filter.block_size = on_block_size;
-  filter.can_write = if_able<&Abilities::write>;
-  filter.can_trim = if_able<&Abilities::trim>;
+  filter.can_write = if_able<&Offer::write>;
+  filter.can_trim = if_able<&Offer::trim>;
   filter.can_flush = always<1>;
   filter.is_rotational = always<0>;
   filter.can_zero = always<NBDKIT_ZERO_NATIVE>;
-  filter.can_fast_zero = if_able<&Abilities::fast_zero>;
+  filter.can_fast_zero = if_able<&Offer::fast_zero>;
   filter.can_extents = always<1>;
   filter.can_fua = always<NBDKIT_FUA_NATIVE>;
-  filter.can_multi_conn = if_able<&Abilities::multi_conn>;
+  filter.can_multi_conn = if_able<&Offer::multi_conn>;
   filter.can_cache = always<NBDKIT_CACHE_NATIVE>;
 
   filter.pread = on_pread;

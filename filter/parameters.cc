@@ -6,7 +6,7 @@
 #include "engine/io/file.h"
 #include "engine/profile/profile_file.h"
 #include "engine/set/cache_set.h"
-#include "filter/log.h"
+#include "filter/process/log.h"
 
 namespace bcache {
 namespace {

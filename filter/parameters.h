@@ -3,7 +3,7 @@
 
 #include "engine/control/settings_table.h"
 #include "engine/volume/preloader.h"
-#include "filter/plugin_profile.h"
+#include "filter/plugin/plugin_profile.h"
 
 namespace bcache {
 

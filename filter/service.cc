@@ -7,11 +7,19 @@
 #include "engine/base/text.h"
 #include "engine/control/readings.h"
 #include "engine/io/read_only_backing.h"
-#include "filter/exit_status.h"
-#include "filter/stack_check.h"
+#include "filter/plugin/hooks.h"
+#include "filter/plugin/stack_check.h"
+#include "filter/process/exit_status.h"
 
 namespace bcache {
 namespace {
+
+ThreadModel model_of(int nbdkits) {
+  return nbdkits == NBDKIT_THREAD_MODEL_SERIALIZE_CONNECTIONS    ? ThreadModel::kOneConnection
+         : nbdkits == NBDKIT_THREAD_MODEL_SERIALIZE_ALL_REQUESTS ? ThreadModel::kOneCall
+         : nbdkits == NBDKIT_THREAD_MODEL_SERIALIZE_REQUESTS ? ThreadModel::kOneCallPerConnection
+                                                             : ThreadModel::kParallel;
+}
 
 // The single export may be one of those disks, and would be served without its dirty data.
 Status refuse_dirty_exports(const CacheReport& report) {
@@ -44,7 +52,7 @@ Service::Service(const Parameters& parameters, int thread_model)
     : parameters_(parameters),
       identifier_(parameters),
       stack_refusal_(check_stack(parameters)),
-      plugin_(runtime_, parameters.plugin, thread_model) {}
+      thread_model_(model_of(thread_model)) {}
 
 // A filter is not told of -u, so what it will need there is opened now.
 void Service::open_state_directory() {
@@ -119,6 +127,7 @@ Status Service::open_cache() {
 Status Service::open() {
   open_state_directory();
   TRY(watch_exit_status());
+  TRY(install_hooks(parameters_.plugin));
   if (const std::string warning = identifier_.warning_of_format("");
       !warning.empty() && !is_read_only_)
     runtime_.log(Severity::kNotice, warning);
@@ -133,10 +142,8 @@ Status Service::open() {
     runtime_.log(Severity::kError, stack_refusal_.error().message);
   }
   const Configuration& configuration = parameters_.configuration;
-  const Site site{*cache_.set, plugin_, identifier_, occupancy_, parameters_, is_read_only_};
-  const bool single = configuration.exports == Exports::kSingle;
-  exports_ = ExportSet::with_thin_volumes(
-      site, notes_, single ? ExportSet::single(site) : ExportSet::per_name(site));
+  calls().model = thread_model_;
+  sources_.emplace(*cache_.set, notes_, parameters_, identifier_, occupancy_, is_read_only_);
 
   std::vector<std::string> paths;
   for (const auto& device : cache_.devices) paths.push_back(device->name());
@@ -148,51 +155,57 @@ Status Service::open() {
 }
 
 void Service::start(nbdkit_backend* backend) {
-  plugin_.set_backend(backend);
-  shutdown_.emplace(plugin_, Shutdown::Steps{[this] { cache_.set->expect_stop(); },
-                                             [this] { drain_beside_clients(); },
+  shutdown_.emplace(calls(), Shutdown::Steps{[this] { drain_beside_clients(); },
                                              [this](Duration hung_for) { give_up(hung_for); }});
   cache_.set->start();
+  sources_->start(backend);
   control_->start();
-  exports_->start();
 }
 
-TimePoint Service::deadline_for_backing() {
-  const Duration timeout = cache_.set->settings().backing_timeout.get();
-  const TimePoint now = runtime_.now();
-  return timeout == Duration::zero() || timeout >= kNever - now ? kNever : now + timeout;
-}
-
-Status Service::connect(Connection& connection, const std::string& name, bool read_only) {
-  const Plugin::Call call(plugin_);  // It looks at the backing's files too.
-  connection.client.id = ++last_client_id_;
-  // A per-name export can be drained only while it has a client.
-  if (name.empty() || parameters_.configuration.exports == Exports::kSingle) TRY(stack_refusal_);
-  TRY(exports_->connect(connection, name, read_only));
-  Abilities& abilities = connection.abilities;
-  const Status described = connection.serve([&](Volume& volume) -> Status {
-    TRY(volume.check_owner());
-    abilities.size = volume.size();
-    // A trim is only a hint, and the backing may take it when it is back.
-    abilities.trim = volume.can_trim() || connection.offline;
-    abilities.fast_zero |= volume.mode() == Mode::kWriteback;
-    return Status();
-  });
-  if (!described) exports_->disconnect(connection);
-  TRY(described);
-  ++clients_;
-  connection.refusal = stack_refusal_;
-  if (!read_only && !connection.thin) expect_drain();
-  // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
+Status Service::connect(Session& session, const std::string& name, bool read_only) {
+  // The retry filter connects anew, on the same thread, and its client knows nothing of that.
+  thread_local OfflineTicket ticket_before_retry;
   const PluginProfile& profile = parameters_.plugin;
-  if (profile.has_above("retry") || profile.has_above("retry-request")) abilities.fast_zero = false;
-  if (profile.has_above("retry")) connection.loss_relay.after_opening();
+  const bool is_per_name = parameters_.configuration.exports == Exports::kPerName;
+  // A per-name export can be drained only while it has a client.
+  if (!is_per_name) TRY(stack_refusal_);
+  Result<std::shared_ptr<void>> use = sources_->take_exclusive_use(name);
+  TRY(use);
+  session.exclusive_use = std::move(*use);
+  Result<ExportTable::Handle> handle = sources_->open_for_client(name);
+  TRY(handle);
+  const ExportHandle& disk = *(session.handle = std::move(*handle));
+  if (is_per_name && disk->is_replaced()) {
+    return Error{ESTALE, fmt::format("the file of {} was replaced while clients use the old one",
+                                     backing_title(name))};
+  }
+  const Result<Offer> offer = disk->connect(read_only, session.ticket);
+  TRY(offer);
+  TRY(ticket_before_retry.check());
+
+  session.offer = *offer;
+  session.refusal = stack_refusal_;
+  session.client.id = ++last_client_id_;
+  ++clients_;
+  if (!read_only && !cache_.set->thin_volumes().contains(name)) expect_drain();
+  // The limit filter would turn away the connections that multi-conn invites.
+  session.offer.multi_conn |= !is_per_name && !profile.has_above("limit");
+  // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
+  if (profile.has_above("retry") || profile.has_above("retry-request"))
+    session.offer.fast_zero = false;
+  if (!profile.has_above("retry")) return {};
+  session.loss_relay.after_opening();
+  if (session.ticket) ticket_before_retry = session.ticket;
   return {};
 }
 
 Result<std::shared_ptr<Volume>> Service::volume(const std::string& name, Use use) {
   if (use == Use::kWrite) expect_drain();
-  return exports_->volume(name, use);
+  const Result<ExportTable::Handle> handle = sources_->open_for_command(name);
+  TRY(handle);
+  const Result<Volume*> volume = (**handle)->reach(use == Use::kWrite);
+  TRY(volume);
+  return std::shared_ptr<Volume>(*handle, *volume);
 }
 
 Status Service::check_new_device(const std::string& path) {
@@ -230,11 +243,12 @@ void Service::expect_drain() {
   set_drain_owed(cache_.set->settings().on_exit.get() == OnExit::kDrain);
 }
 
-void Service::disconnect(Connection& connection) {
-  if (!connection.end()) return;
+void Service::disconnect(Session& session) {
+  if (!session.end()) return;
   --clients_;
-  connection.loss_relay.before_closing();
-  exports_->disconnect(connection);
+  session.loss_relay.before_closing();
+  session.handle.reset();
+  session.exclusive_use.reset();
 }
 
 void Service::drain_beside_clients() {
@@ -242,7 +256,7 @@ void Service::drain_beside_clients() {
   if (clients == 0) return;
   runtime_.log(Severity::kNotice, fmt::format("stopping: nbdkit waits for {} to disconnect",
                                               count_of(clients, "client")));
-  exports_->apply_on_exit();
+  cache_.set->exports().drain_at_exit();
 }
 
 void Service::give_up(Duration hung_for) {
@@ -253,9 +267,9 @@ void Service::give_up(Duration hung_for) {
   warn_of_late_writes();
 }
 
-// The guard's fence ends with this process, and the next cannot tell what the remote has queued.
+// The channel's fence ends with this process, and the next cannot tell what the remote has queued.
 void Service::warn_of_late_writes() {
-  if (!plugin_.activity().is_writing) return;
+  if (!calls().activity().is_writing) return;
   runtime_.log(Severity::kError,
                "a write to the backing has not been answered, and may yet arrive there. Before "
                "anything else writes to it, see that its server has finished or been restarted");
@@ -263,15 +277,16 @@ void Service::warn_of_late_writes() {
 
 void Service::stop() {
   if (shutdown_) shutdown_->finish();
-  exports_->apply_on_exit();
+  cache_.set->exports().drain_at_exit();
   control_->stop();
-  exports_->release_all();
+  cache_.set->exports().release_all();
   report_dirty_data();
   if (const Status stopped = cache_.set->stop(); !stopped) {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
+  cache_.set->exports().close_all();
   // Else nbdkit would unload the plugin under a call that has not returned.
-  if (!exports_->close_plugin() || plugin_.activity().oldest_call != kNever) {
+  if (calls().activity().oldest_call != kNever) {
     warn_of_late_writes();
     exit_now();
   }

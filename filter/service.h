@@ -4,11 +4,12 @@
 #include "engine/control/server.h"
 #include "engine/io/file_note_store.h"
 #include "engine/set/provision.h"
-#include "filter/command_line.h"
-#include "filter/export_set.h"
-#include "filter/log.h"
-#include "filter/memory_reserve.h"
-#include "filter/shutdown.h"
+#include "filter/exports/export_sources.h"
+#include "filter/exports/session.h"
+#include "filter/process/command_line.h"
+#include "filter/process/log.h"
+#include "filter/process/memory_reserve.h"
+#include "filter/process/shutdown.h"
 
 namespace bcache {
 
@@ -26,19 +27,14 @@ class Service final : public ControlHost {
   // if the plugin hangs.
   void stop();
 
-  Plugin& plugin() { return plugin_; }
-  // When a wait for the backing that begins now should be given up.
-  TimePoint deadline_for_backing();
-  // On the connection's own thread.
-  Status connect(Connection& connection, const std::string& name, bool read_only);
-  void disconnect(Connection& connection);
+  CallGroup& calls() { return cache_.set->calls(); }
+  Status connect(Session& session, const std::string& name, bool read_only);
+  void disconnect(Session& session);
   // Adds the thin volumes to the plugin's exports.
   Status list_thin_volumes(nbdkit_exports* exports);
 
   Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) override;
-  std::optional<Duration> outage_before_attach() override {
-    return exports_->outage_before_attach();
-  }
+  BackingHealth health() override { return sources_->health_of_single(); }
   uint64_t clients() override { return clients_; }
   bool is_stopping() override { return shutdown_->has_begun(); }
   bool is_read_only() override { return is_read_only_; }
@@ -69,9 +65,9 @@ class Service final : public ControlHost {
   SystemRuntime runtime_{log_message};
   FileNoteStore notes_;
   Occupancy occupancy_;
-  Plugin plugin_;
+  const ThreadModel thread_model_;
   OpenCache cache_;
-  std::unique_ptr<ExportSet> exports_;
+  std::optional<ExportSources> sources_;
   std::atomic<uint64_t> last_client_id_ = 0;
   std::atomic<uint64_t> clients_ = 0;        // Connected now.
   std::atomic<bool> expects_drain_ = false;  // A writable client, a drain or a stop has come.

@@ -6,6 +6,7 @@
 #include <set>
 
 #include "engine/base/advice.h"
+#include "engine/base/parallel.h"
 #include "engine/base/text.h"
 #include "engine/control/client.h"
 #include "engine/control/socket.h"

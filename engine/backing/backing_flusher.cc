@@ -14,6 +14,7 @@ Status BackingFlusher::flush() {
   lock.unlock();
 
   if (Status status = link_.flush(); !status) {
+    if (status.error().code != kNoAnswer) end_rewrites();
     recover_from(status.error());
     return status;
   }
@@ -63,7 +64,13 @@ void BackingFlusher::recover_from(const Error& error) {
       map_.give_up(edited.error().during("forgetting what the backing may have lost"));
     }
   }
-  link_.end_rewrites();  // Writeback may have filled a block from what has just been forgotten.
+  end_rewrites();  // Writeback may have filled a block from what has just been forgotten.
+}
+
+// None may bring back later what has been dropped.
+void BackingFlusher::end_rewrites() {
+  unflushed_.outdate(Lock(env_.metadata), link_.volume());
+  link_.await_rewrites();
 }
 
 Status BackingFlusher::flush_if_written(Lock& lock, Audience audience) {

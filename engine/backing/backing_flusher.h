@@ -65,6 +65,7 @@ class BackingFlusher {
  private:
   Status flush_if_written(Lock& lock, Audience audience);
   void recover_from(const Error& error);
+  void end_rewrites();
 
   Environment& env_;
   BackingLink& link_;

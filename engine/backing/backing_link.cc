@@ -4,6 +4,7 @@ namespace bcache {
 namespace {
 
 constexpr ByteCount kLongestCommand = 1_GiB;
+constexpr ByteCount kZeroBuffer = 1_MiB;
 constexpr Duration kMissLinger = std::chrono::milliseconds(200);
 // Beyond this, holes between unflushed writes are reported as data too.
 constexpr size_t kMostUnflushedRanges = 256;
@@ -21,22 +22,36 @@ BackingLink::BackingLink(Runtime& runtime, const Settings& settings,
       settings_(settings),
       backing_(std::move(backing)),
       volume_(volume),
-      counters_(counters),
-      size_(info().size),
-      minimum_block_(info().minimum_block),
-      preferred_block_(info().preferred_block),
-      block_phase_(info().block_phase),
-      maximum_block_(info().maximum_block),
-      is_absent_(info().is_absent) {
+      counters_(counters) {
+  take_shape(info());
   written_.add(volume.span());
 }
 
-void BackingLink::check_connections(const std::function<Status(BackingLink&)>& check) {
-  if (!check) return backing_->check_connections({});
-  backing_->check_connections([this, check](const std::shared_ptr<Backing>& connection) {
-    BackingLink link(runtime_, settings_, connection, volume_, counters_);
-    return check(link);
-  });
+void BackingLink::take_shape(const BackingInfo& info) {
+  size_ = info.size;
+  minimum_block_ = info.minimum_block;
+  preferred_block_ = info.preferred_block;
+  block_phase_ = info.block_phase;
+  maximum_block_ = info.maximum_block;
+}
+
+void BackingLink::set_offline(ByteCount size) {
+  take_shape({.size = size});
+  is_offline_ = true;
+}
+
+void BackingLink::take_over(BackingLink& other) {
+  backing_ = other.backing_;
+  is_offline_ = false;
+  take_shape(info());
+  written_ = other.written_;
+  flushing_ = other.flushing_;
+}
+
+Result<std::unique_ptr<BackingLink>> BackingLink::through(std::shared_ptr<Backing> connection) {
+  const Result<std::shared_ptr<Backing>> disk = backing_->seen_through(std::move(connection));
+  TRY(disk);
+  return std::make_unique<BackingLink>(runtime_, settings_, *disk, volume_, counters_);
 }
 
 SectorRange BackingLink::sectors_covering(ByteRange bytes) const {
@@ -88,7 +103,8 @@ Status BackingLink::counted(Status status) {
 template <typename Send>
 Status BackingLink::change(const BackingChange& change, const Send& send) {
   // The evidence must stay whole, since it is what the backing will be judged by.
-  if (observer_ == nullptr || is_absent_) return send();
+  if (is_offline_) return offline_error();
+  if (observer_ == nullptr) return send();
   const Result<uint64_t> ticket = observer_->before_change(change);
   TRY(ticket);
   Status status = or_out_of_memory(send);
@@ -142,6 +158,7 @@ Status BackingLink::inspect(SectorRange range, Bytes data) {
 }
 
 Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model) {
+  if (is_offline_) return offline_error();
   const ByteRange bytes = bytes_of(range);
   fill_zero(data.subspan(bytes.length().value));
   const ByteRange blocks = whole_blocks(bytes);
@@ -158,12 +175,13 @@ Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency, S
                 [&] { return write_bytes(bytes, data.first(bytes.length().value), urgency); });
 }
 
-Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t round) {
+Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh,
+                            const std::function<bool()>& is_current) {
   const ByteRange bytes = bytes_of(range);
   return change(
       {BackingChange::Kind::kWrite, range, data, range.intersect(fresh)}, [&]() -> Status {
         const RangeLocks::Claim rewriting = rewrites_.lock(range);
-        if (rewrite_round_ != round) return Error{EIO, "a flush of the backing failed"};
+        if (!is_current()) return Error{EIO, "a flush of the backing failed"};
         return pad_and_write(bytes, data.first(bytes.length().value), Urgency::kBackground);
       });
 }
@@ -200,13 +218,27 @@ Status BackingLink::zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency
   ByteRange blocks = blocks_within(bytes);
   if (blocks.empty()) blocks = {bytes.end, bytes.end};
   // First, since a fast zero that is refused must have changed nothing.
-  for (ByteRange rest = blocks; !rest.empty(); rest.begin = rest.first(kLongestCommand).end) {
+  const ByteCount longest = flags.fast ? kLongestCommand : info().longest_zero;
+  for (ByteRange rest = blocks; !rest.empty(); rest.begin = rest.first(longest).end) {
     counters_.add(VolumeCounter::kBackingWrites);
-    TRY(counted(backing_->zero(rest.first(kLongestCommand), flags, urgency)));
+    const Status zeroed = counted(backing_->zero(rest.first(longest), flags, urgency));
+    const bool takes_writes = !zeroed && zeroed.error().code == ENOTSUP && !flags.fast;
+    TRY(takes_writes ? write_zeroes(rest.first(longest), urgency) : zeroed);
     flags.fast = false;
   }
   for (const ByteRange edge : {ByteRange{bytes.begin, blocks.begin}, {blocks.end, bytes.end}}) {
     TRY(write_bytes(edge, ByteVector(edge.length().value), urgency));
+  }
+  return {};
+}
+
+Status BackingLink::write_zeroes(ByteRange bytes, Urgency urgency) {
+  const ByteCount step = std::min(std::max(kZeroBuffer, preferred_block_), maximum_block_);
+  const ByteVector zeroes(std::min(step, bytes.length()).value);
+  while (!bytes.empty()) {
+    const ByteRange part = bytes.first(step - (bytes.begin + block_phase_) % step);
+    TRY(write_blocks(part, slice(ConstBytes(zeroes), 0_B, part.length()), urgency));
+    bytes.begin = part.end;
   }
   return {};
 }
@@ -227,6 +259,7 @@ Status BackingLink::trim(SectorRange range, Urgency urgency) {
 }
 
 Status BackingLink::flush() {
+  if (is_offline_) return offline_error();
   counters_.add(VolumeCounter::kBackingFlushes);
   if (observer_ != nullptr) observer_->before_flush();
   Status status = counted(or_out_of_memory([&] {
@@ -240,14 +273,8 @@ Status BackingLink::flush() {
     if (flushed) flushing_ = {};
     return flushed;
   }));
-  if (!status && status.error().code != kNoAnswer) end_rewrites();
   if (observer_ != nullptr) observer_->after_flush(static_cast<bool>(status));
   return status;
-}
-
-void BackingLink::end_rewrites() {
-  ++rewrite_round_;
-  const RangeLocks::Claim after_rewrites = rewrites_.lock(kWholeIndex);
 }
 
 void BackingLink::note_unflushed(ByteRange bytes) {

@@ -31,13 +31,20 @@ class BackingLink {
 
   // Set-up. `observer` must outlive the last change.
   void observe(BackingObserver& observer) { observer_ = &observer; }
-  // As Backing::check_connections, with a link of the connection's own.
-  void check_connections(const std::function<Status(BackingLink&)>& check);
+  // Until `take_over`, the backing has not been verified, and all requests fail.
+  void set_offline(ByteCount size);
+  // Goes on where the link by which the backing was attached has left off. Nothing may use either.
+  void take_over(BackingLink& other);
+  // A link for reading through another connection to the same backing.
+  Result<std::unique_ptr<BackingLink>> through(std::shared_ptr<Backing> connection);
 
   VolumeId volume() const { return volume_; }
-  BackingInfo info() const { return backing_->info(); }
+  BackingInfo info() const { return is_offline_ ? BackingInfo{.size = size_} : backing_->info(); }
   BackingHealth health() const { return backing_->health(); }
-  bool is_absent() const { return is_absent_; }
+  bool is_offline() const { return is_offline_; }
+  static Error offline_error() {
+    return {kUnreachable, "the request needs the backing, which has not been reached yet"};
+  }
   ByteCount size() const { return size_; }
   // To follow a backing that has grown. The caller holds the lock on the old last sector.
   void resize(ByteCount size) { size_ = size; }
@@ -65,17 +72,17 @@ class BackingLink {
   // `fresh` is as in BackingChange; by default, all of it.
   Status write(SectorRange range, ConstBytes data, Urgency urgency,
                SectorRange fresh = kWholeIndex);
-  // A background write whose data may include what the backing held, or was thought to, in `round`.
-  // It fails if that round has ended, rather than bring back a write that was reported lost.
-  Status rewrite(SectorRange range, ConstBytes data, SectorRange fresh, uint64_t round);
-  uint64_t rewrite_round() const { return rewrite_round_; }
-  // After writes may have been dropped. Waits for those under way that may bring them back.
-  void end_rewrites();
+  // A background write whose data may include what the backing held, or was thought to. Unless that
+  // `is_current`, it fails, rather than bring back a write that was reported lost.
+  Status rewrite(SectorRange range, ConstBytes data, SectorRange fresh,
+                 const std::function<bool()>& is_current);
+  // Waits for the writes under way that carry what the backing held.
+  void await_rewrites() { (void)rewrites_.lock(kWholeIndex); }
   Status zero(SectorRange range, ZeroFlags flags, Urgency urgency);
   // The part of `range` that `trim` can take.
   SectorRange trimmable(SectorRange range) const;
   Status trim(SectorRange range, Urgency urgency);
-  // One at a time. One that fails implies `end_rewrites`.
+  // One at a time.
   Status flush();
   // Consecutive runs from `query.range.begin`, at least one.
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
@@ -86,6 +93,7 @@ class BackingLink {
   bool serves_misses() const;
 
  private:
+  void take_shape(const BackingInfo& info);
   SectorRange blocks_to_lock(SectorRange range) const;
   ByteRange whole_blocks(ByteRange bytes) const;
   ByteRange blocks_within(ByteRange bytes) const;
@@ -94,6 +102,7 @@ class BackingLink {
   Status read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model);
   Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model);
   Status zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency);
+  Status write_zeroes(ByteRange bytes, Urgency urgency);
   Status write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency);
   Status pad_and_write(ByteRange bytes, ConstBytes data, Urgency urgency);
@@ -103,20 +112,19 @@ class BackingLink {
 
   Runtime& runtime_;
   const Settings& settings_;
-  const std::shared_ptr<Backing> backing_;
+  std::shared_ptr<Backing> backing_;
   const VolumeId volume_;
   Counters<VolumeCounter>& counters_;
   std::atomic<ByteCount> size_;
-  const ByteCount minimum_block_;
-  const ByteCount preferred_block_;
-  const ByteCount block_phase_;
-  const ByteCount maximum_block_;
-  const bool is_absent_;
+  ByteCount minimum_block_;
+  ByteCount preferred_block_;
+  ByteCount block_phase_;
+  ByteCount maximum_block_;
+  bool is_offline_ = false;
 
   BackingObserver* observer_ = nullptr;
   RangeLocks locks_;
   RangeLocks rewrites_;  // Held while what the backing had is written to it again.
-  std::atomic<uint64_t> rewrite_round_ = 0;
   Mutex unflushed_mutex_;
   RangeSet written_;   // By the writes that have ended since the last flush began.
   RangeSet flushing_;  // By earlier ones, until a flush succeeds.

@@ -140,11 +140,4 @@ Result<std::vector<Allocation>> LabelledBacking::block_status(StatusQuery query,
   return runs;
 }
 
-void LabelledBacking::check_connections(const ConnectionCheck& check) {
-  if (!check) return whole_->check_connections({});
-  whole_->check_connections([this, check](const std::shared_ptr<Backing>& connection) {
-    return check(std::make_shared<LabelledBacking>(connection, found_, cache_));
-  });
-}
-
 }  // namespace bcache

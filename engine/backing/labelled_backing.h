@@ -63,7 +63,9 @@ class LabelledBacking final : public Backing, public BackingMarks {
   Status flush() override { return whole_->flush(); }
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
   BackingHealth health() override { return whole_->health(); }
-  void check_connections(const ConnectionCheck& check) override;
+  Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) override {
+    return std::shared_ptr<Backing>(std::make_shared<LabelledBacking>(connection, found_, cache_));
+  }
 
  private:
   ByteRange shifted(ByteRange range) const { return {range.begin + offset_, range.end + offset_}; }

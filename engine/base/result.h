@@ -18,6 +18,9 @@ enum class Reason {
   kNotAMirror,           // Two devices were given for a cache that has one.
   kBackingChanged,       // The backing is not the one that the dirty data belongs to.
   kBackingUnrecognized,  // Too little shows whether it is.
+  kBackingLacksStamp,    // A URL that had an ETag gives none.
+  kBackingBusy,          // It asks for fewer requests.
+  kBackingRefuses,       // It does not take the credentials.
   kBackingBehind,        // A journaled backing lacks writes that this cache does not have.
 };
 

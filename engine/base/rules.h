@@ -35,11 +35,16 @@ enum class Rule {
   kFlushBackingForClient,     // A client's flush reaches a backing that has unflushed writes.
   kFlushBackingAtAttach,      // What a killed server left unflushed is flushed before it is cached.
   kDropOvertakenFill,         // A fill that a write overtook is not inserted.
+  kDropOutdatedFill,          // Nor is one that was in flight when the backing was found changed.
   kDistrustUnflushedHoles,    // The backing's holes are not believed over unflushed writes.
   // A backing that does not answer.
   kFenceAbandonedChange,  // Nothing overtakes a change that was given up on, and may yet land.
   kReportLateFailure,     // A flush that fails after it was given up on fails the next.
-  kVerifyByReading,       // A new connection whose probes cannot be read has not been verified.
+  kResendAfterLoss,       // A change that landed late is sent again if a flush has failed since.
+  kReportLostConnection,  // A connection that is closed with changes it cannot flush fails a flush.
+  kVerifyReconnection,    // After a failure, nothing passes before the disk has been verified.
+  kVerifyAddedConnection,  // Nor on one more connection beside those in use.
+  kVerifyByReading,        // A new connection whose probes cannot be read has not been verified.
 
   // Writeback.
   kCommitBeforeWriteback,  // An extent is durable in the cache before it goes to the backing.

@@ -11,7 +11,6 @@
 #include <fstream>
 #include <optional>
 #include <thread>
-#include <vector>
 
 #include "engine/base/result.h"
 #include "engine/base/sync.h"
@@ -36,18 +35,20 @@ std::optional<ByteCount> resident_memory() {
   return ByteCount(static_cast<uint64_t>(sysconf(_SC_PAGESIZE))) * pages;
 }
 
-// An exception that left a thread would abort the process.
-std::function<void()> noting_lack(const std::function<void()>& body, std::atomic<bool>& lacked) {
-  return [&] {
-    try {
-      body();
-    } catch (const std::bad_alloc&) {
-      lacked = true;
-    }
-  };
-}
-
 }  // namespace
+
+bool Runtime::launch_in_background(const char* name, std::function<void()> body) {
+  ++background_threads_;
+  const Status launched = or_out_of_memory([&]() -> Status {
+    const auto counted = [this, body = std::move(body)] {
+      body();
+      --background_threads_;
+    };
+    return launch(name, counted) ? Status() : Error{EAGAIN};
+  });
+  if (!launched) --background_threads_;
+  return static_cast<bool>(launched);
+}
 
 TimePoint SystemRuntime::now() { return std::chrono::steady_clock::now(); }
 
@@ -82,24 +83,6 @@ void sleep_for(Runtime& runtime, Duration duration) {
   Mutex mutex;
   Lock lock(mutex);
   while (runtime.now() < end) Condition().wait(lock, end);
-}
-
-void run_in_parallel(Runtime& runtime, const char* name, size_t threads,
-                     const std::function<void()>& body) {
-  std::atomic<bool> lacked_memory = false;
-  {
-    std::vector<std::unique_ptr<Thread>> others;
-    while (others.size() + 1 < threads && (others.empty() || others.back()))
-      others.push_back(runtime.spawn(name, noting_lack(body, lacked_memory)));
-    body();
-  }
-  if (lacked_memory) throw std::bad_alloc();
-}
-
-void run_apart(Runtime& runtime, const char* name, const std::function<void()>& body) {
-  std::atomic<bool> lacked_memory = false;
-  if (!runtime.spawn(name, noting_lack(body, lacked_memory))) body();
-  if (lacked_memory) throw std::bad_alloc();
 }
 
 }  // namespace bcache

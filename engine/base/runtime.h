@@ -40,6 +40,18 @@ class Runtime {
   // threads, the longer the more there is. Under no Mutex.
   virtual void release_free_memory(ByteCount /*budget*/) {}
   virtual bool upholds(Rule /*rule*/) { return true; }
+
+  // All background work shares one bound on its threads. Work that has a thread already gets more
+  // only while half are left, so that those who have none can still begin.
+  static constexpr uint32_t kMostBackgroundThreads = 256;
+  bool has_room_in_background(bool is_one_more) const {
+    return background_threads_ < kMostBackgroundThreads / (is_one_more ? 2 : 1);
+  }
+  // As `launch`, and counts towards that bound.
+  [[nodiscard]] bool launch_in_background(const char* name, std::function<void()> body);
+
+ private:
+  std::atomic<uint32_t> background_threads_ = 0;
 };
 
 inline WallTime system_time() {
@@ -50,14 +62,6 @@ inline Duration age_of(WallTime then, WallTime now) { return now - std::min(then
 
 // Under no Mutex.
 void sleep_for(Runtime& runtime, Duration duration);
-
-// Runs `body` on this thread and on up to `threads` - 1 more, as many as can be had, and waits for
-// them all. If any of them runs out of memory, so does this.
-void run_in_parallel(Runtime& runtime, const char* name, size_t threads,
-                     const std::function<void()>& body);
-
-// Runs `body` on a thread of its own if one can be had, or else on this one, and waits for it.
-void run_apart(Runtime& runtime, const char* name, const std::function<void()>& body);
 
 // The monotonic clock, the kernel's randomness, and real threads. They keep the signal mask of the
 // thread that makes them, since the processes that a plugin starts inherit it.

@@ -27,7 +27,7 @@ Allocator::Allocator(Environment& env, CacheDevices& devices, Journal& journal, 
       journal_(journal),
       table_(table),
       random_(static_cast<uint32_t>(env.runtime.random())),
-      worker_(env.runtime, "bcache-alloc", [this] { return step(); }) {}
+      job_(env.dispatcher, "bcache-alloc", [this] { return step(); }) {}
 
 void Allocator::set_helpers(std::function<void()> wake_gc,
                             std::function<void(const Lock&)> let_go) {
@@ -48,7 +48,7 @@ void Allocator::take_stock(const Lock& lock, size_t device, uint32_t limit) {
     const Bucket& bucket = table_.at(lock, id);
     if (bucket.record.use == BucketUse::kFree && !bucket.metadata) stock.free.push_back(id);
   }
-  worker_.wake();
+  job_.wake();
 }
 
 size_t Allocator::free_target(const Lock& lock, size_t device) const {
@@ -135,7 +135,7 @@ Result<BucketId> Allocator::allocate(Lock& lock, size_t device, Reserve reserve)
   const BucketId id = stock.free.front();
   stock.free.pop_front();
   const size_t low_water = (free_target(lock, device) + floor_for(Reserve::kData)) / 2;
-  if (stock.free.size() + stock.incoming() <= low_water) worker_.wake();
+  if (stock.free.size() + stock.incoming() <= low_water) job_.wake();
   wake_gc_();
   return id;
 }

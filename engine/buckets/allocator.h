@@ -60,7 +60,7 @@ class Allocator {
   void reset_staleness(const Lock& /*lock*/) { staleness_ = {}; }
 
   Duration step();
-  Worker& worker() { return worker_; }
+  Job& job() { return job_; }
 
  private:
   struct Stock {
@@ -91,7 +91,7 @@ class Allocator {
   Staleness staleness_;
   std::minstd_rand random_;
   Condition discarded_;
-  Worker worker_;
+  Job job_;
 };
 
 }  // namespace bcache

@@ -5,7 +5,7 @@
 
 #include <thread>
 
-#include "engine/base/side_by_side.h"
+#include "engine/base/parallel.h"
 #include "engine/base/text.h"
 #include "engine/control/device_commands.h"
 #include "engine/control/status.h"
@@ -92,7 +92,7 @@ Result<std::string> Commands::look(const ControlRequest& request) {
   const ServerReport server{.running = true,
                             .pid = static_cast<uint64_t>(getpid()),
                             .uptime = runtime_.now() - started_,
-                            .outage = host_.outage_before_attach(),
+                            .health = host_.health(),
                             .clients = host_.clients(),
                             .is_stopping = host_.is_stopping(),
                             .profile_size = host_.profile_size(),
@@ -169,7 +169,7 @@ Status Commands::drain_all(const CacheReport& report, const Progress& progress) 
   for (const VolumeReport& volume : report.volumes) {
     if (needs_drain(volume, report.stopped_cleanly)) due.push_back(&volume);
   }
-  std::vector<Errand> drains;
+  std::vector<Task> drains;
   drains.reserve(due.size());
   for (const VolumeReport* state : due) {
     drains.push_back({owed_to_backing(*state), [this, state](const Progress& its) -> Status {
@@ -178,7 +178,7 @@ Status Commands::drain_all(const CacheReport& report, const Progress& progress) 
                         return (*volume)->upkeep().drain(its);
                       }});
   }
-  const std::vector<Status> outcomes = run_side_by_side(runtime_, "bcache-drain", drains, progress);
+  const std::vector<Status> outcomes = run_tasks(runtime_, "bcache-drain", drains, progress);
 
   std::optional<Error> failure;
   for (size_t i = 0; i < due.size(); ++i) {
@@ -323,9 +323,9 @@ Result<std::string> Commands::stop(const Progress& progress) {
     return !drains || !(is_left_over || (volume.attached && volume.writable));
   });
   const Status drained = drain_all(report, progress);
-  const std::optional<Duration> outage = host_.outage_before_attach();
+  const BackingHealth health = host_.health();
   const std::string reason = !drained               ? drained.error().message
-                             : outage               ? no_answer(backing_title(""), *outage).message
+                             : health.outage        ? describe(backing_title(""), health)
                              : host_.is_read_only() ? "a read-only server does not drain"
                              : !is_single ? "an export is drained only while it has a client"
                                           : "its log says why";

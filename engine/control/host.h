@@ -7,6 +7,7 @@
 #include "engine/base/result.h"
 #include "engine/base/runtime.h"
 #include "engine/base/settings.h"
+#include "engine/io/backing.h"
 
 namespace bcache {
 
@@ -26,8 +27,8 @@ class ControlHost {
   // result is held. The error says why it is out of reach.
   virtual Result<std::shared_ptr<Volume>> volume(const std::string& name, Use use) = 0;
 
-  // For how long a single export's backing has not answered the attempts to attach it, if so.
-  virtual std::optional<Duration> outage_before_attach() { return std::nullopt; }
+  // Of a single export's backing, even if that has never been attached.
+  virtual BackingHealth health() { return {}; }
 
   virtual uint64_t clients() { return 0; }
   virtual bool is_stopping() { return false; }

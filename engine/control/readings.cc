@@ -8,6 +8,10 @@
 namespace bcache {
 namespace {
 
+BackingHealth worse_of(const BackingHealth& one, const BackingHealth& other) {
+  return std::tie(one.outage, one.state) < std::tie(other.outage, other.state) ? other : one;
+}
+
 template <typename Report>
 void read_table(Readings& into, std::span<const StatisticOf<Report>> table, const Report& report) {
   for (const auto& statistic : table) into.all.push_back({&statistic, statistic.read(report)});
@@ -42,7 +46,7 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     total.writeback_rate += volume.writeback_rate;
     total.writeback_throughput += volume.writeback_throughput;
     if (total.writeback_error.empty()) total.writeback_error = volume.writeback_error;
-    total.outage = std::max(total.outage, volume.outage);
+    total.health = worse_of(total.health, volume.health);
     if (total.warning.empty()) total.warning = volume.warning;
     total.offline |= volume.offline;
     total.reserved += volume.reserved;
@@ -218,7 +222,7 @@ CacheReadings take_readings(CacheReport report, const ServerReport& server, Mode
   }
 
   VolumeReport total = sum_volumes(report, mode);
-  total.outage = std::max(total.outage, server.outage);
+  total.health = worse_of(total.health, server.health);
   add_pending_preload(total, report, server);
   read_volume(readings.total, total, recent_total);
   read_table(readings.forecast, forecast_statistics(), forecast_sizes(total.reuse));

@@ -14,7 +14,7 @@ struct ServerReport {
   bool running = false;
   uint64_t pid = 0;
   Duration uptime{};
-  std::optional<Duration> outage;  // See ControlHost::outage_before_attach.
+  BackingHealth health;  // See ControlHost::health.
   uint64_t clients = 0;
   bool is_stopping = false;
   // What bcache-warm will do for a volume once that is attached.

@@ -107,9 +107,12 @@ std::string thin_line(const CacheReadings& readings) {
 
 std::string outage_lines(const CacheReadings& readings) {
   const auto line = [](const std::string& name, const Readings& volume) -> std::string {
-    if (volume.flag("backing_answers")) return "";
-    const Duration outage = from_seconds(volume.number("backing_outage"));
-    return headed("OUTAGE", no_answer(backing_title(name), outage).message);
+    const auto* const state = std::ranges::find(kBackingStateNames, volume.text("backing_state"));
+    BackingHealth health{static_cast<BackingState>(state - kBackingStateNames.begin())};
+    if (health.state == BackingState::kOk) return "";
+    if (!volume.flag("backing_answers"))
+      health.outage = from_seconds(volume.number("backing_outage"));
+    return headed(health.outage ? "OUTAGE" : "Link", describe(backing_title(name), health));
   };
   std::string lines;
   for (const VolumeReadings& volume : readings.volumes)

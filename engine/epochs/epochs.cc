@@ -1,21 +1,12 @@
 #include "engine/epochs/epochs.h"
 
 namespace bcache {
-namespace {
 
-uint64_t last_sealed(const JournaledBacking* backing) {
-  return backing != nullptr && backing->as_found() ? backing->as_found()->epoch : 0;
-}
-
-}  // namespace
-
-Epochs::Epochs(Writeback::Means means, Store& store, const VolumeRecord& record,
-               std::shared_ptr<JournaledBacking> backing)
-    : store_(store),
-      backing_(std::move(backing)),
-      ledger_(store, record, last_sealed(backing_.get())),
-      sender_(std::move(means), store, ledger_, backing_.get()) {
-  if (backing_) backing_->ownership().keep_tenures_in(ledger_);
+void Epochs::attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> backing) {
+  backing_ = std::move(backing);
+  ledger_.resume(record, backing_->as_found() ? backing_->as_found()->epoch : 0);
+  sender_.attach(*backing_);
+  backing_->ownership().keep_tenures_in(ledger_);
 }
 
 Status Epochs::write_dirty(SectorRange range, ConstBytes data, uint64_t client) {

@@ -24,9 +24,11 @@ namespace bcache {
 // Thread-safe.
 class Epochs {
  public:
-  // `backing` is what `means.link` leads to; null while the volume is served offline.
-  Epochs(Writeback::Means means, Store& store, const VolumeRecord& record,
-         std::shared_ptr<JournaledBacking> backing);
+  Epochs(Writeback::Means means, Store& store, const VolumeRecord& record)
+      : store_(store), ledger_(store, record), sender_(std::move(means), store, ledger_) {}
+
+  // `backing` is what the link leads to from now on. No other call may be under way.
+  void attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> backing);
 
   Writeback& writeback() { return sender_; }
 
@@ -54,7 +56,7 @@ class Epochs {
 
  private:
   Store& store_;
-  const std::shared_ptr<JournaledBacking> backing_;
+  std::shared_ptr<JournaledBacking> backing_;  // Null while the volume is served offline.
   EpochLedger ledger_;
   EpochSender sender_;
   uint64_t requests_watched_ = 0;

@@ -144,21 +144,20 @@ Result<std::vector<Allocation>> JournaledBacking::block_status(StatusQuery query
   return whole_->block_status(query, urgency);
 }
 
-void JournaledBacking::check_connections(const ConnectionCheck& check) {
-  if (!check) return whole_->check_connections({});
-  whole_->check_connections([this, check](const std::shared_ptr<Backing>& connection) -> Status {
-    // A new owner's writes would make it look like another disk, and this server would wait for the
-    // right one to come back.
-    Counters<VolumeCounter> uncounted;
-    const auto header = ReservedPart(runtime_, settings_, connection, uncounted).read_header();
-    if (header && *header) TRY(ownership_->check_owner_in(**header));
+Result<std::shared_ptr<Backing>> JournaledBacking::seen_through(
+    std::shared_ptr<Backing> connection) {
+  // A new owner's writes would make it look like another disk, and this server would wait for the
+  // right one to come back.
+  Counters<VolumeCounter> uncounted;
+  const auto header = ReservedPart(runtime_, settings_, connection, uncounted).read_header();
+  if (header && *header) TRY(ownership_->check_owner_in(**header));
 
-    BackingInfo disk = connection->info();
-    disk.size = std::min(disk.size, layout_.data_size());
-    return check(std::make_shared<ReadOnlyBacking>(disk, [&](ByteCount offset, Bytes data) {
-      return read(connection, offset, data, Urgency::kBackground);
-    }));
-  });
+  BackingInfo disk = connection->info();
+  disk.size = std::min(disk.size, layout_.data_size());
+  return std::shared_ptr<Backing>(
+      std::make_shared<ReadOnlyBacking>(disk, [this, connection](ByteCount offset, Bytes data) {
+        return read(connection, offset, data, Urgency::kBackground);
+      }));
 }
 
 }  // namespace bcache

@@ -41,7 +41,7 @@ class JournaledBacking final : public Backing {
   Status flush() override { return whole_->flush(); }
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
   BackingHealth health() override { return whole_->health(); }
-  void check_connections(const ConnectionCheck& check) override;
+  Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) override;
 
  private:
   JournaledBacking(Runtime& runtime, const Settings& settings, std::shared_ptr<Backing> whole,

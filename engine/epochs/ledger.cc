@@ -14,6 +14,13 @@ constexpr uint64_t kEpochsPerCache = 6;
 
 }  // namespace
 
+void EpochLedger::resume(const VolumeRecord& record, uint64_t sealed) {
+  const Lock lock(store_.env.metadata);
+  state_ = *record.epochs;
+  sealed_ = sealed;
+  is_open_ = false;
+}
+
 Status EpochLedger::admit(ByteCount data, const std::function<Status(EpochShare&)>& write) {
   const Result<uint64_t> epoch = join(data + kCostOfChange);
   TRY(epoch);

@@ -15,9 +15,11 @@ namespace bcache {
 // Thread-safe; takes the metadata lock itself. Once the cache has failed, it goes on in memory.
 class EpochLedger {
  public:
-  // The epochs that `record` has are closed. The backing has sealed those up to `sealed`.
-  EpochLedger(Store& store, const VolumeRecord& record, uint64_t sealed)
-      : store_(store), id_(record.id), state_(*record.epochs), sealed_(sealed) {}
+  EpochLedger(Store& store, const VolumeRecord& record)
+      : store_(store), id_(record.id), state_(*record.epochs) {}
+
+  // Goes on from `record`, whose epochs are closed. The backing has sealed those up to `sealed`.
+  void resume(const VolumeRecord& record, uint64_t sealed);
 
   // Has `write` make one change, with `data` bytes, as part of the open epoch. ENOSPC if no epoch
   // can take it now.
@@ -59,7 +61,7 @@ class EpochLedger {
 
   // All under the metadata lock.
   EpochState state_;
-  uint64_t sealed_;
+  uint64_t sealed_ = 0;
   bool is_open_ = false;
   ByteCount cost_;                      // The most that the open epoch takes of the journal.
   std::map<uint64_t, size_t> writers_;  // By epoch.

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/parallel.h"
 #include "engine/base/text.h"
 #include "engine/writeback/writeback.h"
 

@@ -1,7 +1,6 @@
 #include "engine/epochs/sender.h"
 
 #include "engine/base/scope_exit.h"
-#include "engine/io/absent_backing.h"
 
 namespace bcache {
 namespace {
@@ -166,7 +165,7 @@ Status EpochSender::send_through(uint64_t epoch, const Progress& progress, bool 
     return waiting.empty() || waiting.begin > epoch;
   };
   if (is_sent()) return {};
-  if (backing_ == nullptr) return AbsentBacking::refusal();
+  if (backing_ == nullptr) return BackingLink::offline_error();
   const ByteCount at_start = means_.measure().dirty;
   Lock lock(mutex_);
   const Wait wait{store_.env.runtime.now(), failures_, is_rescue};

@@ -11,13 +11,11 @@ namespace bcache {
 
 class EpochSender final : public Writeback {
  public:
-  // `backing` is null while the volume is served offline.
-  EpochSender(Means means, Store& store, EpochLedger& ledger, JournaledBacking* backing)
-      : means_(std::move(means)),
-        store_(store),
-        ledger_(ledger),
-        backing_(backing),
-        pacer_(store.env.settings) {}
+  EpochSender(Means means, Store& store, EpochLedger& ledger)
+      : means_(std::move(means)), store_(store), ledger_(ledger), pacer_(store.env.settings) {}
+
+  // Until then nothing is sent. No other call may be under way.
+  void attach(JournaledBacking& backing) { backing_ = &backing; }
 
   Duration step() override;
   Status drain(const Progress& progress) override;
@@ -51,7 +49,7 @@ class EpochSender final : public Writeback {
   const Means means_;
   Store& store_;
   EpochLedger& ledger_;
-  JournaledBacking* const backing_;
+  JournaledBacking* backing_ = nullptr;
 
   Mutex mutex_;
   Condition progressed_;

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "engine/base/counters.h"
-#include "engine/base/runtime.h"
+#include "engine/base/job.h"
 #include "engine/base/settings.h"
 #include "engine/base/sync.h"
 #include "engine/format/geometry.h"
@@ -16,6 +16,7 @@ struct Environment {
   const uint64_t checksum_seed;  // From the cache's UUID.
 
   CacheStatistics statistics{};
+  Dispatcher dispatcher{runtime};
 
   // The metadata lock. It guards the index, the buckets, the write buffers and the journal's open
   // entry together, so that a change and its accounting always fall into the same entry. In those

@@ -44,7 +44,7 @@ Collector::Collector(Environment& env, CacheDevices& devices, BucketTable& table
       checkpointer_(checkpointer),
       mover_(mover),
       appraiser_(appraiser),
-      worker_(env.runtime, "bcache-gc", [this] { return step(); }) {}
+      job_(env.dispatcher, "bcache-gc", [this] { return step(); }) {}
 
 Status Collector::collect(Haste haste, const Progress& progress) {
   const std::lock_guard turn(gate_);
@@ -65,7 +65,7 @@ Status Collector::run_pass(Haste haste, const Progress& progress) {
   Status status;
   while (pass_) {
     if (progress && !report_progress(progress)) {
-      worker_.wake();
+      job_.wake();
       return Error{ECANCELED, "the pass goes on in the background"};
     }
     const TimePoint began = env_.runtime.now();
@@ -406,7 +406,7 @@ Status Collector::finish_pass() {
     next_compaction_ = env_.runtime.now() + kRetryInterval;
   TRY(saved);
   if (pass.thorough && pass.saw_every_leaf) table_.finish_sweep(lock);
-  allocator_.worker().wake();
+  allocator_.job().wake();
   env_.statistics.counters.add(CacheCounter::kGcRuns);
   env_.statistics.histograms[Distribution::kGcTime].record(env_.runtime.now() - pass.began);
   return pass.outcome;

@@ -39,7 +39,7 @@ class Collector {
   bool make_room();
 
   Duration step();
-  Worker& worker() { return worker_; }
+  Job& job() { return job_; }
 
  private:
   struct Pass {
@@ -98,7 +98,7 @@ class Collector {
   TimePoint next_compaction_;  // After one that freed nothing.
   uint64_t requests_seen_ = 0;
   uint64_t zeroes_at_last_sweep_ = 0;
-  Worker worker_;
+  Job job_;
 };
 
 }  // namespace bcache

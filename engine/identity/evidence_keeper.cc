@@ -30,14 +30,6 @@ bool is_third_value(const Witness& witness, uint32_t checksum) {
 
 }  // namespace
 
-EvidenceKeeper::EvidenceKeeper(Store& store, const Retirement& retirement, const BackingLink& link,
-                               bool flushed)
-    : store_(store),
-      retirement_(retirement),
-      link_(link),
-      id_(link.volume()),
-      changes_flushed_(flushed ? std::optional<uint64_t>(0) : std::nullopt) {}
-
 // Null for a volume that is detached.
 Evidence* EvidenceKeeper::evidence(const Lock& lock) {
   VolumeRecord* record = store_.volumes.find(lock, id_);
@@ -120,7 +112,7 @@ Result<uint64_t> EvidenceKeeper::before_change(const BackingChange& change) {
     --changes_under_way_;
     return durable.error();
   }
-  return failed_flushes_;
+  return store_.unflushed.failures(lock, id_);
 }
 
 void EvidenceKeeper::allow_change(const Lock& lock, const BackingChange& change) {
@@ -201,8 +193,8 @@ void EvidenceKeeper::after_change(const BackingChange& change, uint64_t ticket, 
   --changes_under_way_;
   const Evidence* stored = evidence(lock);
   // Otherwise there is no telling what the backing has there.
-  const bool is_certain =
-      succeeded && ticket == failed_flushes_ && change.kind != BackingChange::Kind::kTrim;
+  const bool is_certain = succeeded && ticket == store_.unflushed.failures(lock, id_) &&
+                          change.kind != BackingChange::Kind::kTrim;
   if (!is_certain || stored == nullptr || retirement_.is_recorded()) return;
   for (const Witness& witness : stored->witnesses) {
     if (const SectorRange sector = sector_of(witness);
@@ -228,7 +220,7 @@ void EvidenceKeeper::before_flush() {
 void EvidenceKeeper::after_flush(bool succeeded) {
   Lock lock(store_.env.metadata);
   if (!succeeded) {
-    ++failed_flushes_;
+    store_.unflushed.outdate(lock, id_);
     // It may have dropped any write that no earlier flush has covered.
     std::erase_if(candidates_,
                   [](const Candidate& each) { return each.stage != Candidate::Stage::kFlushed; });

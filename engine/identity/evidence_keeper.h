@@ -18,8 +18,11 @@ namespace bcache {
 // Thread-safe; takes the metadata lock itself.
 class EvidenceKeeper final : public BackingObserver {
  public:
-  // `flushed` is whether the backing just has been.
-  EvidenceKeeper(Store& store, const Retirement& retirement, const BackingLink& link, bool flushed);
+  EvidenceKeeper(Store& store, const Retirement& retirement, const BackingLink& link)
+      : store_(store), retirement_(retirement), link_(link), id_(link.volume()) {}
+
+  // Set-up. `flushed` is whether the backing just has been.
+  void attach(bool flushed) { changes_flushed_ = flushed ? std::optional(changes_) : std::nullopt; }
 
   Result<uint64_t> before_change(const BackingChange& change) override;
   void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override;
@@ -86,9 +89,8 @@ class EvidenceKeeper final : public BackingObserver {
   uint64_t changes_ = 0;
   uint64_t changes_under_way_ = 0;
   uint64_t writes_since_flush_ = 0;
-  uint64_t failed_flushes_ = 0;  // Also the ticket of a change that begins now.
   std::optional<uint64_t> changes_flushing_;
-  std::optional<uint64_t> changes_flushed_;
+  std::optional<uint64_t> changes_flushed_ = 0;
   TimePoint next_publication_;
 };
 

@@ -19,10 +19,6 @@ constexpr Duration kExaminerPatience = std::chrono::seconds(2);
 
 }  // namespace
 
-bool looks_like_error_page(ByteCount size, ByteCount known) {
-  return size < std::min(1_MiB, known / 2) && (size <= 32_KiB || size % kSectorSize);
-}
-
 std::string Examiner::shrink_note(const VolumeRecord& record) const {
   return volume_note_name(recovery_.assembly().superblock.uuid, record, "resized");
 }
@@ -96,7 +92,7 @@ Result<Examination> Examiner::examine(const VolumeRecord& record, Sighting now, 
   if (link != nullptr && is_same_address && !record.accepts_any_backing &&
       looks_like_error_page(link->size(), record.size)) {
     return Error{
-        kErrorPage,
+        kUnreachable,
         fmt::format("{} has only {} bytes, where it had {}. That looks like an error page, "
                     "so the cache is left as it is. If "
                     "it is the disk, give a new bcache-id",

@@ -13,13 +13,6 @@ struct Examination {
   std::vector<Witness> witnesses;
 };
 
-// The errno of a backing that `looks_like_error_page`.
-inline constexpr int kErrorPage = EAGAIN;
-
-// Whether a remote disk that had `known` bytes, and now has `size`, is more likely a page of text
-// that a web server, a proxy or a captive portal has sent in its place.
-bool looks_like_error_page(ByteCount size, ByteCount known);
-
 // Writes nothing to any device.
 class Examiner {
  public:

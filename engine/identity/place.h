@@ -13,6 +13,7 @@ struct Place {
   uint64_t part = 0;  // A digest of what chooses a part of that, such as a partition; 0 for all.
 
   std::string note_name(std::string_view kind) const;
+  bool operator==(const Place&) const = default;
 };
 
 // The notes of that kind on every place that overlaps one of `places`.

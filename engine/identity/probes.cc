@@ -1,5 +1,7 @@
 #include "engine/identity/probes.h"
 
+#include "engine/base/parallel.h"
+
 namespace bcache {
 namespace {
 

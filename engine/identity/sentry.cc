@@ -12,7 +12,6 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr Duration kSentryInterval = 1s;
-constexpr Duration kSlowestProbe = 8s;
 constexpr Duration kSurveyInterval = 10s;
 // The trickle is briskest after a start at which only a sample spoke for the clean data. It slows
 // with every check, since a remote backing charges for them.
@@ -32,35 +31,37 @@ constexpr const char* kWhileDisputed =
 }  // namespace
 
 Sentry::Sentry(Store& store, const Retirement& retirement, BackingLink& link,
-               BackingFlusher& flusher, RangeLocks& writes, Acquaintance acquaintance,
-               std::string name)
+               BackingFlusher& flusher, RangeLocks& writes, std::string name,
+               std::atomic<uint64_t>& changes_found)
     : store_(store),
       name_(std::move(name)),
       link_(link),
       flusher_(flusher),
       writes_(writes),
-      stamps_(std::move(acquaintance.stamps)),
-      keeper_(store, retirement, link, acquaintance.flushed),
-      disputed_(acquaintance.disputed),
-      vouched_(acquaintance.vouched),
-      next_step_(store.env.runtime.now() + kSentryInterval),
-      next_stamp_check_(store.env.runtime.now() + (vouched_ ? stamps_.interval : Duration())),
-      next_data_check_(store.env.runtime.now() + (vouched_ ? kVouchedDataCheck : kFirstDataCheck)),
-      data_check_interval_(vouched_ ? kVouchedDataCheck : kSentryInterval),
-      // Each run begins somewhere else, so that short ones too come to see all of it.
-      cursor_(link_.whole_sectors().begin +
-              Sector(store.env.runtime.random() % (link_.whole_sectors().length().value + 1))) {
-  link_.check_connections(std::bind_front(&Sentry::check_connection, this));
+      keeper_(store, retirement, link),
+      changes_found_(changes_found) {}
+
+void Sentry::attach(Acquaintance acquaintance) {
+  const TimePoint now = store_.env.runtime.now();
+  const bool vouched = acquaintance.vouched;
+  stamps_ = std::move(acquaintance.stamps);
+  keeper_.attach(acquaintance.flushed);
+  disputed_ = acquaintance.disputed;
+  next_step_ = now + kSentryInterval;
+  next_stamp_check_ = now + (vouched ? stamps_.interval : Duration());
+  next_data_check_ = now + (vouched ? kVouchedDataCheck : kFirstDataCheck);
+  data_check_interval_ = vouched ? kVouchedDataCheck : kSentryInterval;
+  // Each run begins somewhere else, so that short ones too come to see all of it.
+  const SectorRange whole = link_.whole_sectors();
+  cursor_ = whole.begin + Sector(store_.env.runtime.random() % (whole.length().value + 1));
 }
 
 Duration Sentry::step() {
   const TimePoint now = store_.env.runtime.now();
   if (now < next_step_) return next_step_ - now;
   next_step_ = now + kSentryInterval;
-  const BackingHealth health = link_.health();
-  if (health.wants_probe) probe_health(now);
-  if (!health.wants_probe) probe_interval_ = {};
-  if (disputed_ || store_.devices.failed() || !health.answers()) return kSentryInterval;
+  if (!link_.health().answers() || link_.is_offline() || disputed_ || store_.devices.failed())
+    return kSentryInterval;
 
   const EvidenceKeeper::Moment moment = keeper_.now();
   if ((needs_survey_ || moment.lacks_witnesses) && now >= next_survey_) {
@@ -77,17 +78,6 @@ Duration Sentry::step() {
   }
   if (now >= next_data_check_ && !link_.serves_misses()) check_clean_data(now);
   return kSentryInterval;
-}
-
-// The cache does without a backing that is down, so nothing else might notice its return.
-void Sentry::probe_health(TimePoint now) {
-  const SectorRange sectors = link_.sectors();
-  if (now < next_probe_ || sectors.empty()) return;
-  probe_interval_ = std::clamp(probe_interval_ * 2, kSentryInterval, kSlowestProbe);
-  next_probe_ = now + probe_interval_;
-  ByteVector data(kSectorSize.value);
-  const Sector anywhere = sectors.begin + Sector(store_.env.runtime.random()) % sectors.length();
-  link_.inspect(SectorRange::at(anywhere, Sector(1)), data).ignore();  // `health` has the outcome.
 }
 
 void Sentry::rest() {
@@ -135,9 +125,14 @@ bool Sentry::check_stamp() {
   return true;
 }
 
-Status Sentry::check_connection(BackingLink& connection) {
-  const Result<bool> is_same = is_as_left(connection);
+Status Sentry::verify(std::shared_ptr<Backing> connection, bool is_joining) {
+  constexpr size_t kReadsToJoin = 2;
+  const Result<std::unique_ptr<BackingLink>> link = link_.through(std::move(connection));
+  TRY(link);
+  const Result<bool> is_same = is_as_left(**link, is_joining ? kReadsToJoin : SIZE_MAX);
   TRY(is_same);
+  // Beside the writes of other connections, a mismatch proves nothing.
+  if (is_joining) return *is_same ? Status() : Error{ESTALE, kAnotherDisk};
   const bool was_another_disk = is_another_disk_.exchange(!*is_same);
   if (*is_same) return {};
   if (!was_another_disk) store_.env.runtime.log(Severity::kError, ways_out());
@@ -145,7 +140,7 @@ Status Sentry::check_connection(BackingLink& connection) {
 }
 
 // Requests are waiting, so a slow backing is asked only for its start and its latest writes.
-Result<bool> Sentry::is_as_left(BackingLink& link) {
+Result<bool> Sentry::is_as_left(BackingLink& link, size_t most_reads) {
   constexpr size_t kLeastReads = 6;
   const std::vector<Witness> witnesses = keeper_.witnesses();
   const auto recent = witnesses.begin() + std::min(std::ssize(witnesses), ptrdiff_t{kSurveySlots});
@@ -153,10 +148,13 @@ Result<bool> Sentry::is_as_left(BackingLink& link) {
   const std::vector<Probe> of_recent =
       plan_witness_probes({recent, witnesses.end()}, link.volume());
   probes.insert(probes.begin() + (probes.empty() ? 0 : 1), of_recent.begin(), of_recent.end());
+  probes.resize(std::min(probes.size(), most_reads));
   const Status read = read_probes(store_.env.runtime, link, probes, kLeastReads, kSentryInterval);
   Testimony testimony;
   hear_witnesses(witnesses, link.volume(), probes, testimony);
-  if (testimony.contradiction) return false;
+  // A retired cache has not kept its witnesses up.
+  if (testimony.contradiction || (testimony.is_outvoted() && !store_.devices.failed()))
+    return false;
   // A sector that cannot be read says nothing for the disk. Beside it, only data can.
   const auto required = std::span(probes).first(std::min(probes.size(), kLeastReads));
   const bool is_shown =
@@ -198,6 +196,8 @@ void Sentry::check_clean_data(TimePoint now) {
       data_check_interval_ == kSlowestDataCheck) {
     return;
   }
+  // A web server without its ETag may be showing an error page, at which some plugins abort.
+  if (stamps_.is_remote && !check_stamp()) return;
 
   for (const Sector from : {cursor_, link_.whole_sectors().begin}) {
     std::vector<Extent> extents;
@@ -262,12 +262,18 @@ void Sentry::note_foreign_change(const std::string& sign) {
                            : "so the clean data cached from it is dropped"));
 
   Status dropped = is_dirty ? store_.checkpointer.checkpoint() : Status();
-  if (dropped) dropped = store_.map.erase_clean(link_.volume().span());
+  if (dropped) dropped = drop_clean_data();
   if (dropped && !is_dirty) {
     needs_survey_ = true;
     dropped = keeper_.replace({});
   }
   if (!dropped) store_.map.give_up(dropped.error().during("dropping a changed backing's data"));
+}
+
+Status Sentry::drop_clean_data() {
+  if (store_.env.runtime.upholds(Rule::kDropOutdatedFill))
+    store_.unflushed.outdate(Lock(store_.env.metadata), link_.volume());
+  return store_.map.erase_clean(link_.volume().span());
 }
 
 Status Sentry::survey() {
@@ -289,7 +295,7 @@ void Sentry::renew_evidence() {
 Status Sentry::accept_backing() {
   if (!disputed_ && !is_another_disk_) return {};
   ++changes_found_;
-  TRY(store_.map.erase_clean(link_.volume().span()));
+  TRY(drop_clean_data());
   TRY(keeper_.replace({}));
   needs_survey_ = true;
   TRY(survey());

@@ -24,10 +24,14 @@ struct Acquaintance {
 // Thread-safe. It stands between `link` and the backing's changes.
 class Sentry final : public BackingObserver {
  public:
-  // `writes` is what clients' writes hold, and `name` the volume's.
+  // `writes` is what clients' writes hold. `name` and `changes_found` are the volume's.
   Sentry(Store& store, const Retirement& retirement, BackingLink& link, BackingFlusher& flusher,
-         RangeLocks& writes, Acquaintance acquaintance, std::string name);
-  ~Sentry() override { link_.check_connections({}); }
+         RangeLocks& writes, std::string name, std::atomic<uint64_t>& changes_found);
+
+  // No other call may be under way.
+  void attach(Acquaintance acquaintance);
+  // As Channel::Verifier.
+  Status verify(std::shared_ptr<Backing> connection, bool is_joining);
 
   // One thread at a time.
   Duration step();
@@ -38,8 +42,6 @@ class Sentry final : public BackingObserver {
   // Reads the stamp now, so that what has been fetched is known to be of one version. False if the
   // backing should have one and has given none.
   bool confirm_version();
-  // How often the cached data has been found to be out of date, or another disk accepted.
-  uint64_t changes_found() const { return changes_found_; }
   // If the backing is being refused, takes it as it is now for the volume's own.
   Status accept_backing();
   // The backing has been written without the evidence being kept up: takes it anew, now or as soon
@@ -58,12 +60,11 @@ class Sentry final : public BackingObserver {
   void after_flush(bool succeeded) override { keeper_.after_flush(succeeded); }
 
  private:
-  void probe_health(TimePoint now);
   Status spare_witnesses(const BackingChange& change);
   void take_stamp();
   bool check_stamp();
-  Status check_connection(BackingLink& connection);
-  Result<bool> is_as_left(BackingLink& link);
+  Result<bool> is_as_left(BackingLink& link, size_t most_reads = SIZE_MAX);
+  Status drop_clean_data();
   void check_clean_data(TimePoint now);
   std::optional<ByteCount> find_contradiction(SectorRange window);
   void note_foreign_change(const std::string& sign);
@@ -76,25 +77,22 @@ class Sentry final : public BackingObserver {
   BackingLink& link_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;
-  const StampSource stamps_;
+  StampSource stamps_;
   EvidenceKeeper keeper_;
 
-  std::atomic<uint64_t> changes_found_ = 0;
+  std::atomic<uint64_t>& changes_found_;
   std::atomic<bool> needs_survey_ = false;
-  std::atomic<bool> disputed_;
+  std::atomic<bool> disputed_ = false;
   std::atomic<bool> is_another_disk_ = false;  // As the last new connection had it.
   Gate inquiry_;  // Held from a sign of change until it has been acted on.
 
   // For `step` alone.
-  bool vouched_;
   uint64_t changes_at_last_step_ = 0;
   TimePoint next_step_;
-  TimePoint next_probe_;
-  Duration probe_interval_{};
   TimePoint next_survey_;
   TimePoint next_stamp_check_;
   TimePoint next_data_check_;
-  Duration data_check_interval_;
+  Duration data_check_interval_{};
   uint64_t requests_at_last_check_ = 0;
   Sector cursor_;
 };

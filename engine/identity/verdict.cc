@@ -94,9 +94,7 @@ Difference find_doubt(const VolumeRecord& record, const Sighting& now) {
   if (!now.content || has_same_medium(record, now) || (stamp && stamp.version == now.stamp.version))
     return std::nullopt;
   const Testimony& content = *now.content;
-  const bool is_outvoted = content.unsure_mismatches > content.matches_with_data &&
-                           content.sure_matches_with_data < kEnoughWithData;
-  if (content.matches == 0 || is_outvoted) return "too little is known of what it held";
+  if (content.matches == 0 || content.is_outvoted()) return "too little is known of what it held";
   if (content.matches_with_data == 0 && now.identity.naming == Naming::kPassing &&
       !has_same_id(record, now)) {
     return "the device has no identifier, and looks blank";

@@ -37,6 +37,10 @@ struct Testimony {
   uint32_t sure_matches_with_data = 0;  // Those of them where a mismatch would have contradicted.
   uint32_t unsure_mismatches = 0;       // Of witnesses that we may have overwritten.
   std::optional<ByteCount> contradiction;  // An offset that is not as we left it.
+
+  bool is_outvoted() const {
+    return unsure_mismatches > matches_with_data && sure_matches_with_data < kEnoughWithData;
+  }
 };
 
 // A backing as it is now. Whatever is not known yet is left out, and counts for nothing.

@@ -27,8 +27,8 @@ Checkpointer::Checkpointer(Environment& env, CacheDevices& devices, SuperblockSt
       volumes_(volumes),
       unflushed_(unflushed),
       writer_(env, journal, table, store, tree, blind),
-      worker_(env.runtime, "bcache-btree", [this] { return step(); }) {
-  journal.set_reclaimer([this] { return reclaim(); }, [this] { worker_.wake(); });
+      job_(env.dispatcher, "bcache-btree", [this] { return step(); }) {
+  journal.set_reclaimer([this] { return reclaim(); }, [this] { job_.wake(); });
 }
 
 // The manifest is a chain of nodes. Each starts with the pointer to the next.

@@ -42,7 +42,7 @@ class Checkpointer {
   Gate& gate() { return gate_; }
 
   Duration step();
-  Worker& worker() { return worker_; }
+  Job& job() { return job_; }
 
  private:
   using PageId = std::pair<size_t, size_t>;  // A device, and a page of its table.
@@ -77,7 +77,7 @@ class Checkpointer {
   std::map<PageId, std::vector<BucketUpdate>> patches_;
   size_t patch_count_ = 0;
   std::vector<NodePointer> manifest_parts_;  // First to last.
-  Worker worker_;
+  Job job_;
 };
 
 }  // namespace bcache

@@ -38,8 +38,11 @@ class UnflushedWrites {
   bool is_unflushed(const Lock& lock, SectorRange range);
   // When the backing should be flushed, if no client asks first.
   TimePoint flush_deadline(const Lock& lock, VolumeId volume);
-  // Changes with every failed flush: what was read or written before may be gone.
+  // The volume's one sequence number for failed flushes. Whoever reads or writes the backing takes
+  // it first, and if it has changed afterwards, that may have been undone.
   uint64_t failures(const Lock& /*lock*/, VolumeId volume) { return volumes_[volume].failures; }
+  // Changes it: at each step of recovering from such a flush, and when others have been writing.
+  void outdate(const Lock& /*lock*/, VolumeId volume) { ++volumes_[volume].failures; }
 
   // One flush of a volume at a time. Finishing logs a record.
   void begin_flush(const Lock& lock, VolumeId volume);

@@ -1,6 +1,7 @@
 // The slow device behind a volume, as the engine sees it.
 #pragma once
 
+#include <array>
 #include <functional>
 #include <memory>
 #include <vector>
@@ -24,18 +25,42 @@ inline constexpr int kUnreachable = EHOSTDOWN;
 
 // Whether `error` comes from a backing that is there to give it.
 bool is_an_answer(const Error& error);
+// Whether it says only that the backing is out of reach.
+inline bool is_outage(const Error& error) {
+  return error.code == kNoAnswer || error.code == kUnreachable;
+}
+// Whether a remote disk that had `known` bytes, and now has `size`, is more likely a page of text
+// that a web server, a proxy or a captive portal has sent in its place.
+bool looks_like_error_page(ByteCount size, ByteCount known);
 // How messages refer to a volume's disk: "the backing", or by its export name.
 std::string backing_title(const std::string& name);
 // "<title> does not answer, since <when>".
 Error no_answer(std::string_view title, Duration outage);
 
+// From best to worst.
+enum class BackingState {
+  kOk,
+  kSlow,      // A request is taking long, but no longer than its size explains.
+  kBusy,      // It has asked for fewer requests.
+  kSilent,    // A request is overdue.
+  kDown,      // It cannot be connected to, or read.
+  kRefusing,  // It does not take the credentials.
+  kCount,
+};
+// In the same order.
+inline constexpr std::array<std::string_view, 6> kBackingStateNames = {
+    "ok", "slow", "busy", "silent", "down", "refusing"};
+
 struct BackingHealth {
+  BackingState state = BackingState::kOk;
   std::optional<Duration> outage;  // For how long it has not answered, if it does not.
   bool is_given_up = false;        // That is longer than anyone waits.
-  bool wants_probe = false;        // Only another request can show how it is.
 
   bool answers() const { return !outage; }
 };
+
+// A sentence, for any state but kOk.
+std::string describe(std::string_view title, const BackingHealth& health);
 
 struct ZeroFlags {
   bool may_trim = false;  // May leave a hole.
@@ -60,11 +85,11 @@ struct BackingInfo {
   ByteCount preferred_block;         // A power of two, or 0 for no preference.
   ByteCount block_phase;             // Where offset 0 lies on the device, whose blocks count.
   ByteCount maximum_block = 32_MiB;  // For reads and writes; a multiple of the minimum.
+  ByteCount longest_zero = 1_GiB;    // Unless it is to be fast.
   bool can_trim = false;
   bool can_report_holes = false;
   uint32_t parallelism = 1;  // How many requests it can work on at once.
-  bool is_local = false;     // On this host's own storage, as far as is known.
-  bool is_absent = false;    // See AbsentBacking.
+  bool is_local = false;     // On this host's own storage, so the kernel ends every request.
 };
 
 // Thread-safe. The engine keeps to the block sizes in `info`, except that a request may end at
@@ -79,6 +104,7 @@ class Backing {
 
   virtual Status read(ByteCount offset, Bytes data, Urgency urgency) = 0;
   virtual Status write(ByteCount offset, ConstBytes data, Urgency urgency) = 0;
+  // ENOTSUP if it takes writes to do that.
   virtual Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) = 0;
   virtual Status trim(ByteRange range, Urgency urgency) = 0;
   virtual Status flush() = 0;
@@ -88,11 +114,10 @@ class Backing {
   // Never waits for I/O.
   virtual BackingHealth health() { return {}; }
 
-  // A backing that makes a new connection, which may lead to another disk, lets `check` read
-  // through it first, and uses it only if that succeeds. Nothing is written meanwhile. Empty for
-  // none, which waits for a check that is under way.
-  using ConnectionCheck = std::function<Status(const std::shared_ptr<Backing>& connection)>;
-  virtual void check_connections(const ConnectionCheck& /*check*/) {}
+  // For one that lies within another backing: itself as `connection` to that one shows it.
+  virtual Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) {
+    return connection;
+  }
 };
 
 }  // namespace bcache

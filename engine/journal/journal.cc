@@ -30,7 +30,7 @@ Journal::Journal(Environment& env, CacheDevices& devices, SuperblockStore& super
     : env_(env),
       devices_(devices),
       superblocks_(superblocks),
-      worker_(env.runtime, "bcache-journal", [this] { return step(); }) {}
+      job_(env.dispatcher, "bcache-journal", [this] { return step(); }) {}
 
 void Journal::set_reclaimer(std::function<Status()> checkpoint,
                             std::function<void()> wake_checkpointer) {
@@ -122,7 +122,7 @@ void Journal::note_activity() {
   if (!is_empty()) return;
   waiting_since_ = env_.runtime.now();
   // A busy worker polls, which spares every flushed write a wake-up.
-  if (std::exchange(worker_idle_, false)) worker_.wake();
+  if (std::exchange(job_is_idle_, false)) job_.wake();
 }
 
 void Journal::append(const Lock& lock, const JournalRecord& record) {
@@ -138,7 +138,7 @@ void Journal::expect(const Lock& /*lock*/, ByteCount record_bytes) {
 }
 
 void Journal::hurry(const Lock& /*lock*/) {
-  if (!is_empty() && !std::exchange(hurried_, true)) worker_.wake();
+  if (!is_empty() && !std::exchange(hurried_, true)) job_.wake();
 }
 
 void Journal::disable(const Lock& /*lock*/) {
@@ -250,7 +250,7 @@ Duration Journal::step() {
   // copy, and proves to replay that it was finished.
   const bool unsealed = last_records_ && !last_records_->empty() && has_room(lock);
   if (devices_.failed() || (is_empty() && !unsealed)) {
-    worker_idle_ = true;
+    job_is_idle_ = true;
     return kUntilWoken;
   }
   const Duration wait = waiting_since_ + env_.settings.journal_delay.get() * (is_empty() ? 2 : 1) -

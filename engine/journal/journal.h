@@ -16,7 +16,7 @@
 #include <list>
 #include <vector>
 
-#include "engine/base/worker.h"
+#include "engine/base/job.h"
 #include "engine/format/environment.h"
 #include "engine/journal/superblock_store.h"
 
@@ -104,7 +104,7 @@ class Journal {
 
   // Commits what has waited for journal-delay.
   Duration step();
-  Worker& worker() { return worker_; }
+  Job& job() { return job_; }
 
  private:
   // A thread that waits for the commit under way, or for a later one.
@@ -155,8 +155,8 @@ class Journal {
   bool committing_ = false;
   std::list<Waiter> waiters_;
 
-  bool worker_idle_ = true;
-  Worker worker_;
+  bool job_is_idle_ = true;
+  Job job_;
 };
 
 }  // namespace bcache

@@ -5,7 +5,6 @@
 #include "engine/base/scope_exit.h"
 #include "engine/base/text.h"
 #include "engine/identity/witnesses.h"
-#include "engine/io/absent_backing.h"
 #include "engine/volume/growth.h"
 
 namespace bcache {
@@ -45,7 +44,9 @@ Status Attacher::precheck(const AttachRequest& request) {
 Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   const std::string& name = request.name;
-  if (catalog_.is_in_use(name)) return Error{EBUSY, describe_volume(name) + " is attached already"};
+  const std::shared_ptr<Volume> offline = roster_.find(name);
+  if (administration_.in_transit.contains(name) || (offline && !offline->is_offline()))
+    return Error{EBUSY, describe_volume(name) + " is attached already"};
   std::optional<VolumeId> new_id;
   if (!catalog_.record_of(name)) {
     TRY(catalog_.make_room_for_one());
@@ -56,16 +57,27 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   }
 
   administration_.in_transit.insert(name);
+  catalog_.session_of(name).is_leaving_offline = offline != nullptr;
   const OnLeaving arrive([&] {
+    catalog_.session_of(name).is_leaving_offline = false;
     administration_.in_transit.erase(name);
     if (!new_id || roster_.find(name) || catalog_.record_of(name)) return;
     store_.volumes.readmit(Lock(store_.env.metadata), *new_id);
     catalog_.forget_session(name);
   });
-  return take_in(request, new_id.value_or(VolumeId()));
+  // A cache that is retired can rescue nothing yet, which the attach is about to change.
+  if (offline) let_go(*offline).ignore();
+  Result<std::shared_ptr<Volume>> volume = take_in(request, new_id.value_or(VolumeId()), offline);
+  if (volume || !offline || !is_outage(volume.error())) return volume;
+  // Its header may have shown meanwhile that the disk has another owner.
+  const VolumeRecord record = *catalog_.record_of(name);
+  TRY(vetter_.vet_absent(request, record, catalog_.session_of(name).counters));
+  roster_.add(offline);
+  return volume;
 }
 
-Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, VolumeId id) {
+Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, VolumeId id,
+                                                  const std::shared_ptr<Volume>& offline) {
   Result<AttachDecision> decision =
       vetter_.decide(request, id, catalog_.session_of(request.name).counters);
   TRY(decision);
@@ -108,24 +120,30 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   // A local stamp, a label or a header shows the next cache that the backing has been written.
   const bool shows_writes = request.has_header() || (decision->stamp && !request.stamps.is_remote);
   bond.is_as_cached = decision->keeps_clean();
-  return enrol(request, record, std::move(bond), shows_writes);
+  if (!bond.is_as_cached) ++*catalog_.session_of(record.name).changes_found;
+  const bool goes_on = bond.is_as_cached;
+  return enrol(request, record, std::move(bond), shows_writes, goes_on ? offline : nullptr);
 }
 
 std::shared_ptr<Volume> Attacher::enrol(const AttachRequest& request, const VolumeRecord& record,
-                                        Bond bond, bool shows_writes) {
+                                        Bond bond, bool shows_writes,
+                                        std::shared_ptr<Volume> volume) {
   bond.claim = std::make_unique<HostClaim>(store_.env.runtime, notes_, claims_, record,
                                            request.places, request.occupy, !shows_writes);
   if (bond.journaled)
     bond.journaled->ownership().when_deposed([this, record] { claims_.note_deposed(record); });
   // A failure has been logged, and the dirty data must still get out.
   if (record.dirty && !store_.devices.failed()) bond.claim->stake().ignore();
-  std::shared_ptr<Volume> volume = catalog_.make_volume(record, std::move(bond));
+  if (volume) {
+    volume->attach(record, std::move(bond));
+  } else {
+    volume = catalog_.make_volume(record, std::move(bond));
+  }
   roster_.add(volume);
   return volume;
 }
 
-Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& request,
-                                                         std::function<Duration()> outage) {
+Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   const std::string& name = request.name;
   Result<VolumeRecord> record = catalog_.idle_record(name);
@@ -142,13 +160,13 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& re
   // Then only the header can tell which number the next epoch has.
   const bool may_be_overtaken = record->epochs && record->epochs->may_be_overtaken;
   Bond bond{
-      .link = std::make_unique<BackingLink>(
-          store_.env.runtime, store_.env.settings,
-          std::make_shared<AbsentBacking>(record->size, std::move(outage)), record->id, counters),
+      .link = std::make_unique<BackingLink>(store_.env.runtime, store_.env.settings,
+                                            request.backing, record->id, counters),
       .is_owner = static_cast<bool>(record->dirty),
       // A header has to call its backing dirty first, and format 1 does not know the filters below.
       .may_turn_dirty = !record->identity.format1 && (!request.has_header() || record->dirty) &&
                         !may_be_overtaken};
+  bond.link->set_offline(record->size);
   return enrol(request, *record, std::move(bond), request.has_header());
 }
 
@@ -301,16 +319,19 @@ Status Attacher::release(const std::string& name) {
   if (!volume || administration_.stopped) return {};
   administration_.in_transit.insert(name);
   const OnLeaving leave([&] { administration_.in_transit.erase(name); });
-  const Ungated meanwhile(administration_.gate);
+  return let_go(*volume);
+}
 
+Status Attacher::let_go(Volume& volume) {
+  const Ungated meanwhile(administration_.gate);
   // While it is on the roster, a failing cache can still rescue its data.
-  Status outcome = retirement_.commit(volume->id());
-  if (store_.devices.failed()) outcome = retirement_.finish(volume->id());
-  roster_.remove(name);
-  if (Status released = volume->upkeep().finish(); outcome) outcome = std::move(released);
+  Status outcome = retirement_.commit(volume.id());
+  if (store_.devices.failed()) outcome = retirement_.finish(volume.id());
+  roster_.remove(volume.name());
+  if (Status released = volume.upkeep().finish(); outcome) outcome = std::move(released);
   // One that is detached, or that a retired cache never bound, has kept its number until now.
-  store_.volumes.readmit(Lock(store_.env.metadata), volume->id());
-  retirement_.commit(volume->id()).ignore();  // Only new evidence is at stake.
+  store_.volumes.readmit(Lock(store_.env.metadata), volume.id());
+  retirement_.commit(volume.id()).ignore();  // Only new evidence is at stake.
   return outcome;
 }
 

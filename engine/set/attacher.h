@@ -25,12 +25,14 @@ class Attacher {
   Status precheck(const AttachRequest& request);
   // Binds a backing to the volume of that name, which is made if new. ESTALE refuses it: see
   // identity/verdict.h and identity/claims.h.
+  //
+  // A volume that is being served offline must have no request under way. It goes on with a backing
+  // that is as it was cached, stays offline if that is out of reach after all, and else is let go.
   Result<std::shared_ptr<Volume>> attach(const AttachRequest& request);
-  // Serves a volume from the cache alone, until `release`, if `request` names the backing that it
-  // knows and nothing on this host speaks against its data. The evidence stays as it is, for the
-  // `attach` that follows. `outage` is as for AbsentBacking.
-  Result<std::shared_ptr<Volume>> attach_offline(const AttachRequest& request,
-                                                 std::function<Duration()> outage);
+  // Serves a volume from the cache alone, if `request` names the backing that it knows and nothing
+  // on this host speaks against its data. That backing is only asked for its health, and the
+  // evidence stays as it is.
+  Result<std::shared_ptr<Volume>> attach_offline(const AttachRequest& request);
   // Lets the backing go, keeping the volume's data. No request may be under way on it.
   Status release(const std::string& name);
   // Has the next `attach` accept whatever backing it is given, keeping the dirty data.
@@ -39,9 +41,11 @@ class Attacher {
   Status insist_on_identity(const std::string& name);
 
  private:
-  Result<std::shared_ptr<Volume>> take_in(const AttachRequest& request, VolumeId id);
+  Result<std::shared_ptr<Volume>> take_in(const AttachRequest& request, VolumeId id,
+                                          const std::shared_ptr<Volume>& offline);
   std::shared_ptr<Volume> enrol(const AttachRequest& request, const VolumeRecord& record, Bond bond,
-                                bool shows_writes);
+                                bool shows_writes, std::shared_ptr<Volume> volume = nullptr);
+  Status let_go(Volume& volume);
   void get_acquainted(const AttachRequest& request, AttachDecision& decision);
   Status make_way(const AttachDecision& decision);
   Status erase_data(const VolumeRecord& volume);

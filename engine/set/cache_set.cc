@@ -19,11 +19,13 @@ Error needs_journal() {
 CacheSet::CacheSet(Runtime& runtime, const Settings& settings)
     : runtime_(runtime),
       settings_(settings),
-      dispatcher_(runtime),
-      administration_{.activate = [this] { return activate(); }},
-      retiring_(runtime, "bcache-retire", [this] { return retirement_->step(); }) {}
+      calls_(runtime, settings_),
+      administration_{.activate = [this] { return activate(); }} {}
 
-CacheSet::~CacheSet() { stop_threads(); }
+CacheSet::~CacheSet() {
+  exports_.stop_all();
+  stop_threads();
+}
 
 Store& CacheSet::store() { return recovery_->store(); }
 
@@ -35,7 +37,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
   std::unique_ptr<CacheSet> set(new CacheSet(runtime, settings));
   CacheSet& self = *set;
   const auto wake_all = [&self] {
-    self.retiring_.wake();
+    if (self.retiring_) self.retiring_->wake();
     self.roster_.wake_all();
   };
   auto recovery = Recovery::open(runtime, notes, devices, self.settings_,
@@ -53,9 +55,11 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
             record.name, [&](Volume& volume) { rescued = volume.upkeep().rescue(ranges); });
         return attached ? rescued : leave_behind(ranges, self.store().map);
       });
+  self.retiring_.emplace(store.env.dispatcher, "bcache-retire",
+                         [&self] { return self.retirement_->step(); });
   self.claims_.emplace(*self.recovery_, notes);
   self.catalog_.emplace(*self.recovery_, *self.retirement_, *self.claims_, self.roster_,
-                        self.dispatcher_, self.administration_);
+                        self.administration_);
   self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.claims_, *self.catalog_,
                          self.roster_, self.administration_);
   self.thin_.emplace(store, *self.catalog_, self.roster_, self.administration_);
@@ -90,16 +94,16 @@ void CacheSet::start() {
 // Called again now and then, for any that could not be had.
 void CacheSet::start_threads() {
   if (!threads_wanted_) return;
-  dispatcher_.start();
+  dispatcher().start();
   if (!recovery_->is_active()) return;
-  store().start_workers();
-  retiring_.start();
+  store().start_jobs();
+  retiring_->start();
 }
 
 void CacheSet::stop_threads() {
   for (const std::shared_ptr<Volume>& volume : roster_.all()) volume->stop_work();
-  retiring_.stop();
-  if (recovery_) store().stop_workers();
+  if (retiring_) retiring_->stop();
+  if (recovery_) store().stop_jobs();
 }
 
 Status CacheSet::commit() {
@@ -146,13 +150,14 @@ Status CacheSet::reconfigure(const Settings& settings) {
   settings_ = settings;
   store().tree.trim_memory(Lock(store().env.metadata));
   store().reader.trim_memory();
-  for (Worker* worker : store().workers()) worker->wake();
+  for (Job* job : store().jobs()) job->wake();
   roster_.wake_all();
   return {};
 }
 
 Status CacheSet::stop() {
-  expect_stop();
+  calls_.expect_stop();
+  exports_.stop_all();
   const std::lock_guard turn(administration_.gate);
   if (std::exchange(administration_.stopped, true) || !recovery_->is_active()) return {};
   stop_threads();

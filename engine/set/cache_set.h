@@ -1,7 +1,7 @@
 // An open cache, from its start to its stop. Its volumes are reached through the parts it holds.
 #pragma once
 
-#include "engine/backing/guarded_backing.h"
+#include "engine/export/export_table.h"
 #include "engine/set/attacher.h"
 #include "engine/set/thin_volumes.h"
 
@@ -22,20 +22,14 @@ class CacheSet {
 
   // Starts the background threads. No request depends on them.
   void start();
-  // From now on, backings are waited for only as long as a stop may take.
-  void expect_stop() { stopping_ = true; }
   // Makes all that has been written durable, for a server that has to exit without `stop`.
   Status commit();
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
 
-  // What `attach` should be given in place of a backing that could hang, or be down.
-  std::shared_ptr<GuardedBacking> guard(std::shared_ptr<Backing> backing,
-                                        GuardedBacking::Options options) {
-    return std::make_shared<GuardedBacking>(runtime_, settings_, stopping_, std::move(backing),
-                                            std::move(options));
-  }
-
+  ExportTable& exports() { return exports_; }
+  CallGroup& calls() { return calls_; }
+  Dispatcher& dispatcher() { return store().env.dispatcher; }
   VolumeCatalog& catalog() { return *catalog_; }
   Attacher& attacher() { return *attacher_; }
   ThinVolumes& thin_volumes() { return *thin_; }
@@ -72,8 +66,7 @@ class CacheSet {
 
   Runtime& runtime_;
   Settings settings_;
-  std::atomic<bool> stopping_ = false;
-  Dispatcher dispatcher_;
+  CallGroup calls_;
   std::unique_ptr<Recovery> recovery_;
   std::unique_ptr<Retirement> retirement_;
 
@@ -87,7 +80,8 @@ class CacheSet {
   std::optional<Attacher> attacher_;
   std::optional<ThinVolumes> thin_;
   VolumeRoster roster_;
-  Worker retiring_;
+  ExportTable exports_{*this};
+  std::optional<Job> retiring_;
 };
 
 }  // namespace bcache

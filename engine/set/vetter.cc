@@ -232,7 +232,8 @@ Result<AttachDecision> Vetter::decide(const AttachRequest& request, VolumeId id,
     }
     if (request.needs_stamp && request.stamps.is_remote && decision.record.evidence.stamp &&
         !now.stamp)
-      return Error{kUnreachable, "the backing's server has not given its ETag"};
+      return Error{kUnreachable, "the backing's server has not given its ETag",
+                   Reason::kBackingLacksStamp};
     now.writers = decision.record.writers = last_writers(notes_, request.places);
     now.was_taken_over = decision.was_overruled;
     now.stamp_is_remote = request.stamps.is_remote;

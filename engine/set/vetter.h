@@ -19,10 +19,12 @@ struct AttachRequest {
   BackingKind kind = BackingKind::kPlain;
   std::optional<ByteCount> reserved;  // Of a journaled backing, if the user has said how much.
   std::string host;                   // This one's name, for a journaled backing's header.
-  bool force_run = false;     // Serve it even if it is incomplete, and another cache has the rest.
-  bool is_read_only = false;  // The server takes no writes.
-  bool needs_stamp = false;   // It counts as out of reach if a URL that had a stamp gives none.
+  bool force_run = false;      // Serve it even if it is incomplete, and another cache has the rest.
+  bool is_read_only = false;   // The server takes no writes.
+  bool needs_stamp = false;    // It counts as out of reach if a URL that had a stamp gives none.
+  bool may_be_offline = true;  // Else a backing that cannot be opened is a mistake, not an outage.
   Occupy occupy = [](Occupation) { return Status(); };
+  Occupy check_unoccupied = occupy;  // The same answer, but takes nothing.
 
   // Whether the backing says itself who has it: by a label, or by its journal's header.
   bool has_header() const { return kind != BackingKind::kPlain; }

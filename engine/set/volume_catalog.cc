@@ -154,6 +154,7 @@ void VolumeCatalog::describe(VolumeReport& report) {
   if (session == sessions_.end()) return;
   report.mode = session->second.chosen_mode.load().value_or(report.mode);
   report.counters = session->second.counters.snapshot();
+  report.offline = session->second.is_leaving_offline;
 }
 
 bool VolumeCatalog::is_in_use(const std::string& name) const {
@@ -225,7 +226,7 @@ std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, B
   session.last_attached = store_.env.runtime.now();
   if (!make_room) make_room = [this] { return store_.collector.make_room(); };
   return std::make_shared<Volume>(store_, retirement_, record, std::move(bond), session,
-                                  SetServices{dispatcher_, std::move(make_room)});
+                                  std::move(make_room));
 }
 
 }  // namespace bcache

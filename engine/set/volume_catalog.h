@@ -11,13 +11,12 @@ namespace bcache {
 class VolumeCatalog {
  public:
   VolumeCatalog(Recovery& recovery, Retirement& retirement, Claims& claims, VolumeRoster& roster,
-                Dispatcher& dispatcher, Administration& administration)
+                Administration& administration)
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
         claims_(claims),
         roster_(roster),
-        dispatcher_(dispatcher),
         administration_(administration) {}
 
   // Erases a volume that is not attached. Dirty data needs `force`.
@@ -56,7 +55,7 @@ class VolumeCatalog {
   void drop(const VolumeRecord& record);
   Status erase_data(const VolumeRecord& volume);
   Status note_dirty_data_given_up();
-  // `make_room` is as in SetServices, if collecting garbage is not all that can be done.
+  // `make_room` is as for Volume, if collecting garbage is not all that can be done.
   std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Bond bond,
                                       std::function<bool()> make_room = {});
 
@@ -70,7 +69,6 @@ class VolumeCatalog {
   Retirement& retirement_;
   Claims& claims_;
   VolumeRoster& roster_;
-  Dispatcher& dispatcher_;
   Administration& administration_;
 
   Mutex mutex_;

@@ -11,6 +11,7 @@
 #include "engine/base/uuid.h"
 #include "engine/buckets/census.h"
 #include "engine/format/geometry.h"
+#include "engine/io/backing.h"
 #include "engine/policy/size_forecast.h"
 
 namespace bcache {
@@ -44,11 +45,11 @@ struct VolumeReport {
   BackingKind kind = BackingKind::kPlain;
   bool is_void = false;   // Set by a tool: the next start drops its dirty data, after a forced run.
   bool attached = false;  // It has a backing, or is being served offline.
-  std::optional<Duration> outage;  // For how long its backing has not answered, if it does not.
-  bool offline = false;            // It is being served although its backing has not been reached.
-  bool writable = false;           // Writeback may run: a writable client or a drain has been seen.
-  ByteCount dirty;                 // What the backing still lacks, zeroed ranges included.
-  ByteCount thin_total;            // In a sum over volumes, that of the thin ones.
+  BackingHealth health;
+  bool offline = false;   // It is being served although its backing has not been reached.
+  bool writable = false;  // Writeback may run: a writable client or a drain has been seen.
+  ByteCount dirty;        // What the backing still lacks, zeroed ranges included.
+  ByteCount thin_total;   // In a sum over volumes, that of the thin ones.
   ByteCount dirty_target;
   ByteCount pinned;
   ByteCount writeback_rate;        // What the controller allows, a second.

@@ -26,10 +26,10 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
       writer(env, devices, journal, buckets, allocator),
       appraiser(env, buckets, total_size(superblock)),
       nodes(env, devices, buckets, allocator),
-      tree(env, nodes, [this] { checkpointer.worker().wake(); }),
+      tree(env, nodes, [this] { checkpointer.job().wake(); }),
       volumes(journal),
       unflushed(env, journal),
-      blind(env, devices, journal, buckets, tree, volumes, [this] { collector.worker().wake(); }),
+      blind(env, devices, journal, buckets, tree, volumes, [this] { collector.job().wake(); }),
       map(env, devices, journal, buckets, allocator, writer, appraiser, tree, volumes, unflushed,
           blind),
       reader(env, devices, buckets, writer, [this] { return spare_memory(); }),
@@ -40,7 +40,7 @@ Store::Store(Runtime& runtime, const Settings& settings, const Superblock& super
                 checkpointer, mover, appraiser),
       curve([this] { return survey_room(*this); }),
       is_mirror(superblock.is_mirror()) {
-  allocator.set_helpers([this] { collector.worker().wake(); },
+  allocator.set_helpers([this] { collector.job().wake(); },
                         [this](const Lock& lock) { writer.close_all(lock); });
   const Lock lock(env.metadata);
   for (size_t device = 0; device < kMaxDevices; ++device) {
@@ -56,15 +56,16 @@ ByteCount Store::spare_memory() const {
                                        ByteCount(profile_memory) + idle);
 }
 
-void Store::start_workers() {
-  for (Worker* worker : workers()) worker->start();
+void Store::start_jobs() {
+  env.dispatcher.start();
+  for (Job* job : jobs()) job->start();
 }
 
-void Store::stop_workers() {
-  for (Worker* worker : workers()) worker->stop();
+void Store::stop_jobs() {
+  for (Job* job : jobs()) job->stop();
 }
 
-bool Store::step_workers() {
+bool Store::step_jobs() {
   const std::array rests = {journal.step(), allocator.step(), checkpointer.step(),
                             collector.step()};
   return std::find(rests.begin(), rests.end(), kAgain) != rests.end();

@@ -10,18 +10,18 @@ struct Store {
   // `on_change` is as for CacheDevices. The result is empty, and not yet usable: see Recovery.
   Store(Runtime& runtime, const Settings& settings, const Superblock& superblock,
         const CacheDevices::Members& members, std::function<void()> on_change);
-  ~Store() { stop_workers(); }
+  ~Store() { stop_jobs(); }
 
   // What the budget leaves for hot data.
   ByteCount spare_memory() const;
 
-  void start_workers();
-  void stop_workers();
-  std::array<Worker*, 4> workers() {
-    return {&collector.worker(), &checkpointer.worker(), &allocator.worker(), &journal.worker()};
+  void start_jobs();
+  void stop_jobs();
+  std::array<Job*, 4> jobs() {
+    return {&collector.job(), &checkpointer.job(), &allocator.job(), &journal.job()};
   }
   // One step of each. True if more is due at once.
-  bool step_workers();
+  bool step_jobs();
 
   // Of the devices that are present.
   BucketCensus census(const Lock& lock) const;

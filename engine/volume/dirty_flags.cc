@@ -4,17 +4,11 @@
 
 namespace bcache {
 
-DirtyFlags::DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
-                       RangeLocks& writes, std::shared_ptr<BackingMarks> marks,
-                       std::unique_ptr<HostClaim> claim, bool can_be_raised)
-    : store_(store),
-      retirement_(retirement),
-      id_(id),
-      flusher_(flusher),
-      writes_(writes),
-      marks_(std::move(marks)),
-      claim_(std::move(claim)),
-      can_be_raised_(can_be_raised) {
+void DirtyFlags::attach(std::shared_ptr<BackingMarks> marks, std::unique_ptr<HostClaim> claim,
+                        bool can_be_raised) {
+  marks_ = std::move(marks);
+  claim_ = std::move(claim);
+  can_be_raised_ = can_be_raised;
   const Lock lock(store_.env.metadata);
   const VolumeRecord* record = store_.volumes.find(lock, id_);
   is_known_by_samples_ = record != nullptr && is_known_by_samples(*record);

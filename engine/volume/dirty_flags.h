@@ -13,17 +13,21 @@ namespace bcache {
 // Thread-safe.
 class DirtyFlags {
  public:
-  // `marks` and `claim` may be null. `writes` is what clients' writes hold.
+  // `writes` is what clients' writes hold.
   DirtyFlags(Store& store, Retirement& retirement, VolumeId id, BackingFlusher& flusher,
-             RangeLocks& writes, std::shared_ptr<BackingMarks> marks,
-             std::unique_ptr<HostClaim> claim, bool can_be_raised);
+             RangeLocks& writes)
+      : store_(store), retirement_(retirement), id_(id), flusher_(flusher), writes_(writes) {}
+
+  // The first two may be null. No other call may be under way.
+  void attach(std::shared_ptr<BackingMarks> marks, std::unique_ptr<HostClaim> claim,
+              bool can_be_raised);
 
   // See HostClaim.
   Status become_writer(bool caches) { return claim_ ? claim_->become_writer(caches) : Status(); }
   // Before anything is written: has a backing with marks name this cache.
   Status claim_backing();
   // Before anything turns dirty. Cheap if they are raised already. False if one cannot be, such as
-  // the mark on a backing that is absent, or if the backing could not be recognized after a crash.
+  // the mark on a backing that is offline, or if the backing could not be recognized after a crash.
   // Then nothing may.
   Result<bool> raise();
   // The same from within a flush of the backing, where it cannot be marked.
@@ -47,9 +51,9 @@ class DirtyFlags {
   const VolumeId id_;
   BackingFlusher& flusher_;
   RangeLocks& writes_;
-  const std::shared_ptr<BackingMarks> marks_;
-  const std::unique_ptr<HostClaim> claim_;
-  const bool can_be_raised_;
+  std::shared_ptr<BackingMarks> marks_;
+  std::unique_ptr<HostClaim> claim_;
+  bool can_be_raised_ = false;
   bool is_known_by_samples_ = false;
 };
 

@@ -144,7 +144,7 @@ Result<std::vector<Allocation>> Filler::block_status(StatusQuery query, bool rem
   return runs;
 }
 
-// Fails only if the backing is silent, which is not worth waiting out again for the data.
+// Fails only if the backing is out of reach, which is not worth waiting out again for the data.
 Status Filler::learn_holes(SectorRange range) {
   if (!link_.info().can_report_holes) return {};
   const SectorRange window = SectorRange{range.begin, link_.sectors().end}.first(kHoleWindow);
@@ -153,7 +153,7 @@ Status Filler::learn_holes(SectorRange range) {
     if (asked_for_holes_.contains(range)) return {};
   }
   const auto runs = block_status({link_.bytes_of(window)}, true, Urgency::kBackground);
-  if (!runs) return runs.error().code == kNoAnswer ? runs.status() : Status();
+  if (!runs) return is_outage(runs.error()) ? runs.status() : Status();
   const Lock lock(mutex_);
   if (asked_for_holes_.size() >= kMostHoleWindows) asked_for_holes_ = {};
   asked_for_holes_.add({window.begin, link_.sectors_covering(runs->back().range).end});

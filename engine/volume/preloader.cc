@@ -30,9 +30,15 @@ void Preloader::begin(const PreloadOrder& order) {
   wake_();
 }
 
+void Preloader::end() {
+  profile_.reset();
+  load_.reset();
+  copier_.reset();
+}
+
 Duration Preloader::step() {
-  const bool may_fetch =
-      link_.health().answers() && session_.mode(store_) != Mode::kNone && !store_.devices.failed();
+  const bool may_fetch = !link_.is_offline() && link_.health().answers() &&
+                         session_.mode(store_) != Mode::kNone && !store_.devices.failed();
   Lock lock(mutex_);
   if (profile_ && may_fetch) return load_some(lock);
   Copier* const copier = copier_.get();

@@ -20,8 +20,9 @@ class Preloader {
   Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
             BackingLink& link, Filler& filler, Sentry& sentry, std::function<void()> wake);
 
-  // At most once. Returns at once.
+  // Returns at once. Before it is called again, `end` must be, with no step under way.
   void begin(const PreloadOrder& order);
+  void end();
   Duration step();
   // Fills in what `report` says of it.
   void describe(VolumeReport& report) const;
@@ -40,8 +41,8 @@ class Preloader {
   mutable Mutex mutex_;
   std::shared_ptr<const Profile> profile_;  // Until it has been loaded.
   std::unique_ptr<ProfileLoad> load_;
-  uint32_t loading_ = 0;            // Threads.
-  std::unique_ptr<Copier> copier_;  // Set once.
+  uint32_t loading_ = 0;  // Threads.
+  std::unique_ptr<Copier> copier_;
 };
 
 }  // namespace bcache

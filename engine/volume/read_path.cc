@@ -89,8 +89,8 @@ Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, B
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(margin));
     const Status status = filler_.fetch(widened, range, out, &fill, Urgency::kClient);
     if (status) return fetched;
-    // An error in what was not asked for is not the client's, but silence would only be repeated.
-    if (status.error().code == kNoAnswer) return status.error();
+    // An error in what was not asked for is not the client's, but an outage would only be repeated.
+    if (is_outage(status.error())) return status.error();
   }
   TRY(filler_.fetch(*gaps, range, out, &fill, Urgency::kClient));
   return fetched;

@@ -11,8 +11,7 @@ constexpr Duration kLongestRest = std::chrono::milliseconds(250);
 
 Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
                VolumeSession& session, BackingLink& link, BackingFlusher& flusher, Sentry& sentry,
-               DirtyFlags& flags, std::shared_ptr<JournaledBacking> journaled,
-               std::function<bool()> wake)
+               DirtyFlags& flags, std::function<bool()> wake)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
@@ -24,8 +23,7 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       flags_(flags),
       wake_(std::move(wake)),
       run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
-      epochs_(record.epochs ? std::make_unique<Epochs>(means(session.counters), store, record,
-                                                       std::move(journaled))
+      epochs_(record.epochs ? std::make_unique<Epochs>(means(session.counters), store, record)
                             : nullptr),
       sweeper_(epochs_ ? nullptr : std::make_unique<Sweeper>(means(session.counters))),
       writeback_(epochs_ ? epochs_->writeback() : *sweeper_) {}
@@ -36,9 +34,14 @@ Writeback::Means Upkeep::means(Counters<VolumeCounter>& counters) {
       wake_};
 }
 
+void Upkeep::attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> journaled) {
+  if (journaled) epochs_->attach(record, std::move(journaled));
+  writable_ = false;
+}
+
 void Upkeep::allow_writes() {
   if (writable_) return;
-  if (!link_.is_absent()) retirement_.begin_writing(id_);
+  if (!link_.is_offline()) retirement_.begin_writing(id_);
   if (writable_.exchange(true)) return;
   flags_.claim_backing().ignore();  // The first write tries again, and reports it.
   note_change(true);
@@ -145,7 +148,7 @@ void Upkeep::describe(VolumeReport& report) const {
   const Writeback::Figures figures = writeback_.figures();
   report.writable = writable_;
   const DirtyState state = measure();
-  report.outage = state.backing.outage;
+  report.health = state.backing;
   report.dirty_target = state.target;
   report.writeback_rate = figures.rate;
   report.writeback_throughput = figures.throughput;

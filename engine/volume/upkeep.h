@@ -16,7 +16,10 @@ class Upkeep {
   // `wake` asks for one more thread to call `step`, and returns whether there are any.
   Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
          BackingLink& link, BackingFlusher& flusher, Sentry& sentry, DirtyFlags& flags,
-         std::shared_ptr<JournaledBacking> journaled, std::function<bool()> wake);
+         std::function<bool()> wake);
+
+  // `journaled` may be null. Writes must then be allowed anew. No other call may be under way.
+  void attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> journaled);
 
   // Null unless the backing is journaled.
   Epochs* epochs() { return epochs_.get(); }

@@ -37,28 +37,24 @@ std::shared_ptr<BackingMarks> Bond::marks() const {
 }
 
 Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
-               VolumeSession& session, const SetServices& services)
+               VolumeSession& session, std::function<bool()> make_room)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
-      was_found_as_cached_(bond.is_as_cached),
-      was_found_as_owner_(bond.is_owner),
-      takeover_(std::move(bond.takeover)),
       link_(std::move(bond.link)),
       session_(session),
       counters_(session.counters),
       curve_account_(store.curve.account(id_.value)),
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
                [this] { return flags_.raise_during_flush(); }),
-      sentry_(store, retirement, *link_, flusher_, writes_, std::move(bond.acquaintance), name_),
-      flags_(store, retirement, id_, flusher_, writes_, bond.marks(), std::move(bond.claim),
-             bond.may_turn_dirty),
-      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_, bond.journaled,
-              [this, &dispatcher = services.dispatcher] {
+      sentry_(store, retirement, *link_, flusher_, writes_, name_, *session.changes_found),
+      flags_(store, retirement, id_, flusher_, writes_),
+      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
+              [this] {
                 upkeep_job_.wake();
-                return dispatcher.is_running();
+                return store_.env.dispatcher.is_running();
               }),
       filler_(
           store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
@@ -70,19 +66,31 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                   upkeep_.epochs(), counters_,
                   {.announce_dirty = [this] { return flags_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
-                   .make_room = services.make_room}),
+                   .make_room = std::move(make_room)}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
       preloader_(store, record, session, *link_, filler_, sentry_, [this] { preload_job_.wake(); }),
       admission_(store, record, session, *link_, warmer_),
       detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_),
-      upkeep_job_(services.dispatcher, "bcache-wb", kMostUpkeepThreads,
+      upkeep_job_(store.env.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
-      fetch_job_(services.dispatcher, "bcache-fetch", kMostBackgroundFetches,
+      fetch_job_(store.env.dispatcher, "bcache-fetch", kMostBackgroundFetches,
                  [this] { return filler_.step(); }),
-      preload_job_(services.dispatcher, "bcache-warm", kMostProfileFetches,
+      preload_job_(store.env.dispatcher, "bcache-warm", kMostProfileFetches,
                    [this] { return preloader_.step(); }),
-      sentry_job_(services.dispatcher, "bcache-sentry", 1, [this] { return watch(); }) {
+      sentry_job_(store.env.dispatcher, "bcache-sentry", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(sentry_);
+  attach(record, std::move(bond));
+}
+
+void Volume::attach(const VolumeRecord& record, Bond bond) {
+  if (bond.link) link_->take_over(*bond.link);
+  was_found_as_cached_ = bond.is_as_cached;
+  was_found_as_owner_ = bond.is_owner;
+  takeover_ = std::move(bond.takeover);
+  sentry_.attach(std::move(bond.acquaintance));
+  flags_.attach(bond.marks(), std::move(bond.claim), bond.may_turn_dirty);
+  upkeep_.attach(record, std::move(bond.journaled));
+  preloader_.end();
 }
 
 Duration Volume::watch() {
@@ -304,8 +312,8 @@ Status Volume::follow_growth() {
 }
 
 void Volume::start_work() {
-  upkeep_job_.wake();
-  if (!thin_) sentry_job_.wake();
+  for (Job* job : {&upkeep_job_, &fetch_job_, &preload_job_}) job->start();
+  if (!thin_) sentry_job_.start();
 }
 
 void Volume::stop_work() {
@@ -360,7 +368,7 @@ VolumeReport Volume::report() const {
   report.mode = mode();
   report.attached = true;
   report.takeover = takeover_;
-  report.offline = link_->is_absent();
+  report.offline = link_->is_offline();
   if (const std::string dispute = sentry_.dispute(); !dispute.empty()) {
     report.warning = dispute;
     report.disputed = true;

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "engine/backing/labelled_backing.h"
-#include "engine/base/dispatcher.h"
+#include "engine/base/job.h"
 #include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
 #include "engine/volume/preloader.h"
@@ -16,13 +16,6 @@
 #include "engine/volume/write_path.h"
 
 namespace bcache {
-
-// What a volume needs of the cache set around it.
-struct SetServices {
-  Dispatcher& dispatcher;
-  // Frees room for dirty data. False if there is none to be had.
-  std::function<bool()> make_room;
-};
 
 // A backing as attaching hands it to its volume.
 struct Bond {
@@ -45,8 +38,20 @@ struct Bond {
 // Thread-safe. Requests take any byte offset and length within `size`.
 class Volume {
  public:
+  // `make_room` frees room for dirty data, and is false if there is none to be had.
   Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
-         VolumeSession& session, const SetServices& services);
+         VolumeSession& session, std::function<bool()> make_room);
+
+  // Goes on with the backing that a volume which was served offline had cached. No request may be
+  // under way, nor background work.
+  void attach(const VolumeRecord& record, Bond bond);
+  // As Channel::Verifier.
+  Status verify(std::shared_ptr<Backing> connection, bool is_joining) {
+    return sentry_.verify(std::move(connection), is_joining);
+  }
+  bool is_offline() const { return link_->is_offline(); }
+  // As in VolumeSession.
+  std::shared_ptr<std::atomic<uint64_t>> changes_found() const { return session_.changes_found; }
 
   VolumeId id() const { return id_; }
   const std::string& name() const { return name_; }
@@ -102,9 +107,9 @@ class Volume {
   const VolumeId id_;
   const std::string name_;
   const bool thin_;
-  const bool was_found_as_cached_;
-  const bool was_found_as_owner_;
-  const std::string takeover_;
+  bool was_found_as_cached_ = false;
+  bool was_found_as_owner_ = false;
+  std::string takeover_;
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;
   Counters<VolumeCounter>& counters_;

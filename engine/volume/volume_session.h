@@ -14,7 +14,11 @@ struct VolumeSession {
   Counters<VolumeCounter> counters;
   std::atomic<std::optional<Mode>> chosen_mode{};  // Overrides the cache's.
   std::atomic<bool> detached = false;              // Nothing of it is cached until it rejoins.
+  std::atomic<bool> is_leaving_offline = false;    // Its backing answers, and is being judged.
   std::atomic<TimePoint> last_attached{};
+  // How often its cached data has been found to be out of date, or another disk accepted.
+  const std::shared_ptr<std::atomic<uint64_t>> changes_found =
+      std::make_shared<std::atomic<uint64_t>>();
   BackingFlusher::Losses losses;  // A client that reconnects has yet to hear of them.
 
   // The mode that requests follow now.

@@ -1,7 +1,5 @@
 #include "engine/volume/write_path.h"
 
-#include "engine/io/absent_backing.h"
-
 namespace bcache {
 namespace {
 
@@ -125,8 +123,8 @@ Result<bool> WritePath::overflow(Change change, std::optional<Status>& sent) {
     const Result<Sector> reached = absorb_with_collections(change);
     TRY(reached);
     if (*reached == change.range.end) return true;
-    // A backing that was only slow gets its time now.
-    if (sent && sent->error().code != kNoAnswer) return sent->error();
+    // A backing that was only slow, or out of reach for a moment, gets its time now.
+    if (sent && is_an_answer(sent->error())) return sent->error();
     change = change.from(*reached);
   }
   flusher_.flush_when_quiet();
@@ -222,7 +220,7 @@ Status WritePath::send(const Change& change, bool cache_it) {
 
 Status WritePath::send_locked(const Change& change, bool cache_it, Urgency urgency) {
   // The cached copy is all that there is, and must not go for a write that is sure to fail.
-  if (link_.is_absent()) return AbsentBacking::refusal();
+  if (link_.is_offline()) return BackingLink::offline_error();
   const Result<bool> has_dirty = map_.prepare_backing_write(change.range);
   TRY(has_dirty);
   // A write of part of a sector takes the rest from dirty data. A piece of an earlier write must
@@ -271,7 +269,7 @@ Status WritePath::change_backing(const Change& change, Urgency urgency, uint64_t
 
 Status WritePath::pass_through(const Change& change) {
   // Sent there, it would leave a flush owing that no one can do.
-  if (link_.is_absent()) return AbsentBacking::refusal();
+  if (link_.is_offline()) return BackingLink::offline_error();
   const bool waits_for_all = epochs_ != nullptr && env_.runtime.upholds(Rule::kRescueInTurn);
   TRY(retirement_.check_write(waits_for_all ? link_.volume().span() : change.range));
   if (waits_for_all) TRY(epochs_->await_turn_after_rescue());

@@ -1,5 +1,7 @@
 #include "engine/writeback/rescue.h"
 
+#include "engine/base/parallel.h"
+
 namespace bcache {
 namespace {
 

@@ -26,7 +26,6 @@ Result<WrittenRun> RunWriter::write(SectorRange asked, const Source& source) {
   const RunShape units = shape();
   const SectorRange range = units.grid.widen(asked).intersect(units.volume);
   WrittenRun written{link_.lock(excludes ? range : SectorRange()), flusher_.failures(), range};
-  const uint64_t round = link_.rewrite_round();
 
   for (SectorRange rest = range; !rest.empty();) {
     std::vector<Extent> extents;
@@ -40,7 +39,7 @@ Result<WrittenRun> RunWriter::write(SectorRange asked, const Source& source) {
     if (run.kind == ExtentKind::kData) {
       const AlignedBuffer data(to_bytes(run.range.length()));
       if (!gather(extents, run.range, data.bytes(), written.unreadable)) continue;
-      TRY(write_data(run.range, data.bytes(), extents, round));
+      TRY(write_data(run.range, data.bytes(), extents, written.flush_failures));
     } else {
       TRY(link_.zero(run.range, {.may_trim = run.kind == ExtentKind::kHole}, Urgency::kBackground));
     }
@@ -88,7 +87,7 @@ bool RunWriter::gather(std::vector<Extent>& extents, SectorRange range, Bytes da
 
 // What the cache does not know of the run is read from the backing, in one request.
 Status RunWriter::write_data(SectorRange range, Bytes data, const std::vector<Extent>& known,
-                             uint64_t round) {
+                             uint64_t flush_failures) {
   const auto dirty = std::ranges::find_if(known, &Extent::dirty);
   if (dirty == known.end()) return {};
   if (const std::vector<SectorRange> gaps = gaps_between(known, range); !gaps.empty()) {
@@ -99,7 +98,8 @@ Status RunWriter::write_data(SectorRange range, Bytes data, const std::vector<Ex
       copy_bytes(slice(data, range, gap), slice(present.bytes(), hull, gap));
     }
   }
-  return link_.rewrite(range, data, dirty->range, round);
+  return link_.rewrite(range, data, dirty->range,
+                       [&] { return flusher_.failures() == flush_failures; });
 }
 
 Status RunWriter::mark_clean(WrittenRun& run) {

@@ -43,7 +43,7 @@ class RunWriter {
   bool gather(std::vector<Extent>& extents, SectorRange range, Bytes data,
               std::vector<SectorRange>& unreadable);
   Status write_data(SectorRange range, Bytes data, const std::vector<Extent>& known,
-                    uint64_t round);
+                    uint64_t flush_failures);
 
   Environment& env_;
   CacheDevices& devices_;

@@ -1,18 +1,17 @@
 #include "engine/writeback/writeback.h"
 
+#include "engine/base/backoff.h"
+
 namespace bcache {
 namespace {
 
 constexpr uint32_t kAutoThreads = 16;
 // Buffers of runs in flight may take this much beyond one.
 constexpr ByteCount kRunBuffers = 16_MiB;
-constexpr Duration kShortestBackOff = std::chrono::milliseconds(50);
 
 }  // namespace
 
-Duration back_off(uint32_t failures) {
-  return std::min(kShortestBackOff * (int64_t{1} << std::min(failures, 16U)), kLongestBackOff);
-}
+Duration back_off(uint32_t failures) { return backoff(failures + 1, kLongestBackOff); }
 
 uint32_t most_writes_at_once(const Settings& settings, const BackingLink& link) {
   if (const uint32_t chosen = settings.writeback_threads.get(); chosen != 0) return chosen;

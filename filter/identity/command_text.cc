@@ -9,8 +9,8 @@
 #include "engine/control/settings_table.h"
 #include "engine/format/identity.h"
 #include "engine/io/file.h"
-#include "filter/command_line.h"
 #include "filter/identity/url.h"
+#include "filter/process/command_line.h"
 
 namespace bcache {
 namespace {

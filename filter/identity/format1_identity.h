@@ -3,7 +3,7 @@
 #pragma once
 
 #include "engine/format/identity.h"
-#include "filter/plugin_profile.h"
+#include "filter/plugin/plugin_profile.h"
 
 namespace bcache {
 

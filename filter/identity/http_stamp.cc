@@ -1,14 +1,15 @@
 #include "filter/identity/http_stamp.h"
 
-#include <dlfcn.h>
 #include <nbdkit-filter.h>
 
 #include <array>
+#include <charconv>
 #include <memory>
 #include <set>
 
 #include "engine/base/sync.h"
 #include "engine/control/values.h"
+#include "engine/io/backing.h"
 #include "engine/io/file.h"
 #include "filter/identity/digest.h"
 #include "filter/identity/url.h"
@@ -59,17 +60,12 @@ struct Curl {
   void (*slist_free_all)(void*) = nullptr;
 
   bool find_in(const Module& plugin) {
-    void* const module = dlopen(plugin.path.c_str(), RTLD_LAZY | RTLD_NOLOAD);
-    if (module == nullptr) return false;
-    const auto find = [&]<typename Function>(Function& function, const char* name) {
-      return (function = reinterpret_cast<Function>(dlsym(module, name))) != nullptr;
-    };
-    const bool found =
-        find(easy_init, "curl_easy_init") && find(easy_setopt, "curl_easy_setopt") &&
-        find(easy_perform, "curl_easy_perform") && find(easy_cleanup, "curl_easy_cleanup") &&
-        find(slist_append, "curl_slist_append") && find(slist_free_all, "curl_slist_free_all");
-    dlclose(module);  // nbdkit keeps it loaded.
-    return found;
+    return plugin.find(easy_init, "curl_easy_init") &&
+           plugin.find(easy_setopt, "curl_easy_setopt") &&
+           plugin.find(easy_perform, "curl_easy_perform") &&
+           plugin.find(easy_cleanup, "curl_easy_cleanup") &&
+           plugin.find(slist_append, "curl_slist_append") &&
+           plugin.find(slist_free_all, "curl_slist_free_all");
   }
 };
 
@@ -96,6 +92,7 @@ struct Validators {
   std::string etag;
   std::string last_modified;
   std::string date;
+  ByteCount length;  // 0 if that is not known.
   unsigned responses = 0;
 
   static size_t take_header(char* data, size_t /*one*/, size_t length, void* self) noexcept {
@@ -107,6 +104,7 @@ struct Validators {
     if (line.starts_with("HTTP/")) found = {.responses = found.responses + 1};
     if (name == "etag") found.etag = value;
     if (name == "last-modified") found.last_modified = value;
+    if (name == "content-length") std::from_chars(value.begin(), value.end(), found.length.value);
     if (name == "date") found.date = value;
     return length;
   }
@@ -135,8 +133,11 @@ class HeadRequest {
   }
 
   Stamp send() {
-    const Stamp stamp = perform().stamp();
+    const Validators found = perform();
+    const Stamp stamp = found.stamp();
     const Lock lock(mutex_);
+    if (found.length && looks_like_error_page(found.length, length_)) return {};
+    if (found.length) length_ = found.length;
     // An old version that comes back is that of another server behind the same name.
     if (stamp && stamp.version != last_version_) {
       is_fickle_ |= !versions_.insert(stamp.version).second || versions_.size() > kMostVersions;
@@ -215,6 +216,7 @@ class HeadRequest {
 
   Mutex mutex_;
   std::set<uint64_t> versions_;
+  ByteCount length_;
   uint64_t last_version_ = 0;
   bool is_fickle_ = false;
 };

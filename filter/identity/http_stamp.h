@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/identity/stamp_source.h"
-#include "filter/plugin_profile.h"
+#include "filter/plugin/plugin_profile.h"
 
 namespace bcache {
 

@@ -217,7 +217,7 @@ bool Identifier::may_hang(const std::string& name) const {
   if (plugin.is_held_back()) return true;
   if (!plugin.serves_its_files()) return !plugin.is_in_memory();
   const std::vector<LocalDisk> disks = local_disks(paths_of(name));
-  return disks.empty() || !std::ranges::all_of(disks, &LocalDisk::is_on_local_filesystem);
+  return disks.empty() || !std::ranges::all_of(disks, &LocalDisk::is_sure_to_answer);
 }
 
 }  // namespace bcache

@@ -7,6 +7,7 @@
 #include <sys/sysmacros.h>
 
 #include <array>
+#include <filesystem>
 
 #include "engine/io/file.h"
 #include "filter/identity/digest.h"
@@ -65,6 +66,18 @@ uint64_t identify_device(dev_t device) {
   return 0;
 }
 
+// `directory` is its own in sysfs. Multipath may queue requests for as long as it has no path.
+bool is_local_device(const std::filesystem::path& directory) {
+  std::error_code error;
+  const std::string name = std::filesystem::canonical(directory, error).filename();
+  const auto is_named = [&](const char* start) { return name.starts_with(start); };
+  if (error || std::ranges::any_of(std::array{"nbd", "rbd", "drbd", "ublk", "loop"}, is_named) ||
+      read_kernel_file(directory / "dm/uuid").starts_with("mpath-"))
+    return false;
+  return std::ranges::all_of(std::filesystem::directory_iterator(directory / "slaves", error),
+                             is_local_device);
+}
+
 bool sync_to_disk(const std::string& path) {
   const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
   // The last two are how a read-only filesystem says that it has nothing to sync.
@@ -87,13 +100,15 @@ std::optional<LocalDisk> LocalDisk::at(const std::string& path) {
   return LocalDisk(path, std::move(*storage), S_ISBLK(facts.st_mode));
 }
 
-bool LocalDisk::is_on_local_filesystem() const {
+bool LocalDisk::is_sure_to_answer() const {
+  if (S_ISBLK(storage_.base.st_mode))
+    return is_local_device(sysfs_directory(storage_.base.st_rdev));
   constexpr uint32_t kZfs = 0x2fc12fc1;
   constexpr std::array<uint32_t, 7> kLocal = {
       EXT4_SUPER_MAGIC,     XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC, TMPFS_MAGIC, kZfs,
       OVERLAYFS_SUPER_MAGIC};
   struct statfs facts {};
-  return !is_device_ && statfs(path_.c_str(), &facts) == 0 &&
+  return statfs(storage_.base_path.c_str(), &facts) == 0 &&
          std::ranges::find(kLocal, static_cast<uint32_t>(facts.f_type)) != kLocal.end();
 }
 

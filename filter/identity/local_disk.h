@@ -16,8 +16,8 @@ class LocalDisk {
   static std::optional<LocalDisk> at(const std::string& path);
 
   bool is_device() const { return is_device_; }
-  // A device does not count: it may be anything's, a network's too.
-  bool is_on_local_filesystem() const;
+  // Whether the kernel ends every request to it, as it does not for a network's or FUSE's.
+  bool is_sure_to_answer() const;
   // A digest of what it is under any name: a file's inode and birth time, or a device's WWID, UUID
   // or serial number, or its loop file. 0 if it has none that lasts.
   uint64_t medium() const;

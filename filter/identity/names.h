@@ -1,7 +1,7 @@
 // What the command line says of which disk is served, reduced to digests.
 #pragma once
 
-#include "filter/plugin_profile.h"
+#include "filter/plugin/plugin_profile.h"
 
 namespace bcache {
 

@@ -13,6 +13,7 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/inspection.cc tests/crash/inspection.h \
 	tests/crash/model.cc tests/crash/model.h \
 	tests/crash/plan.cc tests/crash/plan.h \
+	tests/crash/plugin.cc tests/crash/plugin.h \
 	tests/crash/reach.cc tests/crash/reach.h \
 	tests/crash/rig.cc tests/crash/rig.h \
 	tests/crash/slips.cc tests/crash/slips.h \
@@ -30,6 +31,7 @@ tests_crash_crash_tests_LDADD = tests/crash/libsimulator.la $(GTEST_LIBS)
 tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
 	tests/crash/blind_writes_test.cc \
+	tests/crash/channel_test.cc \
 	tests/crash/damage_test.cc \
 	tests/crash/data_path_test.cc \
 	tests/crash/failing_backing_test.cc \

@@ -112,6 +112,20 @@ void inject_faults(Rig& rig, const Plan& plan) {
   }
   for (size_t i = 0; i < plan.hardware.backings.size(); ++i) {
     std::vector<Disk::Injector> kinds;
+    Plugin& plugin = rig.plugin(i);
+    if (plan.has(Faults::kOtherDisks)) {
+      plugin.wander(odds * 2);
+      kinds.emplace_back([&plugin, &random](const Operation& operation) {
+        if (!plugin.take_failure()) return Fault();
+        return Fault{ECONNRESET, operation.op == Op::kFlush ? draw_error(Op::kFlush, random).effect
+                                                            : Effect::kNone};
+      });
+    } else if (plan.hardware.plugin.can_be_lost) {
+      plugin.reason = [&random] {
+        return random.pick(
+            {Reason::kOther, Reason::kOther, Reason::kBackingBusy, Reason::kBackingRefuses});
+      };
+    }
     if (plan.has(Faults::kSilence)) {
       const Disk::Injector late_error = [&random](const Operation& operation) {
         return draw_error(operation.op, random);

@@ -49,7 +49,7 @@ class Outage : public testing::Test {
     return simulation_.now() - began;
   }
   void expect_complete_after_the_return() {
-    EXPECT_TRUE(simulation_.eventually([&] { return !scene_.report().outage; }, 1min));
+    EXPECT_TRUE(simulation_.eventually([&] { return !scene_.report().health.outage; }, 1min));
     EXPECT_SUCCEEDS(volume().drain());
     EXPECT_SUCCEEDS(volume().read_everything());
   }
@@ -73,7 +73,8 @@ TEST_F(Outage, WritebackModeGoesOnWhileTheBackingIsDownAndReportsNoLoss) {
   ASSERT_SUCCEEDS(scene_.start(eager()));
   scene_.backing_disk().set_unplugged(true);
   use_without_the_backing();
-  EXPECT_TRUE(simulation_.eventually([&] { return scene_.report().outage.has_value(); }, 10s));
+  EXPECT_TRUE(
+      simulation_.eventually([&] { return scene_.report().health.outage.has_value(); }, 10s));
   scene_.backing_disk().set_unplugged(false);
   expect_complete_after_the_return();
   EXPECT_FALSE(simulation_.logged("lost"));
@@ -85,11 +86,11 @@ TEST_F(Outage, ASilenceCostsWritebackModeOnePause) {
     const Silence silence(simulation_, scene_.backing_disk());
     EXPECT_LT(time_of([&] { use_without_the_backing(); }), 7s);
     simulation_.sleep(10min);
-    EXPECT_GE(scene_.report().outage, 10min);
+    EXPECT_GE(scene_.report().health.outage, 10min);
     EXPECT_LT(time_of([&] { use_without_the_backing(); }), 2s);
   }
   expect_complete_after_the_return();
-  EXPECT_TRUE(simulation_.logged("backing0 answers again"));
+  EXPECT_TRUE(simulation_.logged("answers again"));
   EXPECT_FALSE(simulation_.logged("lost"));
 }
 
@@ -157,7 +158,7 @@ TEST_F(Outage, OneReadThatNeverEndsDoesNotTakeTheBackingWithIt) {
   expect_complete_after_the_return();
 
   simulation_.sleep(1h);
-  scene_.cache().expect_stop();
+  scene_.cache().calls().expect_stop();
   EXPECT_SUCCEEDS(volume().write(block(0), true));
 }
 
@@ -169,7 +170,7 @@ TEST_F(Outage, AStopGivesUpAndKeepsTheDirtyData) {
     ASSERT_SUCCEEDS(volume().write(block(0, 4)));
     {
       const Silence silence(simulation_, scene_.backing_disk(), only);
-      scene_.cache().expect_stop();
+      scene_.cache().calls().expect_stop();
       EXPECT_LT(time_of([&] {
                   EXPECT_EQ(errno_of(volume().drain()), kNoAnswer);
                   EXPECT_SUCCEEDS(scene_.cache().stop());

@@ -46,6 +46,12 @@ Hardware draw_hardware(Random& random, Shape shape, ByteCount volume_size, uint6
   hardware.labelled = random.one_in(5);
   hardware.kind = random.pick({DiskKind::kRemote, DiskKind::kDevice, DiskKind::kFile});
   hardware.may_hang = random.one_in(3);
+  using enum ThreadModel;
+  hardware.plugin = {
+      random.pick({kParallel, kParallel, kOneCallPerConnection, kOneCall, kOneConnection}),
+      hardware.kind == DiskKind::kRemote, !random.one_in(3), !random.one_in(3)};
+  // nbdkit gives such a plugin one client at a time.
+  if (two_volumes && hardware.plugin.model == kOneConnection) hardware.plugin.model = kOneCall;
   return hardware;
 }
 
@@ -138,6 +144,14 @@ Plan Plan::faulty(uint64_t seed, Faults faults) {
   return plan;
 }
 
+Plan Plan::wandering(uint64_t seed) {
+  Plan plan = faulty(seed, Faults::kBackingErrors | Faults::kOtherDisks);
+  plan.hardware.kind = DiskKind::kRemote;
+  plan.hardware.plugin.can_be_lost = true;
+  plan.weights[Action::kDetach] = 0;  // A volume that is detached keeps no evidence.
+  return plan;
+}
+
 Plan Plan::mixed(uint64_t seed) {
   Random random(seed + 2);
   Plan plan = faulty(seed, draw_several_faults(random));
@@ -175,8 +189,9 @@ Plan Plan::any(uint64_t seed) {
     case 5:
       return faulty(seed, Faults::kCacheErrors);
     case 6:
-    case 7:
       return faulty(seed, Faults::kBackingErrors);
+    case 7:
+      return wandering(seed);
     case 8:
     case 9:
       return faulty(seed, Faults::kCorruption);

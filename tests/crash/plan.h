@@ -34,6 +34,7 @@ enum class Faults : uint8_t {
   kBackingErrors = 4,  // Likewise.
   kCorruption = 8,     // Flipped bits, and lost and misdirected writes, on the cache.
   kSilence = 16,       // Devices answer nothing for far longer than a backing is waited for.
+  kOtherDisks = 32,    // A remote backing goes away, and another disk may answer in its place.
 };
 
 constexpr Faults operator|(Faults a, Faults b) {
@@ -93,6 +94,8 @@ struct Plan {
   static Plan faulty(uint64_t seed, Faults faults);
   // At least two kinds of fault at once.
   static Plan mixed(uint64_t seed);
+  // With backings that come back as another disk.
+  static Plan wandering(uint64_t seed);
   // For a geometry that is not tiny. Some have faults.
   static Plan shaped(uint64_t seed, Shape shape);
   // One of the above, by the seed.

@@ -120,9 +120,10 @@ AttachRequest Rig::offer(size_t index) {
   AttachRequest request{.name = backing_disk(index).name(),
                         .identity = {backing_id},
                         .places = {{index + 1}},
-                        .backing = guards_[index],
+                        .backing = backings_[index],
                         .kind = hardware_.labelled ? BackingKind::kLabelled : BackingKind::kPlain,
-                        .force_run = force_run};
+                        .force_run = force_run,
+                        .may_be_offline = offline_export_ != nullptr};
   if (hardware_.is_journaled()) {
     request.kind = BackingKind::kJournaled;
     request.reserved = hardware_.reserved;
@@ -142,40 +143,46 @@ AttachRequest Rig::offer(size_t index) {
   return request;
 }
 
-Status Rig::serve_offline(size_t index) {
-  const AttachRequest request = offer(index);
-  const auto volume = cache_->attacher().attach_offline(request, [] { return kOutageAfter; });
-  if (!volume) return {};
-  simulation_.trace("OFFLINE");
-  (*volume)->upkeep().allow_writes();
-  CheckedVolume checked(simulation_, server_, *volume, models_[index], &backing_disk(index),
-                        hardware_.data_offset());
-  while_offline(checked);
-  has_suspected_backing_ |= (*volume)->sentry().changes_found() != 0;
-  const Status released = cache_->attacher().release(request.name);
-  // A cache that is retired meanwhile can rescue nothing yet. The filter logs that, and goes on.
-  return is_retiring() ? Status() : released;
+void Rig::serve_offline(size_t index, Export& served) {
+  offline_export_ = &served;
+  offline_ticket_ = {};
+  plugin(index).refuses_to_open = true;
+  if (served.connect(false, offline_ticket_)) {
+    simulation_.trace("OFFLINE");
+    CheckedVolume checked(simulation_, server_, cache_->find(backing_disk(index).name()),
+                          models_[index], &backing_disk(index), hardware_.data_offset());
+    while_offline(checked);
+    has_suspected_backing_ |= !offline_ticket_.check();
+  }
+  plugin(index).refuses_to_open = false;
+  offline_export_ = nullptr;
 }
 
 Status Rig::open_volumes() {
+  cache_->calls().model = hardware_.plugin.model;
   for (size_t i = 0; i < backings_.size(); ++i) {
-    guards_.push_back(cache_->guard(backings_[i], {backing_disk(i).name(), hardware_.may_hang}));
-    if (while_offline) TRY(serve_offline(i));
-    const AttachRequest request = offer(i);
-    auto volume = cache_->attacher().attach(request);
+    const std::string& name = backing_disk(i).name();
+    Export& served =
+        cache_->exports().pin(name, {plugin(i).connector(), [this, i] { return offer(i); }});
+    if (while_offline) serve_offline(i, served);
+    OfflineTicket none;
+    const auto attach = [&] { return served.connect(while_read_only != nullptr, none).status(); };
+    Status attached = attach();
     if (past_.was_retired && hardware_.kind == DiskKind::kRemote && may_force &&
-        volume.status().failed_with(Reason::kBackingUnrecognized)) {
+        attached.failed_with(Reason::kBackingUnrecognized)) {
       excuse(Excuse::kForcedAttach);
       past_.was_forced = true;
-      const Status recorded = cache_->attacher().forget_identity(request.name);
+      const Status recorded = cache_->attacher().forget_identity(name);
       if (cache_->report().retirement.empty()) TRY(recorded);
-      volume = cache_->attacher().attach(request);
+      attached = attach();
     }
-    TRY(volume);
-    volumes_.emplace_back(simulation_, server_, *volume, models_[i], &backing_disk(i),
+    TRY(attached);
+    volumes_.emplace_back(simulation_, server_, cache_->find(name), models_[i], &backing_disk(i),
                           hardware_.data_offset());
-    if (while_read_only) while_read_only(volumes_.back());
-    (*volume)->upkeep().allow_writes();
+    changes_at_attach_.push_back(*volumes_.back().unchecked().changes_found());
+    if (!while_read_only) continue;
+    while_read_only(volumes_.back());
+    TRY(served.connect(false, none));
   }
   past_ = {.has_failed_backing_flush = past_.has_failed_backing_flush};
   if (!hardware_.thin_size) return {};
@@ -221,7 +228,7 @@ void Rig::halt() {
   past_ = past();
   has_suspected_backing_ = has_suspected_backing();
   volumes_.clear();
-  guards_.clear();
+  changes_at_attach_.clear();
   cache_.reset();
 }
 
@@ -276,6 +283,7 @@ void Rig::restore(Remains remains) {
       if (is_index_node(medium, read.range.begin)) ++bad.of_index;
     }});
   }
+  plugins_.clear();
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     BackingInfo whole = hardware_.backings[i];
@@ -283,6 +291,8 @@ void Rig::restore(Remains remains) {
     backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
                                                         "backing" + std::to_string(i)));
     if (hardware_.has_stale_status) backings_.back()->hide_unflushed_from_status();
+    plugins_.emplace_back(simulation_, hardware_.plugin, plugin_load_, *backings_.back(),
+                          !hardware_.may_hang);
     watch_backing(i);
   }
 }
@@ -330,9 +340,9 @@ bool Rig::has_failed_backing_flush() const {
 }
 
 bool Rig::has_suspected_backing() {
-  return has_suspected_backing_ || std::ranges::any_of(volumes_, [](CheckedVolume& volume) {
-           return volume.unchecked().sentry().changes_found() != 0;
-         });
+  for (size_t i = 0; i < changes_at_attach_.size(); ++i)
+    has_suspected_backing_ |= *volumes_[i].unchecked().changes_found() != changes_at_attach_[i];
+  return has_suspected_backing_;
 }
 
 // A retirement excuses nothing unless the cache has given cause for it.

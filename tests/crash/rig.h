@@ -6,7 +6,7 @@
 #include "engine/format/backing_label.h"
 #include "engine/set/cache_set.h"
 #include "tests/crash/checked_volume.h"
-#include "tests/support/memory_backing.h"
+#include "tests/crash/plugin.h"
 #include "tests/support/memory_device.h"
 #include "tests/support/memory_notes.h"
 
@@ -34,6 +34,7 @@ struct Hardware {
   bool has_stale_status = false;  // The backings' block status ignores unflushed changes.
   uint64_t first_medium = 1;      // The first backing's identifier, if its kind has one.
   ByteCount reserved;  // If not 0, each backing is journaled, and larger than its volume by this.
+  PluginHabits plugin = {};
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
@@ -105,7 +106,17 @@ class Rig {
   std::vector<Device*> members();
   Disk& cache_disk(size_t index = 0) { return caches_.at(index).disk(); }
   Disk& backing_disk(size_t index = 0) { return backings_.at(index)->disk(); }
-  // What `start` attaches.
+  Plugin& plugin(size_t index = 0) { return plugins_.at(index); }
+  // Another program writes to a backing that is a file.
+  void tamper(ByteCount offset, ConstBytes data) {
+    backing_disk().poke(offset, data);
+    times_[0].move();
+  }
+  // Within `while_offline`: runs a request as a client's is run, beside the backing's return.
+  Status as_offline_client(const std::function<Status()>& request) {
+    return offline_export_->serve(offline_ticket_, [&](Volume& /*volume*/) { return request(); });
+  }
+  // What `start` attaches, though through a channel.
   AttachRequest offer(size_t index);
   MemoryNotes& notes() { return *notes_; }
   // Writes, trims and flushes so far, on all devices.
@@ -143,7 +154,7 @@ class Rig {
 
  private:
   Status open_volumes();
-  Status serve_offline(size_t index);
+  void serve_offline(size_t index, Export& served);
   void halt();
   std::vector<Model> crashed_models() const;
   void watch_backing(size_t index);
@@ -155,17 +166,21 @@ class Rig {
   Hardware hardware_;
   std::deque<MemoryDevice> caches_;
   std::vector<std::shared_ptr<MemoryBacking>> backings_;
+  PluginLoad plugin_load_;
+  std::deque<Plugin> plugins_;
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
   std::vector<FileTime> times_;
   Past past_;
   bool has_suspected_backing_ = false;
+  std::vector<uint64_t> changes_at_attach_;
   uint64_t changes_ = 0;
   std::map<const Fiber*, BadReads> bad_reads_;
 
   ServerState server_;
   std::unique_ptr<CacheSet> cache_;
-  std::vector<std::shared_ptr<GuardedBacking>> guards_;
+  Export* offline_export_ = nullptr;
+  OfflineTicket offline_ticket_;
   std::deque<CheckedVolume> volumes_;
 };
 

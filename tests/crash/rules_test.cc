@@ -100,6 +100,17 @@ Plan plan_for(Rule rule, uint64_t seed) {
       plan.weights[Action::kFlush] = 200;
       plan.cut_odds = 0;
       break;
+    case Rule::kReportLostConnection:
+    case Rule::kVerifyReconnection:
+    case Rule::kVerifyByReading:
+      plan = Plan::wandering(seed);
+      plan.cut_odds = 0;
+      break;
+    case Rule::kVerifyAddedConnection:
+      plan = Plan::wandering(seed);
+      plan.hardware.plugin = {ThreadModel::kOneCallPerConnection, true};
+      crowd(plan, 200, 0);
+      break;
     case Rule::kAwaitEpochWriters:
       // A write has to wait for a leaf of the index while its whole epoch goes out.
       plan = Plan::shaped(seed, Shape::kSmallNodes);
@@ -142,10 +153,63 @@ Plan plan_for(Rule rule, uint64_t seed) {
   return plan;
 }
 
+// Two rules matter only where trials do not go.
+
+void change_backing_under_a_fetch(Simulation& simulation) {
+  using namespace std::chrono_literals;
+  Hardware hardware = tiny_hardware();
+  hardware.kind = DiskKind::kFile;
+  Scene scene(simulation, hardware);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWritethrough)));
+  const ByteVector other((4_KiB).value, 0x5a);
+  scene.plugin().after_read = [&] {
+    scene.tamper(block(9).begin, other);
+    simulation.wait_for_io(3s);
+  };
+  Client client;
+  ByteVector found(other.size());
+  for (int i = 0; i < 2; ++i)
+    ASSERT_SUCCEEDS(scene.volume().unchecked().read(client, block(9).begin, found));
+  if (found != other)
+    simulation.fail("broken promise: what a changed backing had before is served");
+}
+
+void lose_a_write_that_landed_late(Simulation& simulation) {
+  using namespace std::chrono_literals;
+  Hardware hardware = tiny_hardware();
+  hardware.may_hang = true;
+  Scene scene(simulation, hardware);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0, 8)));
+  const auto inject = [&](Op op, Fault fault) {
+    scene.backing_disk().inject([=](const Operation& it) { return it.op == op ? fault : Fault(); });
+  };
+  inject(Op::kWrite, {.delay = 90s});
+  ASSERT_FALSE(scene.volume().drain());
+  simulation.sleep(1min);
+  inject(Op::kFlush, {EIO, Effect::kLose});
+  ASSERT_FALSE(scene.volume().trim(block(100), true));
+  scene.backing_disk().inject({});
+  scene.volume().drain().ignore();  // It reports the failed flush.
+  ASSERT_SUCCEEDS(scene.volume().drain());
+}
+
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const auto rule = static_cast<Rule>(GetParam());
+  if (rule == Rule::kDropOutdatedFill || rule == Rule::kResendAfterLoss) {
+    const auto play = [&](std::optional<Rule> broken) {
+      for (uint64_t seed = 1; seed <= 8; ++seed) {
+        Simulation simulation(seed);
+        simulation.break_rule(broken);
+        rule == Rule::kDropOutdatedFill ? change_backing_under_a_fetch(simulation)
+                                        : lose_a_write_that_landed_late(simulation);
+      }
+    };
+    ASSERT_DEATH(play(rule), "broken promise");
+    return play(std::nullopt);
+  }
   // The process that dies leaves here how many trials it began.
   void* const shared =
       mmap(nullptr, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);

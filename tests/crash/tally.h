@@ -8,6 +8,7 @@ namespace bcache::sim {
 // never does.
 struct Reach {
   uint64_t mixed_faults = 0;    // The cache and a backing have both misbehaved.
+  uint64_t other_disks = 0;     // Lives in which one answered in a backing's place.
   uint64_t offline_writes = 0;  // Lives that took dirty data before they reached the backing.
   uint64_t fillings = 0;        // Lives by whose end the filling had run out of room.
   uint64_t interior_splits = 0;

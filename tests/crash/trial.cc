@@ -137,6 +137,7 @@ class Trial {
       ++tally_.reach.mixed_faults;
     for (const VolumeReport& volume : report.volumes)
       tally_.reach.fillings += volume.fill.state == FillState::kNoRoom ? 1 : 0;
+    if (rig_.plugin().visits_to_another_disk != 0) ++tally_.reach.other_disks;
     geometry_ = report.geometry;
     journal_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kJournalWritten]);
     data_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kDataWritten]);

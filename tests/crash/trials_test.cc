@@ -91,6 +91,16 @@ TEST_P(Trials, ThePromisesHoldWhileDevicesFallSilent) {
   }
 }
 
+TEST_P(Trials, ThePromisesHoldWhileBackingsComeBackAsAnotherDisk) {
+  const auto plan_for = [](uint64_t seed) {
+    Plan plan = Plan::wandering(seed);
+    if (seed % 2 == 0) plan.add_journals();
+    return plan;
+  };
+  run_until_reached(first_seed(), plan_for, 300,
+                    [](const Tally& tally) { return tally.reach.other_disks > 0; });
+}
+
 TEST_P(Trials, CorruptionCostsOnlyTheDirtyDataThatItHits) {
   run_until_reached(first_seed(), plans_with(Faults::kCorruption), 600, [](const Tally& tally) {
     return tally.checksum_errors > 0 && tally.excuses[Excuse::kLostData] > 0 &&

@@ -11,9 +11,9 @@ tests_system_digest_filter_la_LDFLAGS = -module -avoid-version -shared -rpath /n
 tests_system_digest_filter_la_SOURCES = \
 	filter/identity/format1_identity.cc \
 	filter/identity/names.cc \
-	filter/modules.cc \
+	filter/plugin/modules.cc \
 	filter/identity/url.cc \
-	filter/plugin_profile.cc \
+	filter/plugin/plugin_profile.cc \
 	tests/system/support/digest_filter.cc
 
 # Where the first test that needs an S3 server has npm install one.

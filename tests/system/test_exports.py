@@ -253,5 +253,6 @@ def test_a_command_does_not_keep_the_last_client_from_leaving(lab, disks):
     warm = lab.spawn(BCACHECTL, "warm", "--export=a", lab.cache)
     wait_for(lambda: lab.status()["backing_reads"] > 0, "the command to begin")
     server.disconnect_all()
-    assert warm.wait() != 0
+    lab.wait_for_status(clients=0)
+    assert warm.poll() is None
     disks.open("a").read(MiB, 0)

@@ -46,7 +46,7 @@ class BTreeModel : public testing::TestWithParam<uint64_t> {
       } else {
         expect_as_model(random_range(200));
       }
-      if (cache.chance().one_in(40)) cache.store().step_workers();
+      if (cache.chance().one_in(40)) cache.store().step_jobs();
     }
   }
 

@@ -1,6 +1,6 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (boot, burst, database, engine, hits_behind_misses, journaled, large_index, micro,
-               misses, overheads, pressure, remote, sizes, throughput)
+from . import (boot, burst, channel, database, engine, hits_behind_misses, journaled, large_index,
+               micro, misses, overheads, pressure, remote, sizes, throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
@@ -9,6 +9,7 @@ GROUPS: dict[str, dict[str, Case]] = {
     "pressure": pressure.CASES | large_index.CASES,
     "engine": engine.CASES,
     "overheads": overheads.CASES,
+    "channel": channel.CASES,
     "remote": remote.CASES | burst.CASES,
     "journaled": journaled.CASES,
     "boot": boot.CASES,

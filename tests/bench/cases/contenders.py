@@ -32,9 +32,14 @@ class Contenders:
     @contextmanager
     def start(self, name: str) -> Iterator[Server]:
         """Caches start empty. Nothing of the server's is left to disturb the next one."""
-        with serve(self.plan.builds.get(name, self.plan.lab), self._stack(name)) as server:
+        lab = self.plan.builds.get(name, self.plan.lab)
+        with self.backing(name) as backing, serve(lab, self._stack(name, backing)) as server:
             yield server
-        settle(self._file(name))
+        settle(self.file(name))
+
+    @contextmanager
+    def backing(self, name: str) -> Iterator[Stack]:
+        yield Stack("file", (f"file={self.file(name)}",)).delayed(self.delay_ms)
 
     @contextmanager
     def watched(self, intervals: list[Interval]) -> Iterator[Server]:
@@ -65,18 +70,17 @@ class Contenders:
         return lab.new_cache_path if self.in_new_file else lab.written_file("cache.img",
                                                                             self.cache_size)
 
-    def _file(self, name: str) -> Path:
+    def file(self, name: str) -> Path:
         lab = self.plan.builds.get(name, self.plan.lab)
         return lab.written_file("ssd.img" if name == BARE_SSD else "backing.img", self.disk_size)
 
-    def _stack(self, name: str) -> Stack:
+    def _stack(self, name: str, backing: Stack) -> Stack:
         lab = self.plan.lab
         if name == NULL:
             return Stack("null", (f"size={self.disk_size}",))
         if name == BARE_SSD:
             plugin = lab.program(".libs/bare-ssd-plugin.so")
-            return Stack(str(plugin), (f"file={self._file(name)}",))
-        backing = Stack("file", (f"file={self._file(name)}",)).delayed(self.delay_ms)
+            return Stack(str(plugin), (f"file={self.file(name)}",))
         if build := self.plan.builds.get(name):
             if not self.in_new_file:
                 return self.plan.cached(backing, build.empty_cache(self.cache_size), self.settings,

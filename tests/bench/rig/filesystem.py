@@ -1,4 +1,4 @@
-"""Mounts: a FUSE server's file, and an ext4 filesystem on an export."""
+"""A loop device, a FUSE server's file, and an ext4 filesystem on an export."""
 import os
 import subprocess
 from collections.abc import Iterator, Mapping
@@ -31,6 +31,17 @@ def fuse_file(lab: Lab, command: Command, file: Path,
             # This fails only if nothing was mounted.
             subprocess.run(["fusermount3", "-uz", file.parent], stderr=subprocess.DEVNULL)
         wait_until(lambda: process.poll() is not None, f"{command[0]} to finish")
+
+
+@contextmanager
+def loop_device(file: Path) -> Iterator[Path]:
+    if os.geteuid() != 0:
+        raise Unavailable("needs root, to make a loop device")
+    device = Path(run(["losetup", "--find", "--show", file]).strip())
+    try:
+        yield device
+    finally:
+        run(["losetup", "--detach", device])
 
 
 @contextmanager

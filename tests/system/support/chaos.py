@@ -171,12 +171,7 @@ class Chaos:
         with self._under_load():
             with self._backing_down():
                 self._let_outage_last()
-            if not self._per_name:
-                self._recover()
-        # A per-name export goes on using its clients' dead connections until they have all left.
-        if self._per_name:
-            with self._running():
-                self._recover()
+            self._recover()
 
     def kill_both(self):
         """The next server starts while the backing is still away."""

@@ -3,10 +3,12 @@
     nbdkit python flaky_plugin.py image=FILE flags=DIRECTORY
 
 While the file `error` is in that directory, each request fails with its text. With the file `rate`,
-data moves at that many bytes a second. Each request adds a line to the file `requests`.
+writes move at that many bytes a second, and with `full` they fail with ENOSPC. Each request adds a
+line to the file `requests`.
 """
 
 import builtins
+import errno
 import os
 import time
 from pathlib import Path
@@ -38,6 +40,9 @@ def _connect(kind, length):
         print(kind, length, file=log)
     if error := _flag("error"):
         raise RuntimeError(error)
+    if kind == "write" and _flag("full"):
+        nbdkit.set_error(errno.ENOSPC)
+        raise RuntimeError("the bucket is full")
     if kind == "write" and (rate := _flag("rate")):
         time.sleep(length / int(rate))
     return builtins.open(_config["image"], "r+b", buffering=0)

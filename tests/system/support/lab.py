@@ -43,6 +43,8 @@ class Lab:
         self.cache_size = 32 * MiB
         # What reached the plugin of the last server that was started with `logged=True`.
         self.backing_log = None
+        # The process behind the last `as_file`.
+        self.fuse = None
         # Unwound when the test ends.
         self.cleanup = contextlib.ExitStack()
         self._processes = []
@@ -160,7 +162,7 @@ class Lab:
         need_root("nbdfuse")
         target = self.dir / f"fuse{next(self._serial)}"
         target.mkdir()
-        self.spawn("nbdfuse", target / "disk", server.uri)
+        self.fuse = self.spawn("nbdfuse", target / "disk", server.uri)
         self.cleanup.callback(run, "umount", "--lazy", target, check=False)
         wait_for((target / "disk").exists, "nbdfuse to mount")
         return target / "disk"

@@ -125,6 +125,7 @@ class _Nginx(LoopbackServer):
             pid {directory}/pid; error_log stderr; events {{}}
             http {{
                 {" ".join(temporary)}
+                limit_req_zone $server_port zone=slowly:32k rate=20r/s;
                 log_format brief '$connection $request_method $uri $body_bytes_sent';
                 access_log {self._log} brief;
                 client_max_body_size 0; client_body_buffer_size 4m; keepalive_requests 1000000;
@@ -166,15 +167,25 @@ def _group() -> str:
 
 
 class HttpServer(_Nginx):
-    """Serves the folder that `image` is in; the image itself is at `image_url`."""
+    """Serves the folder that `image` is in; the image itself is at `image_url`.
+
+    Under /limited/ it serves the same, but takes only 20 requests a second.
+    """
 
     def __init__(self, directory: Path, image: Path) -> None:
         super().__init__(directory, f"""root {image.parent}; sendfile on;
+            location /limited/ {{ alias {image.parent}/; limit_req zone=slowly burst=10 nodelay; }}
+            if (-f {directory}/closed) {{ return 200 "<html>Back soon.</html>"; }}
             if (-f {directory}/no-etag) {{ add_header ETag ""; add_header Last-Modified ""; }}""")
         self.image_url = f"{self.url}/{image.name}"
 
     def plugin(self) -> list[str]:
         return ["curl", f"url={self.image_url}"]
+
+    def show_page(self, shows: bool) -> None:
+        """Answers every request with a maintenance page, and the status 200."""
+        flag = self.directory / "closed"
+        flag.touch() if shows else flag.unlink()
 
     def give_etag(self, gives: bool) -> None:
         """And Last-Modified. It does at first."""

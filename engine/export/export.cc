@@ -1,0 +1,336 @@
+#include "engine/export/export.h"
+
+#include <fmt/core.h>
+
+#include "engine/base/text.h"
+#include "engine/set/cache_set.h"
+
+namespace bcache {
+namespace {
+
+constexpr Duration kWaitForStamp = std::chrono::minutes(1);
+
+}  // namespace
+
+Status OfflineTicket::check() const {
+  if (!changes_found || *changes_found == changes_then) return {};
+  return Error{
+      ESTALE, "the backing is no longer what this client was served offline; it must connect anew"};
+}
+
+Export::Export(CacheSet& cache, std::string name, ExportSource source, bool is_pinned)
+    : cache_(cache),
+      name_(std::move(name)),
+      title_(backing_title(name_)),
+      source_(std::move(source)),
+      is_pinned_(is_pinned),
+      channel_(std::make_shared<Channel>(cache.calls(), cache.dispatcher(), title_,
+                                         source_.connector,
+                                         std::bind_front(&Export::verify, this))) {}
+
+void Export::log(Severity severity, const std::string& message) const {
+  cache_.calls().runtime.log(severity, message);
+}
+
+// Clients and commands.
+
+Result<Offer> Export::connect(bool read_only, OfflineTicket& ticket) {
+  const std::lock_guard turn(turn_);
+  TRY(open_if_thin());
+  if (is_attached_ && volume_->is_thin()) return Offer{volume_->size(), "", !read_only, true};
+  if (is_attached_) TRY(follow_size());
+  const Status online = bring_online(read_only);
+  const std::lock_guard hold(gate_);
+  if (!online) {
+    const bool may_do_without =
+        is_outage(online.error()) &&
+        (is_attached_ ? request_.may_be_offline : go_offline(online.error()));
+    if (!may_do_without && !had_a_writer_) channel_->set_read_only(true);
+    if (!may_do_without) return online.error();
+  }
+  TRY(volume_->check_owner());
+
+  const Connection facts = channel_->facts();
+  Offer offer{volume_->size(), facts.description, !read_only && allow_writes()};
+  // A trim is only a hint, and the backing may take it when it is back.
+  offer.trim = volume_->can_trim() || !is_attached_;
+  offer.fast_zero = (is_attached_ && facts.has_fast_zero) || volume_->mode() == Mode::kWriteback;
+  offer.multi_conn = is_attached_ && facts.is_multi_conn;
+  if (!is_attached_) ticket = {volume_->changes_found(), *volume_->changes_found()};
+  return offer;
+}
+
+Result<Volume*> Export::reach(bool for_writing) {
+  const std::lock_guard turn(turn_);
+  TRY(open_if_thin());
+  TRY(bring_online(true));
+  if (!for_writing || volume_->is_thin()) return volume_.get();
+  const bool is_journaled = request_.kind == BackingKind::kJournaled;
+  const bool is_dirty = static_cast<bool>(volume_->report().dirty);
+  if (!is_dirty && !request_.has_header()) return volume_.get();
+  if (is_journaled && request_.is_read_only && !takes_writes_ && !volume_->was_found_as_owner()) {
+    return Error{EROFS,
+                 "that would make this cache the backing's owner, which a read-only server does "
+                 "not do. To take the disk, start nbdkit without -r"};
+  }
+  if (source_.commands_may_write) {
+    const Status online = bring_online(false);
+    if (!online && !had_a_writer_) channel_->set_read_only(true);
+    TRY(online);
+    const std::lock_guard hold(gate_);
+    allow_writes();
+  }
+  // Even with nothing to drain, a journal's header would be written.
+  const bool is_writable = channel_->may_be_writable() && !channel_->is_read_only();
+  if (is_writable || (!is_dirty && !is_journaled)) return volume_.get();
+  return Error{EROFS, title_ + " can only be opened read-only"};
+}
+
+Status Export::open_if_thin() {
+  if (is_attached_ || !cache_.thin_volumes().contains(name_)) return {};
+  const std::lock_guard hold(gate_);
+  Result<std::shared_ptr<Volume>> volume = cache_.thin_volumes().open(name_);
+  TRY(volume);
+  volume_ = std::move(*volume);
+  is_attached_ = takes_writes_ = true;
+  return {};
+}
+
+// A volume that is attached does without its backing for as long as it can.
+Status Export::bring_online(bool read_only) {
+  const bool reopens = !read_only && channel_->is_read_only();
+  if (is_attached_ && !reopens) return {};
+  has_caller_ = true;
+  const OnLeaving done([this] { has_caller_ = false; });
+  if (reopens) channel_->set_read_only(false);
+  TRY(channel_->connect());
+  (void)std::lock_guard(gate_);  // Another thread may still be at the end of `attach`.
+  return {};
+}
+
+// If the backing has only grown, the volume grows with it. Anything else is judged as at a start,
+// if nobody depends on the volume as it is.
+Status Export::follow_size() {
+  const ByteCount known = channel_->backing()->info().size;
+  const ByteCount size = channel_->look_at_size().value_or(known);
+  if (size == known || looks_like_error_page(size, known)) return volume_->follow_growth();
+
+  const bool is_free = handles_ == 1 && !volume_->report().dirty;
+  const bool has_grown =
+      size > known && !is_replaced() && !(is_free && looks_like_error_page(known, size));
+  Status followed;
+  if (has_grown) {
+    channel_->expect_size(size);
+    followed = channel_->connect();
+    if (followed) followed = volume_->follow_growth();
+    if (followed) return {};
+  }
+  if (is_free) {
+    release();
+    channel_->close();
+    return {};
+  }
+  if (!has_grown) {
+    log(Severity::kError, fmt::format("{} has changed from {} to {} bytes, and is served as it was "
+                                      "while it has clients or dirty data",
+                                      title_, known.value, size.value));
+  }
+  return followed;
+}
+
+bool Export::is_replaced() {
+  if (!is_attached_ || request_.identity.medium == 0) return false;
+  const Result<AttachRequest> now = describe(Urgency::kOptional);
+  return now && now->identity.medium != request_.identity.medium;
+}
+
+// Lets writeback run, unless the backing takes no writes or another server is in the way.
+bool Export::allow_writes() {
+  if (!channel_->may_be_writable()) return false;
+  // Many clients open for writing only to read, so outside writeback mode the place is not taken
+  // before the first write.
+  const Mode mode = volume_->mode();
+  const Status alone = mode == Mode::kWriteback ? request_.occupy(Occupation::kSole)
+                       : mode == Mode::kNone    ? Status()
+                                                : request_.check_unoccupied(Occupation::kWriter);
+  if (!alone) {
+    log(Severity::kError, alone.error().during(title_ + " is read-only for now").message);
+    return false;
+  }
+  volume_->upkeep().allow_writes();
+  return had_a_writer_ = takes_writes_ = true;
+}
+
+Status Export::check_writable() const {
+  if (takes_writes_ && channel_->may_be_writable()) return {};
+  return Error{EROFS, title_ + " has turned out to be read-only"};
+}
+
+void Export::drain_at_exit(const Progress& progress) {
+  if (!had_a_writer_ || cache_.settings().on_exit.get() != OnExit::kDrain) return;
+  // It may have come back since the last attempt.
+  if (!is_attached_ && !is_back()) return;
+  if (const std::lock_guard hold(gate_); !takes_writes_) return;
+  if (const ByteCount dirty = volume_->report().dirty)
+    log(Severity::kNotice,
+        fmt::format("writing {} of dirty data to {}", human_size(dirty), title_));
+  const Status drained = volume_->upkeep().drain(progress);
+  if (!drained && drained.error().code != ECANCELED)
+    log(Severity::kError, drained.error().during("could not drain to " + title_).message);
+}
+
+void Export::leave(bool is_client) {
+  // A new client is not kept waiting: it takes the dirty data over.
+  if (is_client && --clients_ == 0 && !is_pinned_)
+    drain_at_exit([this](ByteCount, ByteCount) { return clients_ == 0; });
+  if (--handles_ != 0) return;
+  const std::lock_guard hold(is_pinned_ ? gate_ : turn_);
+  if (handles_ != 0) return;
+  if (!is_pinned_) {
+    release();
+    channel_->close();
+  } else if (!is_attached_) {
+    release_volume();  // Commands such as `detach --force` need it to be idle.
+  }
+}
+
+void Export::release() {
+  channel_->stop();
+  const std::lock_guard hold(gate_);
+  release_volume();
+  had_a_writer_ = false;
+}
+
+void Export::release_volume() {
+  if (!volume_) return;
+  if (const Status released = cache_.attacher().release(name_); !released)
+    log(Severity::kError, released.error().during("letting go of " + title_).message);
+  is_attached_ = takes_writes_ = false;
+  volume_.reset();
+  request_ = {};
+}
+
+// The backing.
+
+Result<AttachRequest> Export::describe(Urgency urgency) {
+  const auto found = std::make_shared<Result<AttachRequest>>(AttachRequest());
+  TRY(channel_->run_on_host(
+      [found, describe = source_.describe] { return (*found = describe()).status(); }, urgency));
+  AttachRequest request = std::move(**found);
+  // To look at a file hangs when its filesystem does. An ETag's request has a time limit of its
+  // own.
+  if (request.stamps.is_remote) return request;
+  request.stamps.read = [&channel = *channel_, read = request.stamps.read](auto how) {
+    const auto stamp = std::make_shared<Stamp>();
+    const auto look = [=] { return *stamp = read(how), Status(); };
+    return channel.run_on_host(look, Urgency::kOptional) ? *stamp : Stamp();
+  };
+  return request;
+}
+
+Status Export::verify(const std::shared_ptr<Backing>& connection, bool is_joining) {
+  if (is_attached_) return volume_->verify(connection, is_joining);
+  const std::lock_guard hold(gate_);
+  const bool was_offline = volume_ != nullptr;
+  hold_requests(true);
+  // They are not held up for long by a backing that falls silent again.
+  channel_->set_impatient(was_offline);
+  const OnLeaving resume([this] {
+    channel_->set_impatient(false);
+    hold_requests(false);
+  });
+  const auto changes = was_offline ? volume_->changes_found() : nullptr;
+  const OfflineTicket ticket{changes, changes ? changes->load() : 0};
+  Status attached = attach(connection);
+
+  if (!attached && was_offline && !cache_.find(name_)) {
+    ++*changes;
+    release_volume();
+  }
+  if (!attached && !is_outage(attached.error()) && !has_caller_)
+    log(Severity::kError, attached.error().message);
+  if (!ticket.check()) {
+    log(Severity::kError, title_ +
+                              " answers again, but not as it was cached. The clients that were "
+                              "served offline get errors from now on, and must connect anew");
+  }
+  if (attached || !ticket.check()) is_offline_logged_ = false;
+  return attached;
+}
+
+Status Export::attach(const std::shared_ptr<Backing>& connection) {
+  Result<AttachRequest> request = describe(Urgency::kClient);
+  TRY(request);
+  request->backing = connection;
+  // An ETag shows a change that samples miss, so offline clients are kept from a server that gives
+  // none, until it seems to have stopped giving them.
+  const TimePoint now = cache_.calls().runtime.now();
+  request->needs_stamp = volume_ && now - std::min(awaits_stamp_since_, now) < kWaitForStamp;
+  Result<std::shared_ptr<Volume>> volume = cache_.attacher().attach(*request);
+  const bool lacks_stamp = volume.status().failed_with(Reason::kBackingLacksStamp);
+  awaits_stamp_since_ = lacks_stamp ? std::min(awaits_stamp_since_, now) : kNever;
+  TRY(volume);
+
+  adopt(std::move(*volume), *request);
+  is_attached_ = true;
+  channel_->accept();
+  takes_writes_ = had_a_writer_ && allow_writes();
+  volume_->preloader().begin(source_.preload);
+  return {};
+}
+
+void Export::adopt(std::shared_ptr<Volume> volume, const AttachRequest& request) {
+  volume_ = std::move(volume);
+  request_ = request;
+  request_.backing = nullptr;
+}
+
+// Serving offline.
+
+bool Export::go_offline(const Error& cause) {
+  if (volume_) return true;
+  Result<AttachRequest> request = describe(Urgency::kOptional);
+  if (!request || !request->may_be_offline) return false;
+  request->backing = channel_->backing();
+  Result<std::shared_ptr<Volume>> volume = cache_.attacher().attach_offline(*request);
+  if (!volume) {
+    log(Severity::kNotice, volume.error().during("nothing can be served offline").message);
+    return false;
+  }
+  adopt(std::move(*volume), *request);
+  // It can fetch nothing, but tells how much is local.
+  volume_->preloader().begin({.fills = source_.preload.fills});
+  if (!std::exchange(is_offline_logged_, true)) {
+    log(Severity::kNotice, fmt::format("offline: only what is cached is served, and {} is tried "
+                                       "again every few seconds ({})",
+                                       title_, cause.message));
+  }
+  return true;
+}
+
+bool Export::is_back() {
+  return channel_->health().state != BackingState::kSilent && channel_->connect();
+}
+
+void Export::hold_requests(bool holds) {
+  Lock lock(mutex_);
+  holds_requests_ = holds;
+  changed_.notify_all();
+  while (holds && requests_ != 0) changed_.wait(lock);
+}
+
+Status Export::begin_request(const OfflineTicket& ticket) {
+  Lock lock(mutex_);
+  while (holds_requests_) changed_.wait(lock);
+  // A change that the judgement missed may be found later.
+  TRY(ticket.check());
+  ++requests_;
+  return {};
+}
+
+void Export::end_request() {
+  const Lock lock(mutex_);
+  if (--requests_ == 0 && holds_requests_) changed_.notify_all();
+}
+
+}  // namespace bcache

@@ -1,0 +1,39 @@
+// Standing in for a client's connection during the cache's own calls into the plugin.
+//
+// nbdkit ties a plugin's export name, its errors and its strings to a client's connection and to
+// that client's threads. The cache's calls have neither, since they must outlast clients and be
+// given up on. nbdkit has no other way to supply these, so the other modules' imports of those few
+// functions are pointed here. Outside a PluginCall they lead to nbdkit as before.
+#pragma once
+
+#include <list>
+
+#include "engine/base/result.h"
+#include "filter/plugin/plugin_profile.h"
+#include "filter/process/log.h"
+
+namespace bcache {
+
+// Once all modules are loaded, and before any thread is made.
+Status install_hooks(const PluginProfile& profile);
+
+// While one exists, it answers for this thread's calls.
+struct PluginCall {
+  PluginCall(const std::string& name, LogBudget& budget);
+  PluginCall(const PluginCall&) = delete;
+  PluginCall& operator=(const PluginCall&) = delete;
+  ~PluginCall();
+
+  const std::string& export_name;
+  LogBudget& log;
+  std::list<std::string>* strings = nullptr;  // For what the plugin interns as it is opened.
+  bool is_read = false;
+  ByteCount size;  // Of the disk, once that is known.
+
+  // What the plugin has said.
+  int error = 0;
+  std::string messages;
+  bool is_logged = false;
+};
+
+}  // namespace bcache
