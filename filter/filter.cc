@@ -147,12 +147,16 @@ int on_preconnect(nbdkit_next_preconnect* next, nbdkit_backend* backend, int rea
 
 int on_list_exports(nbdkit_next_list_exports* next, nbdkit_backend* backend, int read_only,
                     int /*is_tls*/, nbdkit_exports* exports) {
-  if (pass_on(-1, [&] { return next(backend, read_only, exports); }) == -1) return -1;
+  const int listed = service->serves_no_name()
+                         ? nbdkit_add_export(exports, "", nullptr)
+                         : pass_on(-1, [&] { return next(backend, read_only, exports); });
+  if (listed == -1) return -1;
   return answer([&] { return service->list_thin_volumes(exports); });
 }
 
 const char* on_default_export(nbdkit_next_default_export* next, nbdkit_backend* backend,
                               int read_only, int /*is_tls*/) {
+  if (service->serves_no_name()) return "";
   return pass_on<const char*>(nullptr, [&] { return next(backend, read_only); });
 }
 

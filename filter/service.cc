@@ -140,6 +140,7 @@ Status Service::open() {
                            advise("stop", {{parameters_.cache_paths.front()}}),
                            stack_refusal_.error().message)};
     runtime_.log(Severity::kError, stack_refusal_.error().message);
+    expect_drain();
   }
   const Configuration& configuration = parameters_.configuration;
   calls().model = thread_model_;

@@ -30,6 +30,11 @@ class Service final : public ControlHost {
   CallGroup& calls() { return cache_.set->calls(); }
   Status connect(Session& session, const std::string& name, bool read_only);
   void disconnect(Session& session);
+  // Whether the plugin's own names would be refused, its default one too.
+  bool serves_no_name() const {
+    return parameters_.configuration.exports == Exports::kSingle &&
+           !parameters_.plugin.ignores_export_name();
+  }
   // Adds the thin volumes to the plugin's exports.
   Status list_thin_volumes(nbdkit_exports* exports);
 

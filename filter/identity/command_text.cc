@@ -21,6 +21,10 @@ constexpr const char* kHostAndPort = R"(([-\w.]+|\[[0-9a-fA-F:.]+\])(:\d+)?)";
 constexpr const char* kQemuNbdOption =
     R"(-[a-zA-Z]|--[-a-z]+|--(aio|cache|detect-zeroes|discard|format|shared)=\w+|)"
     "raw|qcow2|vdi|vhdx|vmdk|vpc|unmap";
+// Those of nbdkit's options that take the next word.
+constexpr const char* kOptionWithValue =
+    "-[46fnorsv]*[DegiPptuU]|--(debug|export-?(name)?|group|ip-?addr|log|mask-handshake|pid-?file|"
+    "port|selinux-label|threads|time-?out|tls(-certificates|-psk)?|unix|user)";
 
 bool fits(const char* pattern, std::string_view text) {
   constexpr size_t kLongestMatch = 255;  // Matching takes stack for each character.
@@ -103,6 +107,8 @@ class ParameterWriter {
   std::string word(const Parameter& parameter) {
     const std::optional<std::string> value = public_value(plugin_, parameter);
     const bool is_shown = value && value->size() <= kLongestValue && printable(*value) == *value;
+    // nbdkit takes a token that ends in base64's padding for a key.
+    if (!is_shown && fits("=?", parameter.value)) return variable_for({"token", ""});
     return shell_word(parameter.spelling) + "=" +
            (is_shown ? shell_word(*value) : variable_for(parameter));
   }
@@ -160,6 +166,14 @@ std::string command_with_filters(const PluginProfile& plugin, const std::vector<
       if (is_run) text += R"( --run "${COMMAND:?}")";
       continue;
     }
+    if (fits(kOptionWithValue, word) && i + 1 < words.size()) {
+      text += fmt::format(" {} {}", word, shell_word(words[++i]));
+      continue;
+    }
+    const std::string_view owner = plugin.role_of(Parameter(key, "").key).module;
+    if (key != word && key != "cache" && plugin.has_below(owner) &&
+        std::ranges::find(filters, owner, &Module::name) == filters.end())
+      continue;
     // A plugin's main parameter may be given without its key.
     const auto bare = std::ranges::find(plugin.parameters(), word, &Parameter::value);
     if (bare != plugin.parameters().end() && bare->key != "script") {

@@ -13,7 +13,9 @@ constexpr unsigned kDecompresses = kCostlyOpen;
 
 constexpr const char* kHidesLoss = "it can hide from the cache that unflushed writes were lost";
 constexpr const char* kNeverExits = "it takes the cache for a client that never leaves";
-constexpr const char* kInTheClear = "the cache would hold the disk's content unencrypted";
+constexpr const char* kInTheClear =
+    "the cache would hold the disk's content unencrypted. One that has been used so still does "
+    "after a drain: erase it, as with shred or blkdiscard";
 constexpr const char* kFailsLate =
     "a write that it refuses may have been answered already, and then stays dirty for ever";
 constexpr const char* kPrivateDisk =
@@ -44,7 +46,7 @@ const Table kFilters = {
    {{kName, "default-export"}, {kTuning, "exportname exportname-*"}, {kSecret, "exportdesc"}},
    {"it never sees the name that a client asks for", "exportname-strict=true"}},
   {"ext2", kCostlyOpen, {{kPart, "ext2file"}}, {}, "ext2file=exportname"},
-  {"extentlist", kKeepsContent | kCostlyOpen, {{kTuningPath, "extentlist"}},
+  {"extentlist", kKeepsContent | kCostlyOpen | kNamesOffsets, {{kTuningPath, "extentlist"}},
    {"the cache would believe its holes, and read them as zeroes"}},
   {"fua", kKeepsContent | kLosesWrites,
    {{kTuning, "fuamode flush-on-close"}, {kUnknown, "fua-mode"}},
@@ -75,7 +77,7 @@ const Table kFilters = {
    {"the cache could not replace a connection that is lost"}},
   {"partition", kCostlyOpen, {{kNumberedPart, "partition"}, {kUnknown, "partition-sectorsize"}}},
   {"pause", kObserves | kHoldsBack, {{kObserving, "pause-control"}}},
-  {"protect", kKeepsContent | kCostlyOpen, {{kTuning, "protect"}}, {kFailsLate}},
+  {"protect", kKeepsContent | kCostlyOpen | kNamesOffsets, {{kTuning, "protect"}}, {kFailsLate}},
   {"qcow2dec", kDecompresses},
   {"rate", kObserves | kHoldsBack,
    {{kObserving, "rate rate-file connection-rate connection-rate-file burstiness"}}},

@@ -40,26 +40,27 @@ enum Trait : unsigned {
   kObserves = 1U << 0,      // It only logs, limits or hinders requests.
   kKeepsContent = 1U << 1,  // Each offset has the same bytes above it as below.
   kResizes = 1U << 2,
-  kOnlyChecks = 1U << 3,  // It passes each request on as it came, or fails it.
-  kHoldsBack = 1U << 4,   // It may keep a request waiting for any time.
-  kNeverAbove = 1U << 5,  // If it is refused below, it has to be left out.
+  kOnlyChecks = 1U << 3,    // It passes each request on as it came, or fails it.
+  kHoldsBack = 1U << 4,     // It may keep a request waiting for any time.
+  kNeverAbove = 1U << 5,    // If it is refused below, it has to be left out.
+  kNamesOffsets = 1U << 6,  // Its parameters are places on the disk that it sees.
 
   // Of a plugin.
-  kOneDisk = 1U << 6,      // Every export name leads to the same storage.
-  kGenerated = 1U << 7,    // It works its content out, the same for every export name.
-  kInMemory = 1U << 8,     // No call can hang, and nothing outlasts the server.
-  kServesFiles = 1U << 9,  // It does nothing but read and write the files that it is given.
-  kAnonymous = 1U << 10,   // No parameter says which disk it serves.
-  kRunsCode = 1U << 11,    // It runs the user's script, which gives the parameters their meaning.
-  kHasCacheDirectory = 1U << 12,  // Under the name cache=.
+  kOneDisk = 1U << 7,       // Every export name leads to the same storage.
+  kGenerated = 1U << 8,     // It works its content out, the same for every export name.
+  kInMemory = 1U << 9,      // No call can hang, and nothing outlasts the server.
+  kServesFiles = 1U << 10,  // It does nothing but read and write the files that it is given.
+  kAnonymous = 1U << 11,    // No parameter says which disk it serves.
+  kRunsCode = 1U << 12,     // It runs the user's script, which gives the parameters their meaning.
+  kHasCacheDirectory = 1U << 13,  // Under the name cache=.
 
-  kSessionless = 1U << 13,   // Each request finds its own way to the server.
-  kTrustsBodies = 1U << 14,  // It takes an error page for data, or aborts at one.
-  kLocksExports = 1U << 15,  // One client at a time, unless it is given share=true.
+  kSessionless = 1U << 14,   // Each request finds its own way to the server.
+  kTrustsBodies = 1U << 15,  // It takes an error page for data, or aborts at one.
+  kLocksExports = 1U << 16,  // One client at a time, unless it is given share=true.
 
   // Of either.
-  kCostlyOpen = 1U << 16,   // A second context costs much, or disturbs the first.
-  kLosesWrites = 1U << 17,  // Where it is refused, a drain through it would lose the data.
+  kCostlyOpen = 1U << 17,   // A second context costs much, or disturbs the first.
+  kLosesWrites = 1U << 18,  // Where it is refused, a drain through it would lose the data.
 };
 
 // Lists of words are separated by spaces. In `keys`, one that ends in * is a prefix.

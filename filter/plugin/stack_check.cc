@@ -33,7 +33,8 @@ std::string harm_of_filter(const Parameters& given, const Module& filter) {
       shell_word("bcache-trust-filter=" + filter.name));
 }
 
-// Those that are refused go above. One that changes the content takes along all that were above it.
+// Those that are refused go above. One that has to see the same disk as before, or to give others
+// the same, takes along all that were above it.
 std::vector<Module> in_safe_order(const Parameters& given) {
   std::vector<Module> above = given.plugin.filters_above();
   std::vector<Module> below;
@@ -41,7 +42,8 @@ std::vector<Module> in_safe_order(const Parameters& given) {
     if (harm_of_filter(given, filter).empty()) {
       below.push_back(filter);
     } else if (!filter.has(kNeverAbove)) {
-      if (filter.changes_content()) {
+      if (filter.changes_content() ||
+          (filter.has(kNamesOffsets) && std::ranges::any_of(below, &Module::changes_content))) {
         std::ranges::copy(below, std::back_inserter(above));
         below.clear();
       }
@@ -68,7 +70,7 @@ Status check_stack(const Parameters& given) {
     if (harm.empty()) continue;
     reasons +=
         fmt::format("the {} filter cannot be below the cache: {}{}. ", printable(filter.name), harm,
-                    filter.has(kNeverAbove) ? "; leave it and its parameters out" : "");
+                    filter.has(kNeverAbove) ? "; leave it out" : "");
   }
   if (reasons.empty()) return {};
   return Error{EINVAL,

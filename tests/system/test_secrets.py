@@ -31,6 +31,13 @@ def test_what_a_script_is_given(lab, parameter):
     assert f"NBDKIT_{parameter.partition('=')[0].upper()}:?" in served_as
 
 
+def test_a_token_that_nbdkit_takes_for_a_key(lab):
+    server = lab.serve(plugin=["eval", "get_size=echo 1M", "pread=head -c $3 /dev/zero",
+                               "config=true", "hushhush=="])
+    server.connect()
+    assert assert_nowhere(lab, server).endswith(' "${NBDKIT_TOKEN:?}"')
+
+
 def test_a_token_in_the_path_of_a_url(lab, remote):
     lab.backing = lab.dir / "hush.img"
     lab.make_backing(MiB)

@@ -13,7 +13,7 @@ from support.data import assert_same, errno_of, noise, read_all
 from support.hanging import HangingDisks
 from support.model import Model
 from support.neighbours import disguised
-from support.process import FILTER
+from support.process import FILTER, run
 from support.slips import crash_dirty, drain_command, paste, refusal
 
 
@@ -30,6 +30,9 @@ def order_in(command):
     (["offset", "cow", "log"], ["logfile=/dev/null"], ["offset", "cow", "bcache", "log"]),
     (["fua"], ["fuamode=discard"], ["fua", "bcache"]),
     (["multi-conn"], ["multi-conn-mode=unsafe"], ["multi-conn", "bcache"]),
+    (["offset", "protect"], ["protect=0-9"], ["offset", "protect", "bcache"]),
+    (["log", "protect"], ["logfile=/dev/null", "protect=0-9"], ["protect", "bcache", "log"]),
+    (["cache"], ["cache-max-size=1M"], ["bcache"]),
 ])
 def test_the_command_that_a_refusal_gives_works(lab, below, parameters, order):
     content = lab.make_backing(MiB)
@@ -43,8 +46,14 @@ def test_the_command_that_a_refusal_gives_works(lab, below, parameters, order):
 def test_the_cache_filter_is_refused_where_it_loses_writes(lab, setup):
     lab.make_backing(MiB)
     message = lab.refused(*setup, below=["cache"])
-    assert "leave it and its parameters out" in message
+    assert "leave it out" in message
     assert order_in(advised(message)) == ["bcache"]
+
+
+def test_it_keeps_the_values_of_nbdkits_options_apart_from_the_plugins(lab):
+    options = ["-t", "4", "-D", "nbdkit.backend.datapath=0"]
+    message = lab.refused(plugin=["memory", "4", "size=4M"], options=options, below=["retry"])
+    assert " ".join(options) in advised(message)
 
 
 def test_a_filter_that_is_not_known_needs_the_users_word(lab):
@@ -62,6 +71,7 @@ def test_a_refused_stack_drains_what_was_written_through_it_and_does_no_more(lab
     crash_dirty(lab, content, below=own, trust_filter="own")
     assert "the retry filter" in refusal(lab, below=[*own, "retry"])
 
+    lab.serve(below=own).stop(status=1)
     server = lab.serve(below=own)
     with pytest.raises(nbd.Error):
         server.connect()
@@ -124,6 +134,13 @@ def test_a_script_is_not_asked_for_one_name_and_served_under_another(lab):
         server.connect("b")
     assert "bcache-exports=per-name" in server.stderr
     disks.open(server, "a", single=True).verify()
+
+
+def test_a_script_with_a_default_export_serves_a_client_that_gives_no_name(lab):
+    server = lab.serve(plugin=["eval", "get_size=echo 1M", "pread=head -c $3 /dev/zero",
+                               "default_export=echo main"])
+    assert server.connect().pread(512, 0) == bytes(512)
+    assert 'export=""' in run("nbdinfo", "--list", server.uri).stdout
 
 
 def test_any_name_leads_to_a_plugin_that_ignores_names(lab):
