@@ -181,6 +181,8 @@ Status Service::connect(Session& session, const std::string& name, bool read_onl
                                      backing_title(name))};
   }
   const Result<Offer> offer = disk->connect(read_only, session.ticket);
+  if (!offer && is_per_name && !is_outage(offer.error()))
+    return offer.error().during("opening " + backing_title(name));
   TRY(offer);
   TRY(ticket_before_retry.check());
 

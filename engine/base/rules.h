@@ -45,6 +45,8 @@ enum class Rule {
   kVerifyReconnection,    // After a failure, nothing passes before the disk has been verified.
   kVerifyAddedConnection,  // Nor on one more connection beside those in use.
   kVerifyByReading,        // A new connection whose probes cannot be read has not been verified.
+  kVerifyAfterSilence,     // Where requests find their own way, a silence counts as a failure.
+  kConfirmAfterTrouble,    // There, what succeeds beside trouble waits for the verification.
 
   // Writeback.
   kCommitBeforeWriteback,  // An extent is durable in the cache before it goes to the backing.

@@ -25,6 +25,15 @@ Duration CallGroup::timeout() const {
   return is_stopping_ ? std::min(timeout, kTimeoutWhenStopping) : timeout;
 }
 
+void CallGroup::log_outage(const Lock& /*lock*/, Severity severity, const std::string& message) {
+  constexpr Duration kPerLine = 5s;
+  constexpr int kBurst = 30;
+  const TimePoint now = runtime.now();
+  const bool is_allowed = log_is_level_at_ < now + kPerLine * kBurst;
+  if (is_allowed) log_is_level_at_ = std::max(log_is_level_at_, now) + kPerLine;
+  runtime.log(is_allowed ? severity : Severity::kDebug, message);
+}
+
 Status CallGroup::run_in_turn(const std::function<void()>& call) {
   CallList calls(*this);
   Lock lock(mutex);
@@ -87,12 +96,16 @@ void CallList::perform(Handle call) {
   if (call->kind == Kind::kRead || (call->kind == Kind::kOpen && !outcome)) last_read_answer_ = now;
   if (call->changes()) last_change_answer_ = now;
   if (outcome && (call->changes() || call->kind == Kind::kAside)) group_.last_progress_ = now;
-  if (call->kind != Kind::kOnHost) group_.has_call_ = false;
+  if (call->kind != Kind::kOnHost) {
+    group_.has_call_ = false;
+    group_.last_turn_ended_ = now;
+  }
 
   call->outcome = std::move(outcome);
   if (call->on_end) call->on_end(*call);
   line().changed.notify_all();
   if (!call->is_abandoned) return call->ended.notify_all();
+  if (call->kind == Kind::kOpen) --group_.abandoned_openings_;
   calls_.erase(call);
   --abandoned_;
 }
@@ -130,16 +143,20 @@ std::optional<Status> CallList::await(Lock& lock, Handle call,
 void CallList::abandon(Handle call) {
   if (call->outcome) return void(calls_.erase(call));
   call->is_abandoned = true;
+  if (call->kind == Kind::kOpen) ++group_.abandoned_openings_;
   ++abandoned_;
 }
 
 Duration CallList::transfer_time() const {
   double seconds = 0;
-  for (const Pace& pace : paces_.items) {
-    const double each =
-        pace.seconds_per_byte ? *pace.seconds_per_byte * kMargin : kUnmeasuredSecondsPerByte;
-    seconds += each * static_cast<double>(pace.in_flight.value);
-  }
+  const auto add = [&](const CallList* list) {
+    for (const Pace& pace : list->paces_.items) {
+      const double each =
+          pace.seconds_per_byte ? *pace.seconds_per_byte * kMargin : kUnmeasuredSecondsPerByte;
+      seconds += each * static_cast<double>(pace.in_flight.value);
+    }
+  };
+  group_.takes_one_call() ? void(std::ranges::for_each(group_.lists_, add)) : add(this);
   return from_seconds(seconds);
 }
 
@@ -151,6 +168,8 @@ TimePoint CallList::last_answer(Kind kind) const {
 TimePoint CallList::deadline(Kind kind, TimePoint began, Duration patience) const {
   const TimePoint last = began + patience * kTimeoutsPerCall;
   if (kind == Kind::kFlush && !group_.is_stopping_) return last;
+  // Where all backings share one turn, each waits behind the others' calls.
+  if (group_.takes_one_call()) began = std::max(began, group_.last_turn_ended_);
   return std::min(last, std::max(began, last_answer(kind)) + patience);
 }
 

@@ -69,6 +69,9 @@ class CallGroup {
   };
   Activity activity();
 
+  // Exports that share a server share its outages, and may be thousands. So this drops some lines.
+  void log_outage(const Lock& lock, Severity severity, const std::string& message);
+
   // How long a silence is waited out.
   Duration timeout() const;
   bool takes_one_call() const { return model <= ThreadModel::kOneCall; }
@@ -83,11 +86,14 @@ class CallGroup {
   friend class CallList;
 
   std::atomic<bool> is_stopping_ = false;
-  // These two count if it takes one call.
+  // These three count if it takes one call.
   WaitingLine line_;
   bool has_call_ = false;
+  TimePoint last_turn_ended_;
   std::set<const CallList*> lists_;
   TimePoint last_progress_;
+  unsigned abandoned_openings_ = 0;
+  TimePoint log_is_level_at_;
 };
 
 // One backing's calls. All but construction and destruction needs the group's lock.
@@ -107,6 +113,10 @@ class CallList {
   WaitingLine& line() { return group_.takes_one_call() ? group_.line_ : line_; }
   // Whether the thread model lets a call begin, as far as other backings matter.
   bool has_turn() const { return !group_.has_call_; }
+  // Each opening that hangs holds a thread, and any client can begin one with a new name.
+  bool may_open() const {
+    return has_turn() && group_.abandoned_openings_ < Runtime::kMostBackgroundThreads;
+  }
 
   // One of the next two must follow.
   Handle start(Lock& lock, Call call, bool on_this_thread = false);

@@ -57,15 +57,20 @@ Status Channel::submit(Request& request, const Route& route) {
     const uint64_t losses = pool_.losses();
     const bool may_repeat = pool_.connector().can_be_lost && request.urgency != Urgency::kOptional;
     const bool may_reconnect = may_repeat && tries == 1 && !route.is_verifiers && !route.only;
+    const uint64_t rejections = rejections_;
     const Status status = send(lock, *slot, request, copy, route, may_reconnect);
     if (status) {
+      if (!route.is_verifiers) TRY(confirm(lock, request, rejections));
       lock.unlock();
       if (copy) request.take_answer(*copy);
       return {};
     }
 
     Error error = status.error();
-    if (is_an_answer(error) || pool_.losses() != losses) return error;
+    // So says the nbd plugin of a connection that it has lost.
+    if (error.code == EINVAL && pool_.connector().can_be_lost) error.code = EIO;
+    if (is_an_answer(error) || (pool_.losses() != losses && request.kind() != Kind::kRead))
+      return error;
     // If it was known to be busy, this was no burst of ours.
     const bool was_in_a_burst =
         error.reason == Reason::kBackingBusy && !was_warned &&
@@ -74,10 +79,24 @@ Status Channel::submit(Request& request, const Route& route) {
     if (may_reconnect && (*slot)->is_dropped &&
         (error.code != kNoAnswer || request.kind() == Kind::kRead))
       continue;
-    if (route.is_verifiers && pool_.connector().can_be_lost && error.code != kNoAnswer)
+    const bool is_turned_away =
+        error.reason == Reason::kBackingBusy || error.reason == Reason::kBackingRefuses;
+    if (is_turned_away ||
+        (route.is_verifiers && pool_.connector().can_be_lost && error.code != kNoAnswer))
       error.code = kUnreachable;
     return error;
   }
+}
+
+// A request that found its own way while another was in trouble may have reached another disk. So
+// its success counts only once the backing has been verified again.
+Status Channel::confirm(Lock& lock, const Request& request, uint64_t rejections_before) {
+  if (!pool_.connector().routes_requests || !runtime_.upholds(Rule::kConfirmAfterTrouble))
+    return {};
+  Status verified = await_online(lock, request, runtime_.now(), kReviewInterval);
+  if (verified && rejections_ != rejections_before) verified = attempt_error_;
+  owes_flush_ |= !verified;
+  return verified;
 }
 
 // Covers each connection that has made a change, or else any one.
@@ -97,7 +116,9 @@ Status Channel::flush(const Route& route) {
     Request request{Request::Op::kFlush};
     status = submit(request, each);
   }
-  return pool_.losses() == losses ? status : pool_.report_loss();
+  if (pool_.losses() != losses) return pool_.report_loss();
+  if (status || !pool_.connector().can_be_lost) return status;
+  return Error{kNoAnswer, status.error().message};  // It has lost nothing, and can be repeated.
 }
 
 // Waits until the request may be sent. Null if it was a flush for a connection that has closed.
@@ -114,7 +135,6 @@ Result<Channel::SlotPointer> Channel::acquire(Lock& lock, const Request& request
     const bool is_dropped = route.only && route.only->is_dropped;
     if (is_dropped && kind != Kind::kFlush) return Error{kUnreachable, "the connection is lost"};
     if (is_dropped && !route.only->is_unflushed()) return SlotPointer();
-    if (is_in_doubt_ && kind == Kind::kChange && state_ == State::kOnline) go_offline(true);
     if (state_ != State::kOnline && !route.is_verifiers && !is_dropped) {
       place.reset();
       TRY(await_online(lock, request, began, kReviewInterval));
@@ -139,7 +159,10 @@ Result<Channel::SlotPointer> Channel::acquire(Lock& lock, const Request& request
                                    ? kNever
                                    : std::min(route.until, end_of_wait(request, began, !!slot));
     if (now >= deadline) return no_answer_since(began);
-    if (is_next && !route.only && (!slot || slot->requests != 0) && !is_adding_ &&
+    // A verdict on one connection says nothing of another that may lead elsewhere.
+    const bool may_add =
+        !route.only && !(route.is_verifiers && pool_.connector().routes_connections);
+    if (is_next && may_add && (!slot || slot->requests != 0) && !is_adding_ &&
         pool_.count() < connection_limit() && now >= next_addition_ && !throttle_.is_on() &&
         request.urgency != Urgency::kOptional) {
       place.reset();
@@ -174,6 +197,12 @@ Status Channel::send(Lock& lock, const SlotPointer& slot, Request& request,
   const TimePoint began = runtime_.now();
   throttle_.note_start(began);
 
+  bool was_overdue = false;
+  const auto note_silence = [&] {
+    if (route.is_verifiers || std::exchange(was_overdue, true)) return;
+    if (pool_.connector().routes_requests) failing_since_ = std::min(failing_since_, began);
+    doubt();
+  };
   const std::optional<Status> outcome =
       calls_.await(lock, calls_.start(lock, std::move(call), !copy), [&] {
         assess(lock);
@@ -183,15 +212,18 @@ Status Channel::send(Lock& lock, const SlotPointer& slot, Request& request,
         // As after a suspend, the connection may be dead while the backing is well.
         const bool could_replace = kind == Kind::kRead && pool_.connector().can_be_lost &&
                                    !group_.takes_one_call() && !pool_.has_hidden_writes(true);
-        if (!could_replace || route.is_verifiers) return deadline;
+        if (route.is_verifiers) return deadline;
         if (runtime_.now() < overdue) return std::min(deadline, overdue);
-        if (state_ == State::kOnline && !slot->is_dropped) {
+        if (could_replace && state_ == State::kOnline && !slot->is_dropped) {
           failing_since_ = std::min(failing_since_, began);
           go_offline();
         }
-        return may_repeat && slot->is_dropped ? overdue : deadline;
+        note_silence();
+        return could_replace && may_repeat && slot->is_dropped ? overdue : deadline;
       });
+  if (outcome && was_overdue) doubt();
   if (outcome) return *outcome;
+  note_silence();
   job_.wake();
   return no_answer_since(began);
 }
@@ -212,6 +244,7 @@ void Channel::note_end(Slot& slot, const Call& call, uint64_t covered) {
     owes_flush_ = !outcome && (owes_flush_ || pool_.has_anything_at_stake());
     slot.flushed = std::max(slot.flushed, covered);
   }
+  if (call.is_abandoned && call.changes()) doubt();
   if (slot.is_dropped) return job_.wake();
   if (!outcome && !is_an_answer(outcome.error())) return note_failure(slot, call);
   throttle_.note_success();
@@ -239,8 +272,7 @@ void Channel::add_connection(Lock& lock, const Route& route) {
   const OnLeaving done([&] { is_adding_ = false; });
   const Result<SlotPointer> slot = open(lock, kNever);
   Status usable = slot.status();
-  // Those of a verifier have their part in the verification.
-  if (usable && !route.is_verifiers && pool_.connector().has_sessions &&
+  if (usable && pool_.connector().routes_connections &&
       runtime_.upholds(Rule::kVerifyAddedConnection)) {
     const Unlocked unlocked(lock);
     usable = or_out_of_memory(
@@ -256,7 +288,9 @@ void Channel::add_connection(Lock& lock, const Route& route) {
 
 Duration Channel::patience(Urgency urgency) const {
   const bool is_brief = urgency == Urgency::kOptional || is_impatient_ || is_stopping_;
-  return is_brief ? std::min(group_.timeout(), kOutageAfter) : group_.timeout();
+  if (is_brief) return std::min(group_.timeout(), kOutageAfter);
+  // Our own pauses are no silence of the backing's.
+  return throttle_.is_on() ? std::max(group_.timeout(), kOutageAfter) : group_.timeout();
 }
 
 // One silence is not waited out twice.

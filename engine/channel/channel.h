@@ -91,6 +91,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
   // channel.cc
   BackingInfo info();
   Status submit(Request& request, const Route& route);
+  Status confirm(Lock& lock, const Request& request, uint64_t rejections_before);
   Status flush(const Route& route);
   Result<SlotPointer> acquire(Lock& lock, const Request& request, const Route& route);
   Status send(Lock& lock, const SlotPointer& slot, Request& request,
@@ -107,6 +108,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
   // channel_states.cc
   void move(Event event);
   void go_offline(bool keeps_connections = false);
+  void doubt();
   void note_failure(const Slot& slot, const Call& call);
   void note_fault(const Error& error, TimePoint sent);
   bool is_attempting() const { return state_ == State::kConnecting || state_ == State::kVerifying; }
@@ -142,6 +144,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
 
   uint64_t attempts_ = 0;
   uint64_t last_failed_attempt_ = 0;
+  uint64_t rejections_ = 0;
   Error attempt_error_;
   TimePoint last_attempt_;
   uint32_t setbacks_ = 0;  // Since a request last succeeded.
@@ -153,7 +156,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
   BackingState outage_state_ = BackingState::kDown;
   TimePoint failing_since_ = kNever;
   bool is_outage_ = false;    // More than one failure says so.
-  bool is_in_doubt_ = false;  // A call has failed, and no change may be sent before the next check.
+  bool is_in_doubt_ = false;  // There has been trouble since the last verification began.
   bool owes_flush_ = true;    // For changes that no connection answers for.
   // Background changes that succeeded after they were given up on, and need not be sent again.
   struct Landed {

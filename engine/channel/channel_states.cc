@@ -47,6 +47,13 @@ void Channel::go_offline(bool keeps_connections) {
   job_.wake();
 }
 
+// A silence has begun or ended, after which requests may find their way to another disk.
+void Channel::doubt() {
+  if (!pool_.connector().routes_requests || !runtime_.upholds(Rule::kVerifyAfterSilence)) return;
+  is_in_doubt_ = true;
+  if (state_ == State::kOnline) go_offline(true);
+}
+
 void Channel::note_fault(const Error& error, TimePoint sent) {
   fault_ = error.reason == Reason::kBackingBusy      ? BackingState::kBusy
            : error.reason == Reason::kBackingRefuses ? BackingState::kRefusing
@@ -66,11 +73,9 @@ void Channel::note_failure(const Slot& slot, const Call& call) {
     return job_.wake();
   }
   is_in_doubt_ = true;
-  // A server that says once that it is busy is still there.
-  const bool is_busy = fault_ == BackingState::kBusy;
-  if (state_ != State::kOnline || (is_busy && !is_repeated)) return;
+  if (state_ != State::kOnline) return;
   ++setbacks_;
-  go_offline(is_busy);
+  go_offline(fault_ == BackingState::kBusy);
 }
 
 void Channel::start() {
@@ -101,9 +106,12 @@ Status Channel::await_online(Lock& lock, const Request& request, TimePoint began
     if (request.urgency == Urgency::kOptional || is_closed_ || (!has_been_verified_ && !is_connect))
       return Error{kUnreachable, "the request needs " + title_ + ", which is not connected"};
     const TimePoint now = runtime_.now();
-    const TimePoint deadline = end_of_wait(request, began, false);
-    if (now >= deadline) return no_answer_since(began);
     const TimePoint due = is_attempting() ? kNever : next_attempt(longest_pause);
+    // The pause before an attempt is our own, and does not count against the backing.
+    if (attempts_ == earlier_attempts && due != kNever && calls_.silence().since == kNever)
+      began = std::max(now, due);
+    const TimePoint deadline = end_of_wait(request, began, false);
+    if (now >= deadline) return no_answer_since(std::min(began, now));
     if (now >= due) {
       attempt(lock, deadline);
     } else {
@@ -128,7 +136,6 @@ TimePoint Channel::next_attempt(Duration longest_pause) const {
 void Channel::attempt(Lock& lock, TimePoint until) {
   move(Event::kAttempt);
   const uint64_t number = ++attempts_;
-  landed_.clear();
   const TimePoint began = runtime_.now();
   const Status outcome = or_out_of_memory([&] { return connect_and_verify(lock, until); });
   if (number != attempts_ || !is_attempting()) return;  // The verifier has accepted it.
@@ -137,6 +144,8 @@ void Channel::attempt(Lock& lock, TimePoint until) {
   const Error& error = outcome.error();
   if (const auto view = verifiers_view_.lock()) view->end_verification();
   move(is_outage(error) ? Event::kFailed : Event::kRejected);
+  if (state_ == State::kRefused) ++rejections_;
+  if (error.code != kNoAnswer) landed_.clear();
   go_offline(error.reason == Reason::kBackingBusy);
   last_attempt_ = runtime_.now();
   ++setbacks_;
@@ -198,11 +207,15 @@ Result<Channel::SlotPointer> Channel::open(Lock& lock, TimePoint until, bool is_
                                : calls_.overdue_at(Call::Kind::kOpen, began));
   };
   WaitingLine& line = calls_.line();
+  const auto occasion = std::pair(state_, attempts_);
   for (const WaitingLine::Place place(line, Urgency::kClient);
        !pool_.may_open() || (group_.takes_one_call() && !place.is_first());) {
     if (runtime_.now() >= deadline()) return no_answer_since(began);
     line.changed.wait(lock, std::min(deadline(), runtime_.now() + kReviewInterval));
   }
+  // One that was meant to join others must not pass with a later attempt's.
+  if (occasion != std::pair(state_, attempts_))
+    return Error{kUnreachable, "the connection is lost"};
   const auto slot = std::make_shared<Slot>(Slot{.is_dropped = !is_for_use});
   const std::optional<Status> opened =
       calls_.await(lock, pool_.start_opening(lock, slot, read_only_ || !is_for_use), deadline);
@@ -234,8 +247,6 @@ Status Channel::adopt(const Slot& slot) {
     }
     if (facts_.is_writable && !slot.connection.is_writable && !read_only_)
       return Error{EROFS, title_ + " has become read-only while in use"};
-    info_.size = info.size;
-    info_.can_trim = info.can_trim;
   } else {
     info_ = info;
     is_local_ = info.is_local;
@@ -247,9 +258,12 @@ Status Channel::adopt(const Slot& slot) {
   return {};
 }
 
+// Each is at another place, since one may be a bad sector.
 Status Channel::probe(Lock& lock, const Route& route) {
-  ByteVector data(std::min(info_.size, std::max(info_.minimum_block, kSectorSize)).value);
-  Request request{Request::Op::kRead, {0_B, ByteCount(data.size())}, Urgency::kClient, data};
+  const ByteCount length = std::min(info_.size, std::max(info_.minimum_block, kSectorSize));
+  ByteVector data(length.value);
+  const ByteCount offset = length ? length * (runtime_.random() % (info_.size / length)) : 0_B;
+  Request request{Request::Op::kRead, ByteRange::at(offset, length), Urgency::kClient, data};
   const Unlocked unlocked(lock);
   return data.empty() ? Status() : submit(request, route);
 }
@@ -261,7 +275,12 @@ void Channel::accept() {
 
 void Channel::pass() {
   if (const auto view = verifiers_view_.lock()) view->end_verification();
-  for (const SlotPointer& slot : pool_.slots()) slot->is_verified = true;
+  for (const SlotPointer& slot : pool_.slots()) {
+    slot->is_verified = true;
+    if (slot->is_dropped || !slot->is_open) continue;
+    info_.size = slot->info.size;
+    info_.can_trim = slot->info.can_trim;
+  }
   has_been_verified_ = true;
   last_attempt_ = runtime_.now();
   next_addition_ = {};
@@ -325,7 +344,8 @@ void Channel::close() {
     if (now >= began + patience(Urgency::kClient) || calls_.silence().since < began) break;
     calls_.line().changed.wait(lock, now + kReviewInterval);
   }
-  has_been_verified_ = is_outage_ = is_outage_logged_ = false;
+  has_been_verified_ = is_outage_ = false;
+  is_outage_logged_ &= calls_.silence().overdue_since != kNever;
   read_only_ = owes_flush_ = may_be_writable_ = true;
   failing_since_ = kNever;
   setbacks_ = 0;
@@ -366,7 +386,7 @@ Duration Channel::step() {
 
 BackingHealth Channel::health() { return assess(Lock(group_.mutex)); }
 
-BackingHealth Channel::assess(const Lock& /*lock*/) {
+BackingHealth Channel::assess(const Lock& lock) {
   using enum BackingState;
   const TimePoint now = runtime_.now();
   const CallList::Silence silence = calls_.silence();
@@ -383,13 +403,13 @@ BackingHealth Channel::assess(const Lock& /*lock*/) {
     health.is_given_up = now - since >= patience(Urgency::kClient) + calls_.transfer_time();
   } else if (throttle_.is_on() && now < throttle_.next_start() + kPauseWhileBusy) {
     health.state = kBusy;
-  } else if (silence.since != kNever && now - silence.since >= kOutageAfter) {
+  } else if (silence.since != kNever && now - silence.since >= kOutageAfter + kReviewInterval) {
     health.state = kSlow;
   }
 
   // An outage is logged once for each state that it goes through, and all else now and then.
   if (health.answers() && std::exchange(is_outage_logged_, false)) {
-    runtime_.log(Severity::kNotice, title_ + " answers again");
+    group_.log_outage(lock, Severity::kNotice, title_ + " answers again");
     quiet_until_[kSilent] = quiet_until_[kDown] = quiet_until_[kRefusing] = {};
     quiet_until_[kBusy] = std::min(quiet_until_[kBusy], now + kQuietAfterNotice);
   }
@@ -397,8 +417,8 @@ BackingHealth Channel::assess(const Lock& /*lock*/) {
   if (health.state == kOk || (!begins && now < quiet_until_[health.state])) return health;
   quiet_until_[health.state] = health.outage ? kNever : now + kQuietAfterNotice;
   const bool has_cause = is_outage_ && !is_silent && last_failed_attempt_ == attempts_;
-  runtime_.log(health.outage ? Severity::kError : Severity::kNotice,
-               describe(title_, health) + (has_cause ? ": " + attempt_error_.message : ""));
+  group_.log_outage(lock, health.outage ? Severity::kError : Severity::kNotice,
+                    describe(title_, health) + (has_cause ? ": " + attempt_error_.message : ""));
   return health;
 }
 

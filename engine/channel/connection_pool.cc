@@ -3,7 +3,7 @@
 namespace bcache {
 
 bool ConnectionPool::may_open() const {
-  return calls_.has_turn() &&
+  return calls_.may_open() &&
          (group_.model != ThreadModel::kOneConnection || group_.connections == 0);
 }
 
@@ -105,6 +105,7 @@ bool ConnectionPool::has_anything_at_stake() const {
 void ConnectionPool::note_loss(const Error& error) {
   ++losses_;
   last_loss_ = error;
+  if (error.code == EINVAL) last_loss_.code = EIO;  // The client's flush was valid.
 }
 
 Error ConnectionPool::report_loss() {

@@ -32,9 +32,9 @@ struct Connector {
   std::function<Result<Connection>(bool read_only)> open;
   // A failure may mean a lost connection. An open file has none to lose.
   bool can_be_lost = true;
-  // A connection leads to one server for as long as it lasts. Without that, as over HTTP, each
-  // request finds its own way, and one connection is as good as another.
-  bool has_sessions = true;
+  // What finds its own way to the server, and so might find another. A script may do either.
+  bool routes_connections = true;
+  bool routes_requests = false;  // As over HTTP.
 };
 
 }  // namespace bcache

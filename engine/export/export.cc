@@ -40,13 +40,12 @@ Result<Offer> Export::connect(bool read_only, OfflineTicket& ticket) {
   if (is_attached_ && volume_->is_thin()) return Offer{volume_->size(), "", !read_only, true};
   if (is_attached_) TRY(follow_size());
   const Status online = bring_online(read_only);
-  const std::lock_guard hold(gate_);
-  if (!online) {
-    const bool may_do_without =
-        is_outage(online.error()) &&
-        (is_attached_ ? request_.may_be_offline : go_offline(online.error()));
-    if (!may_do_without && !had_a_writer_) channel_->set_read_only(true);
-    if (!may_do_without) return online.error();
+  std::unique_lock hold(gate_);
+  if (!online && !(is_outage(online.error()) &&
+                   (is_attached_ ? request_.may_be_offline : go_offline(online.error())))) {
+    hold.unlock();  // The channel waits for its verifier, which takes the gate.
+    if (!had_a_writer_) channel_->set_read_only(true);
+    return online.error();
   }
   TRY(volume_->check_owner());
 
@@ -301,9 +300,10 @@ bool Export::go_offline(const Error& cause) {
   // It can fetch nothing, but tells how much is local.
   volume_->preloader().begin({.fills = source_.preload.fills});
   if (!std::exchange(is_offline_logged_, true)) {
-    log(Severity::kNotice, fmt::format("offline: only what is cached is served, and {} is tried "
-                                       "again every few seconds ({})",
-                                       title_, cause.message));
+    cache_.calls().log_outage(Lock(cache_.calls().mutex), Severity::kNotice,
+                              fmt::format("offline: only what is cached is served, and {} is tried "
+                                          "again every few seconds ({})",
+                                          title_, cause.message));
   }
   return true;
 }

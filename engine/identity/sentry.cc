@@ -152,8 +152,14 @@ Result<bool> Sentry::is_as_left(BackingLink& link, size_t most_reads) {
   const Status read = read_probes(store_.env.runtime, link, probes, kLeastReads, kSentryInterval);
   Testimony testimony;
   hear_witnesses(witnesses, link.volume(), probes, testimony);
-  // A retired cache has not kept its witnesses up.
-  if (testimony.contradiction || (testimony.is_outvoted() && !store_.devices.failed()))
+  // A retired cache has not kept its witnesses up, but writes dirty data only where one stands.
+  const auto lacks_any_witness = [&] {
+    const Lock lock(store_.env.metadata);
+    const VolumeRecord* record = store_.volumes.find(lock, link_.volume());
+    return testimony.matches_with_data == 0 && record != nullptr && record->dirty;
+  };
+  if (testimony.contradiction ||
+      (testimony.is_outvoted() && (!store_.devices.failed() || lacks_any_witness())))
     return false;
   // A sector that cannot be read says nothing for the disk. Beside it, only data can.
   const auto required = std::span(probes).first(std::min(probes.size(), kLeastReads));
@@ -161,7 +167,8 @@ Result<bool> Sentry::is_as_left(BackingLink& link, size_t most_reads) {
       read && (testimony.matches_with_data != 0 || std::ranges::all_of(required, &Probe::was_read));
   if (is_shown || !store_.env.runtime.upholds(Rule::kVerifyByReading)) return true;
   const Error why = read ? Error{EIO, "too little can be read"} : read.error();
-  return Error{kUnreachable, "checking that it is the same disk: " + why.message, why.reason};
+  return Error{why.code == kNoAnswer ? kNoAnswer : kUnreachable,
+               "checking that it is the same disk: " + why.message, why.reason};
 }
 
 Result<uint64_t> Sentry::before_change(const BackingChange& change) {

@@ -82,22 +82,27 @@ const char* hook_printf_intern(const char* format, ...) {
 int (*curl_easy_perform)(void*) = nullptr;
 int (*curl_easy_getinfo)(void*, int, ...) = nullptr;
 
-// The curl plugin takes any page that comes for the range that it asked for, and aborts if that is
-// too short. A range comes with the status 206, and a page with 200. These numbers are libcurl's
-// stable ABI.
+// The curl plugin takes any body for the range that it asked for, and aborts if that is too short.
+// These numbers are libcurl's stable ABI.
 int hook_curl_easy_perform(void* handle) {
   constexpr int kResponseCode = 0x200002;
+  constexpr int kHttpVersion = 0x20002e;
   constexpr int kDownloaded = 0x600008;
   constexpr int kRangeError = 33;
-  constexpr long kWholeResource = 200;
+  constexpr long kPartialContent = 206;
   const int outcome = curl_easy_perform(handle);
   if (outcome != 0 || current_call == nullptr || !current_call->is_read) return outcome;
   long code = 0;
+  long http_version = 0;
   int64_t downloaded = 0;
   curl_easy_getinfo(handle, kResponseCode, &code);
+  curl_easy_getinfo(handle, kHttpVersion, &http_version);
   curl_easy_getinfo(handle, kDownloaded, &downloaded);
-  // A server may answer so to a request for all of the image.
-  return code == kWholeResource && ByteCount(downloaded) != current_call->size ? kRangeError : 0;
+  const ByteCount length = current_call->length;
+  // A server may answer a request for all of the image as if that had named no range.
+  const bool is_range =
+      http_version == 0 || code == kPartialContent || length == current_call->size;
+  return is_range && (!length || ByteCount(downloaded) >= length) ? 0 : kRangeError;
 }
 
 using Hooks = std::map<std::string_view, void*>;
@@ -109,7 +114,7 @@ Status redirect(const dl_phdr_info& object, const Hooks& hooks) {
   const auto page = static_cast<ElfW(Addr)>(sysconf(_SC_PAGESIZE));
   const ElfW(Addr) base = object.dlpi_addr;
   std::map<ElfW(Sxword), ElfW(Addr)> tags;
-  Range<ElfW(Addr)> read_only;
+  Range<ElfW(Addr)> read_only{};
   for (const ElfW(Phdr) & segment : std::span(object.dlpi_phdr, object.dlpi_phnum)) {
     const ElfW(Addr) start = base + segment.p_vaddr;
     if (segment.p_type == PT_GNU_RELRO)

@@ -28,7 +28,8 @@ struct PluginCall {
   LogBudget& log;
   std::list<std::string>* strings = nullptr;  // For what the plugin interns as it is opened.
   bool is_read = false;
-  ByteCount size;  // Of the disk, once that is known.
+  ByteCount length;  // Of the plugin's read; zero if a filter below may have changed it.
+  ByteCount size;    // Of the disk.
 
   // What the plugin has said.
   int error = 0;

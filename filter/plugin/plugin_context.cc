@@ -136,8 +136,6 @@ class PluginContext final : public Backing {
       if (next_->flush(next_, 0, error) != -1) return 0;
       // Read-only filesystems and servers may offer a flush and then refuse it.
       if (!is_writable_ && (*error == EINVAL || *error == EROFS || *error == EPERM)) return 0;
-      if (*error == EINVAL)
-        *error = EIO;  // So says the nbd plugin of a connection that it has lost.
       return -1;
     });
   }
@@ -210,6 +208,9 @@ class PluginContext final : public Backing {
     PluginCall call(target_->name, target_->log);
     call.is_read = std::string_view(doing) == kReading;
     call.size = info_.size;
+    const auto observes = [](const Module& filter) { return filter.has(kObserves); };
+    if (std::ranges::all_of(target_->profile.filters_below(), observes))
+      call.length = range.length();
     nbdkit_set_error(0);  // nbdkit clears it once for a client's request; we may make several.
     // The backing may have grown since this was opened, and nbdkit would abort.
     int code = range.end > info_.size ? ENXIO : 0;
@@ -251,7 +252,10 @@ Connector connect_to_plugin(nbdkit_backend* backend, const PluginProfile& profil
     if (connection) connection->disk = std::move(context);
     return connection;
   };
-  return {open, profile.can_reconnect(), !profile.module().has(kSessionless)};
+  const Module& plugin = profile.module();
+  return {
+      open, profile.can_reconnect(), !plugin.has(kSessionless),
+      profile.can_reconnect() && (plugin.facts == nullptr || plugin.has(kSessionless | kRunsCode))};
 }
 
 }  // namespace bcache

@@ -86,7 +86,8 @@ class Plugin::Session final : public Backing {
     const bool has_session = plugin_.habits_.has_sessions;
     const bool is_lost =
         has_session ? number_ < plugin_.first_live_session_ : plugin_.place_ == Place::kAway;
-    if (!is_lost && (has_session ? leads_elsewhere_ : plugin_.place_ == Place::kReplaced)) {
+    if (!is_lost && !plugin_.is_dead &&
+        (has_session ? leads_elsewhere_ : plugin_.place_ == Place::kReplaced)) {
       if (changes) fail("another disk was changed");
       ++plugin_.visits_to_another_disk;
       plugin_.simulation_.wait_for_io(MemoryBacking::kLatency);
@@ -115,12 +116,15 @@ Connector Plugin::connector() {
   const auto open = [this](bool read_only) -> Result<Connection> {
     const Call call(*this);
     if (habits_.can_be_lost) simulation_.wait_for_io(MemoryBacking::kLatency);
-    if (refuses_to_open || (habits_.has_sessions && place_ == Place::kAway))
+    if (refuses_to_open || (habits_.has_sessions && place_ == Place::kAway)) {
+      ++refused_connections;
       return Error{kUnreachable, "no connection can be made"};
+    }
     return Connection{std::make_shared<Session>(*this, read_only), !read_only,
                       habits_.is_multi_conn};
   };
-  return {open, habits_.can_be_lost, habits_.has_sessions};
+  return {open, habits_.can_be_lost, habits_.has_sessions,
+          habits_.can_be_lost && !habits_.has_sessions};
 }
 
 void Plugin::move_on() {

@@ -179,7 +179,8 @@ Status Rig::open_volumes() {
     TRY(attached);
     volumes_.emplace_back(simulation_, server_, cache_->find(name), models_[i], &backing_disk(i),
                           hardware_.data_offset());
-    changes_at_attach_.push_back(*volumes_.back().unchecked().changes_found());
+    const auto changes = volumes_.back().unchecked().changes_found();
+    changes_at_attach_.push_back({changes, *changes});
     if (!while_read_only) continue;
     while_read_only(volumes_.back());
     TRY(served.connect(false, none));
@@ -259,6 +260,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
 void Rig::pull_plug() {
   simulation_.trace("CRASH");
   server_.dead = true;
+  for (Plugin& each : plugins_) each.is_dead = true;
   for (MemoryDevice& device : caches_) device.disk().set_unplugged(true);
   for (const auto& backing : backings_) backing->disk().set_unplugged(true);
 }
@@ -335,13 +337,18 @@ bool Rig::has_backing_lapsed(Lapse lapse) const {
       backings_, [&](const auto& backing) { return backing->disk().count(lapse) != 0; });
 }
 
+uint64_t Rig::setbacks(size_t index) {
+  if (index >= backings_.size() || !hardware_.plugin.can_be_lost) return 0;
+  return backing_disk(index).count(Lapse::kError) + plugin(index).refused_connections +
+         plugin(index).visits_to_another_disk;
+}
+
 bool Rig::has_failed_backing_flush() const {
   return past_.has_failed_backing_flush || has_backing_lapsed(Lapse::kFailedFlush);
 }
 
 bool Rig::has_suspected_backing() {
-  for (size_t i = 0; i < changes_at_attach_.size(); ++i)
-    has_suspected_backing_ |= *volumes_[i].unchecked().changes_found() != changes_at_attach_[i];
+  for (const OfflineTicket& then : changes_at_attach_) has_suspected_backing_ |= !then.check();
   return has_suspected_backing_;
 }
 

@@ -133,6 +133,8 @@ class Rig {
   // Whether a cache device has given an error or wrong bytes, since the last crash.
   bool has_cache_lapsed() const;
   bool has_backing_lapsed(Lapse lapse) const;
+  // How often a remote backing has given an error, refused a connection or been another disk.
+  uint64_t setbacks(size_t index);
   // In any life.
   bool has_failed_backing_flush() const;
   // Whether the engine has taken a backing for changed by others while it was served, in any life.
@@ -173,7 +175,7 @@ class Rig {
   std::vector<FileTime> times_;
   Past past_;
   bool has_suspected_backing_ = false;
-  std::vector<uint64_t> changes_at_attach_;
+  std::vector<OfflineTicket> changes_at_attach_;
   uint64_t changes_ = 0;
   std::map<const Fiber*, BadReads> bad_reads_;
 

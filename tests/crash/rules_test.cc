@@ -153,7 +153,7 @@ Plan plan_for(Rule rule, uint64_t seed) {
   return plan;
 }
 
-// Two rules matter only where trials do not go.
+// Some rules matter only where trials do not go.
 
 void change_backing_under_a_fetch(Simulation& simulation) {
   using namespace std::chrono_literals;
@@ -194,17 +194,56 @@ void lose_a_write_that_landed_late(Simulation& simulation) {
   ASSERT_SUCCEEDS(scene.volume().drain());
 }
 
+Hardware sessionless_hardware() {
+  Hardware hardware = tiny_hardware();
+  hardware.kind = DiskKind::kRemote;
+  hardware.may_hang = true;
+  hardware.plugin = {.model = ThreadModel::kOneCall, .can_be_lost = true, .has_sessions = false};
+  return hardware;
+}
+
+void swap_the_disk_while_a_write_hangs(Simulation& simulation) {
+  using namespace std::chrono_literals;
+  Scene scene(simulation, sessionless_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  scene.backing_disk().inject([&](const Operation& operation) {
+    if (operation.op == Op::kWrite) scene.plugin().go(Plugin::Place::kReplaced);
+    return Fault{.delay = operation.op == Op::kWrite ? 20s : 0s};
+  });
+  for (const uint64_t number : {1, 50}) {
+    ASSERT_SUCCEEDS(scene.volume().write(block(number)));
+    scene.volume().unchecked().upkeep().drain({}).ignore();
+  }
+}
+
+void swap_the_disk_while_a_read_hangs(Simulation& simulation) {
+  using namespace std::chrono_literals;
+  Scene scene(simulation, sessionless_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWritethrough)));
+  scene.plugin().silence_sessions();
+  const auto swap = simulation.spawn("swap", [&] {
+    simulation.sleep(20s);
+    scene.plugin().go(Plugin::Place::kReplaced);
+    scene.plugin().end_silence();
+  });
+  scene.volume().read(block(9)).ignore();
+}
+
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const auto rule = static_cast<Rule>(GetParam());
-  if (rule == Rule::kDropOutdatedFill || rule == Rule::kResendAfterLoss) {
+  const std::map<Rule, void (*)(Simulation&)> scenes = {
+      {Rule::kDropOutdatedFill, change_backing_under_a_fetch},
+      {Rule::kResendAfterLoss, lose_a_write_that_landed_late},
+      {Rule::kVerifyAfterSilence, swap_the_disk_while_a_write_hangs},
+      {Rule::kConfirmAfterTrouble, swap_the_disk_while_a_read_hangs}};
+  if (scenes.contains(rule)) {
     const auto play = [&](std::optional<Rule> broken) {
       for (uint64_t seed = 1; seed <= 8; ++seed) {
         Simulation simulation(seed);
         simulation.break_rule(broken);
-        rule == Rule::kDropOutdatedFill ? change_backing_under_a_fetch(simulation)
-                                        : lose_a_write_that_landed_late(simulation);
+        scenes.at(rule)(simulation);
       }
     };
     ASSERT_DEATH(play(rule), "broken promise");

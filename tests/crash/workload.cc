@@ -77,7 +77,8 @@ bool Workload::may_time_out() const {
 // Nothing may fail until a device has.
 void Workload::excuse(const Error& failure) {
   if (failure.code == kNoAnswer && may_time_out()) return rig_.excuse(Excuse::kTimeout);
-  if (may_time_out() || rig_.has_cache_lapsed() || rig_.has_backing_lapsed(Lapse::kError))
+  if (may_time_out() || rig_.has_cache_lapsed() || rig_.has_backing_lapsed(Lapse::kError) ||
+      rig_.setbacks(0) + rig_.setbacks(1) != 0)
     return rig_.excuse(Excuse::kFailedRequest);
   rig_.simulation().fail("broken promise: a request failed on sound devices: " + failure.message);
 }
@@ -88,11 +89,16 @@ Status Workload::read(Connection& connection, ByteRange range) {
   Model& model = rig_.model(connection.volume);
   const Model::Watch watch(model);
   const Rig::BadReads before = rig_.bad_reads();
+  const uint64_t setbacks = rig_.setbacks(connection.volume);
   Status status = volume.read(connection.client, range);
   const Rig::BadReads after = rig_.bad_reads();
   if (status || rig_.dead() || after.of_backings != before.of_backings) return status;
 
   if (status.error().code == kNoAnswer && may_time_out()) return status;
+  // All who wait for a new connection share the fate of one attempt to make and verify it.
+  const bool lacks_connection =
+      status.error().code == kUnreachable || status.error().code == ESTALE;
+  if (lacks_connection && rig_.setbacks(connection.volume) != setbacks) return status;
   // A failed flush of the backing turns clean data dirty.
   const bool may_be_dirty =
       volume.is_thin() || rig_.has_failed_backing_flush() ||

@@ -32,6 +32,6 @@ export UBSAN_OPTIONS=print_stacktrace=1
 export ASAN_OPTIONS=detect_leaks=0
 
 [ $# -gt 0 ] || set -- --numprocesses=3 test_outages.py test_exports.py test_stopping.py \
-  test_chaos.py -k "not test_chaos or plain-remote or journaled-local"
+  test_channel.py test_chaos.py -k "not test_chaos or plain-remote or journaled-local"
 # The sanitizers' shadow memory collides with the address randomization of new kernels.
 exec setarch -R "$here/system-tests.sh" "$@"

@@ -7,9 +7,10 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
-from support.control import refused
+from support.control import refused, start
 from support.data import errno_of, noise
 from support.model import Model
+from support.process import wait_for
 from support.relay import Relay
 from support.remote import HOST
 
@@ -28,8 +29,8 @@ class Flaky:
         (self._dir / "new").write_text(str(text))
         (self._dir / "new").rename(self._dir / flag)
 
-    def mend(self):
-        (self._dir / "error").unlink()
+    def mend(self, flag="error"):
+        (self._dir / flag).unlink()
 
     def take_requests(self):
         log = self._dir / "requests"
@@ -49,6 +50,85 @@ def test_a_disk_that_could_not_be_read_in_an_outage_has_not_been_verified(lab):
     flaky.mend()
     assert "another disk" in refused(lab, 1, "drain")
     lab.assert_backing_is(other)
+
+
+def test_nor_has_one_that_answers_after_a_silence(lab):
+    flaky = Flaky(lab)
+    _, disk = lab.serve_model(lab.make_backing(8 * MiB), plugin=flaky.plugin, **KEEP_DIRTY)
+    disk.write(BLOCK, MiB)
+    flaky.set("hang", True)
+    drain = start(lab, "drain")
+    lab.wait_for_status(backing_state="silent")
+    other = lab.make_backing(8 * MiB, seed=1)
+    flaky.mend("hang")
+    assert drain.wait() == 1
+    disk.write(BLOCK, 5 * MiB)
+    assert "another disk" in refused(lab, 1, "drain")
+    assert lab.status()["dirty_data"] == 2 * BLOCK
+    assert lab.backing.read_bytes()[2 * MiB:] == other[2 * MiB:]
+
+
+def test_nor_one_that_has_once_said_that_it_is_busy(lab):
+    flaky = Flaky(lab)
+    _, disk = lab.serve_model(lab.make_backing(8 * MiB), plugin=flaky.plugin, **KEEP_DIRTY)
+    flaky.set("error", "An error occurred (503)")
+    read = disk.handle.aio_pread(nbd.Buffer(BLOCK), 5 * MiB)
+    wait_for(lambda: lab.status()["backing_state"] == "busy", "the first answer")
+    lab.make_backing(8 * MiB, seed=1)
+    flaky.mend()
+    disk.handle.poll(-1)
+    assert errno_of(disk.handle.aio_command_completed, read) == "EIO"
+
+
+def test_a_larger_disk_that_is_refused_does_not_lock_the_right_one_out(lab):
+    content = lab.make_backing(8 * MiB)
+    socket = lab.dir / "remote.sock"
+
+    def serve_remote(image):
+        server = lab.nbdkit("file", image)
+        socket.unlink(missing_ok=True)
+        socket.symlink_to(server.socket)
+        return server
+
+    right = serve_remote(lab.backing)
+    server, disk = lab.serve_model(content, plugin=["nbd", f"socket={socket}"], **KEEP_DIRTY)
+    disk.write(64 * KiB, 0)
+    right.kill()
+    (lab.dir / "other").write_bytes(noise(12 * MiB, "other"))
+    other = serve_remote(lab.dir / "other")
+    for _ in range(2):
+        with pytest.raises(nbd.Error):
+            server.connect()
+    other.kill()
+    serve_remote(lab.backing)
+    lab.ctl("drain")
+    lab.assert_backing_is(content)
+
+
+def test_a_bad_first_sector_is_no_outage(lab):
+    flaky = Flaky(lab)
+    content = lab.make_backing(8 * MiB)
+    _, disk = lab.serve_model(content, plugin=flaky.plugin, readahead=0, **KEEP_DIRTY)
+    disk.write(BLOCK, MiB)
+    flaky.set("bad", 0)
+    assert errno_of(disk.handle.pread, BLOCK, 0) == "EIO"
+    disk.read(BLOCK, 5 * MiB)
+    lab.ctl("drain")
+    lab.assert_backing_is(content)
+
+
+def test_a_server_that_ignores_ranges_gives_no_wrong_data(lab, http):
+    _, disk = lab.serve_model(lab.make_backing(8 * MiB), options=["-r"], plugin=http.plugin())
+    http.ignore_ranges(True)
+    assert errno_of(disk.handle.pread, BLOCK, 5 * MiB) == "EIO"
+    http.ignore_ranges(False)
+    disk.verify()
+
+
+def test_an_image_that_has_become_shorter_does_not_abort_the_plugin(lab, http):
+    server, disk = lab.serve_model(lab.make_backing(8 * MiB), options=["-r"], plugin=http.plugin())
+    lab.make_backing(5 * MiB + 512)
+    assert errno_of(disk.handle.pread, BLOCK, 5 * MiB) == "EIO" and server.running
 
 
 @pytest.mark.parametrize("noticed_by", ["a miss", "a new client"])
@@ -164,6 +244,18 @@ def test_an_export_is_served_from_the_cache_while_its_server_is_silent(lab, rest
     folder.remote.process.send_signal(signal.SIGCONT)
     lab.wait_for_status(offline=False, backing_answers=True)
     disk.verify()
+
+
+def test_clients_that_come_and_go_in_an_outage_do_not_flood_the_log(lab):
+    folder = Folder(lab)
+    server = lab.serve(**folder.setup)
+    Model(server.connect("a"), folder.content["a"]).read(BLOCK, 0)
+    folder.remote.kill()
+    for _ in range(60):
+        server.disconnect_all()
+        lab.wait_for_status(clients=0)
+        Model(server.connect("a"), folder.content["a"]).read(BLOCK, 0)
+    assert server.stderr.count("bcache:") < 60
 
 
 def test_a_mount_that_hangs_before_the_first_client_holds_nobody_for_ever(lab):

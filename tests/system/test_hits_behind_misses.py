@@ -111,15 +111,20 @@ def test_through_a_relay_a_hit_overtakes_the_miss_before_it(lab, remote, kind):
 def test_through_a_relay_one_clients_misses_are_fetched_side_by_side(lab, remote, kind):
     content = lab.make_backing(SIZE)
     log = RequestLog(lab.dir / "relay.log")
-    # With the pause filter, the relay holds reads but still takes new connections.
     relay = lab.nbdkit("-r", "--filter=log", "--filter=pause", *remote(kind).plugin(),
                        f"logfile={log.path}", f"pause-control={lab.dir}/pause.sock")
     guest = serve_through(lab, relay, readahead=0).connect()
-    guest.pread(BLOCK, HIT)
+    fresh = iter(range(0, MISS, BLOCK))
 
+    def has_four_connections():
+        for read in [Read(guest, next(fresh)) for _ in range(8)]:
+            read.data()
+        return len({read.connection for read in log.requests("Read")}) >= 4
+
+    # Connections are added under load, and each is verified by reads of its own.
+    wait_for(has_four_connections, "more connections")
     misses = {}
     with paused(lab.dir / "pause.sock"):
-        # One by one, since those that come while a connection is being opened share the others.
         for offset in range(MISS, MISS + 4 * MiB, MiB):
             misses[offset] = Read(guest, offset)
             wait_until_logged(log, offset)

@@ -15,10 +15,19 @@ from support.process import BCACHECTL, run, wait_for
 @contextlib.contextmanager
 def address_space_limited(server, spare):
     """A thread's stack takes more than is spare, so this stops threads as a task limit would."""
-    status = Path(f"/proc/{server.pid}/status").read_text()
-    in_use = int(re.search(r"VmSize:\s+(\d+)", status)[1]) * KiB
     before = resource.prlimit(server.pid, resource.RLIMIT_AS)
-    resource.prlimit(server.pid, resource.RLIMIT_AS, (in_use + spare, before[1]))
+
+    def in_use():
+        status = Path(f"/proc/{server.pid}/status").read_text()
+        return int(re.search(r"VmSize:\s+(\d+)", status)[1]) * KiB
+
+    def is_limited():
+        size = in_use()
+        resource.prlimit(server.pid, resource.RLIMIT_AS, (size + spare, before[1]))
+        return in_use() >= size
+
+    # For a moment, malloc maps twice what a new thread's arena needs.
+    wait_for(is_limited, "the server's size to settle")
     yield
     resource.prlimit(server.pid, resource.RLIMIT_AS, before)
 

@@ -70,9 +70,9 @@ def test_a_miss_that_hangs_does_not_keep_the_dirty_data_from_draining_at_a_stop(
     server = lab.serve(plugin=[*disks.plugin, "only=a"], backing_timeout="1s", **KEEP_DIRTY)
     disk = disks.open(server, "a", single=True)
     disk.write(64 * KiB, 0)
-    disks.hang("a", "read")
+    disks.hang("a", "one-read")
     disk.handle.aio_pread(nbd.Buffer(4 * KiB), 512 * KiB)
-    disks.wait_until_hung("a", "read")
+    disks.wait_until_hung("a", "one-read")
     server.stop()
     assert disks.is_complete("a")
 

@@ -1,4 +1,4 @@
-#include "filter/waiting_line.h"
+#include "engine/channel/waiting_line.h"
 
 #include <gtest/gtest.h>
 

@@ -3,8 +3,9 @@
     nbdkit python flaky_plugin.py image=FILE flags=DIRECTORY
 
 While the file `error` is in that directory, each request fails with its text. With the file `rate`,
-writes move at that many bytes a second, and with `full` they fail with ENOSPC. Each request adds a
-line to the file `requests`.
+writes move at that many bytes a second, and with `full` they fail with ENOSPC. While `hang` exists
+requests wait, with `closed` opening fails, and with `bad` so do reads that begin at the offset in
+it. Each request adds a line to the file `requests`.
 """
 
 import builtins
@@ -38,6 +39,8 @@ def _flag(name):
 def _connect(kind, length):
     with builtins.open(_config["flags"] / "requests", "a") as log:
         print(kind, length, file=log)
+    while _flag("hang"):
+        time.sleep(0.02)
     if error := _flag("error"):
         raise RuntimeError(error)
     if kind == "write" and _flag("full"):
@@ -49,6 +52,8 @@ def _connect(kind, length):
 
 
 def open(readonly):
+    if _flag("closed"):
+        raise RuntimeError("closed")
     return 1
 
 
@@ -57,6 +62,8 @@ def get_size(handle):
 
 
 def pread(handle, buffer, offset, flags):
+    if _flag("bad") == str(offset):
+        raise RuntimeError("a bad sector")
     with _connect("read", len(buffer)) as image:
         os.preadv(image.fileno(), [buffer], offset)
 

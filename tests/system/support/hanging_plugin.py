@@ -3,7 +3,8 @@
     nbdkit python hanging_plugin.py images=DIRECTORY flags=DIRECTORY [only=NAME] [serial=true]
 
 The export name chooses the file, unless `only` does. While the flag NAME.KIND exists, calls of that
-kind ("open", "read", "write", "flush") wait, and leave the flag NAME.KIND.reached.
+kind ("open", "read", "write", "flush") wait, and leave the flag NAME.KIND.reached. The kind
+"one-read" holds only the first read that meets it.
 """
 
 import os
@@ -55,6 +56,8 @@ def can_multi_conn(handle):
 
 def pread(handle, buffer, offset, flags):
     _obey(handle[0], "read")
+    if not Path(_config["flags"], f"{handle[0]}.one-read.reached").exists():
+        _obey(handle[0], "one-read")
     os.preadv(handle[1], [buffer], offset)
 
 

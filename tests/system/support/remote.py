@@ -176,6 +176,8 @@ class HttpServer(_Nginx):
         super().__init__(directory, f"""root {image.parent}; sendfile on;
             location /limited/ {{ alias {image.parent}/; limit_req zone=slowly burst=10 nodelay; }}
             if (-f {directory}/closed) {{ return 200 "<html>Back soon.</html>"; }}
+            location /whole/ {{ internal; alias {image.parent}/; max_ranges 0; }}
+            if (-f {directory}/no-ranges) {{ rewrite ^ /whole/{image.name} last; }}
             if (-f {directory}/no-etag) {{ add_header ETag ""; add_header Last-Modified ""; }}""")
         self.image_url = f"{self.url}/{image.name}"
 
@@ -186,6 +188,10 @@ class HttpServer(_Nginx):
         """Answers every request with a maintenance page, and the status 200."""
         flag = self.directory / "closed"
         flag.touch() if shows else flag.unlink()
+
+    def ignore_ranges(self, ignores: bool) -> None:
+        flag = self.directory / "no-ranges"
+        flag.touch() if ignores else flag.unlink()
 
     def give_etag(self, gives: bool) -> None:
         """And Last-Modified. It does at first."""
