@@ -15,19 +15,10 @@ from support.process import BCACHECTL, run, wait_for
 @contextlib.contextmanager
 def address_space_limited(server, spare):
     """A thread's stack takes more than is spare, so this stops threads as a task limit would."""
+    status = Path(f"/proc/{server.pid}/status").read_text()
+    in_use = int(re.search(r"VmSize:\s+(\d+)", status)[1]) * KiB
     before = resource.prlimit(server.pid, resource.RLIMIT_AS)
-
-    def in_use():
-        status = Path(f"/proc/{server.pid}/status").read_text()
-        return int(re.search(r"VmSize:\s+(\d+)", status)[1]) * KiB
-
-    def is_limited():
-        size = in_use()
-        resource.prlimit(server.pid, resource.RLIMIT_AS, (size + spare, before[1]))
-        return in_use() >= size
-
-    # For a moment, malloc maps twice what a new thread's arena needs.
-    wait_for(is_limited, "the server's size to settle")
+    resource.prlimit(server.pid, resource.RLIMIT_AS, (in_use + spare, before[1]))
     yield
     resource.prlimit(server.pid, resource.RLIMIT_AS, before)
 
@@ -52,14 +43,19 @@ def test_lack_of_memory_fails_a_write_whole_or_not_at_all(lab):
     lab.cache_size = 256 * MiB
     server, disk = lab.serve_model(content, options=["-t1"], sequential_cutoff=0, **KEEP_DIRTY)
     disk.write(64 * MiB, 0)  # So that nbdkit has its own buffer.
-    with address_space_limited(server, 0):
-        # An unaligned one needs a copy.
-        with contextlib.suppress(nbd.Error):
-            disk.write(64 * MiB, 64 * MiB - 1)
-        assert content[-2 * KiB:] == bytes(2 * KiB), "the limit was not reached"
-        for extent in disk.scattered(50, MiB):
+
+    def reaches_the_limit():
+        with address_space_limited(server, 0):
             with contextlib.suppress(nbd.Error):
-                disk.write(*extent, nbd.CMD_FLAG_FUA)
+                disk.write(64 * MiB, 64 * MiB - 1)  # An unaligned one needs a copy.
+                return False
+            for extent in disk.scattered(50, MiB):
+                with contextlib.suppress(nbd.Error):
+                    disk.write(*extent, nbd.CMD_FLAG_FUA)
+            return True
+
+    # Idle threads end, and their stacks may make room.
+    wait_for(reaches_the_limit, "a write to run out of memory")
     disk.handle.flush()
     disk.verify()
     server.kill()
