@@ -84,7 +84,9 @@ ConnectionPool::SlotPointer ConnectionPool::least_busy(uint32_t limit,
   for (const SlotPointer& slot : slots_) {
     if (slot->is_dropped || (must_be_verified && !slot->is_verified)) continue;
     if (limit-- == 0) break;
-    const bool is_kept = slot->waiters != 0 && group_.model == ThreadModel::kOneCallPerConnection;
+    // A flush that waits for this one goes first, unless it waits for the verifier too.
+    const bool is_kept = must_be_verified && slot->waiters != 0 &&
+                         group_.model == ThreadModel::kOneCallPerConnection;
     if (is_free(*slot) && !is_kept && (!best || slot->requests < best->requests)) best = slot;
   }
   return best;
