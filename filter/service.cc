@@ -164,8 +164,6 @@ void Service::start(nbdkit_backend* backend) {
 }
 
 Status Service::connect(Session& session, const std::string& name, bool read_only) {
-  // The retry filter connects anew, on the same thread, and its client knows nothing of that.
-  thread_local OfflineTicket ticket_before_retry;
   const PluginProfile& profile = parameters_.plugin;
   const bool is_per_name = parameters_.configuration.exports == Exports::kPerName;
   // A per-name export can be drained only while it has a client.
@@ -184,7 +182,13 @@ Status Service::connect(Session& session, const std::string& name, bool read_onl
   if (!offer && is_per_name && !is_outage(offer.error()))
     return offer.error().during("opening " + backing_title(name));
   TRY(offer);
-  TRY(ticket_before_retry.check());
+  if (profile.has_above("retry")) {
+    // That filter connects anew, on the same thread, and its client knows nothing of that.
+    thread_local OfflineTicket ticket_before_retry;
+    TRY(ticket_before_retry.check());
+    if (session.ticket) ticket_before_retry = session.ticket;
+    session.loss_relay.after_opening();
+  }
 
   session.offer = *offer;
   session.refusal = stack_refusal_;
@@ -196,9 +200,6 @@ Status Service::connect(Session& session, const std::string& name, bool read_onl
   // They take a fast zero that is declined for a failure, and repeat it for up to a minute.
   if (profile.has_above("retry") || profile.has_above("retry-request"))
     session.offer.fast_zero = false;
-  if (!profile.has_above("retry")) return {};
-  session.loss_relay.after_opening();
-  if (session.ticket) ticket_before_retry = session.ticket;
   return {};
 }
 
