@@ -185,7 +185,7 @@ Status Sentry::spare_witnesses(const BackingChange& change) {
   // The flush has settled all but those under writes that failed.
   ByteVector content(kSectorSize.value);
   for (const SectorRange sector : keeper_.endangered_by(change)) {
-    const Status read = link_.inspect(sector, content);
+    Status read = link_.inspect(sector, content);
     // An unreadable sector must still take the write that may mend it.
     if (!read && read.error().code == kNoAnswer) return read;
     if (read) TRY(keeper_.confirm(sector, content));

@@ -106,7 +106,7 @@ Result<DeviceContent> classify_device(Device& device) {
   const ByteRange start{0_B, std::min(device.size().round_down(device.alignment()), kBlankProbe)};
   const AlignedBuffer buffer(start.length());
   // One unreadable sector must not hide a cache, so each superblock gets its own try.
-  const Status whole = start.empty() ? Status() : device.read_at(0_B, buffer.bytes());
+  Status whole = start.empty() ? Status() : device.read_at(0_B, buffer.bytes());
   const auto copy = [&](ByteCount offset, Bytes bytes) {
     copy_bytes(bytes, slice(buffer.bytes(), offset, size_of(bytes)));
     return whole;

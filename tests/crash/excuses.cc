@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include <ranges>
+#include <array>
 
 #include "tests/crash/plan.h"
 
@@ -44,8 +44,11 @@ constexpr EnumArray<Excuse, Ceiling> kCeilings{{{
     {"read failed: an index node was unreadable", 2, kRequests, kCacheFaults},
 }}};
 
-constexpr auto kKinds = std::views::iota(0, static_cast<int>(Excuse::kCount)) |
-                        std::views::transform([](int kind) { return static_cast<Excuse>(kind); });
+constexpr auto kKinds = [] {
+  std::array<Excuse, static_cast<size_t>(Excuse::kCount)> kinds{};
+  for (size_t i = 0; i < kinds.size(); ++i) kinds[i] = static_cast<Excuse>(i);
+  return kinds;
+}();
 
 }  // namespace
 
