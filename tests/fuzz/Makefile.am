@@ -15,9 +15,8 @@ fuzz_own_files = \
 EXTRA_DIST += $(fuzz_own_files)
 
 fuzz_files = $(fuzz_own_files) $(tests_support_libsupport_la_SOURCES) \
-	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc rig.cc timeline.cc) \
-	engine/control/protocol.cc engine/io/backing.cc engine/io/cache_devices.cc \
-	$(filter-out engine/control/% engine/io/% engine/profile/profile_file.cc engine/set/provision.cc,$(engine_libengine_la_SOURCES))
+	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc plugin.cc rig.cc timeline.cc) \
+	engine/control/protocol.cc $(filter-out engine/control/%,$(engine_libengine_la_SOURCES))
 fuzz_sources = $(filter %.cc,$(fuzz_files))
 fuzz_objects = $(patsubst %,tests/fuzz/objects/%unit.o,$(sort $(dir $(fuzz_sources))))
 
