@@ -4,12 +4,13 @@ engine_libengine_la_LIBADD = $(AIO_LIBS) $(ISAL_LIBS) $(BLKID_LIBS) $(UUID_LIBS)
 engine_libengine_la_SOURCES = \
 	engine/backing/backing_flusher.cc \
 	engine/backing/backing_flusher.h \
+	engine/backing/backing_header.h \
 	engine/backing/backing_link.cc \
 	engine/backing/backing_link.h \
-	engine/backing/backing_marks.h \
 	engine/backing/backing_observer.h \
 	engine/backing/labelled_backing.cc \
 	engine/backing/labelled_backing.h \
+	engine/backing/sector_backing.h \
 	engine/base/advice.cc \
 	engine/base/advice.h \
 	engine/base/backoff.h \
@@ -75,6 +76,7 @@ engine_libengine_la_SOURCES = \
 	engine/channel/request.h \
 	engine/channel/throttle.h \
 	engine/channel/waiting_line.h \
+	engine/channel/write_guard.h \
 	engine/epochs/contents.cc \
 	engine/epochs/contents.h \
 	engine/epochs/epochs.cc \
@@ -93,8 +95,6 @@ engine_libengine_la_SOURCES = \
 	engine/epochs/sender.h \
 	engine/epochs/shipment.cc \
 	engine/epochs/shipment.h \
-	engine/epochs/standing.cc \
-	engine/epochs/standing.h \
 	engine/export/export.cc \
 	engine/export/export.h \
 	engine/export/export_table.cc \
@@ -121,35 +121,25 @@ engine_libengine_la_SOURCES = \
 	engine/format/node.h \
 	engine/format/notes.cc \
 	engine/format/notes.h \
+	engine/format/owner_record.cc \
+	engine/format/owner_record.h \
 	engine/format/superblock.cc \
 	engine/format/superblock.h \
 	engine/gc/collector.cc \
 	engine/gc/collector.h \
 	engine/gc/mover.cc \
 	engine/gc/mover.h \
-	engine/identity/claims.cc \
-	engine/identity/claims.h \
-	engine/identity/clean_samples.cc \
-	engine/identity/clean_samples.h \
-	engine/identity/evidence_keeper.cc \
-	engine/identity/evidence_keeper.h \
-	engine/identity/examiner.cc \
-	engine/identity/examiner.h \
-	engine/identity/host_claim.cc \
-	engine/identity/host_claim.h \
-	engine/identity/place.cc \
-	engine/identity/place.h \
-	engine/identity/probes.cc \
-	engine/identity/probes.h \
-	engine/identity/sentry.cc \
-	engine/identity/sentry.h \
-	engine/identity/stamp_source.h \
-	engine/identity/verdict.cc \
-	engine/identity/verdict.h \
-	engine/identity/witnesses.cc \
-	engine/identity/witnesses.h \
-	engine/identity/writers.cc \
-	engine/identity/writers.h \
+	engine/identity/change_monitor.cc \
+	engine/identity/change_monitor.h \
+	engine/identity/decide.cc \
+	engine/identity/decide.h \
+	engine/identity/fingerprint.cc \
+	engine/identity/fingerprint.h \
+	engine/identity/fingerprint_keeper.cc \
+	engine/identity/fingerprint_keeper.h \
+	engine/identity/host_access.h \
+	engine/identity/owner_notes.cc \
+	engine/identity/owner_notes.h \
 	engine/index/blind_writes.cc \
 	engine/index/blind_writes.h \
 	engine/index/btree.cc \
@@ -255,14 +245,14 @@ engine_libengine_la_SOURCES = \
 	engine/set/attacher.h \
 	engine/set/cache_set.cc \
 	engine/set/cache_set.h \
+	engine/set/observer.cc \
+	engine/set/observer.h \
 	engine/set/provision.cc \
 	engine/set/provision.h \
 	engine/set/set_report.cc \
 	engine/set/set_report.h \
 	engine/set/thin_volumes.cc \
 	engine/set/thin_volumes.h \
-	engine/set/vetter.cc \
-	engine/set/vetter.h \
 	engine/set/volume_catalog.cc \
 	engine/set/volume_catalog.h \
 	engine/set/volume_roster.cc \
@@ -290,12 +280,12 @@ engine_libengine_la_SOURCES = \
 	engine/volume/copier.h \
 	engine/volume/detachment.cc \
 	engine/volume/detachment.h \
-	engine/volume/dirty_flags.cc \
-	engine/volume/dirty_flags.h \
 	engine/volume/filler.cc \
 	engine/volume/filler.h \
 	engine/volume/growth.cc \
 	engine/volume/growth.h \
+	engine/volume/owner_marks.cc \
+	engine/volume/owner_marks.h \
 	engine/volume/preloader.cc \
 	engine/volume/preloader.h \
 	engine/volume/profile_load.cc \

@@ -16,18 +16,18 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/identity/command_text.cc \
 	filter/identity/command_text.h \
 	filter/identity/digest.h \
+	filter/identity/file_marks.cc \
+	filter/identity/file_marks.h \
 	filter/identity/format1_identity.cc \
 	filter/identity/format1_identity.h \
-	filter/identity/http_stamp.cc \
-	filter/identity/http_stamp.h \
+	filter/identity/host_lock.cc \
+	filter/identity/host_lock.h \
 	filter/identity/identifier.cc \
 	filter/identity/identifier.h \
 	filter/identity/local_disk.cc \
 	filter/identity/local_disk.h \
 	filter/identity/names.cc \
 	filter/identity/names.h \
-	filter/identity/occupancy.cc \
-	filter/identity/occupancy.h \
 	filter/identity/url.cc \
 	filter/identity/url.h \
 	filter/parameters.cc \

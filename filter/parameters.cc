@@ -60,10 +60,11 @@ Status Parameters::check() const {
                                      "bcache-exports=per-name",
                                      printable(plugin.name()))};
   }
-  if (configuration.backing_journal && configuration.backing != BackingKind::kJournaled) {
-    return Error{
-        EINVAL,
-        "bcache-backing-journal has no effect by itself: give bcache-backing=journaled too"};
+  if ((configuration.backing_journal || configuration.disk_size) &&
+      configuration.backing != BackingKind::kJournaled) {
+    return Error{EINVAL,
+                 fmt::format("bcache-{} has no effect by itself: give bcache-backing=journaled too",
+                             configuration.disk_size ? "disk-size" : "backing-journal")};
   }
   return validate_settings(configuration.settings);
 }

@@ -34,18 +34,6 @@ Status refuse_dirty_exports(const CacheReport& report) {
   return {};
 }
 
-// The claim, if there is one, tells which server is in the way.
-Status check_unoccupied(const Occupancy::Seat& seat, Occupation occupation, NoteStore& notes,
-                        const std::vector<Place>& places) {
-  if (Status unoccupied = seat.check(Occupation::kReader); !unoccupied) {
-    const Result<ClaimNotes> claims = find_claims(notes, places);
-    if (!claims || claims->empty()) return unoccupied;
-    return Error{EBUSY, fmt::format("{}. Its cache is {}", unoccupied.error().message,
-                                    describe_claimant(claims->begin()->second))};
-  }
-  return seat.check(occupation);
-}
-
 }  // namespace
 
 Service::Service(const Parameters& parameters, int thread_model)
@@ -59,7 +47,7 @@ void Service::open_state_directory() {
   if (const std::string notice = notes_.fallback_notice(); !notice.empty())
     runtime_.log(Severity::kNotice, notice);
   Status opened = notes_.hold_open();
-  if (opened) opened = occupancy_.open(notes_.location());
+  if (opened) opened = lock_file_.open(notes_.location());
   if (opened) return;
   runtime_.log(Severity::kError,
                fmt::format("the state directory cannot be written ({}). Without its notes this "
@@ -73,7 +61,7 @@ void Service::open_state_directory() {
 Result<AttachRequest> Service::look_at_backing() {
   AttachRequest request = identifier_.identify("");
   request.is_read_only = is_read_only_;
-  if (request.stamps.is_remote) request.stamps = {};
+  identifier_.add_lock(request, lock_file_);
   if (const std::optional<std::string> file = parameters_.plugin.unaltered_file()) {
     // A plain file that cannot be opened is the plugin's to complain of.
     const Result<std::shared_ptr<Backing>> opened = open_file_to_read(*file);
@@ -89,14 +77,9 @@ Status Service::open_cache() {
   TRY(identifier_.check_apart_from_cache(""));
   Result<AttachRequest> request = single ? look_at_backing() : AttachRequest();
   TRY(request);
-  const Occupancy::Seat seat(occupancy_, request->places);
-  request->occupy = [&](Occupation occupation) {
-    return check_unoccupied(seat, occupation, notes_, request->places);
-  };
   const auto suits_a_new_cache = [&]() -> Status {
     TRY(stack_refusal_);
     TRY(check_mode(configuration.settings.mode.get()));
-    TRY(request->occupy(Occupation::kReader));
     return precheck_for_new_cache(runtime_, configuration.settings, notes_, *request);
   };
 
@@ -115,19 +98,22 @@ Status Service::open_cache() {
                                      stack_refusal_.error().message,
                                      salvage_command(subject_of(report, "")))};
   }
-  TRY(check_mode(configuration.settings.mode.get()));
+  TRY(check_lasts(configuration.settings.mode.get()));
+  if (const Status guarded = check_guarded(configuration.settings.mode.get()); !guarded) {
+    if (drain_commands(cache_.set->report(), "").empty()) return guarded;
+    runtime_.log(Severity::kError,
+                 "the dirty data is served and written back, but no more is taken: " +
+                     guarded.error().message);
+  }
   if (!single) return {};
   TRY(refuse_dirty_exports(cache_.set->report()));
-  // Only dirty data can refuse a plain backing for its content.
-  const std::optional<VolumeRecord> known = cache_.set->catalog().record_of("");
-  if (request->kind == BackingKind::kPlain && !(known && known->dirty)) request->backing = nullptr;
   return cache_.set->attacher().precheck(*request);
 }
 
 Status Service::open() {
   open_state_directory();
   TRY(watch_exit_status());
-  TRY(install_hooks(parameters_.plugin));
+  TRY(install_hooks(parameters_.plugin, parameters_.configuration.http_validator));
   if (const std::string warning = identifier_.warning_of_format("");
       !warning.empty() && !is_read_only_)
     runtime_.log(Severity::kNotice, warning);
@@ -144,7 +130,7 @@ Status Service::open() {
   }
   const Configuration& configuration = parameters_.configuration;
   calls().model = thread_model_;
-  sources_.emplace(*cache_.set, notes_, parameters_, identifier_, occupancy_, is_read_only_);
+  sources_.emplace(*cache_.set, notes_, parameters_, identifier_, lock_file_, is_read_only_);
 
   std::vector<std::string> paths;
   for (const auto& device : cache_.devices) paths.push_back(device->name());
@@ -221,6 +207,26 @@ Status Service::check_new_device(const std::string& path) {
 }
 
 Status Service::check_mode(Mode mode) {
+  TRY(check_lasts(mode));
+  return check_guarded(mode);
+}
+
+Status Service::check_guarded(Mode mode) {
+  const Configuration& configuration = parameters_.configuration;
+  const AttachRequest any{.identity = {configuration.id},
+                          .kind = configuration.backing,
+                          .is_remote = identifier_.is_remote()};
+  if (mode != Mode::kWriteback || is_read_only_ || !any.is_unguarded()) return {};
+  return Error{
+      EINVAL,
+      "writeback mode is refused for a plain backing that is no local file or device: another "
+      "host could use the disk while it lacks writes, and this one later write old data over "
+      "new. Give bcache-backing=journaled, which guards against that (see JOURNALED BACKINGS in "
+      "nbdkit-bcache-filter(1)); or bcache-id=NAME, as your word that nothing else writes to the "
+      "disk"};
+}
+
+Status Service::check_lasts(Mode mode) {
   for (const std::string& path : parameters_.cache_paths) {
     // A device that is missing would be in /dev, which is in RAM.
     const bool is_missing_device =

@@ -56,6 +56,8 @@ class Service final : public ControlHost {
   void open_state_directory();
   Result<AttachRequest> look_at_backing();
   Status open_cache();
+  Status check_lasts(Mode mode);
+  Status check_guarded(Mode mode);
   void expect_drain();
   void drain_beside_clients();
   void give_up(Duration hung_for);
@@ -69,7 +71,7 @@ class Service final : public ControlHost {
   Status stack_refusal_;  // A server that runs in spite of it only drains.
   SystemRuntime runtime_{log_message};
   FileNoteStore notes_;
-  Occupancy occupancy_;
+  LockFile lock_file_;
   const ThreadModel thread_model_;
   OpenCache cache_;
   std::optional<ExportSources> sources_;

@@ -160,7 +160,7 @@ Status run_attach(const Invocation& invocation) {
     return change_offline(invocation, [&](OpenCache& cache) -> Status {
       const auto volume = choose_volume(cache.set->report(), invocation.volume);
       TRY(volume);
-      return cache.set->attacher().forget_identity(volume->name);
+      return cache.set->attacher().accept_any_backing(volume->name);
     });
   });
 }

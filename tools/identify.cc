@@ -57,10 +57,12 @@ std::optional<std::string> describe_label(const std::string& path) {
   if (!label) return std::nullopt;
   constexpr std::array kStates = {"no cache", "clean", "dirty: incomplete without its cache",
                                   "inconsistent: it was served without its cache"};
+  const bool is_in_use = label->owner_record().state == OwnerState::kInUse;
   return in_columns({{"kind", "labelled backing"},
                      {"uuid", label->uuid().to_string()},
                      {"label", printable(label->name())},
-                     {"state", kStates.at(static_cast<size_t>(label->state()))},
+                     {"state", kStates.at(static_cast<size_t>(label->state())) +
+                                   std::string(is_in_use ? ", in use" : "")},
                      {"cache_uuid", label->cache().is_null() ? "-" : label->cache().to_string()},
                      {"data_offset", human_size(label->data_offset())}});
 }
@@ -78,7 +80,9 @@ std::optional<std::string> describe_journal(const std::string& path) {
   const Duration age = age_of(header.moment, system_time());
   return in_columns({{"kind", "journaled backing"},
                      {"uuid", header.disk.to_string()},
-                     {"state", header.is_behind ? "behind: incomplete without its cache" : "clean"},
+                     {"state", header.is_behind   ? "behind: it may be incomplete without its cache"
+                               : header.is_in_use ? "clean, in use"
+                                                  : "clean"},
                      {"moment", header.is_behind ? moment_with_zone(header.moment, age) : "-"},
                      {"cache_uuid", header.owner.to_string()},
                      {"host", printable(header.host)},

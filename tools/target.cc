@@ -89,7 +89,9 @@ Status either_way(const Invocation& invocation, const ControlRequest& request,
 
 CacheReport report_stopped(CacheSet& cache) {
   CacheReport report = cache.report();
-  for (VolumeReport& volume : report.volumes) cache.catalog().check_void(volume);
+  for (VolumeReport& volume : report.volumes) {
+    if (volume.dirty && !report.is_outdated) cache.catalog().check_owner(volume);
+  }
   return report;
 }
 

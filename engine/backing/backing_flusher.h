@@ -6,8 +6,8 @@
 // that were never answered as done are no loss, and nor is a flush that has only not ended yet.
 #pragma once
 
+#include "engine/backing/backing_header.h"
 #include "engine/backing/backing_link.h"
-#include "engine/backing/backing_marks.h"
 #include "engine/index/extent_map.h"
 
 namespace bcache {

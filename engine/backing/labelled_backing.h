@@ -1,88 +1,83 @@
 // A backing that carries Linux bcache's label: the data behind it, and the label's state.
 #pragma once
 
-#include <memory>
-
-#include "engine/backing/backing_marks.h"
+#include "engine/backing/backing_header.h"
+#include "engine/backing/sector_backing.h"
 #include "engine/base/gate.h"
-#include "engine/base/runtime.h"
 #include "engine/format/backing_label.h"
-#include "engine/format/manifest.h"
-#include "engine/io/backing.h"
 
 namespace bcache {
 
-// What a label means for the volume that it is about to be attached to.
-enum class LabelVerdict {
-  kOurs,
-  kAnotherBacking,
-  kMovedOn,  // It has been used without this cache, so all that the cache has of it is void.
-  kForced,   // It is dirty, and the cache that has the rest is not this one.
-};
-
-struct LabelContext {
-  Uuid cache;
-  const VolumeRecord* record = nullptr;
-  bool cache_was_emptied = false;  // After its dirty data had been written out.
-  bool force_run = false;
-};
-
-// ESTALE to refuse.
-Result<LabelVerdict> judge_label(const BackingLabel& label, const LabelContext& context);
-
 // Thread-safe.
-class LabelledBacking final : public Backing, public BackingMarks {
+class LabelledBacking final : public Backing, public BackingHeader {
  public:
   // Only reads.
-  static Result<std::shared_ptr<LabelledBacking>> open(std::shared_ptr<Backing> whole,
-                                                       const Uuid& cache);
-  LabelledBacking(std::shared_ptr<Backing> whole, BackingLabel label, const Uuid& cache);
+  static Result<std::shared_ptr<LabelledBacking>> open(Runtime& runtime, const Settings& settings,
+                                                       const std::shared_ptr<Backing>& whole);
+  LabelledBacking(Runtime& runtime, const Settings& settings, const std::shared_ptr<Backing>& whole,
+                  const BackingLabel& label);
 
   const BackingLabel& as_found() const { return found_; }
-  // It will say "inconsistent" wherever it would have said "clean".
-  void force() { resting_ = LabelState::kInconsistent; }
-  bool is_forced() const override { return resting_ == LabelState::kInconsistent; }
-  // The cache has dirty data for it, whatever it says now.
-  void expect_dirty() { may_be_dirty_ = true; }
-
-  Status claim(const FlushMaker& flusher) override;
-  Status mark_dirty(const FlushMaker& flusher) override {
-    return mark(LabelState::kDirty, flusher);
+  // Set-up. The label will name `owner`, and say no less than its state until that is lowered. With
+  // `is_forced` it says "inconsistent" wherever it would have said "clean".
+  void set_owner(const OwnerRecord& owner, bool is_forced) {
+    owner_ = owner;
+    is_forced_ = is_forced;
   }
-  Status mark_complete(const FlushMaker& flusher) override { return mark(resting_, flusher); }
-  Status mark_detached(const FlushMaker& flusher) override;
-  bool says_dirty() const override { return state_.load() == LabelState::kDirty; }
+
+  Status raise(OwnerState state, const FlushMaker& flusher) override;
+  Status lower(OwnerState state, const FlushMaker& flusher) override;
+  void set_token(RunId token) override;
+  void glance(Duration fresh_for) override;
+  Status set_detached(bool is_detached, const FlushMaker& flusher) override;
+  OwnerState state() const override { return at_most_; }
+  bool is_forced() const override { return is_forced_; }
 
   BackingInfo info() const override;
-  Status read(ByteCount offset, Bytes data, Urgency urgency) override;
-  Status write(ByteCount offset, ConstBytes data, Urgency urgency) override;
-  Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override;
-  Status trim(ByteRange range, Urgency urgency) override {
-    return whole_->trim(shifted(range), urgency);
+  Status read(ByteCount offset, Bytes data, Urgency urgency) override {
+    return data_->read(offset + offset_, data, urgency);
   }
-  Status flush() override { return whole_->flush(); }
+  Status write(ByteCount offset, ConstBytes data, Urgency urgency) override {
+    TRY(still_ours());
+    return data_->write(offset + offset_, data, urgency);
+  }
+  Status zero(ByteRange range, ZeroFlags flags, Urgency urgency) override {
+    TRY(still_ours());
+    return data_->zero(shifted(range), flags, urgency);
+  }
+  Status trim(ByteRange range, Urgency urgency) override {
+    TRY(still_ours());
+    return data_->trim(shifted(range), urgency);
+  }
+  Status flush() override { return data_->flush(); }
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
-  BackingHealth health() override { return whole_->health(); }
+  BackingHealth health() override { return data_->health(); }
   Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) override {
-    return std::shared_ptr<Backing>(std::make_shared<LabelledBacking>(connection, found_, cache_));
+    return std::shared_ptr<Backing>(
+        std::make_shared<LabelledBacking>(runtime_, settings_, connection, found_));
   }
 
  private:
   ByteRange shifted(ByteRange range) const { return {range.begin + offset_, range.end + offset_}; }
-  Status mark(LabelState state, const FlushMaker& flusher);
-  Status write_label(LabelState state, const FlushMaker& flusher);
+  // Under the gate.
+  Result<BackingLabel> read_and_compare(Urgency urgency);
+  Status write_label(OwnerState state, const FlushMaker& flusher);
 
-  const std::shared_ptr<Backing> whole_;
+  Runtime& runtime_;
+  const Settings& settings_;
   const BackingLabel found_;
-  const Uuid cache_;
   const ByteCount offset_;
-  LabelState resting_ = LabelState::kClean;
+  const std::shared_ptr<Backing> sectors_;
+  const std::shared_ptr<Backing> data_;  // The same, if the data begins in the middle of a block.
+  bool is_forced_ = false;
 
   Gate gate_;
-  BackingLabel label_;
-  // What the label durably says of this cache; empty if nothing, or if that is not known.
-  std::atomic<std::optional<LabelState>> state_{};
-  bool may_be_dirty_ = false;
+  OwnerRecord owner_;
+  RunId flushed_token_ = 0;
+  bool is_detached_ = false;
+  std::atomic<TimePoint> last_checked_;
+  std::atomic<std::optional<OwnerState>> at_least_{};  // Empty until the label names this run.
+  std::atomic<OwnerState> at_most_ = OwnerState::kComplete;
 };
 
 }  // namespace bcache

@@ -22,8 +22,6 @@ std::string tool_command(std::string_view command, const Subject& subject,
 
 // Why a drain would lose the data; empty if it would not.
 std::string harm_in_draining(const Serving& serving) {
-  if (serving.is_void)
-    return "the next start drops this data, since the backing was served without it";
   if (serving.is_deposed)
     return "no drain is possible, unless the backing is again as this cache left it";
   return serving.is_volatile ? "a drain would lose it: the plugin forgets at exit" : "";

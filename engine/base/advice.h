@@ -36,8 +36,7 @@ struct Serving {
   bool is_volatile = false;
   // Starting half a mirror would put the other half out of date, so the command needs its path.
   bool lacks_other_half = false;
-  bool is_void = false;     // Its backing has been served by force since.
-  bool is_deposed = false;  // Its backing is journaled, and was last seen with another owner.
+  bool is_deposed = false;  // Its backing was last seen with another owner.
 };
 
 // Copies the dirty data into a new file.

@@ -13,15 +13,13 @@ namespace bcache {
 // What went wrong, where an errno does not tell. Code goes by these, and never by a message.
 enum class Reason {
   kOther,
-  kWritesLost,           // A failed flush of the backing may have dropped answered writes.
-  kUnreadableIndex,      // No copy of an index node can be read.
-  kNotAMirror,           // Two devices were given for a cache that has one.
-  kBackingChanged,       // The backing is not the one that the dirty data belongs to.
-  kBackingUnrecognized,  // Too little shows whether it is.
-  kBackingLacksStamp,    // A URL that had an ETag gives none.
-  kBackingBusy,          // It asks for fewer requests.
-  kBackingRefuses,       // It does not take the credentials.
-  kBackingBehind,        // A journaled backing lacks writes that this cache does not have.
+  kWritesLost,       // A failed flush of the backing may have dropped answered writes.
+  kUnreadableIndex,  // No copy of an index node can be read.
+  kNotAMirror,       // Two devices were given for a cache that has one.
+  kBackingChanged,   // An HTTP image has been published anew.
+  kBackingBusy,      // It asks for fewer requests.
+  kBackingRefuses,   // It does not take the credentials, or has no such disk.
+  kBackingBehind,    // Its owner may have writes that this cache does not have.
 };
 
 struct Error {

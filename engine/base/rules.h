@@ -54,10 +54,14 @@ enum class Rule {
   kCleanOnlyUnchanged,     // An extent overwritten meanwhile stays dirty.
   kExcludeWriteback,       // Writeback and a write around the cache never overlap.
   // Knowing a backing again.
-  kCommitEvidenceBeforeWrite,  // A witness durably allows a new value before the backing has it.
-  kFlushBeforeWitness,         // A written sector is flushed before it is a sure witness.
-  kWitnessWrites,              // What was written back has witnesses before it is marked clean.
-  kClaimBeforeDirty,           // The host's note of an incomplete backing precedes dirty data.
+  kCommitEvidenceBeforeWrite,  // A sample durably allows a new value before the backing has it.
+  kFlushBeforeSample,          // A written sector is flushed before it is a sure sample.
+  kSampleWrites,               // What was written back has samples before it is marked clean.
+  kCommitLease,      // The cache durably knows how long a file may be written, before it is.
+  kSyncStamp,        // A file's times are durable before the cache goes by them.
+  kDropUnvouched,    // Clean data that nothing vouches for is dropped at an attach.
+  kNoteBeforeDirty,  // The host's note of an incomplete backing precedes dirty data.
+  kMarkBeforeDirty,  // So does the mark on its file.
   // A journaled backing.
   kRetainOverwritten,     // What a later epoch overwrites is kept until its own has gone out.
   kAwaitEpochWriters,     // An epoch goes out only when the writes that belong to it have ended.

@@ -46,12 +46,29 @@ uint32_t Channel::connection_limit() const {
 }
 
 Status Channel::submit(Request& request, const Route& route) {
+  WriteGuard* const guard = request.kind() == Kind::kChange ? guard_.load() : nullptr;
+  if (guard == nullptr) return deliver(request, route, nullptr);
+  TRY(guard->begin_write());
+  Status status = or_out_of_memory([&] { return deliver(request, route, guard); });
+  guard->end_write(!status && status.error().code == kNoAnswer);
+  return status;
+}
+
+Status Channel::deliver(Request& request, const Route& route, WriteGuard* guard) {
   for (unsigned tries = 1;; ++tries) {
     const std::shared_ptr<Request> copy = is_local_ ? nullptr : request.copy();
     Lock lock(group_.mutex);
     const Result<SlotPointer> slot = acquire(lock, request, route);
     TRY(slot);
+    if (guard != nullptr && !guard->may_write_now()) {
+      calls_.line().changed.notify_all();  // The turn is the next one's.
+      lock.unlock();
+      TRY(guard->allow_any_time());
+      --tries;
+      continue;
+    }
     if (!*slot || has_landed(request)) return {};
+    if (request.kind() == Kind::kChange) info_.validator = 0;  // Our own writes change it too.
 
     const bool was_warned = fault_ == BackingState::kBusy;
     const uint64_t losses = pool_.losses();
@@ -309,7 +326,13 @@ TimePoint Channel::end_of_wait(const Request& request, TimePoint began, bool cou
     return give_up_at(fence->kind, fence->began, request.urgency);
   if (!could_go || request.urgency == Urgency::kOptional)
     began = std::min(began, std::max(calls_.silence().since, calls_.last_answer()));
-  return give_up_at(kind, began, request.urgency);
+  const TimePoint end = give_up_at(kind, began, request.urgency);
+  if (could_go || state_ != State::kOnline || request.urgency == Urgency::kOptional) return end;
+  // One that waits for a connection behind others that are being answered has met no silence.
+  const bool is_silent = calls_.silence().overdue_since != kNever;
+  return std::max(end,
+                  give_up_at(Kind::kRead, is_silent ? began : std::max(began, calls_.last_answer()),
+                             request.urgency));
 }
 
 // Names the start of the outage, as status does, if that came before `began`.

@@ -20,6 +20,7 @@
 #include "engine/channel/connection_pool.h"
 #include "engine/channel/request.h"
 #include "engine/channel/throttle.h"
+#include "engine/channel/write_guard.h"
 
 namespace bcache {
 
@@ -51,14 +52,16 @@ class Channel : public std::enable_shared_from_this<Channel> {
   void expect_size(ByteCount size);
   // While this is set, nobody has more patience than for an optional request.
   void set_impatient(bool is_impatient) { is_impatient_ = is_impatient; }
+  // May be null. No change may be under way.
+  void set_guard(WriteGuard* guard) { guard_ = guard; }
   // Waits for the attempt under way in the background.
   void stop();
   // Closes its connections and forgets the disk. No request may be under way.
   void close();
 
-  // The size that one more connection sees, if one can be had beside those in use. If that is an
+  // What one more connection sees; EBUSY if none can be had beside those in use. If its size is an
   // error page's, the channel goes offline.
-  std::optional<ByteCount> look_at_size();
+  Result<BackingInfo> look_again();
   // For other work that can hang with the backing, such as a look at its file. `work` must own all
   // that it uses.
   Status run_on_host(std::function<Status()> work, Urgency urgency);
@@ -71,6 +74,8 @@ class Channel : public std::enable_shared_from_this<Channel> {
   // The kernel sees to it that every call ends.
   bool is_local() const { return is_local_; }
   bool is_idle();
+  // Whether the last attempt has found another version of an HTTP image.
+  bool has_met_new_version();
   // Logs the beginning and the end of an outage.
   BackingHealth health();
 
@@ -91,6 +96,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
   // channel.cc
   BackingInfo info();
   Status submit(Request& request, const Route& route);
+  Status deliver(Request& request, const Route& route, WriteGuard* guard);
   Status confirm(Lock& lock, const Request& request, uint64_t rejections_before);
   Status flush(const Route& route);
   Result<SlotPointer> acquire(Lock& lock, const Request& request, const Route& route);
@@ -127,6 +133,7 @@ class Channel : public std::enable_shared_from_this<Channel> {
   Runtime& runtime_;
   const std::string title_;
   const Verifier verifier_;
+  std::atomic<WriteGuard*> guard_ = nullptr;
   std::atomic<bool> is_impatient_ = false;
   std::atomic<bool> is_stopping_ = false;
   std::atomic<bool> is_local_ = false;

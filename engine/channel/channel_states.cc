@@ -32,7 +32,7 @@ void Channel::move(Event event) {
       Move{kConnecting, kOpened, kVerifying}, Move{kConnecting, kFailed, kOffline},
       Move{kConnecting, kRejected, kRefused}, Move{kVerifying, kPassed, kOnline},
       Move{kVerifying, kFailed, kOffline},    Move{kVerifying, kRejected, kRefused},
-      Move{kOnline, kFailed, kOffline},
+      Move{kOnline, kFailed, kOffline},       Move{kRefused, kFailed, kOffline},
   };
   const auto* const found = std::ranges::find_if(
       kMoves, [&](const Move& each) { return each.from == state_ && each.event == event; });
@@ -239,6 +239,14 @@ Status Channel::adopt(const Slot& slot) {
   if (has_been_verified_ || state_ != State::kConnecting) {
     if (looks_like_error_page(info.size, info_.size))
       return Error{kUnreachable, title_ + " gives what looks like an error page"};
+    if (info_.validator != 0 && info.validator != info_.validator) {
+      return Error{ESTALE,
+                   title_ +
+                       " has been published anew, and its clients get only what is cached of the "
+                       "old version. They must connect anew. If only its mirrors differ, give "
+                       "bcache-http-validator",
+                   Reason::kBackingChanged};
+    }
     if (info.size != info_.size && info.size != expected_size_) {
       return Error{kUnreachable,
                    fmt::format("{} has changed from {} to {} bytes while in use; connect anew, or "
@@ -308,22 +316,28 @@ void Channel::expect_size(ByteCount size) {
   if (state_ == State::kOnline) go_offline();
 }
 
-std::optional<ByteCount> Channel::look_at_size() {
+Result<BackingInfo> Channel::look_again() {
   Lock lock(group_.mutex);
   const uint32_t allowed = group_.settings.backing_connections.get();
   const BackingState state = assess(lock).state;
-  if (!facts_.has_cheap_siblings || (allowed != 0 && pool_.count() >= allowed) ||
-      group_.model == ThreadModel::kOneConnection || state == BackingState::kSilent ||
-      state == BackingState::kBusy || pool_.is_opening())
-    return std::nullopt;
+  if (state == BackingState::kSilent || state == BackingState::kBusy)
+    return Error{kUnreachable, title_ + " is left alone for now"};
+  if ((!facts_.has_cheap_siblings && info_.validator == 0) ||
+      (allowed != 0 && pool_.count() >= allowed) || group_.model == ThreadModel::kOneConnection ||
+      pool_.is_opening())
+    return Error{EBUSY, "no further connection can be had"};
   const Result<SlotPointer> slot = open(lock, kNever, false);
   pool_.close_dropped(lock);
-  if (!slot) return std::nullopt;
-  const ByteCount size = (*slot)->info.size;
-  if (state_ == State::kOnline && pool_.connector().can_be_lost &&
-      looks_like_error_page(size, info_.size))
-    go_offline();
-  return size;
+  TRY(slot);
+  const BackingInfo info = (*slot)->info;
+  if (!looks_like_error_page(info.size, info_.size)) return info;
+  if (state_ == State::kOnline && pool_.connector().can_be_lost) go_offline();
+  return Error{kUnreachable, title_ + " gives what looks like an error page"};
+}
+
+bool Channel::has_met_new_version() {
+  const Lock lock(group_.mutex);
+  return state_ == State::kRefused && attempt_error_.reason == Reason::kBackingChanged;
 }
 
 void Channel::stop() {
@@ -337,6 +351,7 @@ void Channel::close() {
   Lock lock(group_.mutex);
   is_closed_ = true;
   while (is_attempting()) calls_.line().changed.wait(lock);
+  if (state_ == State::kRefused) move(Event::kFailed);  // Whatever comes next is a new backing.
   go_offline();
   const TimePoint began = runtime_.now();
   for (pool_.close_dropped(lock); !pool_.slots().empty(); pool_.close_dropped(lock)) {

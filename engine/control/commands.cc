@@ -287,16 +287,16 @@ Status Commands::attach(const ControlRequest& request) {
   const auto name = volume_name(request);
   TRY(name);
   const bool forgets = request.force && !cache_.find(*name);
-  if (forgets) TRY(cache_.attacher().forget_identity(*name));
+  if (forgets) TRY(cache_.attacher().accept_any_backing(*name));
   const auto volume = backed_volume(*name, ControlHost::Use::kRead);
   // Then it takes effect when the export's next client connects.
   if (forgets && !volume && volume.error().code == ENOTCONN) return {};
   // A command that has failed must not leave any later backing accepted.
-  if (forgets && !volume) TRY(cache_.attacher().insist_on_identity(*name));
+  if (forgets && !volume) TRY(cache_.attacher().accept_any_backing(*name, false));
   TRY(volume);
-  TRY((*volume)->check_still_ours());
-  if (request.force) TRY((*volume)->sentry().accept_backing());
-  if (const std::string ways = (*volume)->sentry().ways_out(); !ways.empty())
+  TRY((*volume)->marks().still_ours());
+  if (request.force) TRY((*volume)->monitor().accept_backing());
+  if (const std::string ways = (*volume)->monitor().ways_out(); !ways.empty())
     return Error{ESTALE, ways};
   return (*volume)->detachment().rejoin();
 }

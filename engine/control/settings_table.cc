@@ -152,10 +152,15 @@ std::vector<Setting> make_settings() {
       {"label", kAtStart, field(&Configuration::label, text_value(kLongestLabel)),
        "A name to show in status."},
       {"backing", kAtStart,
-       field(&Configuration::backing,
-             choice_value({"plain", "labelled", "journaled"})
-                 .also({"labeled"}, static_cast<uint64_t>(BackingKind::kLabelled))
-                 .also({"journalled"}, static_cast<uint64_t>(BackingKind::kJournaled))),
+       make_syntax(
+           choice_value({"plain", "labelled", "journaled"})
+               .also({"labeled"}, static_cast<uint64_t>(BackingKind::kLabelled))
+               .also({"journalled"}, static_cast<uint64_t>(BackingKind::kJournaled)),
+           [](const Configuration& all) { return static_cast<uint64_t>(all.backing); },
+           [](Configuration& all, uint64_t kind) {
+             all.backing = static_cast<BackingKind>(kind);
+             all.is_backing_given = true;
+           }),
        "Whether the backing starts with a Linux bcache superblock, or ends with a journal."},
       {"backing-journal", kAtStart,
        make_syntax(
@@ -165,6 +170,11 @@ std::vector<Setting> make_settings() {
            },
            [](Configuration& all, ByteCount size) { all.backing_journal = size; }),
        "How much of a journaled backing's end to reserve, at its first use."},
+      {"disk-size", kAtStart, field(&Configuration::disk_size, size_value().or_word("auto", 0_B)),
+       "The size of a journaled backing's disk, without the journal, at its first use."},
+      {"http-validator", kAtStart,
+       field(&Configuration::http_validator, choice_value({"auto", "last-modified", "none"})),
+       "What tells the versions of an HTTP image apart, if its mirrors' ETags differ."},
       {"force-run", kAtStart, field(&Configuration::force_run, boolean),
        "Serve or take over a backing without its cache, or believe an outdated half of a mirror."},
       {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),

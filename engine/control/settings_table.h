@@ -16,6 +16,8 @@ namespace bcache {
 
 inline constexpr std::string_view kParameterPrefix = "bcache-";
 
+enum class HttpValidator : uint8_t { kAuto, kLastModified, kNone };
+
 // Everything that the parameters with that prefix can say.
 struct Configuration {
   Settings settings;
@@ -26,7 +28,10 @@ struct Configuration {
   std::string id;
   std::string label;
   BackingKind backing = BackingKind::kPlain;
+  bool is_backing_given = false;
   std::optional<ByteCount> backing_journal;  // If it was given.
+  ByteCount disk_size;                       // 0 if not given.
+  HttpValidator http_validator = HttpValidator::kAuto;
   Exports exports = Exports::kSingle;
   bool force_run = false;
   std::vector<std::string> warm_profiles;  // Paths.

@@ -222,6 +222,10 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
       {{"thin", kFlag, "Whether it lives on the cache alone."}, [](R r) { return r.thin; }},
       {{"labelled", kFlag, "Whether its backing carries a label."},
        [](R r) { return r.kind == BackingKind::kLabelled; }},
+      {{"vouched_by", kText,
+        "What shows that its backing is unchanged: file times, HTTP validator, header, bcache-id "
+        "or nothing."},
+       [](R r) { return r.voucher; }},
       {{"journaled", kFlag, "Whether its backing ends with a journal."},
        [](R r) { return r.kind == BackingKind::kJournaled; }},
       {{"takeover", kText, "If this server took it over: from whom, and from what moment."},

@@ -95,7 +95,11 @@ std::string disk_line(const CacheReadings& readings) {
   const Readings& volume = readings.volumes.front().now;
   std::string line = fmt::format("{} ({})", describe_backing_of(volume), volume.human("size"));
   if (!volume.text("name").empty()) line += ", as " + describe_export(volume.text("name"));
-  return volume.text("id").empty() ? line : line + ", with bcache-id " + volume.human("id");
+  if (!volume.text("id").empty()) line += ", with bcache-id " + volume.human("id");
+  const std::string voucher = volume.text("vouched_by");
+  return line + (voucher == "nothing"
+                     ? "; nothing vouches for it, so each start drops its clean data"
+                     : "; vouched for by its " + voucher);
 }
 
 std::string thin_line(const CacheReadings& readings) {

@@ -26,25 +26,10 @@ Status Epochs::await_turn() {
   return sender_.send_through(ledger_.close());
 }
 
-// A disk that nobody uses is left to spin down.
-void Epochs::watch_owner(uint64_t client_requests) {
-  constexpr Duration kWatchInterval = kOwnerCheckInterval * 5;
-  if (backing_ && std::exchange(requests_watched_, client_requests) != client_requests)
-    backing_->ownership().glance(kWatchInterval);
-}
-
-void Epochs::check_owner() {
-  if (backing_) backing_->ownership().glance(kOwnerCheckInterval);
-}
-
 void Epochs::describe(VolumeReport& report) {
   const EpochLedger::Backlog backlog = ledger_.backlog();
   report.epochs_waiting = backlog.epochs.length();
   report.behind_since = backlog.behind_since;
-  if (const Status ours = still_ours(); !ours) {
-    report.warning = ours.error().message;
-    report.disputed = true;
-  }
 }
 
 }  // namespace bcache

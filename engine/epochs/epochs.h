@@ -10,8 +10,8 @@
 // its *turn*: until every write that was answered before it has gone out. From there on the backing
 // is written and flushed as a plain disk would be, which keeps the same promise.
 //
-//   ledger.h     which epoch a write joins        standing.h           who may serve a backing
-//   contents.h   what an epoch wrote              ownership.h          its header
+//   ledger.h     which epoch a write joins        ownership.h          the header
+//   contents.h   what an epoch wrote              reserved_part.h      the slots
 //   shipment.h   one epoch's stages               journaled_backing.h  the disk that clients see
 //   sender.h     when they run                    sealed_epoch.h       recovery without the cache
 #pragma once
@@ -45,13 +45,6 @@ class Epochs {
   // Frees the room that one of those takes in the cache.
   Status send(uint64_t epoch) { return sender_.send_through(epoch); }
 
-  // Fails once another host has the disk. Does no I/O.
-  Status still_ours() const { return backing_ ? backing_->ownership().still_ours() : Status(); }
-  // For one thread, every second or so: finds that out even while nothing is being written.
-  void watch_owner(uint64_t client_requests);
-  // Finds it out now, if the backing answers soon.
-  void check_owner();
-
   void describe(VolumeReport& report);
 
  private:
@@ -59,7 +52,6 @@ class Epochs {
   std::shared_ptr<JournaledBacking> backing_;  // Null while the volume is served offline.
   EpochLedger ledger_;
   EpochSender sender_;
-  uint64_t requests_watched_ = 0;
 };
 
 }  // namespace bcache

@@ -25,10 +25,10 @@ Result<std::shared_ptr<JournaledBacking>> JournaledBacking::open(Runtime& runtim
                                                                  Counters<VolumeCounter>& counters,
                                                                  const Options& options) {
   std::shared_ptr<JournaledBacking> backing(
-      new JournaledBacking(runtime, settings, std::move(whole), counters));
+      new JournaledBacking(runtime, settings, std::move(whole), counters, options));
   const Result<std::optional<JournalHeader>> found = backing->part_.read_header();
   if (!found) return with_way_out_of_damage(found.error());
-  const Result<JournalLayout> layout = backing->choose_layout(*found, options.reserved);
+  const Result<JournalLayout> layout = backing->choose_layout(*found);
   TRY(layout);
   if (const ByteCount block = backing->whole_->info().minimum_block; layout->data_size() % block) {
     return Error{EINVAL, fmt::format("the backing's journal would begin at offset {}, which is not "
@@ -45,12 +45,22 @@ Result<std::shared_ptr<JournaledBacking>> JournaledBacking::open(Runtime& runtim
   return backing;
 }
 
-Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<JournalHeader>& found,
-                                                      std::optional<ByteCount> reserved) {
+Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<JournalHeader>& found) {
   BackingLink& link = part_.link();
+  const std::optional<ByteCount>& reserved = options_.reserved;
   if (!found) {
-    return JournalLayout::plan(link.size(), reserved.value_or(kDefaultBackingJournal),
-                               to_bytes(link.write_grid().unit));
+    const std::optional<ByteCount>& disk = options_.disk_size;
+    const ByteCount wanted = reserved.value_or(kDefaultBackingJournal);
+    const ByteCount room = disk ? link.size() - std::min(*disk, link.size()) : wanted;
+    if (disk && (reserved ? room != *reserved : room < kMinimumBackingJournal)) {
+      return Error{
+          ESTALE,
+          fmt::format(
+              "the backing has {} bytes, but a disk of {} bytes (bcache-disk-size) and its "
+              "journal need {}. Give the backing that size, with truncate or, for S3, with size=",
+              link.size().value, disk->value, (*disk + wanted).value)};
+    }
+    return JournalLayout::plan(link.size(), room, to_bytes(link.write_grid().unit));
   }
   const JournalLayout& layout = found->layout;
   if (layout.backing_size != link.size()) {
@@ -65,25 +75,73 @@ Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<Journa
                            layout.reserved.value, human_size(layout.reserved), reserved->value)};
 }
 
+// A journal is never made inside someone's data, and many filesystems leave their end blank.
 Status JournaledBacking::check_unused() {
   // Making room a second time, on the next host say, would hide a header.
-  const auto hidden = part_.read_header_before(layout_.data_size());
-  if (!hidden || !*hidden || !(*hidden)->is_behind ||
-      (*hidden)->layout.backing_size != layout_.data_size())
-    return part_.check_blank(layout_);
-  return Error{ESTALE,
-               fmt::format("the backing has been made larger while it was behind {}. Cut it "
-                           "back to {} bytes, where its journal ends",
-                           describe_owner(**hidden), layout_.data_size().value)};
+  const ByteCount disk = layout_.data_size();
+  const auto hidden = part_.read_header_before(disk);
+  if (hidden && *hidden && (*hidden)->is_behind && (*hidden)->layout.backing_size == disk) {
+    return Error{ESTALE, fmt::format("the backing has been made larger while it was behind {}. Cut "
+                                     "it back to {} bytes, where its journal ends",
+                                     (*hidden)->owner_record().describe(), disk.value)};
+  }
+  const std::string make_room = fmt::format(
+      "Nothing has been written. Make the backing {0} bytes larger than its disk, as with "
+      "`truncate -s +{0}` "
+      "or a larger size= for S3, and give the disk's own size as bcache-disk-size",
+      layout_.reserved.value);
+  const auto at_end = part_.find_data({disk, layout_.backing_size}, layout_.piece_size, UINT32_MAX);
+  TRY(at_end);
+  if (*at_end) {
+    return Error{
+        ESTALE,
+        fmt::format("bcache-backing=journaled needs the last {} of the backing, but they are not "
+                    "blank (offset {} has data) and hold no journal. {}",
+                    human_size(layout_.reserved), (*at_end)->value, make_room)};
+  }
+  if (options_.disk_size) return {};
+  constexpr uint64_t kReadsOfDisk = 64;
+  const auto in_disk = part_.find_data({0_B, disk}, layout_.piece_size, kReadsOfDisk);
+  TRY(in_disk);
+  if (!*in_disk) return {};
+  return Error{
+      ESTALE,
+      fmt::format("the backing has no journal yet, and holds data that may reach into its last {}, "
+                  "where the journal would go. {}",
+                  human_size(layout_.reserved), make_room)};
 }
 
-Status JournaledBacking::load_sealed_epoch() {
-  Result<SealedEpoch> epoch = SealedEpoch::load(part_, *as_found());
+Status JournaledBacking::prepare(const std::optional<EpochState>& own) {
+  const std::optional<JournalHeader>& header = as_found();
+  if (!header) return check_unused();
+  if (header->owner != options_.cache) ownership_->expect_rival();
+  // An epoch that the cache still has is finished from there. The claim replays any other.
+  if (!header->seal || (own && header->epoch >= own->first)) return {};
+  Result<SealedEpoch> epoch = SealedEpoch::load(part_, *header);
   if (!epoch) return with_way_out_of_damage(epoch.error());
   sealed_ = std::move(*epoch);
   awaits_replay_ = true;
   ownership_->replay_first(std::bind_front(&JournaledBacking::replay, this));
   return {};
+}
+
+EpochState JournaledBacking::resume_epochs(const VolumeRecord* own) const {
+  const std::optional<JournalHeader>& header = as_found();
+  EpochState state = own != nullptr ? *own->epochs : EpochState();
+  state.reserved = layout_.reserved;
+  state.capacity = layout_.capacity();
+  if (!header) return state;
+
+  const bool has_to_finish = header->seal && !sealed_;
+  if (own == nullptr || (!own->dirty && !has_to_finish)) {
+    state.first = header->epoch + 1;
+    state.began.clear();
+  }
+  // A retirement sends epochs from memory, so the cache may never have recorded the last.
+  if (header->epoch >= state.end())
+    state.began.resize(header->epoch + 1 - state.first, header->moment);
+  state.may_be_overtaken = header->epoch > state.first;
+  return state;
 }
 
 // What the disk holds does not change by this, so the cache and its evidence need not know.

@@ -11,21 +11,22 @@ namespace bcache {
 class JournaledBacking final : public Backing {
  public:
   struct Options {
-    std::optional<ByteCount> reserved;  // If the user has given it.
+    std::optional<ByteCount> reserved;  // These two are as the user has given them.
+    std::optional<ByteCount> disk_size;
     Uuid cache;
     std::string host;
   };
 
-  // Reads the header. A backing without one is taken for new, until `check_unused`.
+  // Reads the header. A backing without one is taken for new, until `prepare`.
   static Result<std::shared_ptr<JournaledBacking>> open(Runtime& runtime, const Settings& settings,
                                                         std::shared_ptr<Backing> whole,
                                                         Counters<VolumeCounter>& counters,
                                                         const Options& options);
 
-  // Set-up, which only reads.
-  Status check_unused();
-  // For a sealed epoch that the cache will not finish. The claim replays it.
-  Status load_sealed_epoch();
+  // Set-up, which only reads. `own` is the cache's record, if the header is as the cache left it.
+  Status prepare(const std::optional<EpochState>& own);
+  // What the volume's record should have from now on. `own` is likewise.
+  EpochState resume_epochs(const VolumeRecord* own) const;
 
   const Uuid& disk() const { return disk_; }
   const JournalLayout& layout() const { return layout_; }
@@ -45,20 +46,22 @@ class JournaledBacking final : public Backing {
 
  private:
   JournaledBacking(Runtime& runtime, const Settings& settings, std::shared_ptr<Backing> whole,
-                   Counters<VolumeCounter>& counters)
+                   Counters<VolumeCounter>& counters, Options options)
       : runtime_(runtime),
         settings_(settings),
+        options_(std::move(options)),
         whole_(std::move(whole)),
         part_(runtime, settings, whole_, counters) {}
 
-  Result<JournalLayout> choose_layout(const std::optional<JournalHeader>& found,
-                                      std::optional<ByteCount> reserved);
+  Result<JournalLayout> choose_layout(const std::optional<JournalHeader>& found);
+  Status check_unused();
   Status read(const std::shared_ptr<Backing>& connection, ByteCount offset, Bytes data,
               Urgency urgency);
   Status replay(const FlushMaker& flusher);
 
   Runtime& runtime_;
   const Settings& settings_;
+  const Options options_;
   const std::shared_ptr<Backing> whole_;
   ReservedPart part_;
   Uuid disk_;

@@ -1,9 +1,6 @@
 #include "engine/epochs/reserved_part.h"
 
-#include <fmt/core.h>
-
 #include "engine/base/parallel.h"
-#include "engine/base/text.h"
 #include "engine/writeback/writeback.h"
 
 namespace bcache {
@@ -62,32 +59,31 @@ std::vector<ByteRange> ReservedPart::possible_data(ByteRange bytes) {
   return ranges;
 }
 
-Status ReservedPart::check_blank(const JournalLayout& layout) {
+Result<std::optional<ByteCount>> ReservedPart::find_data(ByteRange bytes, ByteCount piece,
+                                                         uint64_t most_reads) {
+  const std::vector<ByteRange> ranges = possible_data(bytes);
+  ByteCount total;
+  for (const ByteRange range : ranges) total += range.length();
   std::vector<ByteRange> reads;
-  for (ByteRange rest : possible_data({layout.data_size(), layout.backing_size})) {
-    for (; !rest.empty(); rest.begin = reads.back().end)
-      reads.push_back(rest.first(layout.piece_size - rest.begin % layout.piece_size));
+  const ByteCount gap = (total / most_reads).round_down(piece);
+  for (ByteRange rest : ranges) {
+    for (; !rest.empty(); rest.begin = std::min(reads.back().end + gap, rest.end))
+      reads.push_back(rest.first(piece - rest.begin % piece));
   }
-  return for_each(reads.size(), [&](size_t index) -> Status {
+  std::atomic<std::optional<ByteCount>> found{};
+  const Status outcome = for_each(reads.size(), [&](size_t index) -> Status {
     const ByteRange wanted = reads[index];
     const ByteRange sectors = wanted.widen_to(kSectorSize);
     const AlignedBuffer buffer(sectors.length());
-    if (const Status read = link_.inspect(link_.sectors_covering(wanted), buffer.bytes()); !read)
-      return read.error().during("checking that the end of the backing is blank");
-    const Bytes bytes = slice(buffer.bytes(), sectors, wanted);
-    if (is_zero(bytes)) return {};
-    const auto data = std::ranges::find_if(bytes, [](uint8_t byte) { return byte != 0; });
-    return Error{
-        ESTALE,
-        fmt::format(
-            "bcache-backing=journaled needs the last {} of the backing, but they are not "
-            "blank (offset {} has data) and hold no journal. Nothing has been written. Make "
-            "the backing {} bytes larger than its disk, as with `truncate -s +{}` or a "
-            "larger size= for S3",
-            human_size(layout.reserved),
-            wanted.begin.value + static_cast<uint64_t>(data - bytes.begin()), layout.reserved.value,
-            layout.reserved.value)};
+    TRY(link_.inspect(link_.sectors_covering(wanted), buffer.bytes()));
+    const Bytes read = slice(buffer.bytes(), sectors, wanted);
+    if (is_zero(read)) return {};
+    const auto data = std::ranges::find_if(read, [](uint8_t byte) { return byte != 0; });
+    found = wanted.begin + ByteCount(data - read.begin());
+    return Error{EEXIST};  // It ends the search.
   });
+  if (outcome || found.load()) return found.load();
+  return outcome.error().during("checking that the backing is blank");
 }
 
 Status ReservedPart::for_each(size_t count, const std::function<Status(size_t)>& work) {

@@ -32,8 +32,9 @@ class ReservedPart {
   Status write_piece(const JournalLayout& layout, const JournalPiece::Name& name,
                      const JournalPiece& piece, Bytes bytes);
   Result<JournalPiece> read_piece(const JournalLayout& layout, const JournalPiece::Name& name);
-  // Fails, naming an offset, unless it is all zeroes.
-  Status check_blank(const JournalLayout& layout);
+  // An offset in `bytes` that is not zero. Of all that may have data, it reads a `piece` at about
+  // `most_reads` even steps.
+  Result<std::optional<ByteCount>> find_data(ByteRange bytes, ByteCount piece, uint64_t most_reads);
 
   // Calls `work` for each number below `count`, on as many threads as the backing takes, until one
   // call fails.

@@ -61,7 +61,7 @@ Status Shipment::open(bool is_rescue) {
     TRY(store_.journal.commit(lock));
   }
   Ownership& ownership = backing_.ownership();
-  TRY(ownership.claim(means_.flusher.flush_maker()));
+  TRY(ownership.raise(OwnerState::kComplete, means_.flusher.flush_maker()));
   TRY(ownership.check());
 
   // An earlier run may have sealed this epoch, and a retirement later ones too. Then what those

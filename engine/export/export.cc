@@ -8,14 +8,23 @@
 namespace bcache {
 namespace {
 
-constexpr Duration kWaitForStamp = std::chrono::minutes(1);
+// To touch a file hangs when its filesystem does.
+template <typename Outcome, typename... Arguments>
+void put_under_time_limit(std::function<Outcome(Arguments...)>& call, Channel& channel) {
+  call = [&channel, call](const Arguments&... arguments) -> Outcome {
+    const auto outcome = std::make_shared<Outcome>(Error());
+    TRY(channel.run_on_host([=] { return *outcome = call(arguments...), Status(); },
+                            Urgency::kOptional));
+    return *outcome;
+  };
+}
 
 }  // namespace
 
 Status OfflineTicket::check() const {
   if (!changes_found || *changes_found == changes_then) return {};
-  return Error{
-      ESTALE, "the backing is no longer what this client was served offline; it must connect anew"};
+  return Error{ESTALE,
+               "the backing is no longer what this client was served; it must connect anew"};
 }
 
 Export::Export(CacheSet& cache, std::string name, ExportSource source, bool is_pinned)
@@ -26,7 +35,8 @@ Export::Export(CacheSet& cache, std::string name, ExportSource source, bool is_p
       is_pinned_(is_pinned),
       channel_(std::make_shared<Channel>(cache.calls(), cache.dispatcher(), title_,
                                          source_.connector,
-                                         std::bind_front(&Export::verify, this))) {}
+                                         std::bind_front(&Export::verify, this))),
+      renewal_(cache.dispatcher(), "bcache-renew", 1, [this] { return renew(); }) {}
 
 void Export::log(Severity severity, const std::string& message) const {
   cache_.calls().runtime.log(severity, message);
@@ -38,7 +48,7 @@ Result<Offer> Export::connect(bool read_only, OfflineTicket& ticket) {
   const std::lock_guard turn(turn_);
   TRY(open_if_thin());
   if (is_attached_ && volume_->is_thin()) return Offer{volume_->size(), "", !read_only, true};
-  if (is_attached_) TRY(follow_size());
+  if (is_attached_) TRY(follow_backing());
   const Status online = bring_online(read_only);
   std::unique_lock hold(gate_);
   if (!online && !(is_outage(online.error()) &&
@@ -47,15 +57,18 @@ Result<Offer> Export::connect(bool read_only, OfflineTicket& ticket) {
     if (!had_a_writer_) channel_->set_read_only(true);
     return online.error();
   }
-  TRY(volume_->check_owner());
+  TRY(volume_->marks().check_owner());
 
   const Connection facts = channel_->facts();
+  const bool had_one = had_a_writable_client_.exchange(had_a_writable_client_ || !read_only);
   Offer offer{volume_->size(), facts.description, !read_only && allow_writes()};
+  had_a_writable_client_ = had_one || offer.write;
   // A trim is only a hint, and the backing may take it when it is back.
   offer.trim = volume_->can_trim() || !is_attached_;
   offer.fast_zero = (is_attached_ && facts.has_fast_zero) || volume_->mode() == Mode::kWriteback;
   offer.multi_conn = is_attached_ && facts.is_multi_conn;
-  if (!is_attached_) ticket = {volume_->changes_found(), *volume_->changes_found()};
+  if (!is_attached_ || channel_->backing()->info().validator != 0)
+    ticket = {volume_->changes_found(), *volume_->changes_found()};
   return offer;
 }
 
@@ -107,13 +120,53 @@ Status Export::bring_online(bool read_only) {
   return {};
 }
 
+// A new client gets the backing as it is now, as far as that can be found out.
+Status Export::follow_backing() {
+  const BackingInfo known = channel_->backing()->info();
+  Result<BackingInfo> now = channel_->look_again();
+  if (known.validator != 0 && !now && now.error().code == EBUSY) {
+    channel_->expect_size(known.size);  // Those in use make way for one.
+    const Status connected = channel_->connect();
+    if (!connected) now = connected.error();
+  }
+  if (known.validator != 0 && now.status().failed_with(Reason::kBackingRefuses)) return now.error();
+  const bool is_new_version = now.status().failed_with(Reason::kBackingChanged) ||
+                              (now && known.validator != 0 &&
+                               (now->validator != known.validator || now->size != known.size));
+  if (!is_new_version || volume_->report().dirty)
+    return now && now->size != known.size ? follow_size(known.size, now->size)
+                                          : volume_->follow_growth();
+
+  if (handles_ != clients_)
+    return Error{
+        EBUSY,
+        title_ + " has been published anew, and a command still uses the old version. Try again"};
+  leave_old_version();
+  return {};
+}
+
+void Export::leave_old_version() {
+  ++*volume_->changes_found();
+  hold_requests(true);
+  release();
+  channel_->close();
+  hold_requests(false);
+}
+
+// What is fetched in the background has no client to bring the new version about.
+Duration Export::renew() {
+  const std::unique_lock turn(turn_, std::try_to_lock);
+  if (turn && handles_ == 0 && channel_->has_met_new_version() && is_attached_ &&
+      !volume_->report().dirty) {
+    leave_old_version();
+    channel_->start();
+  }
+  return kReviewInterval;
+}
+
 // If the backing has only grown, the volume grows with it. Anything else is judged as at a start,
 // if nobody depends on the volume as it is.
-Status Export::follow_size() {
-  const ByteCount known = channel_->backing()->info().size;
-  const ByteCount size = channel_->look_at_size().value_or(known);
-  if (size == known || looks_like_error_page(size, known)) return volume_->follow_growth();
-
+Status Export::follow_size(ByteCount known, ByteCount size) {
   const bool is_free = handles_ == 1 && !volume_->report().dirty;
   const bool has_grown =
       size > known && !is_replaced() && !(is_free && looks_like_error_page(known, size));
@@ -146,16 +199,15 @@ bool Export::is_replaced() {
 // Lets writeback run, unless the backing takes no writes or another server is in the way.
 bool Export::allow_writes() {
   if (!channel_->may_be_writable()) return false;
-  // Many clients open for writing only to read, so outside writeback mode the place is not taken
-  // before the first write.
-  const Mode mode = volume_->mode();
-  const Status alone = mode == Mode::kWriteback ? request_.occupy(Occupation::kSole)
-                       : mode == Mode::kNone    ? Status()
-                                                : request_.check_unoccupied(Occupation::kWriter);
+  // Many clients open for writing only to read, so the lock is put off until the first write,
+  // unless a header is written now or writes will be absorbed.
+  const bool locks = volume_->mode() == Mode::kWriteback || request_.has_header();
+  const Status alone = locks ? request_.host.lock(LockMode::kExclusive) : Status();
   if (!alone) {
     log(Severity::kError, alone.error().during(title_ + " is read-only for now").message);
     return false;
   }
+  if (had_a_writable_client_) volume_->marks().set_in_use(true);
   volume_->upkeep().allow_writes();
   return had_a_writer_ = takes_writes_ = true;
 }
@@ -197,7 +249,7 @@ void Export::release() {
   channel_->stop();
   const std::lock_guard hold(gate_);
   release_volume();
-  had_a_writer_ = false;
+  had_a_writer_ = had_a_writable_client_ = false;
 }
 
 void Export::release_volume() {
@@ -205,6 +257,7 @@ void Export::release_volume() {
   if (const Status released = cache_.attacher().release(name_); !released)
     log(Severity::kError, released.error().during("letting go of " + title_).message);
   is_attached_ = takes_writes_ = false;
+  channel_->set_guard(nullptr);
   volume_.reset();
   request_ = {};
 }
@@ -216,14 +269,13 @@ Result<AttachRequest> Export::describe(Urgency urgency) {
   TRY(channel_->run_on_host(
       [found, describe = source_.describe] { return (*found = describe()).status(); }, urgency));
   AttachRequest request = std::move(**found);
-  // To look at a file hangs when its filesystem does. An ETag's request has a time limit of its
-  // own.
-  if (request.stamps.is_remote) return request;
-  request.stamps.read = [&channel = *channel_, read = request.stamps.read](auto how) {
-    const auto stamp = std::make_shared<Stamp>();
-    const auto look = [=] { return *stamp = read(how), Status(); };
-    return channel.run_on_host(look, Urgency::kOptional) ? *stamp : Stamp();
-  };
+  if (request.is_remote) return request;
+  HostAccess& host = request.host;
+  put_under_time_limit(host.lock, *channel_);
+  put_under_time_limit(host.stamp, *channel_);
+  put_under_time_limit(host.sync, *channel_);
+  put_under_time_limit(host.marks, *channel_);
+  put_under_time_limit(host.set_mark, *channel_);
   return request;
 }
 
@@ -261,13 +313,7 @@ Status Export::attach(const std::shared_ptr<Backing>& connection) {
   Result<AttachRequest> request = describe(Urgency::kClient);
   TRY(request);
   request->backing = connection;
-  // An ETag shows a change that samples miss, so offline clients are kept from a server that gives
-  // none, until it seems to have stopped giving them.
-  const TimePoint now = cache_.calls().runtime.now();
-  request->needs_stamp = volume_ && now - std::min(awaits_stamp_since_, now) < kWaitForStamp;
   Result<std::shared_ptr<Volume>> volume = cache_.attacher().attach(*request);
-  const bool lacks_stamp = volume.status().failed_with(Reason::kBackingLacksStamp);
-  awaits_stamp_since_ = lacks_stamp ? std::min(awaits_stamp_since_, now) : kNever;
   TRY(volume);
 
   adopt(std::move(*volume), *request);
@@ -280,6 +326,7 @@ Status Export::attach(const std::shared_ptr<Backing>& connection) {
 
 void Export::adopt(std::shared_ptr<Volume> volume, const AttachRequest& request) {
   volume_ = std::move(volume);
+  channel_->set_guard(&volume_->monitor());
   request_ = request;
   request_.backing = nullptr;
 }
@@ -287,6 +334,7 @@ void Export::adopt(std::shared_ptr<Volume> volume, const AttachRequest& request)
 // Serving offline.
 
 bool Export::go_offline(const Error& cause) {
+  if (cause.reason == Reason::kBackingRefuses) return false;  // That is an answer.
   if (volume_) return true;
   Result<AttachRequest> request = describe(Urgency::kOptional);
   if (!request || !request->may_be_offline) return false;

@@ -4,12 +4,13 @@
 // cache knows is served *offline*: from the cache alone, with its evidence untouched. When the
 // backing answers, the clients' requests are held while it is judged as at any start. If it is as
 // it was cached, they go on, on the same volume. If not they are *stale*, and get only errors: no
-// client ever sees both the cache's data and that of another disk.
+// client ever sees both the cache's data and that of another disk. Likewise, the clients of an HTTP
+// image turn stale when a new one finds another version.
 #pragma once
 
 #include "engine/base/scope_exit.h"
 #include "engine/channel/channel.h"
-#include "engine/set/vetter.h"
+#include "engine/set/observer.h"
 
 namespace bcache {
 
@@ -34,7 +35,7 @@ struct Offer {
   bool multi_conn = true;  // As the backing has it.
 };
 
-// Which content a client that came offline has been served. Empty for any other client.
+// Which content a client has been served, offline or of an HTTP image. Empty for any other client.
 struct OfflineTicket {
   std::shared_ptr<const std::atomic<uint64_t>> changes_found;
   uint64_t changes_then = 0;
@@ -48,7 +49,7 @@ class Export {
  public:
   // Unless it `is_pinned`, it is closed when its last handle goes.
   Export(CacheSet& cache, std::string name, ExportSource source, bool is_pinned);
-  ~Export() { channel_->stop(); }
+  ~Export() { stop(); }
 
   // For a new client. It sees the backing as large as that is now.
   Result<Offer> connect(bool read_only, OfflineTicket& ticket);
@@ -71,7 +72,10 @@ class Export {
   // For a command: attaches the backing if need be, and for writing if there is anything to write.
   Result<Volume*> reach(bool for_writing);
   // Attaches the backing in the background, without waiting for a client.
-  void reach_in_background() { channel_->start(); }
+  void reach_in_background() {
+    channel_->start();
+    renewal_.start();
+  }
   // Drains, if that is the setting and writes were allowed. Failures are logged.
   void drain_at_exit(const Progress& progress = {});
 
@@ -84,11 +88,18 @@ class Export {
   friend class ExportTable;
 
   void leave(bool is_client);
+  void stop() {
+    renewal_.stop();
+    channel_->stop();
+  }
   void release();
+  void leave_old_version();
+  Duration renew();
   void release_volume();
   Status open_if_thin();
   Status bring_online(bool read_only);
-  Status follow_size();
+  Status follow_backing();
+  Status follow_size(ByteCount known, ByteCount size);
   bool allow_writes();
 
   Result<AttachRequest> describe(Urgency urgency);
@@ -118,17 +129,18 @@ class Export {
   AttachRequest request_;                 // By which it was last attached, or served offline.
   std::atomic<bool> is_attached_ = false;
   std::atomic<bool> had_a_writer_ = false;
+  std::atomic<bool> had_a_writable_client_ = false;
   std::atomic<bool> takes_writes_ = false;
   bool is_offline_logged_ = false;
-  TimePoint awaits_stamp_since_ = kNever;
 
-  // Of the clients that came offline.
+  // Of the clients that have tickets.
   Mutex mutex_;
   Condition changed_;
   bool holds_requests_ = false;
   unsigned requests_ = 0;
 
   const std::shared_ptr<Channel> channel_;
+  Job renewal_;
 };
 
 }  // namespace bcache

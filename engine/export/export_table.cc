@@ -76,7 +76,10 @@ void ExportTable::drain_at_exit() {
 }
 
 void ExportTable::release_all() {
-  for (const std::shared_ptr<Export>& each : all()) each->release();
+  for (const std::shared_ptr<Export>& each : all()) {
+    each->stop();
+    each->release();
+  }
 }
 
 void ExportTable::close_all() {
@@ -84,7 +87,7 @@ void ExportTable::close_all() {
 }
 
 void ExportTable::stop_all() {
-  for (const std::shared_ptr<Export>& each : all()) each->channel_->stop();
+  for (const std::shared_ptr<Export>& each : all()) each->stop();
 }
 
 }  // namespace bcache

@@ -9,11 +9,12 @@ namespace bcache {
 namespace {
 
 constexpr std::string_view kJournalMagic = "nbdkit-bcache-j\n";
-constexpr uint32_t kJournalVersion = 1;
+constexpr uint32_t kJournalVersion = 2;
 constexpr size_t kCrcSize = sizeof(uint64_t);
 constexpr size_t kHeaderFieldsAt = kJournalMagic.size() + kCrcSize;
 constexpr uint8_t kBehindFlag = 1;
 constexpr uint8_t kSealedFlag = 2;
+constexpr uint8_t kDiskInUseFlag = 4;
 
 constexpr ByteCount kUsualPiece = 1_MiB;
 // Alignment and the header cost up to two of these.
@@ -80,7 +81,8 @@ ByteVector JournalHeader::encode() const {
   out.bytes(disk.bytes);
   out.bytes(owner.bytes);
   out.u64(tenure);
-  out.u8((is_behind ? kBehindFlag : 0) | (seal ? kSealedFlag : 0));
+  out.u8((is_behind ? kBehindFlag : 0) | (seal ? kSealedFlag : 0) |
+         (is_in_use ? kDiskInUseFlag : 0));
   out.u64(epoch);
   out.u64(seal.value_or(Seal()).salt);
   out.u32(seal.value_or(Seal()).pieces);
@@ -97,7 +99,7 @@ Result<std::optional<JournalHeader>> JournalHeader::decode(ConstBytes sector) {
     return std::optional<JournalHeader>();
   const Error damaged{kDamaged, "the header of the backing's journal is damaged"};
   if (const uint64_t checksum = in.u64(); checksum != crc64(0, in.rest())) return damaged;
-  if (const uint32_t version = in.u32(); version != kJournalVersion) {
+  if (const uint32_t version = in.u32(); version > kJournalVersion) {
     return Error{ENOTSUP, fmt::format("the backing's journal has version {}, and needs a later "
                                       "release of this filter",
                                       version)};
@@ -108,15 +110,17 @@ Result<std::optional<JournalHeader>> JournalHeader::decode(ConstBytes sector) {
                        in.u64()};
   const uint8_t flags = in.u8();
   header.is_behind = (flags & kBehindFlag) != 0;
+  header.is_in_use = (flags & kDiskInUseFlag) != 0;
   header.epoch = in.u64();
   in.require(header.epoch < kLastEpochNumber / 2);  // A cache counts on from there.
   const Seal seal{in.u64(), in.u32()};
   if ((flags & kSealedFlag) != 0) header.seal = seal;
   header.moment = decode_wall_time(in);
   header.host = in.text();
-  if (!in.require(flags <= (kBehindFlag | kSealedFlag) && (header.is_behind || !header.seal) &&
-                  header.layout.is_valid() && seal.pieces <= header.layout.slot_count() &&
-                  !header.disk.is_null() && header.host.size() <= kLongestHost)) {
+  if (!in.require(flags <= (kBehindFlag | kSealedFlag | kDiskInUseFlag) &&
+                  (header.is_behind || !header.seal) && header.layout.is_valid() &&
+                  seal.pieces <= header.layout.slot_count() && !header.disk.is_null() &&
+                  header.host.size() <= kLongestHost)) {
     return damaged;
   }
   return std::optional(std::move(header));

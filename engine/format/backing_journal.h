@@ -8,6 +8,7 @@
 #include "engine/base/result.h"
 #include "engine/base/uuid.h"
 #include "engine/format/epoch_state.h"
+#include "engine/format/owner_record.h"
 
 namespace bcache {
 
@@ -60,7 +61,13 @@ struct JournalHeader {
   uint64_t epoch = 0;        // The last that was sealed.
   std::optional<Seal> seal;  // Until all of it is durable in place.
   WallTime moment;           // While it is behind: the time that a takeover would go back to.
+  bool is_in_use = false;
 
+  OwnerState state() const {
+    using enum OwnerState;
+    return is_behind ? kIncomplete : is_in_use ? kInUse : kComplete;
+  }
+  OwnerRecord owner_record() const { return {.cache = owner, .state = state(), .host = host}; }
   bool operator==(const JournalHeader&) const = default;
   ByteVector encode() const;  // One sector.
   // Nothing if `sector` is not meant as a header.

@@ -7,7 +7,7 @@
 #include "engine/base/bytes.h"
 #include "engine/base/result.h"
 #include "engine/base/settings.h"
-#include "engine/base/uuid.h"
+#include "engine/format/owner_record.h"
 
 namespace bcache {
 
@@ -36,7 +36,9 @@ class BackingLabel {
   std::string name() const;
   LabelState state() const;
   ByteCount data_offset() const;
-  void set(const Uuid& cache, LabelState state);
+  OwnerRecord owner_record() const;
+  // The last two go into the sequence number, which Linux keeps and does not read.
+  void set(const Uuid& cache, LabelState state, RunId token = 0, bool is_in_use = false);
 
  private:
   explicit BackingLabel(ConstBytes bytes) : bytes_(bytes.begin(), bytes.end()) {}

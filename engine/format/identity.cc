@@ -1,7 +1,7 @@
 #include "engine/format/identity.h"
 
 #include "engine/base/checksum.h"
-#include "engine/format/extent.h"
+#include "engine/format/epoch_state.h"
 
 namespace bcache {
 
@@ -13,14 +13,27 @@ void Stamp::encode(Encoder& out) const {
 
 Stamp Stamp::decode(Decoder& in) { return {in.u64(), in.u64(), ByteCount(in.u64())}; }
 
-uint32_t Witness::checksum_of(ConstBytes sector) { return crc32c(UINT32_MAX, sector); }
+void Lease::encode(Encoder& out) const {
+  encode_wall_time(out, from);
+  encode_wall_time(out, until);
+}
 
-uint32_t Witness::checksum_of_zeroes() {
+Lease Lease::decode(Decoder& in) { return {decode_wall_time(in), decode_wall_time(in)}; }
+
+void Traces::encode(Encoder& out) const {
+  for (const RunId token : label_tokens) out.u32(token);
+  out.u8(has_mark ? 1 : 0);
+  out.u32(renewals);
+}
+
+uint32_t Sample::checksum_of(ConstBytes sector) { return crc32c(UINT32_MAX, sector); }
+
+uint32_t Sample::checksum_of_zeroes() {
   static const uint32_t checksum = checksum_of(ByteVector(kSectorSize.value));
   return checksum;
 }
 
-void Witness::encode(Encoder& out) const {
+void Sample::encode(Encoder& out) const {
   out.u8(static_cast<uint8_t>(state));
   if (!is_used()) return;
   out.u64(offset.value);
@@ -28,23 +41,24 @@ void Witness::encode(Encoder& out) const {
   out.u32(next_checksum);
 }
 
-Witness Witness::decode(Decoder& in) {
+Sample Sample::decode(Decoder& in) {
   const State state = in.enumerator(State::kUnsure);
   if (state == State::kUnused) return {};
-  const Witness witness{state, Sector(in.u64()), in.u32(), in.u32()};
-  return in.require(witness.offset < VolumeId::kLongest) ? witness : Witness();
+  const Sample sample{state, Sector(in.u64()), in.u32(), in.u32()};
+  return in.require(sample.offset < VolumeId::kLongest) ? sample : Sample();
 }
 
-void Evidence::set(size_t slot, const Witness& witness) {
-  if (slot >= witnesses.size()) witnesses.resize(slot + 1);
-  witnesses[slot] = witness;
-  while (!witnesses.empty() && !witnesses.back().is_used()) witnesses.pop_back();
+void Evidence::set(size_t slot, const Sample& sample) {
+  if (slot >= samples.size()) samples.resize(slot + 1);
+  samples[slot] = sample;
+  while (!samples.empty() && !samples.back().is_used()) samples.pop_back();
 }
 
 void Evidence::lapse() {
   stamp = {};
-  for (Witness& witness : witnesses) {
-    if (witness.is_used()) witness.state = Witness::State::kUnsure;
+  lease = {};
+  for (Sample& sample : samples) {
+    if (sample.is_used()) sample.state = Sample::State::kUnsure;
   }
 }
 

@@ -1,6 +1,7 @@
-// What a cache keeps of a backing in order to know it again. engine/identity/verdict.h weighs it.
+// What a cache keeps of a backing in order to know it again. engine/identity/decide.h weighs it.
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 #include <vector>
@@ -13,23 +14,25 @@ namespace bcache {
 // Tells one run of a cache from every other, those of its copies included. 0 is none.
 using RunId = uint32_t;
 
-// What format 1 kept of a backing that is a regular file.
-struct Format1File {
+// All that format 1 kept. It counts until the volume is next attached.
+struct Format1Identity {
+  uint64_t name_digest = 0;
+  bool is_file = false;  // A regular one, which the rest describes.
   uint64_t inode = 0;
   uint64_t birth_ns = 0;  // 0 where the filesystem keeps none.
   ByteCount size;
   uint64_t modified_ns = 0;  // 0 when unknown: it was stored only by a clean stop.
-  uint64_t head_digest = 0;  // Of its first bytes at that time; 0 when unknown.
-
-  bool operator==(const Format1File&) const = default;
-};
-
-// All that format 1 kept. It counts until the volume is next attached.
-struct Format1Identity {
-  uint64_t name_digest = 0;
-  std::optional<Format1File> file;
 
   bool operator==(const Format1Identity&) const = default;
+};
+
+// Where a backing is, as far as two servers on one host can agree on that without reading it.
+// Different parts of one disk are taken to be apart.
+struct Place {
+  uint64_t disk = 0;  // A digest of the file or device, or of a remote disk's address.
+  uint64_t part = 0;  // A digest of what chooses a part of that, such as a partition; 0 for all.
+
+  bool operator==(const Place&) const = default;
 };
 
 // How far the parameters that lead to a backing can be relied on.
@@ -47,20 +50,22 @@ struct BackingIdentity {
   uint64_t unknown = 0;  // The parameters that may or may not choose it.
   uint64_t medium = 0;   // The file or device itself, whatever its name; 0 if that is not known.
   Naming naming = Naming::kLasting;
-  std::string command;       // Shell words that have nbdkit serve it again, without secrets.
-  bool is_volatile = false;  // What is written to it ends with the server.
+  std::string command;        // Shell words that have nbdkit serve it again, without secrets.
+  bool is_volatile = false;   // What is written to it ends with the server.
+  bool has_times = false;     // It is a file with an exact mtime and ctime.
+  std::vector<Place> places;  // None for a disk that no other server can reach.
   std::optional<Format1Identity> format1;
 
   bool operator==(const BackingIdentity&) const = default;
 };
 
-// What a backing says of its own state: a file's time, or a URL's ETag.
+// What a backing says of its own state: a file's times, or an HTTP image's validator.
 struct Stamp {
-  uint64_t version = 0;  // Changes with the content. 0 if there is no stamp.
-  // Also changes with much that is harmless. While it stays, `version` cannot have been put back.
-  // 0 if nothing is that exact.
+  uint64_t version = 0;  // A digest of the mtime or the validator. 0 if there is no stamp.
+  // Of the ctime, which nobody can put back, or again of the validator. Without one a stamp can
+  // show a change, but cannot vouch.
   uint64_t seal = 0;
-  ByteCount size;  // Resizing changes `version` too.
+  ByteCount size;  // Of a file. Resizing changes `version` too.
 
   bool operator==(const Stamp&) const = default;
   explicit operator bool() const { return version != 0; }
@@ -68,9 +73,21 @@ struct Stamp {
   static Stamp decode(Decoder& in);
 };
 
+// The times that our own writes may have given a file since its stamp was taken.
+struct Lease {
+  WallTime from;
+  WallTime until;
+
+  bool operator==(const Lease&) const = default;
+  explicit operator bool() const { return from < until; }
+  bool covers(WallTime time) const { return *this && from <= time && time <= until; }
+  void encode(Encoder& out) const;
+  static Lease decode(Decoder& in);
+};
+
 // The checksum of one sector of the backing itself. A power cut cannot tear a sector, so one that
 // is being written has its old checksum or its new.
-struct Witness {
+struct Sample {
   enum class State : uint8_t {
     kUnused,
     kSure,    // The sector has one of the two checksums.
@@ -84,22 +101,22 @@ struct Witness {
 
   static uint32_t checksum_of(ConstBytes sector);
   static uint32_t checksum_of_zeroes();
-  static Witness sure_of(Sector offset, uint32_t checksum) {
+  static Sample sure_of(Sector offset, uint32_t checksum) {
     return {State::kSure, offset, checksum, checksum};
   }
 
-  bool operator==(const Witness&) const = default;
+  bool operator==(const Sample&) const = default;
   bool is_used() const { return state != State::kUnused; }
-  bool has_data() const { return is_used() && checksum != checksum_of_zeroes(); }
   bool allows(uint32_t found) const { return found == checksum || found == next_checksum; }
   void encode(Encoder& out) const;
-  static Witness decode(Decoder& in);
+  static Sample decode(Decoder& in);
 };
 
-// A volume's witnesses have fixed slots: first those of a survey, then those of recent writes.
+// A volume's samples have fixed slots: first those of a survey, then those of recent writes.
 inline constexpr size_t kSurveySlots = 40;
-inline constexpr size_t kWitnessSlots = kSurveySlots + 16;
+inline constexpr size_t kSampleSlots = kSurveySlots + 16;
 inline constexpr size_t kRunsRemembered = 16;
+inline constexpr size_t kPlacesRemembered = 16;
 inline constexpr size_t kLongestCommandText = 8192;
 
 void encode_runs(Encoder& out, const std::vector<RunId>& runs);
@@ -108,13 +125,25 @@ std::vector<RunId> decode_runs(Decoder& in);
 
 // How the cache left a backing.
 struct Evidence {
-  Stamp stamp;                     // None while we may have written since it was taken.
-  std::vector<Witness> witnesses;  // By slot; unused ones at the end are left out.
+  Stamp stamp;  // None if we may have written at any time since it was taken.
+  Lease lease;
+  std::vector<Sample> samples;  // By slot; unused ones at the end are left out.
 
   bool operator==(const Evidence&) const = default;
-  void set(size_t slot, const Witness& witness);
+  void set(size_t slot, const Sample& sample);
   // For when the backing may have been written without this being kept up.
   void lapse();
+};
+
+// What a volume has left on its backing, and must find there again.
+struct Traces {
+  std::array<RunId, 2> label_tokens{};  // Either may be in its label. Both are 0 before format 3.
+  bool has_mark = false;                // Its file says "incomplete" while it has dirty data.
+  uint32_t renewals = 0;                // Of its note on the host, which never counts more.
+
+  bool operator==(const Traces&) const = default;
+  void encode(Encoder& out) const;
+  static Traces decode(Decoder& in) { return {{in.u32(), in.u32()}, in.u8() != 0, in.u32()}; }
 };
 
 }  // namespace bcache

@@ -59,10 +59,10 @@ void encode_fields(Encoder& out, const BackingFlushed& flushed) {
   out.u64(flushed.epoch);
 }
 
-void encode_fields(Encoder& out, const WitnessUpdate& update) {
+void encode_fields(Encoder& out, const SampleUpdate& update) {
   out.u16(update.volume.value);
   out.u8(update.slot);
-  update.witness.encode(out);
+  update.sample.encode(out);
 }
 
 void encode_fields(Encoder& out, const StampUpdate& update) {
@@ -83,6 +83,16 @@ void encode_fields(Encoder& out, const RunsUpdate& update) {
 }
 
 void encode_fields(Encoder& out, const EpochUpdate& update) { update.encode(out); }
+
+void encode_fields(Encoder& out, const LeaseUpdate& update) {
+  out.u16(update.volume.value);
+  update.lease.encode(out);
+}
+
+void encode_fields(Encoder& out, const TracesUpdate& update) {
+  out.u16(update.volume.value);
+  update.traces.encode(out);
+}
 
 VolumeId decode_volume(Decoder& in) {
   const VolumeId volume{in.u16()};
@@ -106,9 +116,9 @@ DataRun decode_run(Decoder& in, const Geometry& geometry) {
   return run;
 }
 
-WitnessUpdate decode_witness_update(Decoder& in) {
-  const WitnessUpdate update{decode_volume(in), in.u8(), Witness::decode(in)};
-  return in.require(update.slot < kWitnessSlots) ? update : WitnessUpdate();
+SampleUpdate decode_sample_update(Decoder& in) {
+  const SampleUpdate update{decode_volume(in), in.u8(), Sample::decode(in)};
+  return in.require(update.slot < kSampleSlots) ? update : SampleUpdate();
 }
 
 UnflushedMark decode_mark(Decoder& in) {
@@ -147,7 +157,7 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
     case 5:
       return BackingFlushed{decode_volume(in), in.u64()};
     case 6:
-      return decode_witness_update(in);
+      return decode_sample_update(in);
     case 7:
       return StampUpdate{decode_volume(in), Stamp::decode(in)};
     case 8:
@@ -156,6 +166,10 @@ JournalRecord decode_record(Decoder& in, const Geometry& geometry) {
       return RunsUpdate{decode_volume(in), decode_runs(in), decode_runs(in)};
     case 10:
       return EpochUpdate::decode(in);
+    case 11:
+      return LeaseUpdate{decode_volume(in), Lease::decode(in)};
+    case 12:
+      return TracesUpdate{decode_volume(in), Traces::decode(in)};
     default:
       in.require(false);
       return {};

@@ -52,15 +52,25 @@ struct BackingFlushed {
   uint64_t epoch = 0;
 };
 
-struct WitnessUpdate {
+struct SampleUpdate {
   VolumeId volume;
   uint8_t slot = 0;
-  Witness witness;
+  Sample sample;
 };
 
 struct StampUpdate {
   VolumeId volume;
-  Stamp stamp;
+  Stamp stamp;  // It ends any lease.
+};
+
+struct LeaseUpdate {
+  VolumeId volume;
+  Lease lease;
+};
+
+struct TracesUpdate {
+  VolumeId volume;
+  Traces traces;
 };
 
 // Whether keys that blind writes have displaced from `range` are still counted.
@@ -77,9 +87,9 @@ struct RunsUpdate {
 };
 
 // The position in the list is the record's type on disk.
-using JournalRecord =
-    std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark, BackingFlushed,
-                 WitnessUpdate, StampUpdate, HiddenKeys, RunsUpdate, EpochUpdate>;
+using JournalRecord = std::variant<Extent, BucketUpdate, DirtyCount, DataRun, UnflushedMark,
+                                   BackingFlushed, SampleUpdate, StampUpdate, HiddenKeys,
+                                   RunsUpdate, EpochUpdate, LeaseUpdate, TracesUpdate>;
 
 inline constexpr ByteCount kBucketRecordCost{1 + 4 + BucketRecord::kEncodedSize};
 inline constexpr ByteCount kSmallRecordCost = 25_B;  // Of a mark; a count or a run is shorter.

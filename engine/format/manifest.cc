@@ -15,7 +15,7 @@ constexpr uint8_t kVolatileFlag = 64;
 constexpr size_t kRangeSize = 16;
 constexpr size_t kSmallestVolume = 95;
 
-// The fields that format 2 has added. A record without them still has format 1's identity.
+// The fields that formats 2 and 3 have added. A record without them still has format 1's identity.
 ByteVector encode_additions(const VolumeRecord& volume) {
   ByteVector bytes;
   const BackingIdentity& identity = volume.identity;
@@ -28,10 +28,18 @@ ByteVector encode_additions(const VolumeRecord& volume) {
   out.u8(static_cast<uint8_t>(identity.naming));
   out.text(identity.command);
   volume.evidence.stamp.encode(out);
-  out.u32(volume.evidence.witnesses.size());
-  for (const Witness& witness : volume.evidence.witnesses) witness.encode(out);
+  out.u32(volume.evidence.samples.size());
+  for (const Sample& sample : volume.evidence.samples) sample.encode(out);
   encode_runs(out, volume.runs);
   encode_runs(out, volume.writers);
+  volume.evidence.lease.encode(out);
+  volume.traces.encode(out);
+  out.u8(identity.has_times ? 1 : 0);
+  out.u32(identity.places.size());
+  for (const Place place : identity.places) {
+    out.u64(place.disk);
+    out.u64(place.part);
+  }
   return bytes;
 }
 
@@ -45,28 +53,35 @@ bool decode_additions(ConstBytes bytes, VolumeRecord& volume) {
   identity.naming = in.enumerator(Naming::kByMedium);
   identity.command = in.text();
   volume.evidence.stamp = Stamp::decode(in);
-  volume.evidence.witnesses.resize(in.count(1));
-  for (Witness& witness : volume.evidence.witnesses) witness = Witness::decode(in);
+  volume.evidence.samples.resize(in.count(1));
+  for (Sample& sample : volume.evidence.samples) sample = Sample::decode(in);
   volume.runs = decode_runs(in);
   volume.writers = decode_runs(in);
+  if (!in.rest().empty()) {
+    volume.evidence.lease = Lease::decode(in);
+    volume.traces = Traces::decode(in);
+    identity.has_times = in.u8() != 0;
+    identity.places.resize(in.count(sizeof(Place)));
+    for (Place& place : identity.places) place = {in.u64(), in.u64()};
+  }
   return in.require(identity.command.size() <= kLongestCommandText &&
-                    volume.evidence.witnesses.size() <= kWitnessSlots);
+                    identity.places.size() <= kPlacesRemembered &&
+                    volume.evidence.samples.size() <= kSampleSlots);
 }
 
 void encode_volume_record(Encoder& out, const VolumeRecord& volume) {
   const Format1Identity format1 = volume.identity.format1.value_or(Format1Identity());
   out.u16(volume.id.value);
   out.u8((volume.thin ? kThinFlag : 0) | (volume.accepts_any_backing ? kAcceptsAnyFlag : 0) |
-         (format1.file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0) |
+         (format1.is_file ? kFileFlag : 0) | (volume.forced ? kForcedFlag : 0) |
          (volume.disputed ? kDisputedFlag : 0) | (volume.epochs ? kJournaledFlag : 0) |
          (volume.identity.is_volatile ? kVolatileFlag : 0));
   out.u64(volume.size.value);
   out.u64(volume.dirty.value);
   out.bytes(volume.backing_uuid.bytes);
   out.u64(format1.name_digest);
-  const Format1File file = format1.file.value_or(Format1File());
   for (const uint64_t field :
-       {file.inode, file.birth_ns, file.size.value, file.modified_ns, file.head_digest}) {
+       {format1.inode, format1.birth_ns, format1.size.value, format1.modified_ns, uint64_t{0}}) {
     out.u64(field);
   }
   out.text(volume.name);
@@ -90,9 +105,9 @@ VolumeRecord decode_volume_record(Decoder& in) {
   volume.size = ByteCount(in.u64());
   volume.dirty = Sector(in.u64());
   volume.backing_uuid = Uuid::decode(in);
-  Format1Identity format1{in.u64()};
-  const Format1File file{in.u64(), in.u64(), ByteCount(in.u64()), in.u64(), in.u64()};
-  if ((flags & kFileFlag) != 0) format1.file = file;
+  const Format1Identity format1{in.u64(), (flags & kFileFlag) != 0, in.u64(),
+                                in.u64(), ByteCount(in.u64()),      in.u64()};
+  in.u64();  // A digest of the file's head.
   volume.name = in.text();
   volume.label = in.text();
   volume.identity.id = in.text();

@@ -31,8 +31,9 @@ struct VolumeRecord {
   Sector dirty;
   RangeSet pins;
   Evidence evidence;
-  std::vector<RunId> runs;     // The last in which it was attached, oldest first.
-  std::vector<RunId> writers;  // Of any cache: those that had last written its backing by then.
+  Traces traces;
+  std::vector<RunId> runs;           // The last in which it was attached, oldest first.
+  std::vector<RunId> writers;        // Of any cache: those that its owner records named by then.
   std::optional<EpochState> epochs;  // If the backing is journaled.
 
   bool operator==(const VolumeRecord&) const = default;

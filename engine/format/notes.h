@@ -6,14 +6,11 @@
 #include "engine/base/uuid.h"
 #include "engine/format/extent.h"
 #include "engine/format/identity.h"
-#include "engine/format/manifest.h"
 
 namespace bcache {
 
 // "UUID.RUN.KIND". Without a run it is "UUID.KIND", as in format 1.
 std::string note_name(const Uuid& subject, RunId run, std::string_view kind);
-// "UUID.RUN.VOLUME.KIND", for the run that last served the volume.
-std::string volume_note_name(const Uuid& cache, const VolumeRecord& volume, std::string_view kind);
 
 // For a retired cache, which may not have been able to record it.
 struct RetirementNote {
@@ -28,19 +25,6 @@ struct RetirementNote {
   }
   ByteVector encode(uint64_t seed) const;
   static Result<RetirementNote> decode(ConstBytes bytes, uint64_t seed);
-};
-
-// For a backing that is incomplete: which cache has the rest.
-struct ClaimNote {
-  Uuid cache;
-  RunId run = 0;
-  VolumeId volume;
-  std::vector<std::string> paths;  // Of the cache's devices.
-  bool is_journaled = false;       // Then the backing says so too, and knows better.
-
-  bool operator==(const ClaimNote&) const = default;
-  ByteVector encode() const;
-  static Result<ClaimNote> decode(ConstBytes bytes);
 };
 
 }  // namespace bcache

@@ -12,7 +12,7 @@
 
 namespace bcache {
 
-inline constexpr uint32_t kFormatVersion = 2;
+inline constexpr uint32_t kFormatVersion = 3;
 inline constexpr std::array kSuperblockOffsets = {4_KiB, 260_KiB};
 inline constexpr ByteCount kSuperblockArea = 4_KiB;
 inline constexpr size_t kLongestLabel = 128;

@@ -60,22 +60,37 @@ void VolumeTable::erase(const Lock& /*lock*/, VolumeId id, bool reusable) {
   }
 }
 
-// Every slot is logged, since a replay may begin before records that the old evidence left.
-void VolumeTable::replace_evidence(const Lock& lock, VolumeId id, const Evidence& evidence) {
-  for (size_t slot = 0; slot < kWitnessSlots; ++slot) {
-    const Witness witness = slot < evidence.witnesses.size() ? evidence.witnesses[slot] : Witness();
-    update(lock, WitnessUpdate{id, static_cast<uint8_t>(slot), witness});
-  }
-  update(lock, StampUpdate{id, evidence.stamp});
+// Every slot is logged, since a replay may begin before records that the old samples left.
+void VolumeTable::replace_samples(const Lock& lock, VolumeId id,
+                                  const std::vector<Sample>& samples) {
+  for (uint8_t slot = 0; slot < kSampleSlots; ++slot)
+    update(lock, SampleUpdate{id, slot, slot < samples.size() ? samples[slot] : Sample()});
 }
 
-void VolumeTable::restore(const Lock& lock, const WitnessUpdate& change) {
+void VolumeTable::replace_stamp(const Lock& lock, VolumeId id, const Stamp& stamp,
+                                const Lease& lease) {
+  update(lock, StampUpdate{id, stamp});
+  if (lease) update(lock, LeaseUpdate{id, lease});
+}
+
+void VolumeTable::restore(const Lock& lock, const SampleUpdate& change) {
   if (VolumeRecord* record = find(lock, change.volume))
-    record->evidence.set(change.slot, change.witness);
+    record->evidence.set(change.slot, change.sample);
 }
 
 void VolumeTable::restore(const Lock& lock, const StampUpdate& change) {
-  if (VolumeRecord* record = find(lock, change.volume)) record->evidence.stamp = change.stamp;
+  if (VolumeRecord* record = find(lock, change.volume)) {
+    record->evidence.stamp = change.stamp;
+    record->evidence.lease = {};
+  }
+}
+
+void VolumeTable::restore(const Lock& lock, const LeaseUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume)) record->evidence.lease = change.lease;
+}
+
+void VolumeTable::restore(const Lock& lock, const TracesUpdate& change) {
+  if (VolumeRecord* record = find(lock, change.volume)) record->traces = change.traces;
 }
 
 void VolumeTable::restore(const Lock& lock, const RunsUpdate& change) {

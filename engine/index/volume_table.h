@@ -1,5 +1,5 @@
-// The volumes' records. Their dirty counts, evidence, runs and epochs are journaled; any other
-// change becomes durable with the next checkpoint.
+// The volumes' records. Their dirty counts, evidence, traces, runs and epochs are journaled; any
+// other change becomes durable with the next checkpoint.
 #pragma once
 
 #include <map>
@@ -43,10 +43,13 @@ class VolumeTable final : public CommitParticipant {
     restore(lock, change);
     journal_.append(lock, change);
   }
-  void replace_evidence(const Lock& lock, VolumeId id, const Evidence& evidence);
+  void replace_samples(const Lock& lock, VolumeId id, const std::vector<Sample>& samples);
+  void replace_stamp(const Lock& lock, VolumeId id, const Stamp& stamp, const Lease& lease);
   // For recovery; these log nothing.
-  void restore(const Lock& lock, const WitnessUpdate& change);
+  void restore(const Lock& lock, const SampleUpdate& change);
   void restore(const Lock& lock, const StampUpdate& change);
+  void restore(const Lock& lock, const LeaseUpdate& change);
+  void restore(const Lock& lock, const TracesUpdate& change);
   void restore(const Lock& lock, const RunsUpdate& change);
   void restore(const Lock& lock, const EpochUpdate& change);
   // Of all backings but those of the volumes in `untouched`.

@@ -33,7 +33,8 @@ std::string describe(std::string_view title, const BackingHealth& health) {
   if (health.state == kBusy)
     return fmt::format("{} is too busy for any request, since {}", title, since);
   if (health.state == kRefusing)
-    return fmt::format("{} refuses requests, since {}; check the credentials", title, since);
+    return fmt::format("{} refuses requests, since {}; check the credentials and the address",
+                       title, since);
   return fmt::format("{}; it is {}", no_answer(title, *health.outage).message,
                      kBackingStateNames[static_cast<size_t>(health.state)]);
 }

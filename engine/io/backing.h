@@ -44,7 +44,7 @@ enum class BackingState {
   kBusy,      // It has asked for fewer requests.
   kSilent,    // A request is overdue.
   kDown,      // It cannot be connected to, or read.
-  kRefusing,  // It does not take the credentials.
+  kRefusing,  // It does not take the credentials, or has no such disk.
   kCount,
 };
 // In the same order.
@@ -90,6 +90,10 @@ struct BackingInfo {
   bool can_report_holes = false;
   uint32_t parallelism = 1;  // How many requests it can work on at once.
   bool is_local = false;     // On this host's own storage, so the kernel ends every request.
+  uint64_t validator = 0;  // A digest of an HTTP image's version: every read gives that, or fails.
+
+  // An even one can show a change, but vouches for nothing.
+  bool has_strong_validator() const { return validator % 2 == 1; }
 };
 
 // Thread-safe. The engine keeps to the block sizes in `info`, except that a request may end at

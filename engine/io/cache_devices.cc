@@ -12,7 +12,7 @@ namespace {
 
 constexpr int kMostAttempts = 10;
 constexpr Duration kFirstPause = std::chrono::milliseconds(10);
-constexpr Duration kLongestPause = std::chrono::seconds(1);
+constexpr Duration kLongestRetryPause = std::chrono::seconds(1);
 constexpr size_t kUsualReasonLength = 256;
 constexpr size_t kMostBadPlaces = 1024;
 constexpr Duration kLatencyLifetime = std::chrono::milliseconds(250);
@@ -85,7 +85,7 @@ Status CacheDevices::read(size_t device, std::span<const DeviceRead> requests) {
 bool CacheDevices::pause_before(int attempt, size_t device) {
   const auto matters = [&] { return present(device) && !failed(); };
   if (attempt > kMostAttempts || !matters()) return false;
-  sleep_for(runtime_, std::min(kFirstPause * (1 << (attempt - 2)), kLongestPause));
+  sleep_for(runtime_, std::min(kFirstPause * (1 << (attempt - 2)), kLongestRetryPause));
   return matters();
 }
 

@@ -253,6 +253,8 @@ Result<Notes> FileNoteStore::usual_notes() {
 
 Result<Notes> FileNoteStore::list(const std::string& prefix) {
   Result<Notes> notes = own_notes();
+  // A directory that this user may not even enter is another's. The server says so when it starts.
+  if (!notes && notes.error().code == EACCES && access(path_.c_str(), F_OK) != 0) notes = Notes();
   TRY(notes);
   const Result<Notes> usual = usual_notes();
   TRY(usual);

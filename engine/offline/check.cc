@@ -3,7 +3,7 @@
 #include <fmt/core.h>
 
 #include "engine/base/text.h"
-#include "engine/identity/claims.h"
+#include "engine/identity/owner_notes.h"
 
 namespace bcache {
 namespace {
@@ -256,7 +256,7 @@ Result<CheckReport> check_cache(Runtime& runtime, NoteStore& notes,
     if (report.loses_dirty_data)
       TRY((*survey)->recovery().store().superblocks.update(
           [](Superblock& next) { next.has_just_given_up = true; }));
-    Claims((*survey)->recovery(), notes).withdraw_spent();
+    release_spent_owners(notes, (*survey)->recovery());
   }
   return std::move(report);
 }

@@ -6,8 +6,7 @@
 #include "engine/backing/labelled_backing.h"
 #include "engine/base/text.h"
 #include "engine/epochs/reserved_part.h"
-#include "engine/identity/clean_samples.h"
-#include "engine/identity/witnesses.h"
+#include "engine/identity/fingerprint.h"
 
 namespace bcache {
 namespace {
@@ -49,36 +48,23 @@ Status check_journal_of(const std::shared_ptr<Backing>& target, const VolumeReco
 // Whether `target` is the volume's backing or a copy of it, by what the cache knows of that.
 bool holds_backing(const std::shared_ptr<Backing>& target, const VolumeRecord& volume,
                    Survey& survey) {
-  constexpr size_t kSamples = 32;
   Store& store = survey.store();
   Runtime& runtime = store.env.runtime;
-  std::vector<Witness> witnesses = volume.evidence.witnesses;
-  for (Witness& witness : witnesses) {
+  std::vector<Sample> samples = volume.evidence.samples;
+  for (Sample& sample : samples) {
     // An earlier salvage may have written where the cache is dirty.
     std::vector<Extent> dirty;
-    const auto sector = SectorRange::at(volume.id.span().begin + witness.offset, Sector(1));
-    if (!volume.sectors().contains(sector)) witness = {};
-    if (witness.is_used() &&
+    const auto sector = SectorRange::at(volume.id.span().begin + sample.offset, Sector(1));
+    if (!volume.sectors().contains(sector)) sample = {};
+    if (sample.is_used() &&
         (!store.map.lookup(sector, dirty, {.dirty_only = true}) || !dirty.empty())) {
-      witness.state = Witness::State::kUnsure;
+      sample.state = Sample::State::kUnsure;
     }
   }
-  std::vector<Extent> clean = choose_clean_samples(runtime, store.map, volume.sectors(), kSamples);
-  std::erase_if(clean,
-                [&](const Extent& each) { return !survey.recovery().believes_clean(each.range); });
-  std::vector<Probe> probes = plan_witness_probes(witnesses, volume.id);
-  const size_t of_witnesses = probes.size();
-  for (const Extent& sample : clean) probes.push_back({sample.range});
-
   Counters<VolumeCounter> uncounted;
   BackingLink link(runtime, store.env.settings, target, volume.id, uncounted);
-  if (!read_probes(runtime, link, probes, probes.size(), {})) return false;
-  Testimony found;
-  hear_witnesses(witnesses, volume.id, probes, found);
-  for (size_t i = 0; i < clean.size(); ++i)
-    compare_with_clean(clean[i], store.env.data_seed(), probes[of_witnesses + i], found);
-  return !found.contradiction && (found.matches_with_data > found.unsure_mismatches ||
-                                  found.sure_matches_with_data >= kEnoughWithData);
+  const SampleResult found = check_fingerprint(runtime, link, samples);
+  return found.read && found.has_match_with_data && !found.contradiction;
 }
 
 Result<std::shared_ptr<Backing>> open_target(Survey& survey, const VolumeRecord& volume,
@@ -89,7 +75,8 @@ Result<std::shared_ptr<Backing>> open_target(Survey& survey, const VolumeRecord&
   bool is_accepted = request.force || opened->is_blank;
   // A target of the volume's own size has no room for a label, whatever the guest wrote there.
   if (volume.kind() == BackingKind::kLabelled && target->info().size > volume.size) {
-    if (const auto labelled = LabelledBacking::open(target, {})) {
+    if (const auto labelled = LabelledBacking::open(survey.store().env.runtime,
+                                                    survey.store().env.settings, target)) {
       if ((*labelled)->as_found().uuid() != volume.backing_uuid)
         return Error{EINVAL, "the target has the label of another backing"};
       target = *labelled;

@@ -7,7 +7,7 @@ constexpr Duration kSlowestSsd = std::chrono::microseconds(300);
 constexpr Duration kSlow = std::chrono::milliseconds(3);
 constexpr ByteCount kLongestShortRequest = 128_KiB;
 constexpr ByteCount kMayShowBandwidth = 32_KiB;
-constexpr ByteCount kShowsBandwidth = 512_KiB;
+constexpr ByteCount kLargeRequest = 512_KiB;
 // After so many long requests, the last short ones are too old to go by.
 constexpr uint64_t kMostLongInARow = 256;
 // So much of a request's time is put down to its size, not to the backing's distance.
@@ -39,7 +39,7 @@ void BackingModel::record(ByteCount length, Duration took) {
   const Duration transfer = std::max({took - least, took / 8, Duration(1)});
   const double rate = bytes / to_seconds(transfer);
   // A request whose time is mostly latency shows only that the link is at least this fast.
-  if (length < kShowsBandwidth && transfer < least && rate < bytes_per_second_) return;
+  if (length < kLargeRequest && transfer < least && rate < bytes_per_second_) return;
   bytes_per_second_ = (bytes_per_second_ * 3 + rate) / 4;
 }
 

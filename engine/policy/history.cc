@@ -19,7 +19,7 @@ uint64_t hash_of(uint64_t region) {
   return (hash ^ hash >> 32) * 0xd6e8feb86659fd93;
 }
 
-uint32_t tag_of(uint64_t hash) { return std::max(static_cast<uint32_t>(hash >> 44), 1U); }
+uint32_t region_tag(uint64_t hash) { return std::max(static_cast<uint32_t>(hash >> 44), 1U); }
 size_t set_of(uint64_t hash, size_t sets) { return (hash >> 12 & UINT32_MAX) * sets >> 32; }
 
 }  // namespace
@@ -57,7 +57,7 @@ void History::for_each_region(SectorRange range, const Visit& visit) const {
 const History::Region* History::find(uint64_t number) const {
   const uint64_t hash = hash_of(number);
   for (const Region& region : sets_[set_of(hash, sets_.size())]) {
-    if (region.tag == tag_of(hash)) return &region;
+    if (region.tag == region_tag(hash)) return &region;
   }
   return nullptr;
 }
@@ -65,13 +65,14 @@ const History::Region* History::find(uint64_t number) const {
 History::Region& History::touch(uint64_t number, Blocks known_if_new) {
   const uint64_t hash = hash_of(number);
   Set& set = sets_[set_of(hash, sets_.size())];
-  auto* region = std::ranges::find_if(set, [&](Region& held) { return held.tag == tag_of(hash); });
+  auto* region =
+      std::ranges::find_if(set, [&](Region& held) { return held.tag == region_tag(hash); });
   if (region == set.end()) {
     region = std::ranges::max_element(set, {}, [&](const Region& held) {
       return held.tag == 0 ? UINT32_MAX : periods_since(held);
     });
     *region = {.known = known_if_new};
-    region->tag = tag_of(hash) % (1U << (32 - kPeriodBits));
+    region->tag = region_tag(hash) % (1U << (32 - kPeriodBits));
   }
   if (recent_in(*region) == 0) {
     region->recent = 0;

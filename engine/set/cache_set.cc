@@ -16,8 +16,9 @@ Error needs_journal() {
 
 }  // namespace
 
-CacheSet::CacheSet(Runtime& runtime, const Settings& settings)
+CacheSet::CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings)
     : runtime_(runtime),
+      notes_(notes),
       settings_(settings),
       calls_(runtime, settings_),
       administration_{.activate = [this] { return activate(); }} {}
@@ -34,7 +35,7 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
                                                  const Settings& settings,
                                                  OutdatedHalf outdated_half) {
   TRY(validate_settings(settings));
-  std::unique_ptr<CacheSet> set(new CacheSet(runtime, settings));
+  std::unique_ptr<CacheSet> set(new CacheSet(runtime, notes, settings));
   CacheSet& self = *set;
   const auto wake_all = [&self] {
     if (self.retiring_) self.retiring_->wake();
@@ -57,11 +58,10 @@ Result<std::unique_ptr<CacheSet>> CacheSet::open(Runtime& runtime, NoteStore& no
       });
   self.retiring_.emplace(store.env.dispatcher, "bcache-retire",
                          [&self] { return self.retirement_->step(); });
-  self.claims_.emplace(*self.recovery_, notes);
-  self.catalog_.emplace(*self.recovery_, *self.retirement_, *self.claims_, self.roster_,
+  self.catalog_.emplace(*self.recovery_, *self.retirement_, notes, self.roster_,
                         self.administration_);
-  self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.claims_, *self.catalog_,
-                         self.roster_, self.administration_);
+  self.attacher_.emplace(*self.recovery_, *self.retirement_, notes, *self.catalog_, self.roster_,
+                         self.administration_);
   self.thin_.emplace(store, *self.catalog_, self.roster_, self.administration_);
   self.announce_findings();
   return set;
@@ -117,7 +117,7 @@ Status CacheSet::activate() {
     start_threads();
     return {};
   }
-  claims_->withdraw_spent();  // While the last run is still the superblock's.
+  release_spent_owners(notes_, *recovery_);  // While the last run is still the superblock's.
   TRY(recovery_->activate());
   retirement_->resume(recovery_->believed_dirty(), recovery_->untouched());
   // A failure from here on has retired the cache, which still serves.

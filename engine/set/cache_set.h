@@ -54,7 +54,7 @@ class CacheSet {
   void clear_statistics();
 
  private:
-  CacheSet(Runtime& runtime, const Settings& settings);
+  CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings);
 
   Store& store();
   Status activate();
@@ -65,6 +65,7 @@ class CacheSet {
   void announce_findings();
 
   Runtime& runtime_;
+  NoteStore& notes_;
   Settings settings_;
   CallGroup calls_;
   std::unique_ptr<Recovery> recovery_;
@@ -75,7 +76,6 @@ class CacheSet {
   bool threads_wanted_ = false;  // Under its gate.
 
   // These need the recovery, so `open` makes them.
-  std::optional<Claims> claims_;
   std::optional<VolumeCatalog> catalog_;
   std::optional<Attacher> attacher_;
   std::optional<ThinVolumes> thin_;

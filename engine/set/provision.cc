@@ -306,9 +306,9 @@ Status check_expendable(Runtime& runtime, NoteStore& notes, Device& device) {
   return {};
 }
 
-// Tells the claims whose dirty data goes if all of `candidates` are formatted. A missing file gives
-// up nothing: the cache may only be on a filesystem that is not mounted.
-std::function<bool(const ClaimNote&)> claims_held_by(const Candidates& candidates, bool force) {
+// Tells the owner records whose dirty data goes if all of `candidates` are formatted. A missing
+// file gives up nothing: the cache may only be on a filesystem that is not mounted.
+std::function<bool(const OwnerRecord&)> owners_held_by(const Candidates& candidates, bool force) {
   std::set<std::string> paths;
   std::optional<Superblock> old;
   for (const Candidate& candidate : candidates) {
@@ -317,15 +317,15 @@ std::function<bool(const ClaimNote&)> claims_held_by(const Candidates& candidate
     std::vector<std::string> damage;
     if (Result<Superblock> found = read_superblock(*candidate.device, damage)) old = *found;
   }
-  return [paths, old, force](const ClaimNote& claim) {
-    const bool is_its_run = old && old->uuid == claim.cache && old->run == claim.run;
-    if (!is_its_run && (!force || (old && old->uuid != claim.cache))) return false;
+  return [paths, old, force](const OwnerRecord& owner) {
+    const bool is_its_run = old && old->uuid == owner.cache && old->run == owner.run;
+    if (!is_its_run && (!force || (old && old->uuid != owner.cache))) return false;
     const auto goes = [&](const std::string& path) {
       const bool has_moved_here = is_its_run && access(path.c_str(), F_OK) != 0;
       return has_moved_here || paths.contains(canonical_path(path));
     };
-    return !claim.paths.empty() && claim.paths.size() <= paths.size() &&
-           std::ranges::all_of(claim.paths, goes);
+    return !owner.paths.empty() && owner.paths.size() <= paths.size() &&
+           std::ranges::all_of(owner.paths, goes);
   };
 }
 
@@ -409,9 +409,9 @@ Status create_cache(Runtime& runtime, NoteStore& notes, const std::vector<std::s
       TRY(check_expendable(runtime, notes, *candidate.device));
     }
   }
-  const auto is_given_up = claims_held_by(*candidates, force);
+  const auto is_given_up = owners_held_by(*candidates, force);
   TRY(format_all(runtime, *candidates, wanted));
-  const Status withdrawn = withdraw_claims(notes, is_given_up);
+  const Status withdrawn = release_owners(notes, is_given_up);
   if (withdrawn) return {};
   return withdrawn.error().during("formatted, but its old backing is still noted as incomplete");
 }

@@ -7,7 +7,7 @@ namespace {
 std::vector<uint32_t> priority_quantiles(const Lock& lock, const Store& store) {
   constexpr uint32_t kHighestPriority = 32768;
   constexpr uint32_t kSampled = 1024;
-  constexpr size_t kSteps = 10;
+  constexpr size_t kQuantiles = 10;
   const uint32_t first = store.env.geometry.first_bucket();
   std::vector<uint32_t> priorities;
   for (size_t device = 0; device < kMaxDevices; ++device) {
@@ -24,8 +24,8 @@ std::vector<uint32_t> priority_quantiles(const Lock& lock, const Store& store) {
   }
   std::sort(priorities.begin(), priorities.end());
   std::vector<uint32_t> quantiles;
-  for (size_t step = 0; step <= kSteps && !priorities.empty(); ++step) {
-    quantiles.push_back(priorities[(priorities.size() - 1) * step / kSteps]);
+  for (size_t step = 0; step <= kQuantiles && !priorities.empty(); ++step) {
+    quantiles.push_back(priorities[(priorities.size() - 1) * step / kQuantiles]);
   }
   return quantiles;
 }

@@ -33,16 +33,17 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
   }
   TRY(administration_.activate());
   if (record->dirty && !record->thin) {
-    // First, since nothing would know the claim for this cache's once the volume is gone.
-    if (const Status withdrawn = claims_.withdraw(*record); !withdrawn)
+    // First, since nothing would know the note for this cache's once the volume is gone.
+    const Uuid cache = store_.superblocks.get().uuid;
+    const Status withdrawn = release_owners(
+        notes_, [&](const OwnerRecord& note) { return is_own(note, cache, *record); });
+    if (!withdrawn)
       return withdrawn.error().during("cannot withdraw the host's note of the dirty data");
-    TRY(note_dirty_data_given_up());
+    TRY(note_dirty_data_given_up(*record));
   }
   TRY(erase_data(*record));
   drop(*record);
-  TRY(store_.checkpointer.checkpoint());
-  claims_.forget_notes_of(*record);
-  return {};
+  return store_.checkpointer.checkpoint();
 }
 
 void VolumeCatalog::drop(const VolumeRecord& record) {
@@ -87,9 +88,7 @@ Status VolumeCatalog::make_room_for_one() {
   TRY(administration_.activate());
   TRY(erase_data(*record));
   drop(*record);
-  TRY(store_.checkpointer.checkpoint());
-  claims_.forget_notes_of(*record);
-  return {};
+  return store_.checkpointer.checkpoint();
 }
 
 Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode) {
@@ -134,20 +133,18 @@ std::vector<std::string> VolumeCatalog::names_where(
   return names;
 }
 
-void VolumeCatalog::check_void(VolumeReport& report) {
-  const std::optional<VolumeRecord> record = record_of(report.name);
-  if (!record || !report.dirty) return;
-  const Result<Claims::Overruled> overruled = claims_.was_overruled(*record);
-  report.is_void = overruled && *overruled == Claims::Overruled::kInLastRun;
+void VolumeCatalog::check_owner(VolumeReport& report) {
+  const std::optional<VolumeRecord> record = stored_record(report.name);
+  if (!record || !has_later_owner(notes_, record->identity.places, *record)) return;
+  report.disputed = report.is_deposed = true;
+  report.warning =
+      "the backing was last seen with another owner, or restored from a backup. If that has been "
+      "put right, open it again";
 }
 
 void VolumeCatalog::describe(VolumeReport& report) {
-  if (report.kind == BackingKind::kJournaled) {
-    if (const auto record = stored_record(report.name); record && claims_.is_deposed(*record)) {
-      report.disputed = true;
-      report.warning = fmt::format("{}. If that has been put right, open it again", kSeenDeposed);
-    }
-  }
+  // Reading the notes for every volume would be too slow for the status of a running server.
+  if (report.kind == BackingKind::kJournaled) check_owner(report);
   const Lock lock(mutex_);
   const auto session = sessions_.find(report.name);
   report.mode = store_.env.settings.mode.get();
@@ -207,25 +204,29 @@ Status VolumeCatalog::save(const VolumeRecord& record) {
 Status VolumeCatalog::erase_data(const VolumeRecord& volume) {
   Status erased = store_.map.erase_clean(volume.id.span());
   if (erased) erased = store_.map.erase_dirty(volume.id.span());
-  if (erased || !volume.dirty) return erased;
-  return Error{erased.error().code,
-               fmt::format("cannot drop the dirty data of {}: {}. With no server running, {} "
-                           "says how to go on",
-                           describe_volume(volume.name), erased.error().message,
-                           advise("check", store_.devices.subject()))};
+  return erased || !volume.dirty ? erased : cannot_drop(volume, erased.error());
 }
 
-Status VolumeCatalog::note_dirty_data_given_up() {
-  return store_.superblocks.update(
+Status VolumeCatalog::note_dirty_data_given_up(const VolumeRecord& volume) {
+  const Status noted = store_.superblocks.update(
       [](Superblock& next) { next.gave_up_dirty = next.has_just_given_up = true; });
+  return noted ? noted : cannot_drop(volume, noted.error());
 }
 
-std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record, Bond bond,
+Error VolumeCatalog::cannot_drop(const VolumeRecord& volume, const Error& cause) const {
+  return {cause.code, fmt::format("cannot drop the dirty data of {}: {}. With no server running, "
+                                  "{} says how to go on",
+                                  describe_volume(volume.name), cause.message,
+                                  advise("check", store_.devices.subject()))};
+}
+
+std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record,
+                                                   Attachment attachment,
                                                    std::function<bool()> make_room) {
   VolumeSession& session = session_of(record.name);
   session.last_attached = store_.env.runtime.now();
   if (!make_room) make_room = [this] { return store_.collector.make_room(); };
-  return std::make_shared<Volume>(store_, retirement_, record, std::move(bond), session,
+  return std::make_shared<Volume>(store_, retirement_, record, std::move(attachment), session,
                                   std::move(make_room));
 }
 

@@ -10,12 +10,12 @@ namespace bcache {
 // Thread-safe.
 class VolumeCatalog {
  public:
-  VolumeCatalog(Recovery& recovery, Retirement& retirement, Claims& claims, VolumeRoster& roster,
+  VolumeCatalog(Recovery& recovery, Retirement& retirement, NoteStore& notes, VolumeRoster& roster,
                 Administration& administration)
       : recovery_(recovery),
         store_(recovery.store()),
         retirement_(retirement),
-        claims_(claims),
+        notes_(notes),
         roster_(roster),
         administration_(administration) {}
 
@@ -29,9 +29,8 @@ class VolumeCatalog {
   // Those with a backing that `is_wanted`, by its identity.
   std::vector<std::string> names_where(
       const std::function<bool(const BackingIdentity&)>& is_wanted);
-  // Adds whether its backing has been served by force since the volume's last run. That lists the
-  // host's notes, which is too slow for every status of a running server.
-  void check_void(VolumeReport& report);
+  // Adds whether the host's notes say that its backing has had another owner since.
+  void check_owner(VolumeReport& report);
   // Adds what is known of a volume that is not attached, besides its record.
   void describe(VolumeReport& report);
   // What its clients have read since the server started.
@@ -54,12 +53,13 @@ class VolumeCatalog {
   // Takes a volume without keys out of the table.
   void drop(const VolumeRecord& record);
   Status erase_data(const VolumeRecord& volume);
-  Status note_dirty_data_given_up();
+  Status note_dirty_data_given_up(const VolumeRecord& volume);
   // `make_room` is as for Volume, if collecting garbage is not all that can be done.
-  std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Bond bond,
+  std::shared_ptr<Volume> make_volume(const VolumeRecord& record, Attachment attachment,
                                       std::function<bool()> make_room = {});
 
  private:
+  Error cannot_drop(const VolumeRecord& volume, const Error& cause) const;
   // Unlike `record_of`, safe while the cache is being activated.
   std::optional<VolumeRecord> stored_record(const std::string& name);
   std::optional<std::string> least_missed();
@@ -67,7 +67,7 @@ class VolumeCatalog {
   Recovery& recovery_;
   Store& store_;
   Retirement& retirement_;
-  Claims& claims_;
+  NoteStore& notes_;
   VolumeRoster& roster_;
   Administration& administration_;
 

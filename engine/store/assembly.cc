@@ -8,7 +8,7 @@
 namespace bcache {
 namespace {
 
-struct Claimant {
+struct Contender {
   Device* device;
   Superblock superblock;
   std::vector<std::string> damage;
@@ -16,41 +16,41 @@ struct Claimant {
   std::string name() const { return printable(device->name()); }
   const Member& self() const { return superblock.members[superblock.member_index]; }
   // Whether this one went on without `other`.
-  bool disowns(const Claimant& other) const {
+  bool disowns(const Contender& other) const {
     const Member& member = superblock.members[other.superblock.member_index];
     return member.uuid != other.self().uuid || member.state != MemberState::kActive;
   }
   // Both are written together, so only a copy from the past can be far behind.
-  bool is_far_behind(const Claimant& other) const {
+  bool is_far_behind(const Contender& other) const {
     constexpr uint64_t kInterruptedWrites = 16;
     const uint64_t slack = superblock.session < other.superblock.session ? 1 : kInterruptedWrites;
     return superblock.sequence + slack < other.superblock.sequence;
   }
 };
 
-Status check_fit(const Claimant& claimant, const Superblock& superblock) {
+Status check_fit(const Contender& contender, const Superblock& superblock) {
   const Geometry& geometry = superblock.geometry;
   const ByteCount needed =
-      geometry.bucket_size * superblock.members[claimant.superblock.member_index].buckets;
-  if (claimant.device->size() < needed) {
+      geometry.bucket_size * superblock.members[contender.superblock.member_index].buckets;
+  if (contender.device->size() < needed) {
     return Error{EINVAL,
                  fmt::format("{} is truncated: it has {} bytes, and the cache on it has {}. "
                              "Restore its size, then run {}",
-                             claimant.name(), claimant.device->size().value, needed.value,
-                             advise("check", {{claimant.device->name()}}))};
+                             contender.name(), contender.device->size().value, needed.value,
+                             advise("check", {{contender.device->name()}}))};
   }
-  if (claimant.device->alignment() > geometry.block_size) {
+  if (contender.device->alignment() > geometry.block_size) {
     return Error{EINVAL,
                  fmt::format("{} has {} sectors, but the cache on it was made with {} blocks: "
                              "use it on a device with smaller sectors",
-                             claimant.name(), human_size(claimant.device->alignment()),
+                             contender.name(), human_size(contender.device->alignment()),
                              human_size(geometry.block_size))};
   }
   return {};
 }
 
 // Puts the one to believe first, and leaves out the other if it is stale.
-Status choose_between(std::vector<Claimant>& pair, Assembly& assembly) {
+Status choose_between(std::vector<Contender>& pair, Assembly& assembly) {
   const std::string both = fmt::format("{} and {}", pair[0].name(), pair[1].name());
   if (pair[0].superblock.uuid != pair[1].superblock.uuid) {
     return Error{EINVAL, both + " hold different caches: give one, or the two halves of a mirror"};
@@ -58,7 +58,7 @@ Status choose_between(std::vector<Claimant>& pair, Assembly& assembly) {
   if (pair[0].self().uuid == pair[1].self().uuid) {
     return Error{EINVAL, both + " are the same device, or copies of one: give only one of them"};
   }
-  const auto went_on = [](const Claimant& one, const Claimant& other) {
+  const auto went_on = [](const Contender& one, const Contender& other) {
     return one.self().state == MemberState::kActive && one.disowns(other);
   };
   if (went_on(pair[0], pair[1]) && went_on(pair[1], pair[0])) {
@@ -87,23 +87,23 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
     return Error{EINVAL, "a cache has one device, or two for a mirror"};
   }
   Assembly assembly;
-  std::vector<Claimant> claimants;
+  std::vector<Contender> contenders;
   std::optional<Error> problem;
   for (Device* device : devices) {
     std::vector<std::string> damage;
     Result<Superblock> superblock = read_superblock(*device, damage);
     if (!superblock && superblock.error().code == ENOTSUP) return superblock.error();
     if (superblock) {
-      claimants.push_back({device, std::move(*superblock), std::move(damage)});
+      contenders.push_back({device, std::move(*superblock), std::move(damage)});
     } else {
       problem = superblock.error();
       assembly.left_out.push_back(problem->message);
     }
   }
-  if (claimants.empty()) return *problem;
-  if (claimants.size() == 2) TRY(choose_between(claimants, assembly));
+  if (contenders.empty()) return *problem;
+  if (contenders.size() == 2) TRY(choose_between(contenders, assembly));
 
-  assembly.superblock = claimants[0].superblock;
+  assembly.superblock = contenders[0].superblock;
   const auto& members = assembly.superblock.members;
   const bool is_mirror = assembly.superblock.is_mirror();
   if (!is_mirror && devices.size() > 1) {
@@ -111,19 +111,20 @@ Result<Assembly> assemble(const std::vector<Device*>& devices) {
         EINVAL,
         fmt::format("the cache on {} is not a mirror: give it alone. "
                     "{} makes it one",
-                    claimants[0].name(), advise_new_mirror_half({{claimants[0].device->name()}})),
+                    contenders[0].name(), advise_new_mirror_half({{contenders[0].device->name()}})),
         Reason::kNotAMirror};
   }
-  for (const Claimant& claimant : claimants) {
-    const size_t index = claimant.superblock.member_index;
-    Status usable = check_fit(claimant, assembly.superblock);
+  for (const Contender& contender : contenders) {
+    const size_t index = contender.superblock.member_index;
+    Status usable = check_fit(contender, assembly.superblock);
     if (members[index].state != MemberState::kActive) {
-      usable = Error{EINVAL, claimant.name() +
+      usable = Error{EINVAL, contender.name() +
                                  " was still being rebuilt: start with the mirror's other device"};
     }
     if (usable) {
-      assembly.members[index] = claimant.device;
-      assembly.damage.insert(assembly.damage.end(), claimant.damage.begin(), claimant.damage.end());
+      assembly.members[index] = contender.device;
+      assembly.damage.insert(assembly.damage.end(), contender.damage.begin(),
+                             contender.damage.end());
     } else {
       problem = usable.error();
       assembly.left_out.push_back(problem->message);

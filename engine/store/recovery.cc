@@ -49,6 +49,7 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
     is_current = {};
   }
   if (options.outdated_half == OutdatedHalf::kRefuse) TRY(is_current);
+  recovery->is_believed_by_force_ = !is_current;
   TRY(recovery->read_retirement_note());
   if (recovery->believed_dirty_.empty()) {
     recovery->start_empty();
@@ -227,14 +228,13 @@ Status Recovery::apply(Lock& lock, const JournalRecord& record) {
     store.unflushed.restore(lock, *mark);
   } else if (const auto* flushed = std::get_if<BackingFlushed>(&record)) {
     store.unflushed.restore(lock, *flushed);
-  } else if (const auto* witness = std::get_if<WitnessUpdate>(&record)) {
-    store.volumes.restore(lock, *witness);
-  } else if (const auto* stamp = std::get_if<StampUpdate>(&record)) {
-    store.volumes.restore(lock, *stamp);
-  } else if (const auto* runs = std::get_if<RunsUpdate>(&record)) {
-    store.volumes.restore(lock, *runs);
-  } else if (const auto* epochs = std::get_if<EpochUpdate>(&record)) {
-    store.volumes.restore(lock, *epochs);
+  } else {
+    std::visit(
+        [&](const auto& change) {
+          if constexpr (requires { store.volumes.restore(lock, change); })
+            store.volumes.restore(lock, change);
+        },
+        record);
   }
   return {};
 }

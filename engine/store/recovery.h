@@ -53,11 +53,9 @@ class Recovery {
   }
   // As `check_up_to_date` found it, where that was no reason to refuse it.
   bool is_outdated() const { return is_outdated_; }
-  // Whether the index, as replayed, can be believed: before `activate`, not all of it.
-  // Other threads may ask during `activate`, so it leaves these sets as they are.
-  bool believes_clean(SectorRange range) const {
-    return recovered_ || !doubted_clean_.overlaps(range);
-  }
+  bool is_believed_by_force() const { return is_believed_by_force_; }
+  // Where dirty keys, as replayed, can be believed: before `activate`, not everywhere.
+  // Other threads may ask during `activate`, so it leaves the set as it is.
   const RangeSet& believed_dirty() const { return recovered_ ? whole_index_ : believed_dirty_; }
   // The volumes whose evidence, as the devices have it, is still true of their backings.
   const RangeSet& untouched() const { return untouched_; }
@@ -105,6 +103,7 @@ class Recovery {
   bool lacks_history_ = false;
   bool has_note_ = false;
   bool is_outdated_ = false;
+  bool is_believed_by_force_ = false;
   bool doubts_evidence_ = false;
   std::atomic<bool> recovered_ = false;  // The index holds nothing untrue any more.
   std::atomic<bool> active_ = false;

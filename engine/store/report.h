@@ -35,6 +35,7 @@ struct VolumeReport {
   std::string label;
   std::string id;
   std::string served_as;  // As BackingIdentity::command; empty if that is not known.
+  std::string voucher;    // What shows that the backing is as the cache left it.
   std::string warning;    // What keeps writeback mode from working as usual, if anything.
   ByteCount size;
   VolumeState state = VolumeState::kClean;
@@ -43,8 +44,8 @@ struct VolumeReport {
   bool is_volatile = false;  // As in BackingIdentity.
   bool disputed = false;     // Something else has changed its backing, which takes no writes.
   BackingKind kind = BackingKind::kPlain;
-  bool is_void = false;   // Set by a tool: the next start drops its dirty data, after a forced run.
-  bool attached = false;  // It has a backing, or is being served offline.
+  bool is_deposed = false;  // Its backing was last seen with another owner.
+  bool attached = false;    // It has a backing, or is being served offline.
   BackingHealth health;
   bool offline = false;   // It is being served although its backing has not been reached.
   bool writable = false;  // Writeback may run: a writable client or a drain has been seen.
@@ -67,15 +68,7 @@ struct VolumeReport {
   Counters<VolumeCounter>::Snapshot counters;
   ReuseProfile reuse;
 
-  Serving serving() const {
-    return {served_as,
-            id,
-            kind,
-            is_volatile,
-            false,
-            is_void,
-            disputed && kind == BackingKind::kJournaled};
-  }
+  Serving serving() const { return {served_as, id, kind, is_volatile, false, is_deposed}; }
 };
 
 enum class DeviceState { kActive, kMissing, kRebuilding };

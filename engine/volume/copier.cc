@@ -12,12 +12,11 @@ using namespace std::chrono_literals;
 
 constexpr Duration kCopierRest = 500ms;
 // Between rounds that get nowhere, as when a range cannot be read.
-constexpr Duration kLongestPause = 1min;
+constexpr Duration kLongestCopierPause = 1min;
 // However often the cache evicts, surveys take no more than one part in so many of the time.
 constexpr int kTimePerSurvey = 50;
 // Only a survey finds data that was lost with a damaged part of the index.
 constexpr Duration kLongestWithoutSurvey = 1h;
-constexpr int kMostFailedSeals = 10;
 
 constexpr ByteCount kShortestCopy = 512_KiB;
 // For so long after a client's miss there is one short fetch at a time, with a rest after it that
@@ -31,13 +30,13 @@ constexpr Duration kThroughputWindow = 500ms;
 }  // namespace
 
 Copier::Copier(Store& store, const VolumeSession& session, BackingLink& link, Filler& filler,
-               Sentry& sentry, std::string title, std::function<void()> wake)
+               ChangeMonitor& monitor, std::string title, std::function<void()> wake)
     : store_(store),
       runtime_(store.env.runtime),
       session_(session),
       link_(link),
       filler_(filler),
-      sentry_(sentry),
+      monitor_(monitor),
       title_(std::move(title)),
       wake_(std::move(wake)),
       cursor_(link.sectors().begin),
@@ -191,17 +190,14 @@ Duration Copier::copy_some(Lock& lock) {
   return kAgain;
 }
 
-// If the backing has changed, the sentry drops the copy, and so leaves vacancies.
+// If the backing has changed, the monitor drops the copy, and so leaves vacancies.
 void Copier::seal(Lock& lock) {
   ++busy_;
   const OnLeaving done([this] { --busy_; });
-  const bool is_confirmed = [&] {
+  {
     const Unlocked unlocked(lock);
-    return sentry_.confirm_version();
-  }();
-  // A server may have stopped giving ETags for good.
-  if (!is_confirmed && ++failed_seals_ < kMostFailedSeals) return;
-  failed_seals_ = 0;
+    monitor_.look();
+  }
   is_sealed_ = static_cast<bool>(store_.journal.commit(lock));
 }
 
@@ -209,7 +205,7 @@ Duration Copier::end_round(Lock& lock) {
   if (!is_sealed_ && vacancies_.ranges(lock).empty()) seal(lock);
   const Sector vacant = vacancies_.ranges(lock).total();
   const bool got_nowhere = vacant && vacant >= vacant_at_round_ && cursor_ != link_.sectors().begin;
-  pause_ = got_nowhere ? std::min(pause_ * 2, kLongestPause) : kCopierRest;
+  pause_ = got_nowhere ? std::min(pause_ * 2, kLongestCopierPause) : kCopierRest;
   next_fetch_ = runtime_.now() + pause_;
   vacant_at_round_ = vacant;
   cursor_ = link_.sectors().begin;

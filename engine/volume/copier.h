@@ -7,7 +7,7 @@
 // the backing, and committed.
 #pragma once
 
-#include "engine/identity/sentry.h"
+#include "engine/identity/change_monitor.h"
 #include "engine/store/report.h"
 #include "engine/volume/filler.h"
 #include "engine/volume/volume_session.h"
@@ -19,7 +19,7 @@ class Copier {
  public:
   // `wake` asks for one more thread to call `step`.
   Copier(Store& store, const VolumeSession& session, BackingLink& link, Filler& filler,
-         Sentry& sentry, std::string title, std::function<void()> wake);
+         ChangeMonitor& monitor, std::string title, std::function<void()> wake);
   ~Copier();
 
   // Surveys in any case, but fetches only if it `may_fetch`.
@@ -68,7 +68,7 @@ class Copier {
   const VolumeSession& session_;
   BackingLink& link_;
   Filler& filler_;
-  Sentry& sentry_;
+  ChangeMonitor& monitor_;
   const std::string title_;
   const std::function<void()> wake_;
 
@@ -90,7 +90,6 @@ class Copier {
   std::string error_;           // The last of this round,
   std::string previous_error_;  // and of the one before.
   bool is_sealed_ = true;
-  int failed_seals_ = 0;
   bool has_announced_end_ = false;
 
   TimePoint window_began_;

@@ -22,7 +22,7 @@ Status Detachment::forget(const Progress& progress) {
   } while (upkeep_.measure().dirty);
   // Writeback may have done the last of it after the drain. A backing that still said "dirty" once
   // the record has gone would be refused after a crash.
-  TRY(flags_.settle(true));
+  TRY(marks_.settle(true));
   {
     const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
     const Lock lock(store_.env.metadata);
@@ -42,14 +42,14 @@ Status Detachment::forget(const Progress& progress) {
   }
   TRY(store_.checkpointer.checkpoint());
   // Left saying "clean", it is just as true.
-  flags_.mark_detached().ignore();
+  marks_.set_detached(true).ignore();
   return {};
 }
 
 Status Detachment::rejoin() {
   const std::lock_guard turn(administration_);
   if (detached_record_) {
-    TRY(flags_.mark_rejoined());
+    TRY(marks_.set_detached(false));
     detached_record_->pins = {};
     detached_record_->evidence = {};
     {
@@ -59,7 +59,7 @@ Status Detachment::rejoin() {
       store_.volumes.put(lock, *detached_record_);
       store_.volumes.withdraw(lock, id_);
     }
-    sentry_.renew_evidence();
+    monitor_.renew_evidence();
     TRY(store_.checkpointer.checkpoint());
     store_.volumes.readmit(Lock(store_.env.metadata), id_);
     detached_record_.reset();

@@ -10,14 +10,14 @@ class Detachment {
  public:
   // `writes` is what clients' writes hold. `administration` keeps pins from changing meanwhile.
   Detachment(Store& store, const VolumeRecord& record, VolumeSession& session, Upkeep& upkeep,
-             Sentry& sentry, DirtyFlags& flags, RangeLocks& writes, Gate& administration)
+             ChangeMonitor& monitor, OwnerMarks& marks, RangeLocks& writes, Gate& administration)
       : store_(store),
         id_(record.id),
         thin_(record.thin),
         session_(session),
         upkeep_(upkeep),
-        sentry_(sentry),
-        flags_(flags),
+        monitor_(monitor),
+        marks_(marks),
         writes_(writes),
         administration_(administration) {}
 
@@ -34,8 +34,8 @@ class Detachment {
   const bool thin_;
   VolumeSession& session_;
   Upkeep& upkeep_;
-  Sentry& sentry_;
-  DirtyFlags& flags_;
+  ChangeMonitor& monitor_;
+  OwnerMarks& marks_;
   RangeLocks& writes_;
   Gate& administration_;
   std::optional<VolumeRecord> detached_record_;  // Under that; taken out of the table.

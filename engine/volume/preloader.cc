@@ -10,27 +10,39 @@ constexpr Duration kPreloaderRest = std::chrono::milliseconds(500);
 }  // namespace
 
 Preloader::Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
-                     BackingLink& link, Filler& filler, Sentry& sentry, std::function<void()> wake)
+                     BackingLink& link, Filler& filler, ChangeMonitor& monitor,
+                     std::function<void()> wake)
     : store_(store),
       title_(backing_title(record.name)),
       session_(session),
       link_(link),
       filler_(filler),
-      sentry_(sentry),
+      monitor_(monitor),
       wake_(std::move(wake)) {}
 
 void Preloader::begin(const PreloadOrder& order) {
-  if (order.empty() || link_.sectors().empty()) return;
-  auto copier = order.fills ? std::make_unique<Copier>(store_, session_, link_, filler_, sentry_,
+  std::shared_ptr<const Profile> profile = order.profile;
+  if (!dropped_.ranges.empty()) {
+    ProfileBuilder both;
+    for (const Profile& each : {profile ? *profile : Profile(), std::exchange(dropped_, {})}) {
+      for (const SectorRange range : each.ranges)
+        both.add({to_bytes(range.begin), to_bytes(range.end)});
+    }
+    profile = std::make_shared<Profile>(both.profile());
+  }
+  if ((!profile && !order.fills) || link_.sectors().empty()) return;
+  auto copier = order.fills ? std::make_unique<Copier>(store_, session_, link_, filler_, monitor_,
                                                        title_, wake_)
                             : nullptr;
   const Lock lock(mutex_);
-  profile_ = order.profile;
+  is_asked_for_ = order.profile != nullptr;
+  profile_ = std::move(profile);
   copier_ = std::move(copier);
   wake_();
 }
 
-void Preloader::end() {
+void Preloader::reset(Profile dropped) {
+  dropped_ = std::move(dropped);
   profile_.reset();
   load_.reset();
   copier_.reset();
@@ -69,7 +81,7 @@ Duration Preloader::load_some(Lock& lock) {
     return std::make_unique<ProfileLoad>(store_, link_, filler_, *profile_,
                                          Filler::Purpose::kExpected);
   }();
-  if (const Status fits = load_->check_fit(); !fits)
+  if (const Status fits = load_->check_fit(); !fits && is_asked_for_)
     store_.env.runtime.log(Severity::kNotice, fits.error().during("bcache-warm").message);
   return kAgain;
 }

@@ -18,11 +18,12 @@ class Preloader {
  public:
   // `wake` asks for one more thread to call `step`.
   Preloader(Store& store, const VolumeRecord& record, const VolumeSession& session,
-            BackingLink& link, Filler& filler, Sentry& sentry, std::function<void()> wake);
+            BackingLink& link, Filler& filler, ChangeMonitor& monitor, std::function<void()> wake);
 
-  // Returns at once. Before it is called again, `end` must be, with no step under way.
+  // Forgets the order, and loads `dropped` after the next one's profile. No step may be under way.
+  void reset(Profile dropped);
+  // Returns at once. Before it is called again, `reset` must be.
   void begin(const PreloadOrder& order);
-  void end();
   Duration step();
   // Fills in what `report` says of it.
   void describe(VolumeReport& report) const;
@@ -35,11 +36,14 @@ class Preloader {
   const VolumeSession& session_;
   BackingLink& link_;
   Filler& filler_;
-  Sentry& sentry_;
+  ChangeMonitor& monitor_;
   const std::function<void()> wake_;
+
+  Profile dropped_;
 
   mutable Mutex mutex_;
   std::shared_ptr<const Profile> profile_;  // Until it has been loaded.
+  bool is_asked_for_ = false;
   std::unique_ptr<ProfileLoad> load_;
   uint32_t loading_ = 0;  // Threads.
   std::unique_ptr<Copier> copier_;

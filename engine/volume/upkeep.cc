@@ -5,13 +5,13 @@ namespace {
 
 // Past this, dirty data would run into the limit before the controller saw an excess.
 constexpr uint32_t kHighestTargetPercent = 50;
-constexpr Duration kLongestRest = std::chrono::milliseconds(250);
+constexpr Duration kLongestUpkeepRest = std::chrono::milliseconds(250);
 
 }  // namespace
 
 Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
-               VolumeSession& session, BackingLink& link, BackingFlusher& flusher, Sentry& sentry,
-               DirtyFlags& flags, std::function<bool()> wake)
+               VolumeSession& session, BackingLink& link, BackingFlusher& flusher,
+               ChangeMonitor& monitor, OwnerMarks& marks, std::function<bool()> wake)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
@@ -19,8 +19,8 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       session_(session),
       link_(link),
       flusher_(flusher),
-      sentry_(sentry),
-      flags_(flags),
+      monitor_(monitor),
+      marks_(marks),
       wake_(std::move(wake)),
       run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
       epochs_(record.epochs ? std::make_unique<Epochs>(means(session.counters), store, record)
@@ -40,11 +40,11 @@ void Upkeep::attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking
 }
 
 void Upkeep::allow_writes() {
-  if (writable_) return;
-  if (!link_.is_offline()) retirement_.begin_writing(id_);
-  if (writable_.exchange(true)) return;
-  flags_.claim_backing().ignore();  // The first write tries again, and reports it.
-  note_change(true);
+  if (!writable_ && !link_.is_offline()) retirement_.begin_writing(id_);
+  const bool was_writable = writable_.exchange(true);
+  // The first write tries again, and reports it.
+  if (!was_writable || link_.health().answers()) marks_.claim().ignore();
+  if (!was_writable) note_change(true);
 }
 
 void Upkeep::note_change(bool urgent) {
@@ -66,10 +66,10 @@ Duration Upkeep::step() {
   const Duration rest = std::min(flush, writable_ && !thin_ ? writeback_.step() : kUntilWoken);
   if (rest == kUntilWoken) {
     const std::unique_lock turn(settling_, std::try_to_lock);
-    if (turn && flags_.settle(writable_)) return rest;
+    if (turn && marks_.settle(writable_)) return rest;
   }
   background_idle_ = false;
-  return std::min(rest, kLongestRest);
+  return std::min(rest, kLongestUpkeepRest);
 }
 
 Status Upkeep::drain(const Progress& progress) {
@@ -86,9 +86,10 @@ Status Upkeep::drain(const Progress& progress) {
   TRY(flushed);
   // A write that went around the cache meanwhile may have taken the place of an earlier one.
   TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
-  sentry_.rest();
-  TRY(retirement_.commit(id_));
-  return flags_.settle(writable_);
+  TRY(marks_.settle(writable_));
+  marks_.renew();
+  monitor_.rest();
+  return retirement_.commit(id_);
 }
 
 void Upkeep::write_back_while(const std::function<bool()>& wanted) {
@@ -101,10 +102,12 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
 Status Upkeep::finish() {
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   if (!flushed && flushed.error().code == kNoAnswer) flusher_.count_as_failed(flushed.error());
-  // Marking a journal's header later would outdate the stamp. A failure recurs below.
-  if (epochs_ && flushed) flags_.settle(writable_).ignore();
-  sentry_.finish();
-  return flushed ? flags_.settle(writable_) : flushed;
+  marks_.set_in_use(false);
+  // First, since writing a header moves a file's times.
+  Status outcome = flushed ? marks_.settle(writable_) : flushed;
+  if (outcome) marks_.renew();
+  monitor_.finish();
+  return outcome;
 }
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
@@ -154,6 +157,10 @@ void Upkeep::describe(VolumeReport& report) const {
   report.writeback_throughput = figures.throughput;
   report.writeback_error = figures.error;
   if (epochs_) epochs_->describe(report);
+  if (const Status ours = marks_.still_ours(); !ours) {
+    report.warning = ours.error().message;
+    report.disputed = report.is_deposed = true;
+  }
 }
 
 }  // namespace bcache

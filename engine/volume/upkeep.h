@@ -2,9 +2,9 @@
 #pragma once
 
 #include "engine/epochs/epochs.h"
-#include "engine/identity/sentry.h"
+#include "engine/identity/change_monitor.h"
 #include "engine/store/report.h"
-#include "engine/volume/dirty_flags.h"
+#include "engine/volume/owner_marks.h"
 #include "engine/volume/volume_session.h"
 #include "engine/writeback/sweeper.h"
 
@@ -15,7 +15,7 @@ class Upkeep {
  public:
   // `wake` asks for one more thread to call `step`, and returns whether there are any.
   Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record, VolumeSession& session,
-         BackingLink& link, BackingFlusher& flusher, Sentry& sentry, DirtyFlags& flags,
+         BackingLink& link, BackingFlusher& flusher, ChangeMonitor& monitor, OwnerMarks& marks,
          std::function<bool()> wake);
 
   // `journaled` may be null. Writes must then be allowed anew. No other call may be under way.
@@ -57,8 +57,8 @@ class Upkeep {
   const VolumeSession& session_;
   BackingLink& link_;
   BackingFlusher& flusher_;
-  Sentry& sentry_;
-  DirtyFlags& flags_;
+  ChangeMonitor& monitor_;
+  OwnerMarks& marks_;
   const std::function<bool()> wake_;
 
   RunWriter run_writer_;

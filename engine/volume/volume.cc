@@ -1,5 +1,6 @@
 #include "engine/volume/volume.h"
 
+#include "engine/identity/decide.h"
 #include "engine/volume/growth.h"
 
 namespace bcache {
@@ -27,31 +28,32 @@ class Stopwatch {
 
 }  // namespace
 
-Uuid Bond::backing_uuid() const {
+Uuid Attachment::backing_uuid() const {
   return label ? label->as_found().uuid() : journaled ? journaled->disk() : Uuid();
 }
 
-std::shared_ptr<BackingMarks> Bond::marks() const {
+std::shared_ptr<BackingHeader> Attachment::header() const {
   if (journaled) return {journaled, &journaled->ownership()};
   return label;
 }
 
-Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
-               VolumeSession& session, std::function<bool()> make_room)
+Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
+               Attachment attachment, VolumeSession& session, std::function<bool()> make_room)
     : store_(store),
       retirement_(retirement),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
-      link_(std::move(bond.link)),
+      link_(std::move(attachment.link)),
       session_(session),
       counters_(session.counters),
       curve_account_(store.curve.account(id_.value)),
       flusher_(store.env, *link_, store.map, store.unflushed, session.losses,
-               [this] { return flags_.raise_during_flush(); }),
-      sentry_(store, retirement, *link_, flusher_, writes_, name_, *session.changes_found),
-      flags_(store, retirement, id_, flusher_, writes_),
-      upkeep_(store, retirement, record, session, *link_, flusher_, sentry_, flags_,
+               [this] { return marks_.raise_during_flush(); }),
+      monitor_(store, retirement, *link_, flusher_, name_, *session.changes_found,
+               [this] { monitor_job_.wake(); }),
+      marks_(store, retirement, session, *link_, flusher_, monitor_, writes_),
+      upkeep_(store, retirement, record, session, *link_, flusher_, monitor_, marks_,
               [this] {
                 upkeep_job_.wake();
                 return store_.env.dispatcher.is_running();
@@ -64,49 +66,39 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       status_path_(store.devices, store.map, *link_, filler_, read_path_),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_,
                   upkeep_.epochs(), counters_,
-                  {.announce_dirty = [this] { return flags_.raise(); },
+                  {.announce_dirty = [this] { return marks_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
                    .make_room = std::move(make_room)}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
-      preloader_(store, record, session, *link_, filler_, sentry_, [this] { preload_job_.wake(); }),
+      preloader_(store, record, session, *link_, filler_, monitor_,
+                 [this] { preload_job_.wake(); }),
       admission_(store, record, session, *link_, warmer_),
-      detachment_(store, record, session, upkeep_, sentry_, flags_, writes_, administration_),
+      detachment_(store, record, session, upkeep_, monitor_, marks_, writes_, administration_),
       upkeep_job_(store.env.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
       fetch_job_(store.env.dispatcher, "bcache-fetch", kMostBackgroundFetches,
                  [this] { return filler_.step(); }),
       preload_job_(store.env.dispatcher, "bcache-warm", kMostProfileFetches,
                    [this] { return preloader_.step(); }),
-      sentry_job_(store.env.dispatcher, "bcache-sentry", 1, [this] { return watch(); }) {
-  if (!thin_) link_->observe(sentry_);
-  attach(record, std::move(bond));
+      monitor_job_(store.env.dispatcher, "bcache-monitor", 1, [this] { return watch(); }) {
+  if (!thin_) link_->observe(monitor_);
+  attach(record, std::move(attachment));
 }
 
-void Volume::attach(const VolumeRecord& record, Bond bond) {
-  if (bond.link) link_->take_over(*bond.link);
-  was_found_as_cached_ = bond.is_as_cached;
-  was_found_as_owner_ = bond.is_owner;
-  takeover_ = std::move(bond.takeover);
-  sentry_.attach(std::move(bond.acquaintance));
-  flags_.attach(bond.marks(), std::move(bond.claim), bond.may_turn_dirty);
-  upkeep_.attach(record, std::move(bond.journaled));
-  preloader_.end();
+void Volume::attach(const VolumeRecord& record, Attachment attachment) {
+  if (attachment.link) link_->take_over(*attachment.link);
+  was_found_as_owner_ = attachment.is_owner;
+  takeover_ = std::move(attachment.takeover);
+  monitor_.attach(record, attachment.host, attachment.is_flushed);
+  marks_.attach(record, {attachment.notes, attachment.header(), attachment.places, attachment.host,
+                         attachment.may_turn_dirty});
+  upkeep_.attach(record, std::move(attachment.journaled));
+  preloader_.reset(std::move(attachment.dropped));
 }
 
 Duration Volume::watch() {
-  if (Epochs* epochs = upkeep_.epochs()) epochs->watch_owner(upkeep_.measure().client_requests);
-  return sentry_.step();
-}
-
-// Once another host has the disk, what is cached is out of date, and what is written is in vain.
-Status Volume::check_still_ours() {
-  const Epochs* epochs = upkeep_.epochs();
-  return epochs != nullptr ? epochs->still_ours() : Status();
-}
-
-Status Volume::check_owner() {
-  if (Epochs* epochs = upkeep_.epochs()) epochs->check_owner();
-  return check_still_ours();
+  marks_.watch(upkeep_.measure().client_requests);
+  return monitor_.step();
 }
 
 Status Volume::read(Client& client, ByteCount offset, Bytes data) {
@@ -118,7 +110,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   counters_.add(VolumeCounter::kReads);
   counters_.add(VolumeCounter::kReadBytes, bytes.length());
   if (bytes.empty()) return {};
-  TRY(check_still_ours());
+  TRY(marks_.check_owner_if_reader());
   session_.reads.record(bytes, env.settings.memory.get() / kProfileShare);
 
   const SectorRange range = link_->sectors_covering(bytes);
@@ -163,9 +155,8 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
 }
 
 Status Volume::before_write() {
-  TRY(check_still_ours());
-  TRY(flags_.become_writer(mode() != Mode::kNone));
-  return flags_.claim_backing();
+  TRY(marks_.still_ours());
+  return marks_.become_writer();
 }
 
 // Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
@@ -289,7 +280,7 @@ Status Volume::trim(ByteRange bytes, bool fua) {
 Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
-  TRY(check_still_ours());
+  TRY(marks_.still_ours());
   // The backing first, so that the commit also clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   if (!flushed) upkeep_.note_change(false);
@@ -298,7 +289,7 @@ Status Volume::flush() {
 }
 
 Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
-  TRY(check_still_ours());
+  TRY(marks_.still_ours());
   const bool remembers = !thin_ && mode() != Mode::kNone && !store_.env.settings.write_only.get() &&
                          !store_.devices.failed() && link_->info().can_report_holes;
   return status_path_.block_status(query, remembers);
@@ -313,11 +304,11 @@ Status Volume::follow_growth() {
 
 void Volume::start_work() {
   for (Job* job : {&upkeep_job_, &fetch_job_, &preload_job_}) job->start();
-  if (!thin_) sentry_job_.start();
+  if (!thin_) monitor_job_.start();
 }
 
 void Volume::stop_work() {
-  for (Job* job : {&sentry_job_, &preload_job_, &fetch_job_, &upkeep_job_}) job->stop();
+  for (Job* job : {&monitor_job_, &preload_job_, &fetch_job_, &upkeep_job_}) job->stop();
 }
 
 VolumeReport report_record(const VolumeRecord& record) {
@@ -328,6 +319,7 @@ VolumeReport report_record(const VolumeRecord& record) {
       .label = record.label,
       .id = record.identity.id,
       .served_as = record.identity.command,
+      .voucher = std::string(voucher_of(record)),
       .warning =
           record.accepts_any_backing
               ? "it has been vouched for in advance: the next backing is accepted, whatever it is"
@@ -363,17 +355,17 @@ VolumeReport Volume::report() const {
     report.dirty = std::min(report.dirty, left);
     report.state = report.dirty ? VolumeState::kDirty : VolumeState::kNoCache;
   }
-  if (flags_.is_forced()) report.state = VolumeState::kInconsistent;
+  if (marks_.is_forced()) report.state = VolumeState::kInconsistent;
   const ByteCount readahead = store_.env.settings.readahead.get();
   report.mode = mode();
   report.attached = true;
   report.takeover = takeover_;
   report.offline = link_->is_offline();
-  if (const std::string dispute = sentry_.dispute(); !dispute.empty()) {
+  if (const std::string dispute = monitor_.dispute(); !dispute.empty()) {
     report.warning = dispute;
     report.disputed = true;
   }
-  if (report.warning.empty()) report.warning = flags_.problem();
+  if (report.warning.empty()) report.warning = marks_.problem();
   upkeep_.describe(report);
   preloader_.describe(report);
   report.readahead = readahead != kAutoSize          ? readahead

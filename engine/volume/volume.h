@@ -18,36 +18,39 @@
 namespace bcache {
 
 // A backing as attaching hands it to its volume.
-struct Bond {
+struct Attachment {
   std::unique_ptr<BackingLink> link;
   // What `link` leads to, if the backing is of that kind.
   std::shared_ptr<LabelledBacking> label;
   std::shared_ptr<JournaledBacking> journaled;
-  std::unique_ptr<HostClaim> claim;  // Null for a thin volume.
-  Acquaintance acquaintance;
-  bool is_as_cached = false;  // It has been judged to hold what the cache had of it.
-  bool is_owner = false;      // A journaled backing's header names this cache already.
+  bool is_flushed = true;  // What earlier servers wrote is durable.
+  bool is_owner = false;   // Its header names this cache already.
   bool may_turn_dirty = true;
-  std::string takeover;  // As in VolumeReport.
+  bool has_found_marks = false;
+  std::string takeover;        // As in VolumeReport.
+  Profile dropped;             // Clean data that is worth fetching again.
+  NoteStore* notes = nullptr;  // Null for a thin volume.
+  std::vector<Place> places;
+  HostAccess host;
 
   // These are null for a plain backing.
   Uuid backing_uuid() const;
-  std::shared_ptr<BackingMarks> marks() const;
+  std::shared_ptr<BackingHeader> header() const;
 };
 
 // Thread-safe. Requests take any byte offset and length within `size`.
 class Volume {
  public:
   // `make_room` frees room for dirty data, and is false if there is none to be had.
-  Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Bond bond,
+  Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Attachment attachment,
          VolumeSession& session, std::function<bool()> make_room);
 
   // Goes on with the backing that a volume which was served offline had cached. No request may be
   // under way, nor background work.
-  void attach(const VolumeRecord& record, Bond bond);
+  void attach(const VolumeRecord& record, Attachment attachment);
   // As Channel::Verifier.
   Status verify(std::shared_ptr<Backing> connection, bool is_joining) {
-    return sentry_.verify(std::move(connection), is_joining);
+    return monitor_.verify(std::move(connection), is_joining);
   }
   bool is_offline() const { return link_->is_offline(); }
   // As in VolumeSession.
@@ -58,7 +61,6 @@ class Volume {
   bool is_thin() const { return thin_; }
   ByteCount size() const { return link_->size(); }
   Mode mode() const { return session_.mode(store_); }
-  bool was_found_as_cached() const { return was_found_as_cached_; }
   bool was_found_as_owner() const { return was_found_as_owner_; }
   bool can_trim() const { return link_->info().can_trim; }
 
@@ -71,8 +73,6 @@ class Volume {
   // Consecutive runs from `query.range.begin`: at least one, and none past its end.
   Result<std::vector<Allocation>> block_status(StatusQuery query);
 
-  // For a new client: fails if another host has had the disk since it was attached.
-  Status check_owner();
   // Takes on the size of a backing that has grown.
   Status follow_growth();
 
@@ -83,15 +83,14 @@ class Volume {
   void wake() { upkeep_job_.wake(); }
 
   Upkeep& upkeep() { return upkeep_; }
-  Sentry& sentry() { return sentry_; }
+  ChangeMonitor& monitor() { return monitor_; }
+  OwnerMarks& marks() { return marks_; }
   Filler& filler() { return filler_; }
   Warmer& warmer() { return warmer_; }
   Preloader& preloader() { return preloader_; }
   Detachment& detachment() { return detachment_; }
 
   VolumeReport report() const;
-  // Fails once a journaled backing has been seen with another owner.
-  Status check_still_ours();
 
  private:
   Duration watch();
@@ -107,7 +106,6 @@ class Volume {
   const VolumeId id_;
   const std::string name_;
   const bool thin_;
-  bool was_found_as_cached_ = false;
   bool was_found_as_owner_ = false;
   std::string takeover_;
   const std::unique_ptr<BackingLink> link_;
@@ -119,8 +117,8 @@ class Volume {
   RangeLocks writes_;  // Clients' writes hold it, and fills watch it.
   SequentialDetector detector_;
   BackingFlusher flusher_;
-  Sentry sentry_;
-  DirtyFlags flags_;
+  ChangeMonitor monitor_;
+  OwnerMarks marks_;
   Upkeep upkeep_;
   Filler filler_;
   ReadPath read_path_;
@@ -134,7 +132,7 @@ class Volume {
   Job upkeep_job_;
   Job fetch_job_;
   Job preload_job_;
-  Job sentry_job_;
+  Job monitor_job_;
 };
 
 // Of a volume as it is stored; `Volume::report` adds what only an attached one has.

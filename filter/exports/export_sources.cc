@@ -11,17 +11,17 @@ namespace bcache {
 // What is kept of an export's backing while the export is open. Under the mutex.
 struct ExportSources::Disk {
   std::optional<Storage> storage;  // If it has any on this host.
-  // A volume that returns from offline keeps its seat.
-  std::weak_ptr<Occupancy::Seat> seat;
+  // A volume that returns from offline keeps its lock.
+  std::weak_ptr<HostLock> lock;
   std::vector<Place> places;
 };
 
 ExportSources::ExportSources(CacheSet& cache, NoteStore& notes, const Parameters& parameters,
-                             const Identifier& identifier, Occupancy& occupancy, bool is_read_only)
+                             const Identifier& identifier, LockFile& lock_file, bool is_read_only)
     : cache_(cache),
       parameters_(parameters),
       identifier_(identifier),
-      occupancy_(occupancy),
+      lock_file_(lock_file),
       is_read_only_(is_read_only),
       is_single_(parameters.configuration.exports == Exports::kSingle),
       thin_names_(cache, notes, identifier.address(), parameters.cache_paths.front()) {}
@@ -110,14 +110,14 @@ Result<AttachRequest> ExportSources::describe(const std::string& name,
     TRY(accept_as_distinct(name, request.identity.medium, disk));
   }
 
-  const Lock lock(mutex_);
-  std::shared_ptr<Occupancy::Seat> seat = disk->seat.lock();
-  if (!seat || disk->places != request.places)
-    seat = std::make_shared<Occupancy::Seat>(occupancy_, request.places);
-  disk->seat = seat;
-  disk->places = request.places;
-  request.occupy = std::bind_front(&Occupancy::Seat::take, seat);
-  request.check_unoccupied = std::bind_front(&Occupancy::Seat::check, seat);
+  Lock lock(mutex_);
+  std::shared_ptr<HostLock> held =
+      disk->places == request.identity.places ? disk->lock.lock() : nullptr;
+  lock.unlock();
+  held = identifier_.add_lock(request, lock_file_, held);
+  lock.lock();
+  disk->lock = held;
+  disk->places = request.identity.places;
   return request;
 }
 

@@ -3,7 +3,6 @@
 
 #include "filter/exports/thin_names.h"
 #include "filter/identity/identifier.h"
-#include "filter/identity/occupancy.h"
 #include "filter/plugin/plugin_context.h"
 
 namespace bcache {
@@ -12,7 +11,7 @@ namespace bcache {
 class ExportSources {
  public:
   ExportSources(CacheSet& cache, NoteStore& notes, const Parameters& parameters,
-                const Identifier& identifier, Occupancy& occupancy, bool is_read_only);
+                const Identifier& identifier, LockFile& lock_file, bool is_read_only);
 
   // After the fork, and before the rest. `backend` is the layer below.
   void start(nbdkit_backend* backend);
@@ -38,7 +37,7 @@ class ExportSources {
   CacheSet& cache_;
   const Parameters& parameters_;
   const Identifier& identifier_;
-  Occupancy& occupancy_;
+  LockFile& lock_file_;
   const bool is_read_only_;
   const bool is_single_;
   ThinNames thin_names_;

@@ -35,4 +35,8 @@ class Digest {
   std::string texts_;
 };
 
+inline uint64_t digest_of_time(uint64_t seconds, uint64_t nanoseconds) {
+  return Digest().add(seconds).add(nanoseconds).value();
+}
+
 }  // namespace bcache

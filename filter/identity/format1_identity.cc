@@ -2,12 +2,14 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 #include <array>
 
 #include "engine/base/checksum.h"
 #include "engine/control/values.h"
-#include "engine/io/file.h"
+#include "filter/identity/digest.h"
 #include "filter/identity/url.h"
 
 namespace bcache {
@@ -57,17 +59,7 @@ constexpr auto kFormat1Parameters = std::to_array<std::pair<std::string_view, Ro
     {"vsock", Role::kName},
 });
 
-uint64_t to_nanoseconds(statx_timestamp time) {
-  return static_cast<uint64_t>(time.tv_sec) * 1'000'000'000 + time.tv_nsec;
-}
-
-// Far enough to take in a partition table, or a filesystem's or an image's header.
-uint64_t digest_head(const std::string& path) {
-  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-  ByteVector head((68_KiB).value);
-  if (!file || pread(file.get(), head.data(), head.size(), 0) != std::ssize(head)) return 0;
-  return std::max<uint64_t>(1, crc64(0, head));
-}
+constexpr uint64_t kNanoseconds = 1'000'000'000;
 
 }  // namespace
 
@@ -84,18 +76,35 @@ uint64_t format1_name_digest(const PluginProfile& plugin) {
       1, crc64(0, {reinterpret_cast<const uint8_t*>(names.data()), names.size()}));
 }
 
-std::optional<Format1File> format1_file(const std::string& path) {
-  struct statx facts {};
-  if (statx(AT_FDCWD, path.c_str(), 0, STATX_BASIC_STATS | STATX_BTIME, &facts) != 0 ||
-      !S_ISREG(facts.stx_mode)) {
-    return std::nullopt;
-  }
-  return Format1File{
-      .inode = facts.stx_ino,
-      .birth_ns = (facts.stx_mask & STATX_BTIME) != 0 ? to_nanoseconds(facts.stx_btime) : 0,
-      .size = ByteCount(facts.stx_size),
-      .modified_ns = to_nanoseconds(facts.stx_mtime),
-      .head_digest = digest_head(path)};
+std::function<void(VolumeRecord&)> format1_translator(const BackingIdentity& now,
+                                                      uint64_t name_digest,
+                                                      const std::string& path) {
+  struct statx file {};
+  statx(AT_FDCWD, path.c_str(), 0, STATX_BASIC_STATS | STATX_BTIME, &file);
+  const uint64_t birth = (file.stx_mask & STATX_BTIME) != 0
+                             ? file.stx_btime.tv_sec * kNanoseconds + file.stx_btime.tv_nsec
+                             : 0;
+  return [now, name_digest, birth, inode = file.stx_ino,
+          is_file = S_ISREG(file.stx_mode)](VolumeRecord& volume) {
+    const BackingIdentity old = std::exchange(volume.identity, now);
+    const Format1Identity& then = *(volume.identity.format1 = old.format1);
+    volume.identity.id = old.id;
+    volume.identity.command.clear();
+    const bool has_same_name = then.name_digest == name_digest;
+    if (!has_same_name && then.name_digest != 0) volume.identity.address = ~now.address;
+    if (!then.is_file || !is_file) return;
+    // An inode's number alone recurs in other filesystems.
+    if (now.medium != 0 &&
+        (then.inode != inode || then.birth_ns != birth || (birth == 0 && !has_same_name)))
+      volume.identity.medium = ~now.medium;
+    if (then.modified_ns == 0 || !now.has_times) return;
+    // It kept no ctime, so only one that is still the mtime can vouch.
+    const uint64_t time =
+        Digest()
+            .add(digest_of_time(then.modified_ns / kNanoseconds, then.modified_ns % kNanoseconds))
+            .value();
+    volume.evidence.stamp = {time, time, then.size};
+  };
 }
 
 }  // namespace bcache

@@ -2,14 +2,17 @@
 // None of this may change.
 #pragma once
 
-#include "engine/format/identity.h"
+#include "engine/format/manifest.h"
 #include "filter/plugin/plugin_profile.h"
 
 namespace bcache {
 
 // Resolves relative paths.
 uint64_t format1_name_digest(const PluginProfile& plugin);
-// Nothing unless it is a regular file.
-std::optional<Format1File> format1_file(const std::string& path);
+// As AttachRequest::translate_format1, for a backing with `name_digest`. `path` is its one file, or
+// else empty.
+std::function<void(VolumeRecord&)> format1_translator(const BackingIdentity& now,
+                                                      uint64_t name_digest,
+                                                      const std::string& path);
 
 }  // namespace bcache

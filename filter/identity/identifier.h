@@ -2,7 +2,8 @@
 #pragma once
 
 #include "engine/io/storage.h"
-#include "engine/set/vetter.h"
+#include "engine/set/observer.h"
+#include "filter/identity/host_lock.h"
 #include "filter/identity/local_disk.h"
 #include "filter/identity/names.h"
 #include "filter/parameters.h"
@@ -15,8 +16,13 @@ class Identifier {
   // Resolves relative paths, so it must be made before a daemon leaves its directory.
   explicit Identifier(const Parameters& parameters);
 
-  // All that is known without the plugin.
+  // All that is known without the plugin, less the lock.
   AttachRequest identify(const std::string& name) const;
+  // Gives `request` its lock: `held`, unless that is null.
+  std::shared_ptr<HostLock> add_lock(AttachRequest& request, LockFile& lock_file,
+                                     std::shared_ptr<HostLock> held = nullptr) const;
+  // As in AttachRequest.
+  bool is_remote() const { return !is_made_of_files_ && !parameters_.plugin.is_in_memory(); }
   // Refuses a backing that is the cache, or overlaps it.
   Status check_apart_from_cache(const std::string& name) const;
   // Refuses a device for the cache that any export is, or could come to be, made of.
@@ -36,14 +42,15 @@ class Identifier {
   // The files and devices on this host that the backing is made of.
   std::vector<std::string> paths_of(const std::string& name) const;
   bool name_chooses_part() const;
-  StampSource stamps(const std::vector<std::string>& paths, uint64_t medium) const;
+  uint64_t part_of(const std::string& name, uint64_t within) const;
   std::vector<Place> places_of(const std::string& name, const std::vector<LocalDisk>& disks) const;
+  HostAccess access_to(const std::string& name, const std::vector<LocalDisk>& disks) const;
 
   const Parameters& parameters_;
   const Names names_;
   const uint64_t format1_digest_;
   const std::string command_;
-  const std::optional<StampSource> http_stamps_;
+  bool is_made_of_files_ = false;  // Of those below, and nothing else.
   std::vector<std::string> files_;
   std::string directory_;  // Where each export is a file of its name; empty if not.
 };

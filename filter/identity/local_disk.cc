@@ -78,10 +78,9 @@ bool is_local_device(const std::filesystem::path& directory) {
                              is_local_device);
 }
 
-bool sync_to_disk(const std::string& path) {
-  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-  // The last two are how a read-only filesystem says that it has nothing to sync.
-  return file && (fsync(file.get()) == 0 || errno == EINVAL || errno == EROFS);
+WallTime wall_time_of(statx_timestamp time) {
+  return WallTime(std::chrono::seconds(time.tv_sec) +
+                  std::chrono::milliseconds(time.tv_nsec / 1'000'000));
 }
 
 }  // namespace
@@ -128,25 +127,30 @@ Place LocalDisk::place() const {
   return {disk, is_whole ? 0 : Digest().add(range.begin.value).value()};
 }
 
-Stamp LocalDisk::stamp(StampSource::Reading reading) const {
-  const std::string& file = storage_.base_path;
-  // Whatever uses the file's other parts moves its time too.
-  if (!S_ISREG(storage_.base.st_mode) || place().part != 0) return {};
+bool LocalDisk::takes_locks() const {
+  struct statfs facts {};
+  statfs(path_.c_str(), &facts);
+  const auto type = static_cast<uint32_t>(facts.f_type);
+  return type != CIFS_SUPER_MAGIC && type != SMB2_SUPER_MAGIC;
+}
+
+Result<StampReading> LocalDisk::stamp() const {
+  // Whatever uses the other partitions of a loop device's file moves its time too.
+  if (file().empty() || place().part != 0) return StampReading();
   const Filesystem filesystem = filesystem_of(storage_);
-  if (filesystem == Filesystem::kTimeless) return {};
-  // A loop device passes its writes on only when it is synced.
-  if (reading == StampSource::Reading::kDurable &&
-      !((!is_device_ || sync_to_disk(path_)) && sync_to_disk(file))) {
-    return {};
-  }
-  const std::optional<struct statx> facts = examine_file(file);
-  if (!facts) return {};
+  if (filesystem == Filesystem::kTimeless) return StampReading();
+  const std::optional<struct statx> facts = examine_file(file());
+  if (!facts) return file_error("looking at", file());
   const ByteCount size(facts->stx_size);
+  const statx_timestamp modified = facts->stx_mtime;
+  const statx_timestamp changed = facts->stx_ctime;
   // FAT keeps only even seconds.
   if (filesystem == Filesystem::kLoose)
-    return {Digest().add(facts->stx_mtime.tv_sec / 2).value(), 0, size};
-  return {Digest().add(facts->stx_mtime.tv_sec).add(facts->stx_mtime.tv_nsec).value(),
-          Digest().add(facts->stx_ctime.tv_sec).add(facts->stx_ctime.tv_nsec).value(), size};
+    return StampReading{{Digest().add(modified.tv_sec / 2).value(), 0, size}};
+  return StampReading{{digest_of_time(modified.tv_sec, modified.tv_nsec),
+                       is_device_ ? 0 : digest_of_time(changed.tv_sec, changed.tv_nsec), size},
+                      wall_time_of(modified),
+                      wall_time_of(changed)};
 }
 
 }  // namespace bcache

@@ -4,8 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "engine/identity/place.h"
-#include "engine/identity/stamp_source.h"
+#include "engine/identity/host_access.h"
 #include "engine/io/storage.h"
 
 namespace bcache {
@@ -22,8 +21,14 @@ class LocalDisk {
   // or serial number, or its loop file. 0 if it has none that lasts.
   uint64_t medium() const;
   Place place() const;
-  // Of its file, even through a loop device. None if there is no file, or its times are made up.
-  Stamp stamp(StampSource::Reading reading) const;
+  const std::string& path() const { return path_; }
+  // The regular file that it is, or that it is a loop device of. Empty if there is none.
+  std::string file() const { return S_ISREG(storage_.base.st_mode) ? storage_.base_path : ""; }
+  // False where a lock would keep the plugin itself from the bytes that it covers.
+  bool takes_locks() const;
+  // Of its file, unless that has made-up times. A loop device passes writes on when it likes, so
+  // its stamp has no seal.
+  Result<StampReading> stamp() const;
 
  private:
   LocalDisk(std::string path, Storage storage, bool is_device);

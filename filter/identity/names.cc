@@ -39,9 +39,9 @@ class NameSorter {
       if (filter.changes_content()) filters_.add(filter.name);
     }
     // Only the order of those with one key matters.
-    std::vector<Parameter> parameters = plugin.parameters();
-    std::ranges::stable_sort(parameters, {}, &Parameter::key);
-    for (const Parameter& parameter : parameters) sort(parameter.key, parameter.value);
+    std::vector<Parameter> given = plugin.parameters();
+    std::ranges::stable_sort(given, {}, &Parameter::key);
+    for (const Parameter& parameter : given) sort(parameter.key, parameter.value);
   }
 
   Names names() const {
@@ -54,7 +54,7 @@ class NameSorter {
     Digest unknown;
     if (unknown_.value() != 0 || in_requests_.value() != 0)
       unknown.add(unknown_.value()).add(in_requests_.value());
-    Digest part = part_;
+    Digest part;
     if (in_requests_.value() != 0) part.add(in_requests_.value());
     return {filters_.value(), address_.value(), unknown.value(),
             plugin_.hides_its_disk() ? 0 : disk.value(), part.value()};
@@ -80,8 +80,6 @@ class NameSorter {
         return sort_url(key, Url::parse(value));
       case Role::kPart:
       case Role::kNumberedPart:
-        part_.add(key).add(value);
-        [[fallthrough]];
       case Role::kTransform:
         filters_.add(key).add(value);
         break;
@@ -131,7 +129,6 @@ class NameSorter {
   Digest scripts_;
   Digest unknown_;
   Digest in_requests_;  // Unknown too, but sent to a server: queries, headers and cookies.
-  Digest part_;
 };
 
 }  // namespace

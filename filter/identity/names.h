@@ -15,7 +15,8 @@ struct Names {
   uint64_t unknown = 0;
   // For telling a disk's place on this host.
   uint64_t disk = 0;  // All that chooses the disk, if it is no local file. 0 if that is not known.
-  uint64_t part = 0;  // What chooses within it, or may.
+  uint64_t part =
+      0;  // What its requests may choose there. Not the filters, whose parts may overlap.
 };
 
 }  // namespace bcache

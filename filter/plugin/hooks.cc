@@ -12,6 +12,8 @@
 #include <map>
 #include <span>
 
+#include "filter/identity/digest.h"
+
 // nbdkit exports these to every module, but declares them only to plugins.
 extern "C" {
 const char* nbdkit_export_name();
@@ -82,26 +84,72 @@ const char* hook_printf_intern(const char* format, ...) {
 int (*curl_easy_perform)(void*) = nullptr;
 int (*curl_easy_getinfo)(void*, int, ...) = nullptr;
 
+void (*curl_easy_cleanup)(void*) = nullptr;
+struct CurlHeader {
+  const char* name;
+  const char* value;
+};
+int (*curl_easy_header)(void*, const char*, size_t, unsigned, int, CurlHeader**) = nullptr;
+HttpValidator chosen_validator = HttpValidator::kAuto;
+
+// The numbers here and below are libcurl's stable ABI.
+constexpr int kResponseCode = 0x200002;
+
+// Of the last response, after any redirections. libcurl tells from version 7.84 on.
+std::string header_of(void* handle, const char* name) {
+  CurlHeader* header = nullptr;
+  return curl_easy_header != nullptr && curl_easy_header(handle, name, 0, 1, -1, &header) == 0
+             ? header->value
+             : "";
+}
+
+uint64_t validator_of(void* handle) {
+  if (chosen_validator == HttpValidator::kNone) return 0;
+  const std::string etag =
+      chosen_validator == HttpValidator::kAuto ? header_of(handle, "ETag") : "";
+  if (!etag.empty() && !etag.starts_with("W/")) return Digest().add(etag).value() | 1;
+  const std::string time = current_call->ignores_time ? "" : header_of(handle, "Last-Modified");
+  current_call->is_modified_now = !time.empty() && time == header_of(handle, "Date");
+  const uint64_t digest = Digest().add(etag).add(time).value();
+  return time.empty() ? digest << 2 | 2 : digest | 1;
+}
+
+void note_response(void* handle) noexcept {
+  long status = 0;
+  if (current_call == nullptr || curl_easy_getinfo(handle, kResponseCode, &status) != 0 ||
+      status == 0)
+    return;
+  current_call->http_status = status;
+  if (status / 100 != 2) return;
+  const std::string range = header_of(handle, "Content-Range");
+  const bool has_other_length = current_call->length && !range.empty() && !range.ends_with('*') &&
+                                !range.ends_with("/" + std::to_string(current_call->size.value));
+  current_call->validators.push_back(has_other_length ? 0 : validator_of(handle));
+}
+
+// From nbdkit 1.36 on, a thread of the plugin's makes the request, and the caller frees its handle.
+void hook_curl_easy_cleanup(void* handle) {
+  if (handle != nullptr) note_response(handle);
+  curl_easy_cleanup(handle);
+}
+
 // The curl plugin takes any body for the range that it asked for, and aborts if that is too short.
-// These numbers are libcurl's stable ABI.
 int hook_curl_easy_perform(void* handle) {
-  constexpr int kResponseCode = 0x200002;
   constexpr int kHttpVersion = 0x20002e;
   constexpr int kDownloaded = 0x600008;
   constexpr int kRangeError = 33;
   constexpr long kPartialContent = 206;
   const int outcome = curl_easy_perform(handle);
+  note_response(handle);
   if (outcome != 0 || current_call == nullptr || !current_call->is_read) return outcome;
-  long code = 0;
   long http_version = 0;
   int64_t downloaded = 0;
-  curl_easy_getinfo(handle, kResponseCode, &code);
   curl_easy_getinfo(handle, kHttpVersion, &http_version);
   curl_easy_getinfo(handle, kDownloaded, &downloaded);
   const ByteCount length = current_call->length;
   // A server may answer a request for all of the image as if that had named no range.
-  const bool is_range =
-      http_version == 0 || code == kPartialContent || length == current_call->size;
+  const bool is_range = http_version == 0 || current_call->http_status == kPartialContent ||
+                        length == current_call->size;
   return is_range && (!length || ByteCount(downloaded) >= length) ? 0 : kRangeError;
 }
 
@@ -161,7 +209,7 @@ PluginCall::PluginCall(const std::string& name, LogBudget& budget)
 
 PluginCall::~PluginCall() { current_call = nullptr; }
 
-Status install_hooks(const PluginProfile& profile) {
+Status install_hooks(const PluginProfile& profile, HttpValidator validator) {
   Hooks hooks = {{"nbdkit_export_name", reinterpret_cast<void*>(hook_export_name)},
                  {"nbdkit_is_tls", reinterpret_cast<void*>(hook_is_tls)},
                  {"nbdkit_set_error", reinterpret_cast<void*>(hook_set_error)},
@@ -171,8 +219,13 @@ Status install_hooks(const PluginProfile& profile) {
                  {"nbdkit_printf_intern", reinterpret_cast<void*>(hook_printf_intern)}};
   const Module& plugin = profile.module();
   if (plugin.has(kTrustsBodies) && plugin.find(curl_easy_perform, "curl_easy_perform") &&
-      plugin.find(curl_easy_getinfo, "curl_easy_getinfo"))
+      plugin.find(curl_easy_getinfo, "curl_easy_getinfo") &&
+      plugin.find(curl_easy_cleanup, "curl_easy_cleanup")) {
+    plugin.find(curl_easy_header, "curl_easy_header");
+    chosen_validator = validator;
     hooks["curl_easy_perform"] = reinterpret_cast<void*>(hook_curl_easy_perform);
+    hooks["curl_easy_cleanup"] = reinterpret_cast<void*>(hook_curl_easy_cleanup);
+  }
 
   // A plugin may load its code from another object, so all are searched but nbdkit and this one.
   for (const dl_phdr_info& object : loaded_objects()) {

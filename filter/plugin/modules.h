@@ -44,6 +44,7 @@ enum Trait : unsigned {
   kHoldsBack = 1U << 4,     // It may keep a request waiting for any time.
   kNeverAbove = 1U << 5,    // If it is refused below, it has to be left out.
   kNamesOffsets = 1U << 6,  // Its parameters are places on the disk that it sees.
+  kRemembers = 1U << 19,    // What it has read outlasts its contexts.
 
   // Of a plugin.
   kOneDisk = 1U << 7,       // Every export name leads to the same storage.

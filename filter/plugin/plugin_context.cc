@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <thread>
+
 #include "engine/base/text.h"
 #include "filter/plugin/hooks.h"
 
@@ -36,6 +38,14 @@ Error with_reason(Error error, const PluginCall& call) {
   };
   if (error.code == EBUSY || error.code == EAGAIN || std::ranges::any_of(kSignsOfBusy, was_said))
     return {kUnreachable, error.message + " (it is busy)", Reason::kBackingBusy};
+  // 408 is a timeout, and 416 a range beyond the end of a new version. A server may take no PUT.
+  const long status = call.http_status;
+  const bool leads_nowhere = status == 204 || (status >= 300 && status <= 308);
+  if ((leads_nowhere || (status / 100 == 4 && status != 408 && status != 416)) &&
+      (call.is_read || call.strings != nullptr)) {
+    return {kUnreachable, fmt::format("{} (its server answers {})", error.message, status),
+            Reason::kBackingRefuses};
+  }
   if (error.code == EACCES || std::ranges::any_of(kSignsOfRefusal, was_said))
     return {kUnreachable, error.message + " (it refuses the request)", Reason::kBackingRefuses};
   return error;
@@ -54,6 +64,11 @@ struct Target {
   std::string name;
   // The plugin's words for a few failures are enough for any outage.
   LogBudget log{3, std::chrono::minutes(1)};
+  // For an HTTP image.
+  std::atomic<uint64_t> first_validator = 0;
+  std::atomic<bool> has_been_written = false;  // Then its validator says nothing of others.
+  std::atomic<bool> ignores_time = false;
+  std::atomic<bool> has_logged_no_validator = false;
 };
 
 class PluginContext final : public Backing {
@@ -72,13 +87,23 @@ class PluginContext final : public Backing {
   Result<Connection> open(bool read_only, bool is_local) {
     PluginCall call(target_->name, target_->log);
     call.strings = &strings_;
+    call.ignores_time = target_->ignores_time;
     info_ = {
         .longest_zero = kLongestSlowZero, .parallelism = kRequestsAtOnce, .is_local = is_local};
     next_ = nbdkit_next_context_open(target_->backend, read_only ? 1 : 0, target_->name.c_str(), 1);
     Connection facts;
     if (next_ != nullptr && next_->prepare(next_) != -1 && learn_facts(facts) &&
-        learn_block_sizes())
-      return facts;
+        learn_block_sizes() && learn_validator(call)) {
+      uint64_t first = 0;
+      if (target_->first_validator.compare_exchange_strong(first, info_.validator) ||
+          first == info_.validator || target_->has_been_written ||
+          !target_->profile.remembers_content())
+        return facts;
+      return Error{ESTALE,
+                   "the image has been published anew, and a filter below the cache still has the "
+                   "old version. Restart the server",
+                   Reason::kBackingChanged};
+    }
     // nbdkit gives no errno for this.
     return with_reason({kUnreachable, "the plugin failed to open " + backing_title(target_->name)},
                        call);
@@ -97,6 +122,7 @@ class PluginContext final : public Backing {
     const ByteRange range = ByteRange::at(offset, size_of(data));
     return call("writing", range, [&](int* error) {
       if (!is_writable_) return *error = EROFS, -1;
+      target_->has_been_written = true;
       return next_->pwrite(next_, data.data(), count_of(range), offset.value, fua_, error);
     });
   }
@@ -111,6 +137,7 @@ class PluginContext final : public Backing {
       if (!can_zero_ || (flags.fast && !can_fast_zero_)) return *error = ENOTSUP, -1;
       return next_->zero(next_, count_of(range), range.begin.value, bits, error);
     });
+    if (is_refused_as_claimed(status)) return Error::from_errno(ENOTSUP, "zeroing a device");
     if (!is_refused_as_unaligned(status, range)) return status;
     const ByteRange whole = range.narrow_to(kLargestSector);
     if (whole.empty()) return Error::from_errno(ENOTSUP, "zeroing a part of a sector");
@@ -126,6 +153,7 @@ class PluginContext final : public Backing {
     Status status = call("trimming", range, [&](int* error) {
       return next_->trim(next_, count_of(range), range.begin.value, fua_, error);
     });
+    if (is_refused_as_claimed(status)) return {};
     return is_refused_as_unaligned(status, range) ? trim(range.narrow_to(kLargestSector), urgency)
                                                   : status;
   }
@@ -162,6 +190,11 @@ class PluginContext final : public Backing {
   }
 
  private:
+  // Beside our exclusive open, Linux zeroes or trims no range of a device that has unwritten pages.
+  bool is_refused_as_claimed(const Status& status) const {
+    return target_->profile.serves_its_files() && !status && status.error().code == EBUSY;
+  }
+
   // nbdkit aborts on a request that these answers do not allow, or that comes before them.
   bool learn_facts(Connection& facts) {
     const int64_t size = next_->get_size(next_);
@@ -203,11 +236,47 @@ class PluginContext final : public Backing {
     return true;
   }
 
+  // Every read on this context has to give the version of an HTTP image that its opening saw.
+  bool learn_validator(PluginCall& opening) {
+    if (!target_->profile.module().has(kTrustsBodies) || target_->has_been_written) return true;
+    const auto ask_again = [&] {
+      opening.validators.clear();
+      ByteVector block(std::min(info_.size, info_.minimum_block).value);
+      int error = 0;
+      return block.empty() || next_->pread(next_, block.data(), block.size(), 0, 0, &error) != -1;
+    };
+    // The plugin of nbdkit 1.34 opens without a request.
+    if (opening.http_status == 0 && !ask_again()) return false;
+    // Either the image is brand new, or its server gives the time of day for want of a better.
+    if (opening.is_modified_now && target_->first_validator == 0) {
+      std::this_thread::sleep_for(std::chrono::seconds(1));
+      if (!ask_again()) return false;
+      target_->ignores_time = opening.ignores_time = opening.is_modified_now;
+      if (opening.ignores_time && !ask_again()) return false;
+    }
+    const std::vector<uint64_t>& seen = opening.validators;
+    if (!seen.empty()) info_.validator = seen.back();
+    if (!info_.has_strong_validator() && !target_->has_logged_no_validator.exchange(true)) {
+      log_message(
+          Severity::kNotice,
+          "the image has no validator, so a new version may go unnoticed while it is served. That "
+          "takes a strong ETag or a Last-Modified from its server, and libcurl 7.84");
+    }
+    return !gives_another_version(opening);
+  }
+
+  bool gives_another_version(const PluginCall& call) const {
+    return info_.validator != 0 && !target_->has_been_written &&
+           std::ranges::any_of(call.validators,
+                               [&](uint64_t each) { return each != info_.validator; });
+  }
+
   template <typename Send>
   Status call(const char* doing, ByteRange range, const Send& send) {
     PluginCall call(target_->name, target_->log);
     call.is_read = std::string_view(doing) == kReading;
     call.size = info_.size;
+    call.ignores_time = target_->ignores_time;
     const auto observes = [](const Module& filter) { return filter.has(kObserves); };
     if (std::ranges::all_of(target_->profile.filters_below(), observes))
       call.length = range.length();
@@ -215,6 +284,11 @@ class PluginContext final : public Backing {
     // The backing may have grown since this was opened, and nbdkit would abort.
     int code = range.end > info_.size ? ENXIO : 0;
     const bool failed = code != 0 || send(&code) == -1;
+    // The channel then connects anew, and finds out which version is there now.
+    if (gives_another_version(call))
+      return Error{EIO,
+                   "the server has given another version of the image. If only its answers differ, "
+                   "give bcache-http-validator"};
     // On a timeout the S3 plugin sets an error and raises none, which nbdkit takes for success.
     if (!failed && !(call.error == ETIMEDOUT && target_->profile.is_python())) {
       target_->log.refill();
@@ -222,6 +296,7 @@ class PluginContext final : public Backing {
     }
     // On any thread but its own, nbdkit loses the error that the plugin has set.
     if (call.error != 0 && (code == EIO || !failed)) code = call.error;
+    if (code == EBUSY && target_->profile.serves_its_files()) return Error::from_errno(code, doing);
     if (code == kNoAnswer) code = ETIMEDOUT;  // This one has ended.
     const std::string part =
         range.empty()

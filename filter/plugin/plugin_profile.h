@@ -76,6 +76,11 @@ class PluginProfile {
   // The one file or device that reaches us as it is, through no filter that might change it.
   std::optional<std::string> unaltered_file() const;
   bool serves_its_files() const { return module_.has(kServesFiles); }
+  bool starts_qemu_nbd() const {
+    return name_ == "nbd" && ("/" + last_value("command").value_or("")).ends_with("/qemu-nbd");
+  }
+  // A filter below keeps some of the content until the server ends.
+  bool remembers_content() const { return any_filter_has(kRemembers); }
   bool is_in_memory() const { return module_.has(kInMemory); }
   // Its disk is its own process's, or no parameter says which it is.
   bool hides_its_disk() const;

@@ -54,7 +54,7 @@ Status make_extents(const std::string& path, ByteCount size, uint64_t count,
   set.start();
   TRY(write_extents(set, size, count));
   TRY(set.attacher().release(""));
-  TRY(set.attacher().forget_identity(""));
+  TRY(set.attacher().accept_any_backing(""));
   return set.stop();
 }
 

@@ -19,12 +19,16 @@ void check_offline(Rig& rig) {
   }
 }
 
-// Whoever has a backing but not its cache goes by its label or header, or else by the host's notes.
+// Whoever has a backing but not its cache goes by its label or header, or else by the host's notes
+// or the mark on its file.
 void check_flags(Simulation& simulation, Remains& remains) {
   MemoryNotes notes(remains.notes);
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     const Image& backing = remains.backings[i].visible();
-    bool says_complete = find_claims(notes, {{i + 1}})->empty();
+    const Result<OwnerNotes> owners = find_owners(notes, {{i + 1}});
+    bool says_complete = std::ranges::all_of(
+        *owners, [](const auto& note) { return note.second.state == OwnerState::kComplete; });
+    says_complete |= remains.hardware.kind == DiskKind::kFile && remains.inodes[i].mark.empty();
     if (remains.hardware.labelled) {
       const Result<BackingLabel> label = BackingLabel::decode(backing.read(BackingLabel::kPlace));
       if (!label) simulation.fail("broken promise: a label is damaged: " + label.error().message);
@@ -110,7 +114,7 @@ void drain_and_empty(Rig& rig, const Harm& harm) {
 void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tally, int depth) {
   constexpr int kDeepest = 2;
   constexpr uint64_t kOddsInRecovery = 60;
-  constexpr uint64_t kSlipOdds = 12;
+  constexpr uint64_t kSlipOdds = 8;
   const Harm harm = assess_harm(remains);
   if (harm.is_undetectable) {
     tally.excuses.grant(Excuse::kUndetectableCorruption);

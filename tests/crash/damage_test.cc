@@ -170,7 +170,7 @@ TEST_F(Damage, ACleanCacheThatIsEmptiedDoesNotRememberGivingUpDirtyData) {
   EXPECT_FALSE(superblock->gave_up_dirty);
 }
 
-TEST_F(Damage, ACleanCacheThatIsEmptiedTakesABackingWhoseLabelStillSaysDirty) {
+TEST_F(Damage, ACacheThatIsEmptiedCannotVouchForABackingWhoseLabelSaysDirty) {
   Hardware hardware = tiny_hardware();
   hardware.labelled = true;
   Scene scene(simulation_, hardware);
@@ -183,6 +183,10 @@ TEST_F(Damage, ACleanCacheThatIsEmptiedTakesABackingWhoseLabelStillSaysDirty) {
   scene.backing_disk().poke(BackingLabel::kPlace.begin, dirty_label);
   damage_first(scene.cache_disk(), Kind::kManifest);
 
+  const Status started = scene.start(passive(Mode::kWriteback));
+  ASSERT_FALSE(started);
+  EXPECT_EQ(started.error().code, ESTALE);
+  scene.force_run = true;
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   EXPECT_TRUE(simulation_.logged("starts empty"));
   EXPECT_SUCCEEDS(scene.volume().read_everything());
@@ -363,9 +367,11 @@ TEST_F(SharedDamagedLeaf, NoLabelVouchesForOutdatedDataUnlessTheRetirementIsOnRe
 
 TEST_F(SharedDamagedLeaf, RefusesTheStartIfTheDirtyDataIsOutdated) {
   use_without_the_cache(0, LabelState::kInconsistent);
+  scene_.force_run = true;
   const Status started = scene_.start(passive(Mode::kWriteback));
   ASSERT_FALSE(started);
-  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos);
+  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos)
+      << started.error().message;
 }
 
 TEST_F(SharedDamagedLeaf, SaysHowToGoOnIfTheDirtyVolumeCannotBeRemoved) {
@@ -382,9 +388,11 @@ TEST_F(SharedDamagedLeaf, SaysHowToGoOnIfTheDirtyDataIsOutdatedOnceTheCacheIsRet
   expect_a_retired_start();
   scene_.crash(Crash::kPowerCut);
   use_without_the_cache(0, LabelState::kInconsistent);
+  scene_.force_run = true;
   const Status started = scene_.start(passive(Mode::kWriteback));
   ASSERT_FALSE(started);
-  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos);
+  EXPECT_NE(started.error().message.find("bcachectl check"), std::string::npos)
+      << started.error().message;
 }
 
 TEST(Compaction, ComesToRestIfTheDataInItsWayCannotBeRead) {

@@ -34,7 +34,6 @@ constexpr EnumArray<Excuse, Ceiling> kCeilings{{{
     {"cut left out: the corruption cannot be noticed", 6, kCuts, Faults::kCorruption},
     {"start refused: all copies of metadata are corrupt", 6, kCuts, Faults::kCorruption},
     {"data lost: all copies of it are corrupt", 40, kCuts, Faults::kCorruption},
-    {"attach --force: a failing cache was retired", 3, kCuts, kCacheFaults},
     {"cache retired: it gave errors or wrong bytes", 40, kLives, kCacheFaults},
     {"writes reported lost: the backing failed a flush", 0.6, kRequests, Faults::kBackingErrors},
     {"request failed: a device gave errors or wrong bytes", 20, kRequests,

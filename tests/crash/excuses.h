@@ -16,7 +16,6 @@ enum class Excuse {
   kUndetectableCorruption,
   kRefusedStart,
   kLostData,
-  kForcedAttach,
   kRetirement,
   kReportedLoss,
   kFailedRequest,

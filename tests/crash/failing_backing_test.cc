@@ -186,7 +186,6 @@ TEST(WipedBacking, IsKnownAgainThoughWritebackDidNotReachIt) {
   Hardware hardware = tiny_hardware();
   hardware.kind = DiskKind::kRemote;
   Scene scene(simulation, hardware);
-  scene.may_force = false;
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   ASSERT_SUCCEEDS(scene.volume().trim(scene.volume().whole(), true));
   ASSERT_SUCCEEDS(scene.volume().write(block(0, 32), true));
@@ -216,17 +215,39 @@ class RemoteBacking : public testing::Test {
   Scene scene_{simulation_, remote()};
 };
 
-TEST_F(RemoteBacking, ThatCouldNotBeSampledGetsNoDirtyDataUntilItHasBeen) {
+TEST_F(RemoteBacking, ThatCouldNotBeSampledNeedsNoForceAfterACrash) {
   scene_.backing_disk().fail(Op::kRead);
   ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
-  ASSERT_SUCCEEDS(scene_.volume().write(block(0)));
-  EXPECT_EQ(scene_.report().dirty, 0_B);
-
+  ASSERT_SUCCEEDS(scene_.volume().write(block(0), true));
   scene_.backing_disk().inject({});
-  simulation_.sleep(1min);
-  ASSERT_SUCCEEDS(scene_.volume().write(block(1), true));
-  EXPECT_EQ(scene_.report().dirty, 4_KiB);
   expect_all_data_after_a_power_cut();
+}
+
+TEST(Snapshot, OfARunningCacheIsRefusedOnceTheBackingHasBeenWrittenForAWhile) {
+  for (const bool is_labelled : {false, true}) {
+    Simulation simulation(1);
+    Hardware hardware = tiny_hardware();
+    hardware.kind = DiskKind::kRemote;
+    hardware.labelled = is_labelled;
+    Scene scene(simulation, hardware);
+    Settings settings = passive(Mode::kWriteback);
+    ASSERT_SUCCEEDS(scene.start(settings));
+    ASSERT_SUCCEEDS(scene.volume().write(block(1), true));
+    const Remains snapshot = scene.remains(Crash::kKill, simulation.chance());
+    settings.writeback_running = true;
+    settings.writeback_max_age = Duration(1s);
+    ASSERT_SUCCEEDS(scene.reconfigure(settings));
+    ASSERT_SUCCEEDS(scene.volume().write(block(2), true));
+    simulation.sleep(12s);
+    ASSERT_SUCCEEDS(scene.volume().write(block(3), true));
+
+    Remains restored = scene.remains(Crash::kKill, simulation.chance());
+    restored.caches = snapshot.caches;
+    scene.restore(std::move(restored));
+    const Status started = scene.start(settings);
+    ASSERT_FALSE(started);
+    EXPECT_NE(started.error().message.find("older copy"), std::string::npos);
+  }
 }
 
 TEST_F(RemoteBacking, ThatRejoinsWhileItFailsNeedsNoForceAfterACrash) {

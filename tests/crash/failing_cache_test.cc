@@ -241,6 +241,7 @@ class RetiredBesideAnIdleVolume : public FailingDevice {
   void retire() {
     ASSERT_SUCCEEDS(scene_.stop());
     ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    ASSERT_SUCCEEDS(volume().read(block(3)));
     scene_.cache_disk().set_unplugged(true);
     ASSERT_SUCCEEDS(volume().write(block(3), true));
     ASSERT_TRUE(scene_.retired());
@@ -251,7 +252,9 @@ class RetiredBesideAnIdleVolume : public FailingDevice {
   }
   Result<std::shared_ptr<Volume>> attach() {
     return scene_.cache().attacher().attach(
-        {.name = "idle", .identity = {.medium = 7}, .places = {{7}}, .backing = backing_});
+        {.name = "idle",
+         .identity = {.id = "idle", .medium = 7, .places = {{7}}},
+         .backing = backing_});
   }
 
   static constexpr ByteCount kSize = 1_MiB;

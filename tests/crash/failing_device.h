@@ -31,6 +31,8 @@ class FailingDevice : public testing::Test {
     ASSERT_SUCCEEDS(volume().write(block(16, 8)));
     ASSERT_SUCCEEDS(scene_.stop());
     ASSERT_SUCCEEDS(scene_.start(settings));
+    // This brings the index into memory, from where a retirement rescues.
+    ASSERT_SUCCEEDS(volume().unchecked().block_status({block(16)}).status());
   }
 
   void expect_all_data_after_a_power_cut() {

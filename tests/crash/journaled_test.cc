@@ -72,6 +72,7 @@ TEST(Journaled, OverwritesWithinAnEpochMerge) {
   EXPECT_EQ(scene.report().epochs_waiting, 1U);
   ASSERT_SUCCEEDS(scene.volume().drain());
   EXPECT_EQ(scene.count(VolumeCounter::kWritebackBytes), (16_KiB).value);
+  ASSERT_SUCCEEDS(scene.stop());
   EXPECT_FALSE(header_now(scene).is_behind);
 }
 

@@ -13,7 +13,7 @@ class Visitor {
   explicit Visitor(uint64_t number)
       : backing_(std::make_shared<MemoryBacking>(BackingInfo{.size = kSize})),
         request_{.name = "visitor " + std::to_string(number),
-                 .places = {{1000 + number}},
+                 .identity = {.id = "visitor", .places = {{1000 + number}}},
                  .backing = backing_},
         content_(kSize.value) {}
 

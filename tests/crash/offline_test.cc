@@ -46,7 +46,7 @@ TEST_P(Offline, ServesHitsAndKeepsThemThroughWritesThatFail) {
     EXPECT_EQ(backing_requests(), before);
   }));
   EXPECT_TRUE(was_served_);
-  EXPECT_TRUE(scene.volume().unchecked().was_found_as_cached());
+  EXPECT_EQ(*scene.volume().unchecked().changes_found(), 0U);
   EXPECT_SUCCEEDS(scene.volume().drain());
 }
 
@@ -74,7 +74,7 @@ TEST_P(Offline, NeverWritesToABackingThatComesBackChanged) {
   });
   EXPECT_EQ(errno_of(attached), absorbs() ? ESTALE : 0);
   if (attached) {
-    EXPECT_FALSE(scene.volume().unchecked().was_found_as_cached());
+    EXPECT_NE(*scene.volume().unchecked().changes_found(), 0U);
   }
   EXPECT_EQ(scene.backing_disk().peek(block(0)), other);
 }

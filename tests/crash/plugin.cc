@@ -93,6 +93,7 @@ class Plugin::Session final : public Backing {
       plugin_.simulation_.wait_for_io(MemoryBacking::kLatency);
       return {};
     }
+    if (changes && !plugin_.is_dead) plugin_.before_change();
     plugin_.fails_next_ = is_lost;
     Status status = operation();
     plugin_.fails_next_ = false;

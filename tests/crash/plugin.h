@@ -53,7 +53,8 @@ class Plugin {
   bool is_dead = false;  // Its server has crashed, and nothing that it sends arrives.
   // The reason that an EIO is given.
   std::function<Reason()> reason = [] { return Reason::kOther; };
-  std::function<void()> after_read;  // Called once, before the next read returns.
+  std::function<void()> before_change = [] {};  // As each reaches the disk.
+  std::function<void()> after_read;             // Called once, before the next read returns.
   uint64_t visits_to_another_disk = 0;
   uint64_t refused_connections = 0;
 

@@ -13,7 +13,7 @@ Remains new_machine(const Hardware& hardware, Random& random) {
     Model& model =
         machine.models.emplace_back(std::make_shared<Cells>(backing.size, random.next()));
     machine.backings.emplace_back(make_backing(hardware, model, random, 4));
-    machine.times.emplace_back();
+    machine.inodes.emplace_back();
   }
   if (hardware.thin_size) {
     machine.models.emplace_back(std::make_shared<Cells>(hardware.thin_size, random.next()));
@@ -117,30 +117,58 @@ Status Rig::start(const Settings& settings) {
 }
 
 AttachRequest Rig::offer(size_t index) {
+  const bool is_file = hardware_.kind == DiskKind::kFile;
   AttachRequest request{.name = backing_disk(index).name(),
-                        .identity = {backing_id},
-                        .places = {{index + 1}},
+                        .identity = {.id = hardware_.has_id && !is_file ? backing_id : "",
+                                     .has_times = is_file,
+                                     .places = {{index + 1}}},
+                        .host = is_file ? access_to_file(index) : HostAccess(),
                         .backing = backings_[index],
                         .kind = hardware_.labelled ? BackingKind::kLabelled : BackingKind::kPlain,
+                        .is_remote = hardware_.kind == DiskKind::kRemote,
                         .force_run = force_run,
                         .may_be_offline = offline_export_ != nullptr};
   if (hardware_.is_journaled()) {
     request.kind = BackingKind::kJournaled;
     request.reserved = hardware_.reserved;
+    request.disk_size = hardware_.backings[index].size;
   }
   if (hardware_.kind != DiskKind::kRemote)
     request.identity.medium = index == 0 ? hardware_.first_medium : UINT64_MAX - index;
-  if (hardware_.kind != DiskKind::kFile) return request;
-  const auto read_stamp = [this, index](StampSource::Reading reading) {
-    simulation_.wait_for_io(simulation_.chance().below(Duration(std::chrono::microseconds(100))));
-    FileTime& time = times_[index];
-    if (reading == StampSource::Reading::kDurable) time.saved = time.now;
-    const Stamp stamp{time.now, time.now};
-    simulation_.wait_for_io(simulation_.chance().below(Duration(std::chrono::microseconds(100))));
-    return stamp;
-  };
-  request.stamps = {read_stamp, std::chrono::seconds(1)};
+  if (hardware_.kind == DiskKind::kDevice) request.identity.naming = Naming::kByMedium;
   return request;
+}
+
+HostAccess Rig::access_to_file(size_t index) {
+  const auto call = [this, index](const std::function<void(Inode&)>& action) {
+    const auto pause = [this] {
+      simulation_.wait_for_io(simulation_.chance().below(Duration(std::chrono::microseconds(100))));
+    };
+    pause();
+    if (!server_.dead) action(inodes_[index]);
+    pause();
+    return server_.dead ? Error{ENODEV, "the host is down"} : Status();
+  };
+  HostAccess host{.lease = std::chrono::seconds(1)};
+  host.stamp = [call]() -> Result<StampReading> {
+    StampReading reading;
+    TRY(call([&](Inode& inode) { reading = inode.now; }));
+    return reading;
+  };
+  host.sync = [call] { return call([](Inode& inode) { inode.saved = inode.now; }); };
+  host.marks = [call]() -> Result<std::vector<ByteVector>> {
+    std::vector<ByteVector> marks;
+    TRY(call([&](Inode& inode) { marks.assign(inode.mark.empty() ? 0 : 1, inode.mark); }));
+    return marks;
+  };
+  host.set_mark = [this, call](const ByteVector& mark) {
+    return call([&](Inode& inode) {
+      inode.mark = mark;
+      inode.touch(simulation_.wall_time());
+      inode.saved = inode.now;
+    });
+  };
+  return host;
 }
 
 void Rig::serve_offline(size_t index, Export& served) {
@@ -166,17 +194,7 @@ Status Rig::open_volumes() {
         cache_->exports().pin(name, {plugin(i).connector(), [this, i] { return offer(i); }});
     if (while_offline) serve_offline(i, served);
     OfflineTicket none;
-    const auto attach = [&] { return served.connect(while_read_only != nullptr, none).status(); };
-    Status attached = attach();
-    if (past_.was_retired && hardware_.kind == DiskKind::kRemote && may_force &&
-        attached.failed_with(Reason::kBackingUnrecognized)) {
-      excuse(Excuse::kForcedAttach);
-      past_.was_forced = true;
-      const Status recorded = cache_->attacher().forget_identity(name);
-      if (cache_->report().retirement.empty()) TRY(recorded);
-      attached = attach();
-    }
-    TRY(attached);
+    TRY(served.connect(while_read_only != nullptr, none));
     volumes_.emplace_back(simulation_, server_, cache_->find(name), models_[i], &backing_disk(i),
                           hardware_.data_offset());
     const auto changes = volumes_.back().unchecked().changes_found();
@@ -248,11 +266,12 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
   for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
   left.models = crashed_models();
-  left.times = times_;
-  for (FileTime& time : left.times) {
-    if (crash == Crash::kPowerCut && time.saved != time.now && random.one_in(2))
-      time.now = time.saved;
+  left.inodes = inodes_;
+  for (Inode& inode : left.inodes) {
+    if (crash == Crash::kPowerCut && inode.saved.stamp != inode.now.stamp && random.one_in(2))
+      inode.now = inode.saved;
   }
+  left.when = simulation_.wall_time();
   left.past = past();
   return left;
 }
@@ -271,7 +290,8 @@ void Rig::restore(Remains remains) {
   hardware_ = std::move(remains.hardware);
   notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
   models_ = std::move(remains.models);
-  times_ = std::move(remains.times);
+  inodes_ = std::move(remains.inodes);
+  simulation_.advance_wall_time(remains.when);
   past_ = remains.past;
   bad_reads_.clear();
   caches_.clear();
@@ -300,8 +320,8 @@ void Rig::restore(Remains remains) {
 }
 
 void Rig::watch_backing(size_t index) {
+  plugin(index).before_change = [this, index] { inodes_[index].modify(simulation_.wall_time()); };
   backing_disk(index).observe([this, index](const Operation& operation, bool fails) {
-    if (operation.op != Op::kFlush) times_[index].move();
     if (index < volumes_.size() && !operation.background)
       volumes_[index].note_sent(operation.range, fails);
     if (index < volumes_.size() && operation.background && is_retiring())

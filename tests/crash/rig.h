@@ -15,12 +15,22 @@ namespace bcache::sim {
 // What a backing offers to be known by, beside its content.
 enum class DiskKind { kRemote, kDevice, kFile };
 
-// A file's time. A flush does not save it.
-struct FileTime {
-  uint64_t now = 1;
-  uint64_t saved = 1;
+// What a file has beside its content. As in Linux, a write moves its times as it begins, and a
+// flush does not save them.
+struct Inode {
+  StampReading now{{1, 1}};
+  StampReading saved = now;
+  ByteVector mark;
 
-  void move() { ++now; }
+  void touch(WallTime time) {
+    ++now.stamp.seal;
+    now.changed = time;
+  }
+  void modify(WallTime time) {
+    touch(time);
+    now.stamp.version = now.stamp.seal;
+    now.modified = time;
+  }
 };
 
 struct Hardware {
@@ -35,6 +45,7 @@ struct Hardware {
   uint64_t first_medium = 1;      // The first backing's identifier, if its kind has one.
   ByteCount reserved;  // If not 0, each backing is journaled, and larger than its volume by this.
   PluginHabits plugin = {};
+  bool has_id = true;  // Unless the backings are files, which need none.
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
@@ -51,9 +62,7 @@ enum class Crash {
 // What the devices have done in earlier lives of the server, as far as that excuses anything later.
 struct Past {
   bool has_failed_backing_flush = false;
-  // The rest is since the last start that attached every backing.
-  bool was_retired = false;
-  bool was_forced = false;  // An `attach --force` may stand.
+  bool was_retired = false;  // Since the last start that attached every backing.
 };
 
 // What a crash leaves.
@@ -63,8 +72,9 @@ struct Remains {
   std::vector<Medium> backings;
   MemoryNotes::Content notes;
   std::vector<Model> models;
-  std::vector<FileTime> times;  // Of the backings.
+  std::vector<Inode> inodes;  // Of the backings.
   Past past;
+  WallTime when;
 };
 
 // The content of a new backing, which goes into `model` too. One run in `hole_odds` is a hole.
@@ -110,7 +120,7 @@ class Rig {
   // Another program writes to a backing that is a file.
   void tamper(ByteCount offset, ConstBytes data) {
     backing_disk().poke(offset, data);
-    times_[0].move();
+    inodes_[0].modify(simulation_.wall_time());
   }
   // Within `while_offline`: runs a request as a client's is run, beside the backing's return.
   Status as_offline_client(const std::function<Status()>& request) {
@@ -150,11 +160,9 @@ class Rig {
   bool force_run = false;
   // The `id` that every backing claims.
   std::string backing_id = "original";
-  // A retired cache may not know a remote backing again: see docs/safety.md. Then `start` vouches
-  // for it, as an operator would.
-  bool may_force = true;
 
  private:
+  HostAccess access_to_file(size_t index);
   Status open_volumes();
   void serve_offline(size_t index, Export& served);
   void halt();
@@ -172,7 +180,7 @@ class Rig {
   std::deque<Plugin> plugins_;
   std::unique_ptr<MemoryNotes> notes_;
   std::vector<Model> models_;
-  std::vector<FileTime> times_;
+  std::vector<Inode> inodes_;
   Past past_;
   bool has_suspected_backing_ = false;
   std::vector<OfflineTicket> changes_at_attach_;

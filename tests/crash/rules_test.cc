@@ -89,6 +89,18 @@ Plan plan_for(Rule rule, uint64_t seed) {
       plan.hardware.has_stale_status = true;
       plan.weights[Action::kBlockStatus] = 100;
       break;
+    case Rule::kCommitLease:
+    case Rule::kSyncStamp:
+    case Rule::kMarkBeforeDirty:
+      plan.hardware.kind = DiskKind::kFile;
+      plan.hardware.plugin.can_be_lost = false;
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kDrain] = 100;
+      break;
+    case Rule::kDropUnvouched:
+      plan.hardware.has_id = false;
+      plan.mode = Mode::kWritethrough;
+      break;
     case Rule::kFenceAbandonedChange:
       plan = Plan::faulty(seed, Faults::kSilence);
       plan.fault_odds = 15;

@@ -350,6 +350,15 @@ TEST(Writeback, ACutWhileAVolumeIsGivenUpLeavesNothingCountedThatIsGone) {
   scene.on_change = nullptr;
   for (Remains& cut : cuts) {
     scene.restore(std::move(cut));
+    // Once the host's note is withdrawn, the dirty data is refused, and has to be given up again.
+    if (!scene.start(passive(Mode::kWriteback))) {
+      const auto cache =
+          CacheSet::open(simulation, scene.notes(), scene.devices(), passive(Mode::kWriteback));
+      ASSERT_SUCCEEDS(cache.status());
+      ASSERT_SUCCEEDS((*cache)->catalog().remove(name, true));
+      ASSERT_SUCCEEDS((*cache)->stop());
+    }
+    scene.crash(Crash::kKill);
     ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
     ASSERT_SUCCEEDS(scene.volume().drain());
     EXPECT_EQ(scene.report().dirty, 0_B);

@@ -1,5 +1,6 @@
 // Operators' slips after a crash, for promise 9: another disk under the backing's name, a missing
-// cache, a restored backup. A broken promise stops the process.
+// cache, a restored backup, an edited block, a failover, a restored cache. A broken promise stops
+// the process.
 #pragma once
 
 #include "tests/crash/plan.h"

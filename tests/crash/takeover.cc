@@ -27,6 +27,8 @@ void bring_old_cache_back(Remains old, Remains taken, const Plan& plan, uint64_t
                           Tally& tally) {
   Simulation simulation(seed);
   old.backings = std::move(taken.backings);
+  old.inodes = taken.inodes;
+  old.when = taken.when;
   const ByteVector disk = old.backings[0].visible().read({0_B, old.hardware.backings[0].size});
   Rig rig(simulation, std::move(old));
   const uint64_t changes_before = rig.changes();
@@ -53,19 +55,17 @@ Remains on_new_host(Remains remains, Simulation& simulation) {
   return rig.remains(Crash::kKill, simulation.chance());
 }
 
-// Returns what it leaves.
-Remains recover_alone(Remains remains, bool keeps_cache, const Plan& plan, uint64_t seed,
-                      Tally& tally, int depth) {
+// Returns what it leaves. `earliest` is what the headers have said since the cache was lost: one
+// that a killed server had not flushed may yet go back.
+Remains recover_alone(Remains remains, bool keeps_cache, std::vector<WallTime> earliest,
+                      const Plan& plan, uint64_t seed, Tally& tally, int depth) {
   Simulation simulation(seed);
   simulation.break_rule(plan.broken_rule);
   Random& random = simulation.chance();
-  std::vector<WallTime> earliest;
   bool replays = false;
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     const std::optional<JournalHeader> header = header_of(remains, i);
-    // Once a takeover has been completed, the disk is not behind, though it lacks writes.
-    const WallTime if_complete = depth == 0 ? WallTime::max() : WallTime::min();
-    earliest.push_back(header && header->is_behind ? header->moment : if_complete);
+    if (header && header->is_behind) earliest[i] = std::min(earliest[i], header->moment);
     tally.takeovers.behind += header && header->is_behind ? 1 : 0;
     replays |= header && header->seal;
   }
@@ -78,8 +78,8 @@ Remains recover_alone(Remains remains, bool keeps_cache, const Plan& plan, uint6
     if (depth == kDeepestTakeover || !random.one_in(replays ? kOddsInReplay : kOddsInTakeover))
       return;
     ++tally.takeovers.cuts;
-    recover_alone(rig.remains(draw_crash(random), random), random.one_in(2), plan, random.next(),
-                  tally, depth + 1);
+    recover_alone(rig.remains(draw_crash(random), random), random.one_in(2), earliest, plan,
+                  random.next(), tally, depth + 1);
   };
   std::vector<ByteVector> before_replay;
   const Settings settings = draw_settings(random, plan.mode);
@@ -90,16 +90,17 @@ Remains recover_alone(Remains remains, bool keeps_cache, const Plan& plan, uint6
   require_of_takeover(rig, rig.start(settings), "a takeover failed");
   for (size_t i = 0; i < earliest.size(); ++i)
     require_of_takeover(rig, rig.volume(i).unchecked().upkeep().drain(), "a takeover did not end");
+  require_of_takeover(rig, rig.stop(), "a takeover did not stop");
   rig.on_change = nullptr;
 
   Remains left = rig.remains(Crash::kPowerCut, random);
   for (size_t i = 0; i < earliest.size(); ++i) {
-    const ByteVector disk = left.backings[i].visible().read(rig.volume(i).whole());
+    const ByteVector disk = left.backings[i].visible().read({0_B, left.hardware.backings[i].size});
     require_of_takeover(rig, rig.model(i).timeline().check(rig.model(i).cells(), disk, earliest[i]),
                         "a disk that was taken over is from no one moment");
     if (!before_replay.empty() && before_replay[i] != disk)
       simulation.fail("broken promise: the replay has changed what a takeover serves");
-    if (header_of(left, i)->is_behind)
+    if (header_of(left, i)->state() != OwnerState::kComplete)
       simulation.fail("broken promise: a disk that was taken over is still behind");
   }
   return left;
@@ -118,7 +119,8 @@ std::optional<JournalHeader> header_of(const Remains& remains, size_t backing) {
 
 void take_over(const Remains& remains, const Plan& plan, uint64_t seed, Tally& tally) {
   ++tally.takeovers.count;
-  Remains taken = recover_alone(remains, false, plan, seed, tally, 0);
+  const std::vector<WallTime> earliest(remains.backings.size(), WallTime::max());
+  Remains taken = recover_alone(remains, false, earliest, plan, seed, tally, 0);
   // With two, the second's refusal would come after the first has been written.
   const bool is_sound = std::ranges::none_of(remains.caches, &Medium::was_miswritten);
   if (is_sound && remains.backings.size() == 1 && seed % kOldCacheOdds == 0)

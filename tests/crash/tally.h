@@ -23,6 +23,8 @@ struct Slips {
   uint64_t swaps_served = 0;  // By a cache with nothing dirty.
   uint64_t new_caches_refused = 0;
   uint64_t restores_refused = 0;
+  uint64_t edits_served = 0;
+  uint64_t returns_refused = 0;
 };
 
 // What has come of the takeovers of takeover.h.

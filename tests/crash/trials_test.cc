@@ -58,15 +58,11 @@ TEST_P(Trials, ThePromisesHoldThroughGcSplitsJoinsEvictionAndWrapAround) {
                                seen);
   };
   constexpr uint64_t kMostTrials = 50;
-  const auto plan = [](uint64_t seed) {
-    Plan lengthy = Plan::lengthy(seed);
-    lengthy.cut_odds = lengthy.cut_odds * 100 / scaled(100);
-    return lengthy;
-  };
-  EXPECT_TRUE(has_seen_everything(run_within_ceilings(first_seed(), plan, [&](const Tally& tally) {
-    return tally.cuts >= scaled(1200) &&
-           (has_seen_everything(tally) || tally.trials >= kMostTrials);
-  })));
+  EXPECT_TRUE(
+      has_seen_everything(run_within_ceilings(first_seed(), Plan::lengthy, [&](const Tally& tally) {
+        return tally.cuts >= scaled(1200) &&
+               (has_seen_everything(tally) || tally.trials >= kMostTrials);
+      })));
 }
 
 TEST_P(Trials, ThePromisesHoldWhileDevicesStall) {
@@ -139,7 +135,7 @@ TEST_P(Trials, DirtyDataNeverMeetsAnotherDiskOrABackupAndIsNeverLeftOut) {
   run_until_reached(first_seed() + 5000, Plan::brief, 300, [](const Tally& tally) {
     const Slips& slips = tally.slips;
     return slips.swaps_refused > 0 && slips.swaps_served > 0 && slips.new_caches_refused > 0 &&
-           slips.restores_refused > 0;
+           slips.restores_refused > 0 && slips.edits_served > 0 && slips.returns_refused > 0;
   });
 }
 

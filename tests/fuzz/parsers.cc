@@ -4,6 +4,7 @@
 #include "engine/control/protocol.h"
 #include "engine/format/manifest.h"
 #include "engine/format/notes.h"
+#include "engine/format/owner_record.h"
 #include "engine/format/superblock.h"
 #include "engine/index/key_set.h"
 #include "engine/profile/fetch_plan.h"
@@ -116,8 +117,8 @@ void fuzz_node(ConstBytes input) {
 
 void fuzz_manifest(ConstBytes input) {
   RetirementNote::decode(input, kSeed).status().ignore();
-  if (const Result<ClaimNote> claim = ClaimNote::decode(input))
-    INVARIANT(*ClaimNote::decode(claim->encode()) == *claim);
+  const OwnerRecord owner = OwnerRecord::decode(input, OwnerState::kComplete);
+  INVARIANT(OwnerRecord::decode(owner.encode(), OwnerState::kComplete) == owner);
   const Result<Manifest> manifest =
       Manifest::decode(input.subspan(std::min(input.size(), NodePointer::kEncodedSize)), kGeometry);
   if (!manifest) return;

@@ -32,8 +32,10 @@ class Simulation final : public Runtime, private Scheduler {
 
   TimePoint now() override { return now_; }
   WallTime wall_time() override {
-    return WallTime(std::chrono::floor<WallTime::duration>(now_.time_since_epoch()));
+    return WallTime(std::chrono::floor<WallTime::duration>(now_.time_since_epoch())) + wall_ahead_;
   }
+  // So that the date goes on from that of an earlier Simulation.
+  void advance_wall_time(WallTime to) { wall_ahead_ += std::max(to, wall_time()) - wall_time(); }
   uint64_t random() override { return random_.next(); }
   std::unique_ptr<Thread> spawn(std::string name, std::function<void()> body) override;
   bool launch(const char* name, std::function<void()> body) override;
@@ -118,6 +120,7 @@ class Simulation final : public Runtime, private Scheduler {
   std::optional<Rule> broken_rule_;
 
   TimePoint now_;
+  WallTime::duration wall_ahead_{};
   TimePoint last_progress_;
   uint64_t steps_since_progress_ = 0;
   std::string stuck_;  // Why the threads are being asked where they wait.

@@ -218,7 +218,7 @@ def assert_salvages(lab, command, content):
     assert read_file(lab.dir / "kept.img", 8 * KiB, 64 * KiB) == content[64 * KiB:72 * KiB]
 
 
-def test_data_that_a_forced_run_has_voided_is_salvaged_and_not_drained(lab):
+def test_data_that_a_forced_run_has_overtaken_is_salvaged_and_not_drained(lab):
     stale = lab.make_backing()
     content = bytearray(stale)
     crash_dirty(lab, content)
@@ -227,7 +227,8 @@ def test_data_that_a_forced_run_has_voided_is_salvaged_and_not_drained(lab):
     server.stop()
     assert drain_command(lab).strip() in lab.ctl("status").stdout
     assert_salvages(lab, drain_command(lab), content)
-    lab.serve().connect()
+    assert "dirty data is refused" in lab.refused()
+    lab.serve(force_run=True).connect()
     assert "GIVEN UP" in lab.ctl("status").stdout
 
 

@@ -155,6 +155,8 @@ def test_a_backing_may_grow_but_not_shrink_below_dirty_data(lab, content, end):
     assert_refused(lab, [18 * MiB, 20 * MiB])
 
     os.truncate(lab.backing, 20 * MiB)
+    assert_refused(lab, ["modified"])
+    lab.ctl("attach", "--force")
     server, disk = lab.serve_model(content)
     disk.verify()
     server.stop()

@@ -50,7 +50,7 @@ def test_every_setting_but_geometry_and_identity_changes_under_load(lab):
     model.verify()
     assert set(original) == {"size", "bucket-size", "block-size", "journal-size", "id", "label",
                              "backing", "backing-journal", "force-run", "exports", "warm",
-                             "trust-filter"}
+                             "trust-filter", "disk-size", "http-validator"}
     assert "cannot change while the server runs" in refused(lab, 1, "set", "bucket-size=1M")
 
 

@@ -144,6 +144,7 @@ def test_a_cache_truncated_under_the_server_never_yields_wrong_data(lab):
     server.stop()  # So that nothing is left in memory.
 
     server, disk = lab.serve_model(content, **KEEP_DIRTY)
+    disk.read(512, 8 * MiB)  # This loads the index.
     os.truncate(lab.cache, MiB)
     disk.read(*clean)
     with pytest.raises(nbd.Error, match="Input/output error"):

@@ -143,6 +143,7 @@ def test_a_sample_shows_that_a_remote_image_was_replaced(lab, http):
 def test_a_dirty_cache_refuses_clients_of_a_replaced_remote_image_until_it_is_back(lab, http):
     content = lab.make_backing(SIZE)
     leave_cache(lab, content, dirty=True, plugin=http.plugin())
+    shutil.copy2(lab.backing, lab.dir / "original.img")
     replace_remote_image(lab)
     before = digest(lab.cache)
     server = lab.serve(options=["-r"], plugin=http.plugin())
@@ -151,7 +152,7 @@ def test_a_dirty_cache_refuses_clients_of_a_replaced_remote_image_until_it_is_ba
     assert "attach --force" in server.stderr
     assert digest(lab.cache) == before
 
-    lab.make_backing(SIZE)
+    (lab.dir / "original.img").rename(lab.backing)
     assert server.connect().pread(SIZE, 0) == content
 
 

@@ -11,7 +11,7 @@ from support.control import refused
 from support.data import assert_same, digest, patch_file
 from support.hosts import JOURNALED, RESERVED, SIZE
 from support.model import Model
-from support.process import wait_for
+from support.process import run, wait_for
 
 
 def test_the_journal_is_hidden_and_a_drain_leaves_a_raw_image(lab, hosts):
@@ -46,7 +46,7 @@ def test_an_end_that_is_not_blank_is_refused(lab, hosts, offset):
 
 
 def test_bad_sizes_are_explained(lab, hosts):
-    assert "leaves no disk" in hosts.refused(backing_journal=None)
+    assert "leaves no disk" in hosts.refused(backing_journal=None, disk_size=None)
     assert "at least 4M" in hosts.refused(backing_journal="1M")
     assert "bcache-backing=journaled too" in hosts.refused(backing=None)
     assert "at least 8 MiB" in hosts.refused(backing_block="2M")
@@ -56,7 +56,8 @@ def test_an_export_without_room_for_a_journal_is_named(lab):
     folder = lab.dir / "disks"
     folder.mkdir()
     (folder / "tiny").write_bytes(bytes(MiB))
-    server = lab.serve(plugin=["file", f"dir={folder}"], exports="per-name", **JOURNALED)
+    server = lab.serve(plugin=["file", f"dir={folder}"], exports="per-name",
+                       **JOURNALED | {"disk_size": None})
     with pytest.raises(nbd.Error):
         server.connect("tiny")
     assert re.search('export "tiny".*leaves no disk', server.stderr)
@@ -68,9 +69,21 @@ def test_the_journal_keeps_the_size_of_its_first_use(lab, hosts):
     assert hosts.serve(backing_journal=None)[1].handle.get_size() == SIZE
 
 
-def test_a_journal_is_never_guessed(lab, hosts):
+def test_a_journal_that_was_not_asked_for_is_refused(lab, hosts):
     hosts.serve()[0].stop()
-    assert lab.serve().connect().get_size() == SIZE + RESERVED
+    assert "give bcache-backing=journaled" in lab.refused()
+    assert lab.serve(backing="plain").connect().get_size() == SIZE + RESERVED
+
+
+def test_a_journal_is_not_made_in_a_filesystem_whose_end_is_blank(lab):
+    run("mkfs.ext4", "-q", lab.make_file(lab.backing.name, 2048 * MiB))
+    assert "bcache-disk-size" in lab.refused(backing="journaled")
+    assert f"need {2304 * MiB}" in lab.refused(backing="journaled", disk_size="2G")
+    os.truncate(lab.backing, 2304 * MiB)
+    server = lab.serve(backing="journaled", disk_size="2G")
+    assert server.connect().get_size() == 2048 * MiB
+    server.stop()
+    assert lab.serve(backing="journaled").connect().get_size() == 2048 * MiB
 
 
 def test_a_read_only_server_writes_no_header(lab, hosts):
@@ -116,7 +129,11 @@ def test_making_room_a_second_time_does_not_hide_that_it_is_behind(lab, hosts):
     hosts.crash_behind()
     os.truncate(lab.backing, SIZE + 2 * RESERVED)
     hosts.go_to("b")
-    assert f"Cut it back to {SIZE + RESERVED} bytes" in hosts.refused(force_run=True)
+    assert f"need {SIZE + RESERVED}" in hosts.refused(force_run=True)
+    assert f"Cut it back to {SIZE + RESERVED} bytes" in hosts.refused(disk_size=None)
+    os.truncate(lab.backing, SIZE + 3 * RESERVED)
+    assert "holds data" in hosts.refused(disk_size=None)
+    assert "not blank" in hosts.refused(backing_journal=None)
 
 
 def test_salvage_does_not_write_under_an_epoch_that_would_be_replayed(lab, hosts):
@@ -130,25 +147,26 @@ def test_salvage_does_not_write_under_an_epoch_that_would_be_replayed(lab, hosts
 def test_dirty_data_waits_for_a_backing_that_was_grown_to_be_cut_back(lab, hosts):
     newest = hosts.crash_behind()
     os.truncate(lab.backing, 2 * SIZE + RESERVED)
-    assert f"no longer has {SIZE + RESERVED} bytes" in hosts.refused()
+    assert f"no longer has {SIZE + RESERVED} bytes" in hosts.refused(disk_size=None)
     os.truncate(lab.backing, SIZE + RESERVED)
+    lab.ctl("attach", "--force")
     hosts.serve()[0].stop()
     hosts.assert_backing_is(newest)
 
     # As the manual has it.
     os.truncate(lab.backing, SIZE)
     os.truncate(lab.backing, SIZE + MiB + RESERVED)
-    Model(hosts.serve()[1].handle, newest + bytes(MiB)).verify()
+    Model(hosts.serve(disk_size=SIZE + MiB)[1].handle, newest + bytes(MiB)).verify()
 
 
 def test_dirty_data_is_not_served_as_another_kind(lab, hosts):
     hosts.crash_behind()
-    assert "give bcache-backing=journaled" in hosts.refused(backing=None, backing_journal=None)
+    assert "give bcache-backing=journaled" in lab.refused()
 
 
 def test_a_cache_that_served_it_as_plain_is_missed(lab, hosts):
     hosts.serve()[0].stop()
-    plain = lab.serve(cache=lab.dir / "plain.cache", **KEEP_DIRTY)
+    plain = lab.serve(cache=lab.dir / "plain.cache", backing="plain", **KEEP_DIRTY)
     plain.connect().pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
     plain.kill()
     assert "plain.cache" in hosts.refused()

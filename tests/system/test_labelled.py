@@ -52,7 +52,11 @@ def test_the_label_is_hidden_and_follows_the_state_of_the_cache(lab, offset):
     disk.write(KiB, 0)
     assert (state(lab), label(lab)["cset.uuid"]) == ("dirty", lab.status()["uuid"])
     lab.ctl("drain")
-    assert state(lab) == "clean"
+    assert state(lab) == "dirty"  # It may take the next write without asking the backing.
+    lab.ctl("set", "mode=writethrough")
+    lab.ctl("drain")
+    assert state(lab) == "clean" and "in use" in lab.ctl("show", cache=lab.backing).stdout
+    lab.ctl("set", "mode=writeback")
     disk.write(KiB, 0)
     assert state(lab) == "dirty"
     server.stop()
@@ -61,8 +65,9 @@ def test_the_label_is_hidden_and_follows_the_state_of_the_cache(lab, offset):
     assert_same(read_file(lab.backing, 4 * MiB, offset), content)
 
 
-def test_a_label_is_never_guessed(lab, content):
-    lab.serve_model(bytearray(lab.backing.read_bytes()))[1].verify()
+def test_a_label_that_was_not_asked_for_is_refused(lab, content):
+    assert "give bcache-backing=labelled" in lab.refused()
+    lab.serve_model(bytearray(lab.backing.read_bytes()), backing="plain")[1].verify()
 
 
 def test_a_backing_without_a_label_is_refused_before_a_cache_is_made(lab):
@@ -124,7 +129,7 @@ def test_a_dirty_cache_refuses_its_backing_as_a_plain_one(lab, content):
     assert digest(lab.backing) == before
 
 
-def test_a_forced_run_makes_the_backing_inconsistent_and_the_old_cache_void(lab, content):
+def test_a_forced_run_makes_the_backing_inconsistent_and_the_old_cache_refused(lab, content):
     stale = bytearray(content)
     leave_dirty(lab, content)
     server, disk = lab.serve_model(stale, cache=lab.dir / "other", force_run=True, **LABELLED)
@@ -134,7 +139,8 @@ def test_a_forced_run_makes_the_backing_inconsistent_and_the_old_cache_void(lab,
     server.stop()
     assert state(lab) == "inconsistent"
 
-    server, disk = lab.serve_model(stale, **LABELLED)
+    assert "dirty data is refused" in lab.refused(**LABELLED)
+    server, disk = lab.serve_model(stale, force_run=True, **LABELLED)
     disk.verify()
     assert "invalidating" in server.stderr
     server.stop()

@@ -351,7 +351,7 @@ def test_encrypted_writes_survive_a_kill(lab):
     write_and_kill(lab, content)
     start(lab, "With the luks filter")
     assert_same(read_all(client(lab)), content)
-    lab.ctl("drain")
+    lab.ctl("stop")
     run("qemu-img", "convert", *SECRET, "--image-opts",
         "driver=luks,key-secret=key,file.filename=disk.luks", "plain", cwd=lab.dir)
     assert_same((lab.dir / "plain").read_bytes(), content)

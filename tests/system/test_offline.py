@@ -229,27 +229,15 @@ def test_a_backing_that_goes_away_after_the_filling_is_offline_for_a_writer(lab,
     lab.assert_backing_is(disk.content)
 
 
-def test_clients_stay_offline_while_the_etag_cannot_be_had(lab, http):
+def test_a_server_that_gives_no_etag_any_more_does_not_vouch_for_what_was_served_offline(lab, http):
     laptop = Laptop(lab, http, options=["-r"])
     _, disk = laptop.serve()
     laptop.republish()
     http.give_etag(False)
     http.start()
     assert errno_of(disk.handle.pread, BLOCK, MISS) == "EIO"
-    disk.read(CACHED, 0)
-    http.give_etag(True)
     lab.wait_for_status(offline=False)
     assert errno_of(disk.handle.pread, BLOCK, 0) == "EIO"
-
-
-def test_a_stop_finds_that_two_versions_have_been_fetched(lab, http):
-    laptop = Laptop(lab, http, options=["-r"])
-    http.start()
-    server, disk = laptop.serve()
-    laptop.republish()
-    disk.handle.pread(BLOCK, MISS)
-    server.stop()
-    assert lab.status()["cached_data"] == 0
 
 
 # A disk whose faults are switched on by files.

@@ -1,12 +1,13 @@
 """Clean data goes when an image changes in any way that shows, and stays under a new credential."""
 
+import gzip
 import os
 
+import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
-from support.data import noise, patch_file
-from support.process import wait_for
+from support.data import errno_of, noise, patch_file, read_all
 
 SIZE = 4 * MiB
 
@@ -32,14 +33,13 @@ def republish(lab, content, offsets, new_etag):
     os.utime(lab.backing, (was.st_atime, was.st_mtime + (10 if new_etag else 0)))
 
 
-# The plugin runs this itself, so the filter cannot ask for the ETag as the plugin would.
-NO_ETAG = "header-script=true"
-
-
-@pytest.mark.parametrize("parameters", [[], ["header=Authorization: x", "user=me", "password=y"]])
+@pytest.mark.parametrize("parameters", [
+    [], ["header=Authorization: x", "user=me", "password=y"], ["header-script=true"],
+    ["ssl-version=tlsv1"], ["bcache-backing-connections=1"]])
 def test_a_new_etag_shows_one_changed_block(lab, http, parameters):
     content = lab.make_backing(SIZE)
     misses(lab, http, content, *parameters)
+    assert misses(lab, http, content, *parameters) == 0
     republish(lab, content, [MiB + 68 * KiB], new_etag=True)
     assert misses(lab, http, content, *parameters) > 0
 
@@ -50,48 +50,6 @@ def test_an_unchanged_etag_spares_all_but_a_few_reads(lab, http):
     http.mark()
     assert misses(lab, http, content) == 0
     assert len(http.requests("GET")) <= 8
-
-
-def test_without_an_etag_samples_show_one_changed_block_in_sixteen(lab, http):
-    # All that is cached is a small part of the disk.
-    content = lab.make_backing(SIZE)
-    os.truncate(lab.backing, 64 * 1024 * MiB)
-    for changed in [[], range(256 * KiB + 20 * KiB, SIZE, 64 * KiB)]:
-        republish(lab, content, changed, new_etag=False)
-        server, disk = serve(lab, http, content, NO_ETAG)
-        disk.read(SIZE, 0)
-        server.stop()
-
-
-def test_a_trickle_finds_a_change_that_nothing_else_shows(lab, http):
-    content = lab.make_backing(MiB)
-    misses(lab, http, content, NO_ETAG)
-    server, disk = serve(lab, http, content, NO_ETAG)
-    republish(lab, content, [300 * KiB], new_etag=False)
-    wait_for(lambda: disk.handle.pread(MiB, 0) == content, "the change to show")
-    assert "differs from the cached copy" in server.stderr
-
-
-def test_a_file_whose_time_was_put_back_is_sampled_thoroughly(lab):
-    content = lab.make_backing(SIZE)
-    server, disk = lab.serve_model(content)
-    disk.verify()
-    server.stop()
-    was = lab.backing.stat()
-    republish(lab, content, range(276 * KiB, SIZE, 64 * KiB), new_etag=False)
-    os.utime(lab.backing, ns=(was.st_atime_ns, was.st_mtime_ns))
-    lab.serve_model(content)[1].verify()
-
-
-def test_a_new_owner_or_mode_of_a_file_is_no_change(lab):
-    content = lab.make_backing(SIZE)
-    for mode in [0o600, 0o640]:
-        lab.backing.chmod(mode)
-        server, disk = lab.serve_model(content, sequential_cutoff=0)
-        disk.verify()
-        count = lab.status()["cache_misses"]
-        server.stop()
-    assert count == 0
 
 
 @pytest.mark.parametrize("name, id", [("x-oss-date", None), ("hdnts", None), ("verify", None),
@@ -126,5 +84,100 @@ def test_dirty_data_is_kept_from_an_image_with_a_new_etag(lab, http):
     server.kill()
     republish(lab, content, [], new_etag=True)
     lab.serve(plugin=http.plugin())
-    assert "something else has changed" in lab.ctl("drain", check=False).stderr
+    assert "new ETag" in lab.ctl("drain", check=False).stderr
     assert http.requests("PUT") == []
+
+
+def test_without_a_validator_only_an_id_keeps_the_cache(lab, http):
+    content = lab.make_backing(SIZE)
+    http.give_etag(False)
+    misses(lab, http, content)
+    republish(lab, content, [MiB + 68 * KiB], new_etag=False)
+    server, disk = serve(lab, http, content)
+    disk.verify()
+    assert "no validator" in server.stderr and lab.status()["volumes"][0]["vouched_by"] == "nothing"
+    server.stop()
+    misses(lab, http, content, id="v1")
+    assert misses(lab, http, content, id="v1") == 0
+
+
+@pytest.mark.parametrize("grows", [False, True])
+@pytest.mark.parametrize("connections", [None, 1])
+def test_no_client_gets_two_versions_and_a_new_one_gets_the_current(lab, http, connections, grows):
+    old = lab.make_backing(SIZE)
+    os.utime(lab.backing, (0, 1000))
+    server, first = serve(lab, http, old, backing_connections=connections, readahead=0)
+    first.read(MiB, 0)
+    new = lab.make_backing(SIZE + grows * MiB, seed=1)
+    assert errno_of(first.handle.pread, 4 * KiB, 2 * MiB) == "EIO"
+    first.read(MiB, 0)
+    second = server.connect()
+    assert read_all(second) == new
+    assert errno_of(first.handle.pread, 4 * KiB, 0) == "EIO"
+
+    # Rolled back, with all of the newer one cached.
+    lab.backing.write_bytes(old)
+    os.utime(lab.backing, (0, 1000))
+    assert read_all(server.connect()) == old
+    assert errno_of(second.pread, 4 * KiB, 0) == "EIO"
+
+
+@pytest.mark.parametrize("sign", ["a time that was brand new", "a length", "a first ETag"])
+def test_any_sign_of_a_new_version_counts_while_an_image_is_served(lab, http, sign):
+    old = lab.make_backing(SIZE)
+    by_time = sign == "a time that was brand new"
+    http.give_etag(by_time)
+    server = lab.serve(plugin=http.plugin(), options=["-r"], readahead=0,
+                       http_validator="last-modified" if by_time else None)
+    os.utime(lab.backing)
+    first = server.connect()
+    assert first.pread(4 * KiB, 0) == old[:4 * KiB]
+    new = lab.make_backing(SIZE + (sign == "a length") * MiB, seed=1)
+    if by_time:
+        os.utime(lab.backing, (0, 1000))
+    http.give_etag(sign != "a length")
+    assert errno_of(first.pread, 4 * KiB, 2 * MiB) == "EIO"
+    assert read_all(server.connect()) == new
+
+
+@pytest.mark.parametrize("when", ["at the start", "while it is served"])
+def test_an_image_that_is_withdrawn_is_not_served_offline(lab, http, when):
+    content = lab.make_backing(SIZE)
+    server, disk = serve(lab, http, content)
+    disk.verify()
+    if when == "at the start":
+        server.stop()
+        server = lab.serve(options=["-r"], plugin=http.plugin())
+    away = lab.backing.rename(lab.dir / "away")
+    with pytest.raises(nbd.Error):
+        server.connect()
+    assert "answers 404" in server.stderr
+    away.rename(lab.backing)
+    http.mark()
+    assert read_all(server.connect()) == content
+    assert sum(request.sent for request in http.requests("GET")) < MiB
+
+
+@pytest.mark.parametrize("setup", [dict(http_validator="last-modified"),
+                                   dict(http_validator="none", id="v1")])
+def test_mirrors_may_differ_in_their_etags(lab, http, setup):
+    content = lab.make_backing(SIZE)
+    os.utime(lab.backing, (0, 1000))
+    http.vary_etag()
+    misses(lab, http, content, **setup)
+    assert misses(lab, http, content, **setup) == 0
+
+
+def test_a_filter_that_has_kept_the_old_version_does_not_get_it_cached_as_the_new(lab, http):
+    for seed in 1, 2:
+        content = noise(SIZE, seed)
+        lab.backing.write_bytes(gzip.compress(content, 1))
+        os.utime(lab.backing, (0, seed))
+        if seed == 1:
+            server, disk = serve(lab, http, content, below=["gzip"])
+            disk.verify()
+    with pytest.raises(nbd.Error):
+        server.connect()
+    assert "Restart the server" in server.stderr
+    server.stop()
+    misses(lab, http, content, below=["gzip"])

@@ -11,7 +11,14 @@ from support import KEEP_DIRTY, KiB, MiB
 from support.control import refused
 from support.data import assert_same, digest, errno_of, patch_file, read_all
 from support.hosts import JOURNALED, RESERVED, SIZE
-from support.remote import NbdServer
+from support.process import run, wait_for
+from support.remote import NbdServer, SharedNbdServer
+
+
+@pytest.fixture
+def shared(lab, hosts):
+    """The plugin by which servers reach the backing at the same time, as from several hosts."""
+    return "nbd", f"socket={lab.nbdkit('file', lab.backing).socket}"
 
 
 @pytest.mark.parametrize("mode", ["writeback", "writethrough"])
@@ -52,7 +59,7 @@ def test_a_takeover_completes_the_journal_and_is_clean(lab, hosts, host):
     assert lab.status()["state"] == "clean" and "\nTakeover:" in lab.ctl("status").stdout
     server.stop()
     # Nothing on the host holds it back any longer.
-    lab.serve(cache=lab.dir / "plain.cache").connect()
+    lab.serve(cache=lab.dir / "plain.cache", backing="plain").connect()
 
 
 def test_a_drain_alone_completes_a_takeover_or_fails(lab, hosts):
@@ -86,14 +93,62 @@ def test_a_read_only_takeover_shows_the_disk_and_leaves_it_to_its_cache(lab, hos
     hosts.assert_backing_is(newest)
 
 
-def test_a_read_only_server_leaves_a_clean_disk_to_its_running_owner(lab, hosts):
-    _, owner = hosts.serve(mode="writethrough")
+@pytest.mark.parametrize("options", [[], ["-r"]])
+@pytest.mark.parametrize("mode", ["writeback", "writethrough"])
+def test_connecting_on_a_second_host_leaves_the_disk_to_the_first(lab, hosts, shared, mode,
+                                                                  options):
+    first, owner = hosts.serve(plugin=shared, mode=mode)
+    owner.write(4 * KiB, 0)
+    lab.ctl("drain")
     before = digest(lab.backing)
     hosts.go_to("b")
-    hosts.serve(options=["-r"])
+    second = lab.serve(plugin=shared, options=options, **JOURNALED)
+    assert run("nbdinfo", second.uri, check=False).returncode != 0
+    assert "in use" in second.stderr and digest(lab.backing) == before
+    owner.write(4 * KiB, MiB)
+    first.stop()
+    assert_same(read_all(second.connect()), owner.content)
+
+
+def test_a_reader_on_another_host_is_cut_off_by_a_writer(lab, hosts, shared):
+    hosts.serve(plugin=shared)[0].stop()
+    hosts.go_to("b")
+    _, reader = hosts.serve(plugin=shared, options=["-r"], sequential_cutoff=0)
+    reader.verify()
     assert "read-only server" in refused(lab, 1, "drain")
-    assert digest(lab.backing) == before
-    owner.write(4 * KiB, 0)
+    hosts.go_to("c")
+    hosts.serve(plugin=shared, mode="writethrough")[1].write(4 * KiB, 0)
+    assert errno_of(reader.handle.pread, 4 * KiB, 0) == "EIO"
+
+
+def test_writes_are_absorbed_in_an_outage_although_writeback_had_caught_up(lab, hosts, remote):
+    origin = remote(NbdServer)
+    server, model = hosts.serve(plugin=origin.plugin())
+    model.write(4 * KiB, 0)
+    lab.ctl("drain")
+    origin.stop()
+    model.write(4 * KiB, MiB, nbd.CMD_FLAG_FUA)
+    origin.start()
+    wait_for(lambda: lab.ctl("drain", check=False).returncode == 0, "the backing to return")
+    hosts.assert_backing_is(model.content)
+
+
+def test_a_cache_that_was_emptied_does_not_take_a_snapshot_that_is_behind(lab, hosts, shared):
+    server, model = hosts.serve(plugin=shared)
+    model.write(4 * KiB, 0, nbd.CMD_FLAG_FUA)
+    snapshot = lab.backing.read_bytes()
+    server.stop()
+    for _ in range(2):
+        server, model = hosts.serve(plugin=shared, mode="writethrough", durability="none")
+        model.verify()
+        server.kill()
+    hosts.serve(plugin=shared, mode="writethrough")[0].stop()
+    hosts.serve(plugin=shared, mode="writethrough", durability="none")[0].stop()
+    server = lab.serve(mode="writethrough", durability="none", plugin=("null", "size=1M"))
+    server.connect()
+    server.kill()
+    patch_file(lab.backing, snapshot)
+    assert "is behind" in hosts.refused()
 
 
 def test_a_read_only_server_drains_its_own_dirty_data(lab, hosts):
@@ -130,7 +185,7 @@ def test_the_old_caches_dirty_data_is_refused_after_a_takeover(lab, hosts, way_o
     server.stop()
 
     hosts.go_to("a")
-    assert "dirty data is refused: the backing has been taken over" in hosts.refused()
+    assert re.search("taken over .* dirty data is refused", hosts.refused())
     assert "no drain is possible" in lab.ctl("status").stdout
     lab.ctl("attach", "--force")
     assert "dirty data is refused" in hosts.refused()
@@ -142,12 +197,12 @@ def test_the_old_caches_dirty_data_is_refused_after_a_takeover(lab, hosts, way_o
     hosts.assert_backing_is(model.content)
 
 
-def test_a_server_that_is_still_running_stops_writing(lab, hosts):
-    old = hosts.serve()[0]
+def test_a_server_that_is_still_running_stops_writing(lab, hosts, shared):
+    old = hosts.serve(plugin=shared)[0]
     handle = old.connect()
     handle.pwrite(b"old" * KiB, 0, nbd.CMD_FLAG_FUA)
     hosts.go_to("b")
-    new, model = hosts.serve(force_run=True)
+    new, model = hosts.serve(plugin=shared, force_run=True)
     model.write(4 * KiB, 0)
     new.stop()
     before = digest(lab.backing)
@@ -163,12 +218,12 @@ def test_a_server_that_is_still_running_stops_writing(lab, hosts):
 
 
 @pytest.mark.parametrize("options", [[], ["-r"]])
-def test_a_server_that_was_left_running_turns_its_next_client_away(lab, hosts, options):
-    hosts.serve()[0].stop()
-    old, model = hosts.serve(options=options)
+def test_a_server_that_was_left_running_turns_its_next_client_away(lab, hosts, shared, options):
+    hosts.serve(plugin=shared)[0].stop()
+    old, model = hosts.serve(plugin=shared, options=options)
     model.verify()
     hosts.go_to("b")
-    hosts.serve()[0].stop()
+    hosts.serve(plugin=shared, force_run=True)[0].stop()
     with pytest.raises(nbd.Error):
         old.connect()
     assert "now belongs to" in old.stderr
@@ -196,7 +251,7 @@ def test_a_server_that_was_cut_off_learns_of_the_takeover_when_it_reconnects(lab
 @pytest.mark.parametrize("taker", ["a new cache", "a copy"])
 @pytest.mark.parametrize("sees_it", ["while serving", "at a start"])
 def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remote, sees_it, taker):
-    origin = remote(NbdServer)
+    origin = remote(SharedNbdServer)
     setup = dict(plugin=origin.plugin(), **JOURNALED, **KEEP_DIRTY)
     old = lab.serve(**setup)
     old.connect().pwrite(b"old", 0, nbd.CMD_FLAG_FUA)
@@ -206,7 +261,7 @@ def test_a_cache_that_has_seen_a_takeover_is_not_served_offline(lab, hosts, remo
     if taker == "a copy":
         shutil.copy(lab.cache, lab.dir / "b.cache")
     hosts.go_to("b")
-    hosts.serve(force_run=True)[0].stop()
+    hosts.serve(plugin=origin.plugin(), force_run=True)[0].stop()
 
     hosts.go_to("a")
     if sees_it == "at a start":

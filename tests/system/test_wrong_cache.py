@@ -8,7 +8,6 @@ import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
 from support.data import errno_of, noise, patch_file
-from support.model import Model
 from support.process import wait_for
 from support.remote import NbdServer
 from support.slips import crash_dirty, refusal
@@ -63,7 +62,7 @@ def test_a_missing_cache_is_not_made_anew(lab, content, remote, kind):
     lab.serve_model(content, **setup)[1].verify()
 
 
-def test_a_forced_run_voids_the_old_dirty_data(lab, content):
+def test_after_a_forced_run_the_old_dirty_data_is_refused_until_it_is_given_up(lab, content):
     ssd = Ssd(lab)
     crash_dirty(lab, bytearray(content))
     ssd.unmount()
@@ -74,7 +73,8 @@ def test_a_forced_run_voids_the_old_dirty_data(lab, content):
     server.stop()
 
     ssd.mount()
-    server, disk = lab.serve_model(content)
+    assert "taken over" in refusal(lab)
+    server, disk = lab.serve_model(content, force_run=True)
     disk.verify()
     assert "invalidating" in server.stderr
     server.stop()
@@ -231,36 +231,28 @@ def test_writeback_is_read_only_while_another_server_reads(lab, content, other):
     assert not writer.connect().is_read_only()
 
 
-def test_a_change_to_writeback_takes_no_dirty_data_beside_another_server(lab, content, other):
-    lab.serve_model(content, cache=other, options=["-r"])
-    _, disk = lab.serve_model(content, writeback_running=False)
-    lab.ctl("set", "mode=writeback")
-    disk.write(4 * KiB, 0)
-    lab.assert_backing_is(content)
-    assert "another server" in lab.status()["writeback_warning"]
-
-
-def test_servers_may_share_a_backing_but_only_one_writes(lab, content, other):
+@pytest.mark.parametrize("state", ["state", "another user's"])
+def test_readers_share_a_backing_but_not_with_a_writer(lab, content, other, state, monkeypatch):
     _, first = lab.serve_model(content)
-    _, second = lab.serve_model(content, cache=other)
+    monkeypatch.setenv("BCACHE_STATE_DIR", str(lab.dir / state))
+    reader, second = lab.serve_model(content, cache=other, options=["-r"])
     second.verify()
+    assert errno_of(first.handle.pwrite, b"first", MiB) == "EIO"
+    lab.assert_backing_is(content)
+    reader.stop()
     first.write(4 * KiB, 0)
-    assert errno_of(second.handle.pwrite, b"second", MiB) == "EIO"
-    lab.assert_backing_is(content)
+    assert "another server" in lab.refused(cache=other, options=["-r"])
 
 
-def test_parts_of_one_file_have_servers_and_caches_of_their_own(lab, content, other):
-    def serve(cache, part):
-        server = lab.serve(f"offset={part}M", "range=1M", below=["offset"], cache=cache,
-                           **KEEP_DIRTY)
-        return Model(server.connect(), memoryview(content)[part * MiB:][:MiB], seed=part)
-
-    parts = {lab.cache: serve(lab.cache, 0), other: serve(other, 1)}
-    for _ in range(2):
-        for cache, disk in parts.items():
-            disk.write(4 * KiB, 0)
-            lab.ctl("drain", cache=cache)
-    lab.assert_backing_is(content)
+@pytest.mark.parametrize("is_running", [True, False])
+def test_the_parts_that_filters_choose_may_overlap_and_so_are_not_told_apart(lab, content, other,
+                                                                             is_running):
+    server = lab.serve("offset=1M", "range=2M", below=["offset"], **KEEP_DIRTY)
+    server.connect().pwrite(b"dirty", 0, nbd.CMD_FLAG_FUA)
+    if not is_running:
+        server.kill()
+    message = lab.refused("offset=0", "range=2M", below=["offset"], cache=other)
+    assert ("in use" if is_running else "incomplete") in message
 
 
 @pytest.fixture
@@ -314,7 +306,7 @@ def test_a_copy_of_a_mirror_does_not_take_the_note_of_a_missing_half(lab, conten
     assert "went on without" in lab.refused(cache=lab.dir / "b")
 
 
-def test_a_reader_drops_what_another_server_has_overwritten(lab, content, other):
+def test_a_reader_drops_what_another_program_has_overwritten(lab, content, other):
     _, reader = lab.serve_model(content, cache=other, options=["-r"])
     reader.verify()
     patch_file(lab.backing, b"newer", MiB)

@@ -143,7 +143,9 @@ def test_a_labelled_backup_that_says_dirty_too_is_refused(lab):
     disk.handle.flush()
     server.kill()
     patch_file(lab.backing, backup)
-    assert "is not as the cache left it" in refusal(lab, backing="labelled")
+    remote = ("nbd", f"socket={lab.nbdkit('file', lab.backing).socket}")
+    message = refusal_of_client(lab, plugin=remote, backing="labelled")
+    assert "is not as the cache left it" in message
 
 
 def test_a_file_on_sshfs_is_the_same_after_a_remount(lab, remote):
@@ -242,7 +244,7 @@ def by_script(lab, choice):
 def test_a_parameter_that_may_choose_the_disk_leaves_a_doubt_that_an_id_settles(lab):
     content = bytearray(SIZE)
     crash_dirty(lab, content, id="one", **by_script(lab, "a"))
-    message = refusal(lab, **by_script(lab, "b"))
+    message = refusal(lab, id=None, **by_script(lab, "b"))
     assert "cannot tell" in message and "attach --force" in message and "NBDKIT_WHICH" in message
     lab.serve_model(content, id="one", **by_script(lab, "b"))[1].read(8 * KiB, 64 * KiB)
 
@@ -287,7 +289,7 @@ def test_a_start_in_the_middle_of_a_restore_does_not_excuse_it(lab):
     os.truncate(lab.backing, 0)
     assert "shrunk" in refusal(lab)
     lab.backing.write_bytes(backup)
-    assert "is not as the cache left it" in refusal(lab)
+    assert "modified" in refusal(lab)
 
 
 @pytest.mark.parametrize("change", ["grown", "overwritten"])
@@ -352,7 +354,7 @@ def test_unflushed_overwrites_of_a_blank_remote_disk_are_no_change(lab, remote):
 
 
 def test_a_kill_at_any_moment_of_writeback_is_no_change(lab, remote):
-    content = lab.make_backing(MiB)  # So small that most writes meet a witness.
+    content = lab.make_backing(MiB)  # So small that most writes meet a sample.
     site = remote(NbdServer)
     for round in range(8):
         server = lab.serve(plugin=site.plugin(), mode="writeback", writeback_delay=0,

@@ -10,6 +10,7 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/btree_test.cc \
 	tests/unit/bypass_policy_test.cc \
 	tests/unit/control_protocol_test.cc \
+	tests/unit/decide_test.cc \
 	tests/unit/file_note_store_test.cc \
 	tests/unit/format_test.cc \
 	tests/unit/journal_test.cc \
@@ -23,7 +24,5 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/tiny_store.h \
 	tests/unit/statistics_test.cc \
 	tests/unit/temporary_directory.h \
-	tests/unit/verdict_test.cc \
 	tests/unit/waiting_line_test.cc \
-	tests/unit/witnesses_test.cc \
 	tests/unit/writeback_policy_test.cc

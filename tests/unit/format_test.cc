@@ -115,7 +115,7 @@ TEST(Format, Superblock) {
   EXPECT_EQ(std::string(bytes.begin(), bytes.begin() + 16), std::string("nbdkit-bcache\r\n\0", 16));
   EXPECT_EQ(76U, expect_fields(bytes, 16,
                                {{8, crc64(0, bytes.subspan(24, 488))},
-                                {4, 2},
+                                {4, 3},
                                 {8, 0},
                                 {8, 3},
                                 {8, 9},
@@ -240,7 +240,7 @@ TEST(Format, Manifest) {
                       .thin = true,
                       .forced = true,
                       .size = 1_MiB,
-                      .identity = {.id = "i", .format1 = {{31, Format1File{32, 33, 34_B, 35, 36}}}},
+                      .identity = {.id = "i", .format1 = {{31, true, 32, 33, 34_B, 35}}},
                       .backing_uuid = {{6}},
                       .dirty = Sector(30)};
   volume.pins.add({Sector(128), Sector(256)});
@@ -262,7 +262,7 @@ TEST(Format, Manifest) {
                       {8, 33},
                       {8, 34},
                       {8, 35},
-                      {8, 36}});
+                      {8, 0}});
   at = expect_fields(
       bytes, at,
       {{2, 1}, {1, 'n'}, {2, 1}, {1, 'l'}, {2, 1}, {1, 'i'}, {4, 1}, {8, 128}, {8, 256}, {2, 0}});
@@ -313,7 +313,7 @@ TEST(Format, TheHeaderOfABackingsJournal) {
   EXPECT_TRUE(std::ranges::equal(ConstBytes(bytes).first(16), bytes_of("nbdkit-bcache-j\n")));
   const size_t end = expect_fields(bytes, 16,
                                    {{8, crc64(0, ConstBytes(bytes).subspan(24))},
-                                    {4, 1},
+                                    {4, 2},
                                     {8, 1280 << 20},
                                     {8, 256 << 20},
                                     {4, 1 << 20},
@@ -354,12 +354,15 @@ TEST(Format, APieceOfAnEpoch) {
 }
 
 TEST(Format, AVolumesAdditions) {
-  VolumeRecord volume{.disputed = true,
-                      .identity = {"", 41, 42, 43, 44, Naming::kByMedium, "c"},
-                      .evidence = {.stamp = {45, 46, 47_B}},
-                      .runs = {48, 49},
-                      .writers = {53}};
-  volume.evidence.set(1, {Witness::State::kUnsure, Sector(50), 51, 52});
+  VolumeRecord volume{
+      .disputed = true,
+      .identity = {"", 41, 42, 43, 44, Naming::kByMedium, "c", false, true, {{58, 59}}},
+      .evidence = {{45, 46, 47_B},
+                   {WallTime(WallTime::duration(54)), WallTime(WallTime::duration(55))}},
+      .traces = {{56, 57}, true},
+      .runs = {48, 49},
+      .writers = {53}};
+  volume.evidence.set(1, {Sample::State::kUnsure, Sector(50), 51, 52});
   const ByteVector bytes = Manifest{.volumes = {volume}}.encode();
 
   constexpr size_t kVolumeAt = 49;
@@ -367,24 +370,29 @@ TEST(Format, AVolumesAdditions) {
   expect_fields(bytes, kVolumeAt, {{2, 0}, {1, 16}});
   size_t at =
       expect_fields(bytes, kAdditionsAt,
-                    {{2, 102}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
+                    {{2, 148}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
   at = expect_fields(bytes, at, {{8, 45}, {8, 46}, {8, 47}, {4, 2}, {1, 0}});
   at = expect_fields(bytes, at, {{1, 2}, {8, 50}, {4, 51}, {4, 52}});
-  EXPECT_EQ(bytes.size(),
-            expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 1}, {4, 53}, {4, 0}}));
+  at = expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 1}, {4, 53}});
+  at = expect_fields(bytes, at, {{8, 54}, {8, 55}, {4, 56}, {4, 57}, {1, 1}, {1, 1}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{4, 1}, {8, 58}, {8, 59}, {4, 0}}));
   EXPECT_EQ(Manifest::decode(bytes, kDefaultGeometry)->volumes, std::vector{volume});
 }
 
 TEST(Format, EvidenceInTheJournal) {
   ByteVector bytes;
   Encoder out(bytes);
-  encode_record(out, WitnessUpdate{{3}, 55, Witness::sure_of(Sector(4), 5)});
+  encode_record(out, SampleUpdate{{3}, 55, Sample::sure_of(Sector(4), 5)});
   encode_record(out, StampUpdate{{3}, {6, 7, 8_B}});
-  const size_t at =
-      expect_fields(bytes, 0, {{1, 6}, {2, 3}, {1, 55}, {1, 1}, {8, 4}, {4, 5}, {4, 5}});
-  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{1, 7}, {2, 3}, {8, 6}, {8, 7}, {8, 8}}));
+  encode_record(
+      out, LeaseUpdate{{3}, {WallTime(WallTime::duration(9)), WallTime(WallTime::duration(10))}});
+  encode_record(out, TracesUpdate{{3}, {{11, 12}, true}});
+  size_t at = expect_fields(bytes, 0, {{1, 6}, {2, 3}, {1, 55}, {1, 1}, {8, 4}, {4, 5}, {4, 5}});
+  at = expect_fields(bytes, at, {{1, 7}, {2, 3}, {8, 6}, {8, 7}, {8, 8}});
+  at = expect_fields(bytes, at, {{1, 11}, {2, 3}, {8, 9}, {8, 10}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{1, 12}, {2, 3}, {4, 11}, {4, 12}, {1, 1}}));
 
-  bytes[3] = kWitnessSlots;
+  bytes[3] = kSampleSlots;
   Decoder in(bytes);
   decode_record(in, kDefaultGeometry);
   EXPECT_FALSE(in.ok());
@@ -408,12 +416,12 @@ TEST(Format, RunsInTheJournal) {
   EXPECT_FALSE(too_many.ok());
 }
 
-TEST(Format, ClaimNote) {
-  const ClaimNote note{{{9}}, 10, {11}, {"/"}};
+TEST(Format, OwnerRecord) {
+  const OwnerRecord note{{{9}}, 10, {11}, {"/"}};
   const ByteVector bytes = note.encode();
   EXPECT_EQ(bytes.size(),
             expect_fields(bytes, 0, {{8, 9}, {8, 0}, {4, 10}, {2, 11}, {4, 1}, {2, 1}, {1, '/'}}));
-  EXPECT_EQ(*ClaimNote::decode(bytes), note);
+  EXPECT_EQ(OwnerRecord::decode(bytes, OwnerState::kComplete), note);
 }
 
 TEST(Format, RetirementNote) {

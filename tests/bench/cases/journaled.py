@@ -39,7 +39,7 @@ def _over_a_file(plan: Plan, name: str, disk: int, journal: int, settings: Mappi
     os.truncate(file, disk)
     if name == BCACHE:
         os.truncate(file, disk + journal)
-        settings = {**settings, **_journaled(journal)}
+        settings = {**settings, **_journaled(journal), "disk-size": str(disk)}
     backing = Stack("file", (f"file={file}",))
     backing = backing.under("log", f"logfile={log}") if log else backing.delayed(BACKING_DELAY_MS)
     cache = plan.lab.empty_cache(max(2 * disk, 512 * MIB))

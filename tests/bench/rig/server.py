@@ -37,6 +37,8 @@ class Stack:
     def under_bcache(self, lab: Lab, cache: Path, settings: Mapping[str, str]) -> "Stack":
         """In writeback mode, and with no drain at exit, unless `settings` says otherwise."""
         settings = {"mode": "writeback", "on-exit": "keep", **settings}
+        if self.plugin != "file":
+            settings = {"id": "bench", **settings}
         return self.under(lab.filter, f"cache={cache}",
                           *(f"bcache-{name}={value}" for name, value in settings.items()))
 

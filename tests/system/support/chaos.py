@@ -123,6 +123,7 @@ class Chaos:
         lab.cache_size = _CACHE
         self._settings = dict(plugin=plugin, exports=exports, backing=backing, mode=mode,
                               backing_journal=_JOURNAL if backing == "journaled" else None,
+                              disk_size=self._size if backing == "journaled" else None,
                               memory="4M", writeback_delay=0)
         self._start_server()
         lab.ctl("volume create", "thin", _THIN)

@@ -11,7 +11,7 @@ from support.neighbours import disguised
 
 SIZE = 8 * MiB
 RESERVED = 4 * MiB
-JOURNALED = {"backing": "journaled", "backing_journal": RESERVED}
+JOURNALED = {"backing": "journaled", "backing_journal": RESERVED, "disk_size": SIZE}
 
 
 class Hosts:

@@ -27,6 +27,7 @@ from support.server import Server
 
 # A busy test machine must not decide which requests the cache takes.
 _BASE_SETTINGS = {"congested_read": 0, "congested_write": 0}
+_LOCAL = {"file", "split", "partitioning", "ondemand"}
 
 
 def need_root(what):
@@ -71,10 +72,16 @@ class Lab:
         parameters; `above` and `below` name filters around ours. `logged` puts the log filter
         next to the plugin, to be read through `backing_log`. `cache` replaces the default path.
         Any other keyword is a setting: write_only=True gives bcache-write-only=true. None leaves
-        out `cache` or a setting. A cache that does not exist gets `size=cache_size`.
+        out `cache` or a setting. A cache that does not exist gets `size=cache_size`,
+        and a plain remote backing an `id`, unless it is an HTTP image that is not written back.
         """
         cache = settings.pop("cache", self.cache)
         settings = _BASE_SETTINGS | settings
+        kind = str(plugin[0]) if plugin else "file"
+        writes_back = settings.get("mode") == "writeback"
+        is_plain = settings.get("backing") in (None, "plain")
+        if kind not in _LOCAL and is_plain and (kind != "curl" or writes_back):
+            settings.setdefault("id", "lab")
         if cache is not None:
             parameters += (f"cache={cache}",)
             if not os.path.exists(cache):

@@ -25,7 +25,7 @@ BACKING = (b"backing" * (SIZE // 7)).ljust(SIZE, b"\0")
 THIN_SIZE = 1 << 40
 THIN_OFFSET = THIN_SIZE - 8 * MiB
 PINNED = 256 * KiB
-JOURNALED = {"backing": "journaled", "backing_journal": 4 * MiB}
+JOURNALED = {"backing": "journaled", "backing_journal": 4 * MiB, "disk_size": SIZE}
 
 
 def changes(phase):

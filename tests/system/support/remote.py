@@ -178,6 +178,7 @@ class HttpServer(_Nginx):
             if (-f {directory}/closed) {{ return 200 "<html>Back soon.</html>"; }}
             location /whole/ {{ internal; alias {image.parent}/; max_ranges 0; }}
             if (-f {directory}/no-ranges) {{ rewrite ^ /whole/{image.name} last; }}
+            if (-f {directory}/many-etags) {{ add_header ETag '"$request_id"'; }}
             if (-f {directory}/no-etag) {{ add_header ETag ""; add_header Last-Modified ""; }}""")
         self.image_url = f"{self.url}/{image.name}"
 
@@ -193,10 +194,14 @@ class HttpServer(_Nginx):
         flag = self.directory / "no-ranges"
         flag.touch() if ignores else flag.unlink()
 
+    def vary_etag(self) -> None:
+        """Gives another with every response, as mirrors behind one name may."""
+        (self.directory / "many-etags").touch()
+
     def give_etag(self, gives: bool) -> None:
         """And Last-Modified. It does at first."""
         flag = self.directory / "no-etag"
-        flag.unlink() if gives else flag.touch()
+        flag.unlink(missing_ok=True) if gives else flag.touch()
 
 
 def install_s3rver(directory: Path) -> Path:
@@ -262,18 +267,24 @@ class S3Server(_Nginx):
 class NbdServer(LoopbackServer):
     """qemu-nbd, which takes one client at a time."""
 
+    CLIENTS = 1
+
     def __init__(self, directory: Path, image: Path) -> None:
         super().__init__(directory)
         self._image = image
         self.read_only = False  # From its next start.
 
     def _command(self) -> Sequence[object]:
-        return [_program("qemu-nbd"), "--persistent", "--format=raw",
+        return [_program("qemu-nbd"), "--persistent", "--format=raw", f"--shared={self.CLIENTS}",
                 "--read-only" if self.read_only else "--discard=unmap",
                 f"--bind={HOST}", f"--port={self.port}", self._image]
 
     def plugin(self) -> list[str]:
         return ["nbd", f"uri=nbd://{HOST}:{self.port}"]
+
+
+class SharedNbdServer(NbdServer):
+    CLIENTS = 8
 
 
 class SshServer(LoopbackServer):
