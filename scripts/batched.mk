@@ -1,12 +1,14 @@
 # configure makes this the GNUmakefile. It wraps the Makefile, so that the sources that one folder
 # gives to a target compile as one unit. Most of a file's cost is the headers and templates that it
 # shares with its neighbours, so this is several times quicker, where precompiling the headers saves
-# a quarter. In return, no two of those files may give one name to private things.
+# a quarter. With BATCH=target, all of a target is one unit, which is quicker still from scratch.
+# In return, no two files of a target may give one name to private things.
 
 batch_targets := $(shell sed -n 's/^\([a-z][a-z_]*\)_SOURCES = .*/\1/p' Makefile | grep -v '^am_')
 
 sources_of = $(filter %.cc,$($1_SOURCES))
-units_of = $(foreach folder,$(sort $(dir $(call sources_of,$1))),batches/$1/$(folder)unit)
+batch_of = $(if $(filter target,$(BATCH)),whole/,$(dir $1))
+units_of = $(foreach batch,$(sort $(call batch_of,$(call sources_of,$1))),batches/$1/$(batch)unit)
 objects_of = $(addsuffix $(if $(filter %_la,$1),.lo,.o),$(call units_of,$1))
 
 $(foreach t,$(batch_targets),$(eval override $t_OBJECTS = $$(call objects_of,$t)))
@@ -19,12 +21,12 @@ batch_units := $(foreach t,$(batch_targets),$(addsuffix .cc,$(call units_of,$t))
 batches/%: WARNING_CXXFLAGS := $(WARNING_CXXFLAGS) -Wno-subobject-linkage
 $(foreach t,$(batch_targets),$(if $($t_CPPFLAGS),$(eval batches/$t/%: AM_CPPFLAGS := $($t_CPPFLAGS))))
 
-# The stem is TARGET/FOLDER. An unchanged unit keeps its time.
+# The stem is TARGET/BATCH. An unchanged unit keeps its time.
 $(batch_units): target = $(firstword $(subst /, ,$*))
 $(batch_units): batches/%/unit.cc: Makefile
 	@mkdir -p $(@D)/.deps
 	@printf '#include "%s"\n' $(foreach source,$(call sources_of,$(target)),$(if \
-	  $(filter $*/,$(target)/$(dir $(source))),$(source))) >$@.new
+	  $(filter $*/,$(target)/$(call batch_of,$(source))),$(source))) >$@.new
 	@if cmp -s $@.new $@; then rm $@.new; else mv $@.new $@; fi
 
 # `make tidy SOURCES_TO_TIDY=...` checks every unit, and singly those files that are in none.

@@ -171,11 +171,17 @@ uint64_t scaled(uint64_t full) {
 Tally run_trials(uint64_t first_seed, const std::function<Plan(uint64_t)>& plan_for,
                  const std::function<bool(const Tally&)>& done) {
   Tally tally;
+  const auto run = [&](uint64_t seed) {
+    Plan plan = plan_for(seed);
+    // One whole trial has many times the cuts that a scaled test asks for.
+    plan.cut_odds *= scaled(100) < 100 ? 8 : 1;
+    run_trial(plan, tally);
+  };
   if (const auto seed = number_from_environment("BCACHE_SIM_SEED")) {
-    run_trial(plan_for(*seed), tally);
+    run(*seed);
     return tally;
   }
-  while (!done(tally)) run_trial(plan_for(first_seed + tally.trials), tally);
+  while (!done(tally)) run(first_seed + tally.trials);
   return tally;
 }
 

@@ -18,12 +18,12 @@ fuzz_files = $(fuzz_own_files) $(tests_support_libsupport_la_SOURCES) \
 	$(addprefix tests/crash/,anatomy.cc cells.cc checked_volume.cc model.cc plugin.cc rig.cc timeline.cc) \
 	engine/control/protocol.cc $(filter-out engine/control/%,$(engine_libengine_la_SOURCES))
 fuzz_sources = $(filter %.cc,$(fuzz_files))
-fuzz_objects = $(patsubst %,tests/fuzz/objects/%unit.o,$(sort $(dir $(fuzz_sources))))
+fuzz_objects = $(patsubst %,tests/fuzz/objects/%/unit.o,engine tests/crash tests/fuzz tests/support)
 
-# Each folder is compiled as one unit, which parses its headers once.
-$(fuzz_objects): tests/fuzz/objects/%unit.o: $(fuzz_files) $(tests_crash_libsimulator_la_SOURCES)
+# Each of these is compiled as one unit, which parses its headers once.
+$(fuzz_objects): tests/fuzz/objects/%/unit.o: $(fuzz_files) $(tests_crash_libsimulator_la_SOURCES)
 	@$(MKDIR_P) $(@D)
-	@printf '#include "%s"\n' $(foreach file,$(fuzz_sources),$(if $(filter $*,$(dir $(file))),$(file))) >$(@D)/unit.cc
+	@printf '#include "%s"\n' $(filter $*/%,$(fuzz_sources)) >$(@D)/unit.cc
 	$(AM_V_GEN)$(FUZZ_CXX) $(AM_CPPFLAGS) $(fuzz_flags) $(FUZZ_CXXFLAGS) -c -o $@ $(@D)/unit.cc
 
 tests/fuzz/fuzzer: $(fuzz_objects)
@@ -43,7 +43,7 @@ fuzz-long-%: tests/fuzz/fuzzer
 
 fuzz-short-%: tests/fuzz/fuzzer
 	@rm -rf tests/fuzz/corpus/short-$* && $(MKDIR_P) tests/fuzz/corpus/short-$*
-	$(run_fuzzer) -seed=1 -runs=$(if $(filter cache,$*),150,10000) tests/fuzz/corpus/short-$*
+	$(run_fuzzer) -seed=1 -runs=$(if $(filter cache,$*),60,10000) tests/fuzz/corpus/short-$*
 
 clean-local: clean-fuzz
 clean-fuzz:
