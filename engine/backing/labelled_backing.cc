@@ -73,8 +73,24 @@ Result<BackingLabel> LabelledBacking::read_and_compare(Urgency urgency) {
   if (std::ranges::equal(label->encoded(), found_.encoded()) || token == owner_.run ||
       (token != 0 && token == flushed_token_))
     return label;
-  const OwnerRecord owner = label->owner_record();
+  return yield_to(*label);
+}
+
+Error LabelledBacking::yield_to(const BackingLabel& found) {
+  const OwnerRecord owner = found.owner_record();
   return depose(runtime_, "the backing's label now names " + owner.describe(), owner);
+}
+
+// A new owner's writes would make it look like another disk, and leave nothing on record.
+Result<std::shared_ptr<Backing>> LabelledBacking::seen_through(
+    std::shared_ptr<Backing> connection) {
+  const auto seen = std::make_shared<LabelledBacking>(runtime_, settings_, connection, found_);
+  const Result<BackingLabel> label = read_label(*seen->sectors_);
+  const bool has_new_owner = label && label->uuid() == found_.uuid() && !label->cache().is_null() &&
+                             label->cache() != owner_.cache &&
+                             !std::ranges::equal(label->encoded(), found_.encoded());
+  if (has_new_owner) return yield_to(*label);
+  return std::shared_ptr<Backing>(seen);
 }
 
 Status LabelledBacking::set_detached(bool is_detached, const FlushMaker& flusher) {

@@ -52,13 +52,11 @@ class LabelledBacking final : public Backing, public BackingHeader {
   Status flush() override { return data_->flush(); }
   Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency) override;
   BackingHealth health() override { return data_->health(); }
-  Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) override {
-    return std::shared_ptr<Backing>(
-        std::make_shared<LabelledBacking>(runtime_, settings_, connection, found_));
-  }
+  Result<std::shared_ptr<Backing>> seen_through(std::shared_ptr<Backing> connection) override;
 
  private:
   ByteRange shifted(ByteRange range) const { return {range.begin + offset_, range.end + offset_}; }
+  Error yield_to(const BackingLabel& found);
   // Under the gate.
   Result<BackingLabel> read_and_compare(Urgency urgency);
   Status write_label(OwnerState state, const FlushMaker& flusher);

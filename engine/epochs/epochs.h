@@ -45,6 +45,9 @@ class Epochs {
   // Frees the room that one of those takes in the cache.
   Status send(uint64_t epoch) { return sender_.send_through(epoch); }
 
+  // For a volume whose record has been put back as it was a while ago.
+  void record_anew() { ledger_.record_anew(); }
+
   void describe(VolumeReport& report);
 
  private:

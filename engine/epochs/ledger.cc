@@ -130,6 +130,11 @@ void EpochLedger::confirm_tenure() {
   update(lock, [&] { state_.tenures = {state_.tenures.next}; });
 }
 
+void EpochLedger::record_anew() {
+  Lock lock(store_.env.metadata);
+  update(lock, [] {});
+}
+
 void EpochLedger::update(Lock& lock, const std::function<void()>& change) {
   const Status room = store_.journal.wait_for_room(lock);
   // What is in memory must not get ahead of the journal of a cache that stays in service.

@@ -47,6 +47,7 @@ class EpochLedger {
   // durably has it, the earlier one is no longer accepted.
   Result<uint64_t> propose_tenure();
   void confirm_tenure();
+  void record_anew();
 
  private:
   bool is_empty(const Lock& /*lock*/) const { return is_open_ && !cost_; }

@@ -35,8 +35,8 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
   void rest();
   // The same before the backing is let go.
   void finish();
-  // A count that grows with each change that is sent to the backing.
-  uint64_t writes() const { return writes_; }
+  // How many changes to the volume's part of the backing have ended.
+  uint64_t changes() const { return changes_; }
   // Looks for a change now.
   void look();
   // As HostAccess::set_mark. The ctime that this gives the file is no stranger's.
@@ -54,6 +54,7 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
     return keeper_.before_change(change);
   }
   void after_change(const BackingChange& change, uint64_t ticket, bool succeeded) override {
+    ++changes_;
     keeper_.after_change(change, ticket, succeeded);
   }
   void before_flush() override;
@@ -98,6 +99,7 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
   std::atomic<bool> disputed_ = false;
   std::atomic<bool> is_another_disk_ = false;  // As the last new connection had it.
   std::atomic<bool> has_validator_ = false;
+  std::atomic<uint64_t> changes_ = 0;
   std::atomic<uint64_t> writing_ = 0;
   std::atomic<uint64_t> writes_ = 0;  // Begun so far; the next two count likewise.
   std::atomic<uint64_t> writes_flushed_ = 0;

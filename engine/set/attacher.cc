@@ -369,7 +369,8 @@ Status Attacher::commit(const AttachRequest& request, Case& found, VolumeRecord&
   if (found.seen.label && decision.is_owner && !found.attachment.is_flushed) {
     if (tokens[0] == in_label.run) std::swap(tokens[0], tokens[1]);
   } else if (found.seen.label) {
-    tokens = {keeps_header ? in_label.run : run, run};
+    const RunId drawn = std::max<RunId>(store_.env.runtime.random(), 1);
+    tokens = {keeps_header ? in_label.run : drawn, drawn};
   }
   if (saved) saved = save(record, drops_clean);
   // A retired cache binds nothing, and passes requests through.

@@ -23,6 +23,7 @@ Status Detachment::forget(const Progress& progress) {
   // Writeback may have done the last of it after the drain. A backing that still said "dirty" once
   // the record has gone would be refused after a crash.
   TRY(marks_.settle(true));
+  marks_.renew(true);
   {
     const RangeLocks::Claim stops_fills = writes_.lock(id_.span());
     const Lock lock(store_.env.metadata);
@@ -59,6 +60,7 @@ Status Detachment::rejoin() {
       store_.volumes.put(lock, *detached_record_);
       store_.volumes.withdraw(lock, id_);
     }
+    if (Epochs* epochs = upkeep_.epochs()) epochs->record_anew();  // Its tenure has moved on.
     monitor_.renew_evidence();
     TRY(store_.checkpointer.checkpoint());
     store_.volumes.readmit(Lock(store_.env.metadata), id_);

@@ -18,7 +18,7 @@ void OwnerMarks::attach(const VolumeRecord& record, Setup setup) {
   next_attempt_ = {};
   is_labelled_ = record.kind() == BackingKind::kLabelled;
   renewals_ = record.traces.renewals;
-  writes_renewed_ = monitor_.writes();
+  writes_renewed_ = monitor_.changes();
   next_renewal_ = store_.env.runtime.now() + kRenewalInterval;
 }
 
@@ -55,6 +55,8 @@ Status OwnerMarks::claim() {
   // Without the note, no data turns dirty.
   if (!has_claimed_ || is_in_use_) note_incomplete().ignore();
   TRY(setup_.header->raise(resting_state(), flusher_.flush_maker()));
+  if (has_claimed_) return {};
+  const std::lock_guard turn(renewing_);
   // From now on, a label with the token that was found is that of an older copy.
   if (!has_claimed_)
     update_traces([](Traces& traces) { traces.label_tokens[0] = traces.label_tokens[1]; });
@@ -104,6 +106,7 @@ Status OwnerMarks::note_incomplete() {
   if (is_noted_ || setup_.notes == nullptr) return {};
   const std::lock_guard turn(gate_);
   if (is_noted_) return {};
+  TRY(still_ours());  // The note is the successor's then.
   if (runtime.now() < next_attempt_) return Error{EBUSY, problem()};
 
   Status noted = setup_.host.lock(LockMode::kExclusive);
@@ -170,6 +173,8 @@ bool OwnerMarks::commit_traces(const std::function<void(Traces&)>& change) {
 
 Status OwnerMarks::lower_header(OwnerState state) {
   const std::lock_guard turn(renewing_);
+  const uint64_t writes = monitor_.changes();
+  const bool reuses_token = std::exchange(has_token_pending_, true);
   RunId token = 0;
   const auto draw = [&](Traces& traces) {
     auto& [known, next] = traces.label_tokens;
@@ -181,13 +186,14 @@ Status OwnerMarks::lower_header(OwnerState state) {
   if (has_token) setup_.header->set_token(token);
   TRY(setup_.header->lower(state, flusher_.flush_maker()));
   if (has_token) update_traces([&](Traces& traces) { traces.label_tokens = {token, token}; });
-  writes_renewed_ = monitor_.writes();
+  has_token_pending_ = false;
+  if (!reuses_token) writes_renewed_ = writes;
   return {};
 }
 
 Status OwnerMarks::renew_note() {
   const std::lock_guard turn(renewing_);
-  const uint64_t writes = monitor_.writes();
+  const uint64_t writes = monitor_.changes();
   if (!commit_traces([&](Traces& traces) { traces.renewals = renewals_ + 1; })) return {};
   const std::lock_guard noting(gate_);
   ++renewals_;
@@ -197,8 +203,10 @@ Status OwnerMarks::renew_note() {
   return {};
 }
 
-void OwnerMarks::renew() {
-  if (monitor_.writes() == writes_renewed_ || volume_.identity.has_times || store_.devices.failed())
+void OwnerMarks::renew(bool expects_writes) {
+  if (expects_writes) writes_renewed_ = UINT64_MAX;
+  if (monitor_.changes() == writes_renewed_ || volume_.identity.has_times ||
+      store_.devices.failed())
     return;
   if (setup_.header && has_claimed_ && link_.health().answers())
     lower_header(OwnerState::kIncomplete).ignore();

@@ -56,9 +56,9 @@ class OwnerMarks {
   // If the backing is complete, has the records say no more than they must. A header needs
   // `writable`.
   Status settle(bool writable);
-  // If the backing has been written since the last time. A failure leaves the record as valid as
-  // it was.
-  void renew();
+  // If the backing has been written since the last time, or `expects_writes` that the cache will
+  // not record. A failure leaves the record as valid as it was.
+  void renew(bool expects_writes = false);
   // For one thread, every second or so: renews now and then, and looks for another owner.
   void watch(uint64_t client_requests);
   // Fails once the header has another owner. The second reads it first, if the backing answers
@@ -106,6 +106,7 @@ class OwnerMarks {
   TimePoint next_attempt_;  // Under the gate.
 
   Gate renewing_;
+  bool has_token_pending_ = false;      // Under that. The header's last write has failed.
   std::atomic<uint32_t> renewals_ = 0;  // As the cache durably has it.
   std::atomic<uint64_t> writes_renewed_ = 0;
   // For `watch` alone.

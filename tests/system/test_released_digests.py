@@ -40,4 +40,8 @@ def digests_of(lab, line):
 
 @pytest.mark.parametrize("line, stored", CASES, ids=[line[:40] for line, _ in CASES])
 def test_a_command_line_keeps_its_digests(lab, line, stored):
-    assert dict(zip(NAMES, digests_of(lab, line).split())) == dict(zip(NAMES, stored.split()))
+    expected = dict(zip(NAMES, stored.split()))
+    # No cache holds this one. It names a note, and that of the whole disk covers all its parts.
+    if {"offset", "partition", "tar", "ext2"} & set(line.split()[0].split("/")):
+        expected["part"] = "0"
+    assert dict(zip(NAMES, digests_of(lab, line).split())) == expected

@@ -14,7 +14,7 @@ from support import KEEP_DIRTY, KiB, MiB
 from support.control import refused
 from support.data import noise, read_file
 from support.process import run, wait_for
-from support.remote import NbdServer
+from support.remote import NbdServer, SharedNbdServer
 from support.slips import crash_dirty, drain_command, paste, refusal, refusal_of_client
 
 SIZE = 8 * MiB
@@ -237,17 +237,32 @@ def remote_setup(lab, kind):
     return setup | dict(plugin=("nbd", f"socket={lab.nbdkit('file', lab.backing).socket}"))
 
 
+@pytest.mark.parametrize("detaches", [False, True])
 @pytest.mark.parametrize("kind", ["plain", "labelled", "journaled"])
-def test_the_clean_data_of_a_snapshot_of_a_running_cache_is_dropped(lab, kind):
+def test_the_clean_data_of_a_snapshot_of_a_running_cache_is_dropped(lab, kind, detaches):
     setup, content = remote_setup(lab, kind), bytearray(SIZE)
     server, disk = lab.serve_model(content, **setup)
     disk.write(4 * KiB, EDITED, nbd.CMD_FLAG_FUA)
     lab.ctl("drain")
     snapshot = snapshot_of_running(lab, server)
+    if detaches:
+        lab.ctl("detach")
     disk.write(4 * KiB, EDITED)
     server.stop()
     shutil.copy(snapshot, lab.cache)
-    assert "older copy" in read_through(lab, content, **setup)[2]
+    assert re.search("older copy|without this cache", read_through(lab, content, **setup)[2])
+
+
+def test_a_journaled_disk_that_was_detached_for_a_while_needs_no_force_after_a_crash(lab):
+    setup, content = remote_setup(lab, "journaled") | KEEP_DIRTY, bytearray(SIZE)
+    server, disk = lab.serve_model(content, **setup)
+    lab.ctl("detach")
+    disk.write(4 * KiB, EDITED, nbd.CMD_FLAG_FUA)
+    lab.ctl("drain")
+    lab.ctl("attach")
+    server.connect()
+    server.kill()
+    read_through(lab, content, **setup)
 
 
 @pytest.mark.parametrize("kind", ["plain", "labelled", "journaled"])
@@ -276,6 +291,26 @@ def test_a_reader_of_a_labelled_disk_is_cut_off_by_a_writer_on_another_host(lab,
         wait_for(lambda: not handle.pread(512, EDITED), "the reader to notice")
     with pytest.raises(nbd.Error):
         reader.connect()
+
+
+def test_a_server_that_was_cut_off_leaves_that_on_record_whatever_it_is_asked(lab, remote,
+                                                                              elsewhere):
+    lab.ctl("format", "-B", "--size", SIZE, cache=lab.backing)
+    origin = remote(SharedNbdServer)
+    setup = dict(backing="labelled", plugin=origin.plugin())
+    elsewhere("first")
+    first = lab.serve(**setup)
+    lab.ctl("warm", 0, 4096)
+    elsewhere("second")
+    lab.serve(cache=lab.dir / "new", **setup).connect().pwrite(b"second", 0)
+    elsewhere("first")
+    with pytest.raises(nbd.Error):
+        wait_for(lambda: not first.connect(), "the first server to notice")
+    refused(lab, 1, "detach")
+    first.kill()
+    origin.stop()
+    with pytest.raises(nbd.Error):
+        lab.serve(**setup).connect()
 
 
 @pytest.mark.parametrize("is_remote", [False, True])

@@ -359,7 +359,7 @@ TEST(Format, AVolumesAdditions) {
       .identity = {"", 41, 42, 43, 44, Naming::kByMedium, "c", false, true, {{58, 59}}},
       .evidence = {{45, 46, 47_B},
                    {WallTime(WallTime::duration(54)), WallTime(WallTime::duration(55))}},
-      .traces = {{56, 57}, true},
+      .traces = {{56, 57}, true, 60},
       .runs = {48, 49},
       .writers = {53}};
   volume.evidence.set(1, {Sample::State::kUnsure, Sector(50), 51, 52});
@@ -370,11 +370,11 @@ TEST(Format, AVolumesAdditions) {
   expect_fields(bytes, kVolumeAt, {{2, 0}, {1, 16}});
   size_t at =
       expect_fields(bytes, kAdditionsAt,
-                    {{2, 148}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
+                    {{2, 152}, {8, 41}, {8, 42}, {8, 43}, {8, 44}, {1, 2}, {2, 1}, {1, 'c'}});
   at = expect_fields(bytes, at, {{8, 45}, {8, 46}, {8, 47}, {4, 2}, {1, 0}});
   at = expect_fields(bytes, at, {{1, 2}, {8, 50}, {4, 51}, {4, 52}});
   at = expect_fields(bytes, at, {{4, 2}, {4, 48}, {4, 49}, {4, 1}, {4, 53}});
-  at = expect_fields(bytes, at, {{8, 54}, {8, 55}, {4, 56}, {4, 57}, {1, 1}, {1, 1}});
+  at = expect_fields(bytes, at, {{8, 54}, {8, 55}, {4, 56}, {4, 57}, {1, 1}, {4, 60}, {1, 1}});
   EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{4, 1}, {8, 58}, {8, 59}, {4, 0}}));
   EXPECT_EQ(Manifest::decode(bytes, kDefaultGeometry)->volumes, std::vector{volume});
 }
@@ -386,11 +386,12 @@ TEST(Format, EvidenceInTheJournal) {
   encode_record(out, StampUpdate{{3}, {6, 7, 8_B}});
   encode_record(
       out, LeaseUpdate{{3}, {WallTime(WallTime::duration(9)), WallTime(WallTime::duration(10))}});
-  encode_record(out, TracesUpdate{{3}, {{11, 12}, true}});
+  encode_record(out, TracesUpdate{{3}, {{11, 12}, true, 13}});
   size_t at = expect_fields(bytes, 0, {{1, 6}, {2, 3}, {1, 55}, {1, 1}, {8, 4}, {4, 5}, {4, 5}});
   at = expect_fields(bytes, at, {{1, 7}, {2, 3}, {8, 6}, {8, 7}, {8, 8}});
   at = expect_fields(bytes, at, {{1, 11}, {2, 3}, {8, 9}, {8, 10}});
-  EXPECT_EQ(bytes.size(), expect_fields(bytes, at, {{1, 12}, {2, 3}, {4, 11}, {4, 12}, {1, 1}}));
+  EXPECT_EQ(bytes.size(),
+            expect_fields(bytes, at, {{1, 12}, {2, 3}, {4, 11}, {4, 12}, {1, 1}, {4, 13}}));
 
   bytes[3] = kSampleSlots;
   Decoder in(bytes);
@@ -417,11 +418,14 @@ TEST(Format, RunsInTheJournal) {
 }
 
 TEST(Format, OwnerRecord) {
-  const OwnerRecord note{{{9}}, 10, {11}, {"/"}};
+  OwnerRecord note{{{9}}, 10, {11}, {"/"}, false, 12};
   const ByteVector bytes = note.encode();
-  EXPECT_EQ(bytes.size(),
-            expect_fields(bytes, 0, {{8, 9}, {8, 0}, {4, 10}, {2, 11}, {4, 1}, {2, 1}, {1, '/'}}));
+  const size_t in_version_2 =
+      expect_fields(bytes, 0, {{8, 9}, {8, 0}, {4, 10}, {2, 11}, {4, 1}, {2, 1}, {1, '/'}});
+  EXPECT_EQ(bytes.size(), expect_fields(bytes, in_version_2, {{1, 0}, {4, 12}}));
   EXPECT_EQ(OwnerRecord::decode(bytes, OwnerState::kComplete), note);
+  note.renewals = 0;
+  EXPECT_EQ(OwnerRecord::decode(ConstBytes(bytes).first(in_version_2), note.state), note);
 }
 
 TEST(Format, RetirementNote) {
