@@ -99,7 +99,7 @@ Status Service::open_cache() {
                                      salvage_command(subject_of(report, "")))};
   }
   TRY(check_lasts(configuration.settings.mode.get()));
-  if (const Status guarded = check_guarded(configuration.settings.mode.get()); !guarded) {
+  if (Status guarded = check_guarded(configuration.settings.mode.get()); !guarded) {
     if (drain_commands(cache_.set->report(), "").empty()) return guarded;
     runtime_.log(Severity::kError,
                  "the dirty data is served and written back, but no more is taken: " +

@@ -97,8 +97,7 @@ Status Observer::look_for_header(BackingLink& link, Observation& seen) {
   for (const auto& [offset, bytes] :
        {std::pair(BackingLabel::kPlace.begin, Bytes(label)),
         {to_bytes(JournalLayout::header_of(link.size()).begin), last}}) {
-    const Status read =
-        link.inspect(link.sectors_covering(ByteRange::at(offset, size_of(bytes))), bytes);
+    Status read = link.inspect(link.sectors_covering(ByteRange::at(offset, size_of(bytes))), bytes);
     if (!read && is_outage(read.error())) return read;
   }
   // A guest may have written a header too, but its Linux writes no token.
