@@ -88,6 +88,8 @@ Status Upkeep::drain(const Progress& progress) {
   TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
   TRY(marks_.settle(writable_));
   marks_.renew();
+  // A renewal may flush too, and says nothing of what that loses.
+  TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
   monitor_.rest();
   return retirement_.commit(id_);
 }
