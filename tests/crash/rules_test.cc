@@ -8,7 +8,7 @@
 namespace bcache::sim {
 namespace {
 
-constexpr uint64_t kTrialsToCatchIt = 2000;
+constexpr uint64_t kTrialsToCatchIt = 10000;
 
 void crowd(Plan& plan, uint64_t requests, uint64_t cut_odds) {
   plan.clients = 8;
