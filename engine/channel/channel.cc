@@ -124,11 +124,12 @@ Status Channel::flush(const Route& route) {
   for (const SlotPointer& slot : pool_.slots()) {
     if (slot->is_unflushed()) routes.push_back({route.is_verifiers, slot});
   }
-  if (routes.empty()) routes.push_back(route);
+  if (routes.empty() && pool_.losses() == losses) routes.push_back(route);
 
+  // Even with a loss to report, which would otherwise leave the writes since then in doubt.
   Status status;
   for (const Route& each : routes) {
-    if (!status || pool_.losses() != losses) break;
+    if (!status) break;
     const Unlocked unlocked(lock);
     Request request{Request::Op::kFlush};
     status = submit(request, each);

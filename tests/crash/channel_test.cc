@@ -151,7 +151,9 @@ TEST_P(EachThreadModel, ARestartOfTheRemoteCostsOnlyWhatItHadNotFlushed) {
   ASSERT_SUCCEEDS(scene.volume().write(block(1)));
   restart();
   EXPECT_SUCCEEDS(scene.volume().read(block(100)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(2)));
   EXPECT_FALSE(scene.volume().flush());
+  EXPECT_FALSE(scene.backing_disk().medium().is_unflushed(block(2)));
   EXPECT_SUCCEEDS(scene.volume().flush());
 }
 

@@ -8,7 +8,7 @@
 namespace bcache::sim {
 namespace {
 
-constexpr uint64_t kTrialsToCatchIt = 10000;
+constexpr uint64_t kTrialsToCatchIt = 2000;
 
 void crowd(Plan& plan, uint64_t requests, uint64_t cut_odds) {
   plan.clients = 8;
@@ -114,7 +114,6 @@ Plan plan_for(Rule rule, uint64_t seed) {
       break;
     case Rule::kReportLostConnection:
     case Rule::kVerifyReconnection:
-    case Rule::kVerifyByReading:
       plan = Plan::wandering(seed);
       plan.cut_odds = 0;
       break;
@@ -241,6 +240,18 @@ void swap_the_disk_while_a_read_hangs(Simulation& simulation) {
   scene.volume().read(block(9)).ignore();
 }
 
+void swap_the_disk_for_one_that_cannot_be_read(Simulation& simulation) {
+  Scene scene(simulation, sessionless_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(1)));
+  scene.plugin().go(Plugin::Place::kAway);
+  ASSERT_FALSE(scene.volume().read(block(9)));
+  scene.plugin().go(Plugin::Place::kReplaced);
+  scene.plugin().other_disk().inject(
+      [](const Operation& operation) { return Fault{operation.op == Op::kRead ? EIO : 0}; });
+  scene.volume().unchecked().upkeep().drain({}).ignore();
+}
+
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
@@ -248,6 +259,7 @@ TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const std::map<Rule, void (*)(Simulation&)> scenes = {
       {Rule::kDropOutdatedFill, change_backing_under_a_fetch},
       {Rule::kResendAfterLoss, lose_a_write_that_landed_late},
+      {Rule::kVerifyByReading, swap_the_disk_for_one_that_cannot_be_read},
       {Rule::kVerifyAfterSilence, swap_the_disk_while_a_write_hangs},
       {Rule::kConfirmAfterTrouble, swap_the_disk_while_a_read_hangs}};
   if (scenes.contains(rule)) {

@@ -251,7 +251,7 @@ def test_a_command_does_not_keep_the_last_client_from_leaving(lab, disks):
     server = disks.serve("delay-read=200ms", below=["noextents", "delay"], size="512M")
     server.connect("a")
     warm = lab.spawn(BCACHECTL, "warm", "--export=a", lab.cache)
-    wait_for(lambda: lab.status()["backing_reads"] > 0, "the command to begin")
+    wait_for(lambda: lab.status()["cached_data"] > 0, "the command to begin")
     server.disconnect_all()
     lab.wait_for_status(clients=0)
     assert warm.poll() is None
