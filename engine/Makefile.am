@@ -184,6 +184,8 @@ engine_libengine_la_SOURCES = \
 	engine/io/note_store.h \
 	engine/io/read_only_backing.cc \
 	engine/io/read_only_backing.h \
+	engine/io/shared_memory.cc \
+	engine/io/shared_memory.h \
 	engine/io/signatures.cc \
 	engine/io/signatures.h \
 	engine/io/state_directory.cc \
@@ -195,6 +197,8 @@ engine_libengine_la_SOURCES = \
 	engine/journal/recent_changes.h \
 	engine/journal/replay.cc \
 	engine/journal/replay.h \
+	engine/journal/stage.cc \
+	engine/journal/stage.h \
 	engine/journal/superblock_store.cc \
 	engine/journal/superblock_store.h \
 	engine/offline/check.cc \

@@ -48,8 +48,6 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/process/exit_status.h \
 	filter/process/log.cc \
 	filter/process/log.h \
-	filter/process/memory_reserve.cc \
-	filter/process/memory_reserve.h \
 	filter/process/shutdown.cc \
 	filter/process/shutdown.h \
 	filter/service.cc \

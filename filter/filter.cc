@@ -218,13 +218,12 @@ int always(nbdkit_next* /*next*/, void* /*handle*/) {
 
 // Requests.
 
-// For all but a flush, which must go through even when memory is short.
+// For all but a flush.
 template <typename Request>
 int serve(void* handle, int* error, const Request& request) noexcept {
   Session& session = session_of(handle);
   const auto body = [&]() -> Status {
     session.loss_relay.after_other_request();
-    if (!MemoryReserve::replenish()) return Error{ENOMEM, "out of memory"};
     return session.serve(request);
   };
   return answer(body, error, is_news_of_request);

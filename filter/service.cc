@@ -40,7 +40,13 @@ Service::Service(const Parameters& parameters, int thread_model)
     : parameters_(parameters),
       identifier_(parameters),
       stack_refusal_(check_stack(parameters)),
-      thread_model_(model_of(thread_model)) {}
+      thread_model_(model_of(thread_model)) {
+  // As a kill, which loses nothing, where going on could commit half a change.
+  std::set_new_handler([] {
+    log_message(Severity::kError, "out of memory");
+    std::_Exit(EXIT_FAILURE);
+  });
+}
 
 // A filter is not told of -u, so what it will need there is opened now.
 void Service::open_state_directory() {

@@ -8,7 +8,6 @@
 #include "filter/exports/session.h"
 #include "filter/process/command_line.h"
 #include "filter/process/log.h"
-#include "filter/process/memory_reserve.h"
 #include "filter/process/shutdown.h"
 
 namespace bcache {
@@ -66,7 +65,6 @@ class Service final : public ControlHost {
 
   const Parameters& parameters_;
   const bool is_read_only_ = may_be_read_only();
-  const MemoryReserve memory_reserve_;
   const Identifier identifier_;
   Status stack_refusal_;  // A server that runs in spite of it only drains.
   SystemRuntime runtime_{log_message};

@@ -163,9 +163,10 @@ Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency, Backing
   fill_zero(data.subspan(bytes.length().value));
   const ByteRange blocks = whole_blocks(bytes);
   if (blocks == bytes) return read_blocks(bytes, data, urgency, model);
-  ByteVector buffer(blocks.length().value);
+  const AlignedBuffer memory(blocks.length());
+  const Bytes buffer = memory.bytes();
   TRY(read_blocks(blocks, buffer, urgency, model));
-  copy_bytes(data, slice(Bytes(buffer), blocks, bytes));
+  copy_bytes(data, slice(buffer, blocks, bytes));
   return {};
 }
 
@@ -197,15 +198,16 @@ Status BackingLink::pad_and_write(ByteRange bytes, ConstBytes data, Urgency urge
   const ByteRange blocks = whole_blocks(bytes);
   if (blocks == bytes) return write_blocks(bytes, data, urgency);
 
-  ByteVector buffer(blocks.length().value);
+  const AlignedBuffer memory(blocks.length());
+  const Bytes buffer = memory.bytes();
   const ByteRange head = blocks.first(minimum_block_);
   const ByteRange tail = whole_blocks({bytes.end - 1_B, bytes.end});
   const bool needs_head = !bytes.contains(head);
-  if (needs_head) TRY(read_blocks(head, slice(Bytes(buffer), blocks, head), urgency, &read_model_));
+  if (needs_head) TRY(read_blocks(head, slice(buffer, blocks, head), urgency, &read_model_));
   if (!bytes.contains(tail) && tail != head) {
-    TRY(read_blocks(tail, slice(Bytes(buffer), blocks, tail), urgency, &read_model_));
+    TRY(read_blocks(tail, slice(buffer, blocks, tail), urgency, &read_model_));
   }
-  copy_bytes(slice(Bytes(buffer), blocks, bytes), data);
+  copy_bytes(slice(buffer, blocks, bytes), data);
   return write_blocks(blocks, buffer, urgency);
 }
 

@@ -54,19 +54,12 @@ IdleMappings& idle_mappings() {
   return *idle;
 }
 
-// What `new` does after a failure.
-void find_memory() {
-  const std::new_handler handler = std::get_new_handler();
-  if (handler == nullptr) throw std::bad_alloc();
-  handler();
-}
-
 }  // namespace
 
 AlignedBuffer::AlignedBuffer(ByteCount size) : size_(size) {
   void* memory = nullptr;
   if (size < kSmallestMapping) {
-    while (posix_memalign(&memory, kBufferAlignment.value, size.value) != 0) find_memory();
+    if (posix_memalign(&memory, kBufferAlignment.value, size.value) != 0) throw std::bad_alloc();
     data_ = {static_cast<uint8_t*>(memory), Free{}};
     return;
   }
@@ -75,14 +68,8 @@ AlignedBuffer::AlignedBuffer(ByteCount size) : size_(size) {
     data_ = {idle.data(), Free{idle.size()}};
     return;
   }
-  for (;; find_memory()) {
-    memory = mmap(nullptr, size.value, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (memory != MAP_FAILED) break;
-    // The heap may have room when the address space has none.
-    if (posix_memalign(&memory, kBufferAlignment.value, size.value) != 0) continue;
-    data_ = {static_cast<uint8_t*>(memory), Free{}};
-    return;
-  }
+  memory = mmap(nullptr, size.value, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (memory == MAP_FAILED) throw std::bad_alloc();
   data_ = {static_cast<uint8_t*>(memory), Free{size.value}};
 }
 

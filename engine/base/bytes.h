@@ -49,7 +49,8 @@ inline bool is_zero(ConstBytes bytes) {
          (bytes[0] == 0 && std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0);
 }
 
-// Uninitialised memory that a Device accepts.
+// Uninitialised memory that a Device accepts. All that is as large as a request is of this kind,
+// since lack of memory for it throws, where for anything else it ends the server.
 class AlignedBuffer {
  public:
   AlignedBuffer() = default;

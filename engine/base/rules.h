@@ -16,6 +16,11 @@ enum class Rule {
   kRewriteAhead,             // Data written ahead is written again if a flush has failed since.
   kOneWriterPerSegment,      // A segment is not written ahead while a commit writes or primes it.
   kSecureTail,               // At start, an unfinished entry is blanked and a finished one flushed.
+  // The stage.
+  kStageBeforeAnswer,  // A change to dirty data is staged or committed before it is answered.
+  kStageClosedEntry,   // So is all of the entry before it, while that is being committed.
+  kStageStates,        // With the keys go the states of their buckets and volumes.
+  kFlushStagedData,    // At start, staged data is durable before its keys are committed.
   // Checkpoints.
   kFlushNodes,              // Nodes are flushed before anything points to them.
   kCommitBeforeSuperblock,  // Changes caught by a checkpoint are committed before it counts.

@@ -221,7 +221,6 @@ size_t Allocator::invalidate_some(const Lock& lock, size_t device, Reserve reser
   }
   const std::vector<BucketId> victims =
       choose(lock, device, std::min(target - have, kMostPerRefill), reserve, false);
-  const auto all_or_nothing = devices_.fail_on_exception();
   for (const BucketId id : victims) {
     const Bucket& bucket = table_.at(lock, id);
     if (bucket.record.live != 0) env_.statistics.counters.add(CacheCounter::kEvictedBuckets);

@@ -103,6 +103,8 @@ void BucketTable::journal(const Lock& lock, BucketId id) {
   Member& member = members_[id.device()];
   note_change(member, id.index());
   Bucket& bucket = member.buckets[id.index()];
+  if (!bucket.is_unstaged) unstaged_.push_back(id);
+  bucket.is_unstaged = true;
   if (bucket.in_open_entry) return;
   bucket.in_open_entry = true;
   in_open_entry_.push_back(id);
@@ -112,10 +114,21 @@ void BucketTable::journal(const Lock& lock, BucketId id) {
 void BucketTable::contribute(const Lock& /*lock*/, Encoder& records) {
   for (const BucketId id : in_open_entry_) {
     Bucket& bucket = members_[id.device()].buckets[id.index()];
-    bucket.in_open_entry = false;
+    bucket.in_open_entry = bucket.is_unstaged = false;
     encode_record(records, BucketUpdate{id, bucket.record});
   }
   in_open_entry_.clear();
+  unstaged_.clear();
+}
+
+void BucketTable::contribute_to_stage(const Lock& /*lock*/, Encoder& records) {
+  if (!env_.runtime.upholds(Rule::kStageStates)) return;
+  for (const BucketId id : unstaged_) {
+    Bucket& bucket = members_[id.device()].buckets[id.index()];
+    bucket.is_unstaged = false;
+    encode_record(records, BucketUpdate{id, bucket.record});
+  }
+  unstaged_.clear();
 }
 
 void BucketTable::open(const Lock& lock, BucketId id, BucketUse use, bool is_first_to_go) {

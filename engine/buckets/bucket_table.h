@@ -22,6 +22,7 @@ struct Bucket {
   uint16_t hot = 0;               // Sectors that have turned hot since GC last looked.
   bool metadata : 1 = false;
   bool in_open_entry : 1 = false;
+  bool is_unstaged : 1 = false;
   bool differs_from_page : 1 = false;
   bool evacuating : 1 = false;    // GC is moving data out.
   bool leaving : 1 = false;       // GC is to move all that it holds.
@@ -126,6 +127,7 @@ class BucketTable final : public CommitParticipant {
   Status restore_page(const Lock& lock, size_t device, size_t page, ConstBytes payload);
 
   void contribute(const Lock& lock, Encoder& records) override;
+  void contribute_to_stage(const Lock& lock, Encoder& records) override;
 
  private:
   enum class PageState : uint8_t { kSaved, kChanged, kOutdated };
@@ -153,6 +155,7 @@ class BucketTable final : public CommitParticipant {
   const size_t per_page_;
   std::array<Member, kMaxDevices> members_;
   std::vector<BucketId> in_open_entry_;
+  std::vector<BucketId> unstaged_;  // Of those.
   uint64_t last_eviction_ = 0;
   uint64_t lost_buckets_ = 0;
   Sector traffic_;

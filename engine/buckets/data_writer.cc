@@ -5,8 +5,9 @@
 namespace bcache {
 namespace {
 
-constexpr ByteCount kSegmentSize = 256_KiB;
 constexpr size_t kMostOpenPerKind = 4;
+// The rest of the stage is for open segments, and those that are closed for other reasons.
+constexpr size_t kMostClosed = Stage::kSlots * 2 / 3;
 constexpr ByteCount kWorthWritingAhead = 1_MiB;
 // A segment is primed if its first commit fills no more than one of so many parts.
 constexpr uint64_t kCommitsWorthPriming = 8;
@@ -63,13 +64,13 @@ DataWriter::DataWriter(Environment& env, CacheDevices& devices, Journal& journal
       journal_(journal),
       table_(table),
       allocator_(allocator),
-      segment_size_(to_sectors(std::min(kSegmentSize, env.geometry.bucket_size))) {
+      segment_size_(to_sectors(bcache::segment_size(env.geometry))) {
   journal.join(*this);
 }
 
 // For segments that are closed and wait for their commit.
 ByteCount DataWriter::backlog_limit() const {
-  return std::clamp(env_.settings.memory.get() / 16, to_bytes(segment_size_) * 4, 16_MiB);
+  return std::clamp(env_.settings.memory.get() / 16, to_bytes(segment_size_) * 4, to_bytes(segment_size_) * kMostClosed);
 }
 
 ByteCount DataWriter::memory_limit() const {
@@ -77,7 +78,7 @@ ByteCount DataWriter::memory_limit() const {
 }
 
 Status DataWriter::store(Lock& lock, const Placement& placement, const ChecksummedData& data,
-                         StoredData& stored) {
+                         StoredData& stored) noexcept {
   bool may_open = true;
   for (SectorRange rest = data.range; !rest.empty();) {
     TRY(journal_.wait_for_room(lock));
@@ -100,7 +101,6 @@ Status DataWriter::store(Lock& lock, const Placement& placement, const Checksumm
     const Sector room = segment_size_ - position;
     const SectorRange part =
         rest.length() <= room ? rest : rest.first(room.round_down(Extent::kChunk));
-    const auto all_or_nothing = devices_.fail_on_exception();
     for (SectorRange left = part; !left.empty(); left.begin = left.first(Extent::kLongestData).end)
       stored.add(reserve(lock, segment, data, left.first(Extent::kLongestData)));
     rest.begin = part.end;
@@ -132,11 +132,12 @@ Extent DataWriter::reserve(const Lock& lock, Segment& segment, const Checksummed
         crc32c_join(env_.data_seed(), segment.checksum, extent.checksums[chunk], length);
   }
   segment.filled += part.length();
+  journal_.stage().note_pending(lock, segment.buffer, {segment.durable, segment.filled});
   return extent;
 }
 
 void DataWriter::copy_in(Lock& lock, Segment& segment, Sector position, ConstBytes bytes) {
-  const Bytes place = slice(segment.buffer.bytes(), to_bytes(position), size_of(bytes));
+  const Bytes place = slice(segment.buffer.bytes, to_bytes(position), size_of(bytes));
   ++segment.open_copies;
   {
     const Unlocked unlocked(lock);
@@ -153,7 +154,7 @@ void DataWriter::copy_in(Lock& lock, Segment& segment, Sector position, ConstByt
 void DataWriter::pad(Segment& segment) const {
   const Sector end = segment.filled.round_up(to_sectors(env_.geometry.block_size));
   const Bytes padding =
-      slice(segment.buffer.bytes(), to_bytes(segment.filled), to_bytes(end - segment.filled));
+      slice(segment.buffer.bytes, to_bytes(segment.filled), to_bytes(end - segment.filled));
   fill_zero(padding);
   segment.checksum = crc32c(segment.checksum, padding);
   segment.filled = end;
@@ -169,7 +170,6 @@ bool DataWriter::may_go_ahead(const Segment& segment) const {
 void DataWriter::write_ahead(Lock& lock) {
   if (to_bytes(segment_size_) * closed_unsent_ < std::min(kWorthWritingAhead, backlog_limit() / 4))
     return;
-  const auto all_or_nothing = devices_.fail_on_exception();
   std::vector<Segment*> chosen;
   std::vector<MemberWrite> writes;
   for (Segment& segment : segments_) {
@@ -272,11 +272,8 @@ Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector st
 
 DataWriter::Segments::iterator DataWriter::begin_segment(const Lock& lock,
                                                          const Copies<Pointer>& start) {
-  if (spare_buffers_.empty()) spare_buffers_.emplace_back(to_bytes(segment_size_));
-  const auto segment = segments_.insert(segments_.end(), {start, std::move(spare_buffers_.back())});
-  spare_buffers_.pop_back();
   table_.hold(lock, start);
-  return segment;
+  return segments_.insert(segments_.end(), {start, journal_.stage().take(lock, start)});
 }
 
 // Moves on to the bucket's next segment, if it has one.
@@ -318,7 +315,7 @@ Sector DataWriter::copy_buffered(const Lock& lock, const Pointer& pointer, Bytes
       const SectorRange held = SectorRange::at(Sector(start.sector), segment.filled);
       const SectorRange part = wanted.intersect(held);
       if (part.empty()) continue;
-      copy_bytes(slice(out, wanted, part), slice(segment.buffer.bytes(), held, part));
+      copy_bytes(slice(out, wanted, part), slice(segment.buffer.bytes, held, part));
       buffered_from = std::min(buffered_from, part.begin);
     }
   }
@@ -360,7 +357,7 @@ void DataWriter::add_writes(Lock& lock, std::vector<MemberWrite>& writes) {
 
 void DataWriter::add_writes_of(const Segment& segment, SectorRange part,
                                std::vector<MemberWrite>& writes) const {
-  const ConstBytes bytes = slice(segment.buffer.bytes(), {Sector(0), segment_size_}, part);
+  const ConstBytes bytes = slice(segment.buffer.bytes, {Sector(0), segment_size_}, part);
   for (const Pointer& pointer : advanced(segment.start, part.begin)) {
     writes.push_back({pointer.bucket.device(),
                       {pointer.offset(env_.geometry), bytes},
@@ -385,7 +382,10 @@ void DataWriter::add_priming(Lock& lock, const Segment& segment, std::vector<Mem
 }
 
 void DataWriter::committed(const Lock& lock) {
-  for (Segment& segment : segments_) segment.durable = segment.committing;
+  for (Segment& segment : segments_) {
+    segment.durable = segment.committing;
+    journal_.stage().note_pending(lock, segment.buffer, {segment.durable, segment.filled});
+  }
   release_durable_segments(lock);
 }
 
@@ -394,9 +394,7 @@ void DataWriter::release_durable_segments(const Lock& lock) {
     const bool is_in_use = segment.is_being_written || segment.committing_copies != 0;
     if (!segment.closed || segment.durable != segment.filled || is_in_use) return false;
     table_.release(lock, segment.start);
-    if (to_bytes(segment_size_) * (spare_buffers_.size() + segments_.size()) <= memory_limit()) {
-      spare_buffers_.push_back(std::move(segment.buffer));
-    }
+    journal_.stage().give_back(lock, std::move(segment.buffer));
     return true;
   });
 }

@@ -2,7 +2,7 @@
 //
 // A few buckets are open at once. A write goes to the one whose last write it continues, else to
 // its client's, so that what will be read or overwritten together is reclaimed together. It takes
-// its place in that bucket's segment in memory under the lock, and is copied there outside it.
+// its place in that bucket's segment in the stage under the lock, and is copied there outside it.
 //
 // Full segments are *written ahead* by the threads that fill them, side by side and without a
 // flush. A commit writes what else the segments have gained. A segment is kept until all of it is
@@ -59,7 +59,7 @@ class DataWriter final : public CommitParticipant {
 
   // ENOSPC if data of this kind has no room.
   Status store(Lock& lock, const Placement& placement, const ChecksummedData& data,
-               StoredData& stored);
+               StoredData& stored) noexcept;
   // Writes the full segments, if they make a request worth sending. Errors are the commit's to
   // tell.
   void write_ahead(Lock& lock);
@@ -80,7 +80,7 @@ class DataWriter final : public CommitParticipant {
   // entry up to `filled`.
   struct Segment {
     Copies<Pointer> start;
-    AlignedBuffer buffer;
+    Stage::Buffer buffer;
     Sector durable;
     Sector committing;
     Sector filled;
@@ -131,7 +131,6 @@ class DataWriter final : public CommitParticipant {
 
   OpenBuckets open_;
   Segments segments_;
-  std::vector<AlignedBuffer> spare_buffers_;
   Condition segment_settled_;   // A copy that a commit waits for has ended, or a write ahead.
   AlignedBuffer zeroes_;        // A segment's worth, once one has been primed.
   size_t closed_in_entry_ = 0;  // Segments closed since the last commit began.

@@ -45,7 +45,6 @@ Result<uint64_t> EpochLedger::join(ByteCount cost) {
   if (is_first_write()) {
     if (cost > state_.capacity || (!is_empty(lock) && state_.began.size() == kMostWaitingEpochs))
       return Error{ENOSPC, "no epoch has room for this data"};
-    const auto all_or_nothing = store_.devices.fail_on_exception();
     if (!is_empty(lock)) state_.began.emplace_back();
     state_.began.back() = store_.env.runtime.wall_time();
     is_open_ = true;
@@ -139,7 +138,6 @@ void EpochLedger::update(Lock& lock, const std::function<void()>& change) {
   const Status room = store_.journal.wait_for_room(lock);
   // What is in memory must not get ahead of the journal of a cache that stays in service.
   if (!room) store_.map.give_up(room.error().during("recording an epoch"));
-  const auto all_or_nothing = store_.devices.fail_on_exception();
   change();
   if (!store_.devices.failed()) store_.volumes.update(lock, state_.as_update(id_));
 }

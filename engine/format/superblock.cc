@@ -74,6 +74,7 @@ AlignedBuffer Superblock::encode() const {
   out.text(notes_location);
   out.u32(run);
   out.u32(next_run);
+  out.u32(boot);
   INVARIANT(size_of(sector) <= kSectorSize);
 
   AlignedBuffer area = AlignedBuffer::padded(sector, kSuperblockArea);
@@ -131,6 +132,7 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
     superblock.run = in.u32();
     superblock.next_run = in.u32();
   }
+  if (version >= 3) superblock.boot = in.u32();
 
   constexpr uint64_t kFarFromOverflow = uint64_t{1} << 62;
   const JournalCursor& start = superblock.checkpoint.replay_from;

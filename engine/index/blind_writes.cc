@@ -103,7 +103,6 @@ void BlindWrites::settle(const Lock& lock, const Node& leaf) {
   const auto hidden = leaves_.find(leaf.range.begin);
   if (hidden == leaves_.end()) return;
   INVARIANT(leaf.is_loaded());
-  const auto all_or_nothing = devices_.fail_on_exception();
   const auto take_off = [&](const Extent& key) {
     table_.remove_key(lock, key);
     volumes_.remove_key(lock, key);

@@ -148,7 +148,6 @@ Duration Checkpointer::step() {
   Lock lock(env_.metadata);
   const bool overgrown = writer_.take_overgrown_hint(lock);
   if (devices_.failed() || (!overgrown && !is_due(lock))) return kUntilWoken;
-  const auto all_or_nothing = devices_.fail_on_exception();
   const Status status =
       is_due(lock) ? run(lock, {}) : write_leaves(lock, TreeWriter::Which::kOvergrown);
   return or_retire(lock, status) ? kAgain : kUntilWoken;
@@ -161,9 +160,8 @@ Status Checkpointer::or_retire(Lock& lock, const Status& status) {
   return devices_.failure();
 }
 
-Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
+Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) noexcept {
   if (devices_.failed()) return devices_.failure();
-  const auto all_or_nothing = devices_.fail_on_exception();
   // Before the commit, during which fast writers could use up all that is free.
   journal_.begin_rationing(lock);
   const OnLeaving end_rationing([&] { journal_.end_rationing(lock); });
@@ -183,7 +181,7 @@ Status Checkpointer::run(Lock& lock, const SuperblockStore::Change& change) {
 }
 
 Status Checkpointer::write_leaves(Lock& lock, TreeWriter::Which which,
-                                  const std::function<void(Sector)>& on_reaching) {
+                                  const std::function<void(Sector)>& on_reaching) noexcept {
   for (Sector from; from < kWholeIndex.end;) {
     const Result<Sector> next = writer_.write_leaves(lock, from, which);
     TRY(next);

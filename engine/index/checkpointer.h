@@ -49,9 +49,9 @@ class Checkpointer {
 
   bool is_due(const Lock& lock) const;
   bool holds_too_many_slots(const Lock& lock) const;
-  Status run(Lock& lock, const SuperblockStore::Change& change);
+  Status run(Lock& lock, const SuperblockStore::Change& change) noexcept;
   Status write_leaves(Lock& lock, TreeWriter::Which which,
-                      const std::function<void(Sector)>& on_reaching = {});
+                      const std::function<void(Sector)>& on_reaching = {}) noexcept;
   Status publish(Lock& lock, std::optional<JournalCursor> replay_from,
                  const SuperblockStore::Change& change);
   void set_patches(PageId page, std::vector<BucketUpdate> patches);

@@ -137,7 +137,6 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
     TRY(admit(lock, range, failures));
-    const auto all_or_nothing = devices_.fail_on_exception();
     if (!failures && first_entry != journal_.open_sequence(lock)) straddling_.add(lock, range);
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
@@ -208,7 +207,6 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
       return no_room();
     }
     TRY(admit(lock, part, failures));
-    const auto all_or_nothing = devices_.fail_on_exception();
     transactions_.apply(lock, {.range = part,
                                .kind = kind,
                                .dirty = !failures,
@@ -276,7 +274,6 @@ Result<uint64_t> ExtentMap::edit(Lock& lock, SectorRange range, const Change& ch
       if (bytes >= kBytesPerStep) part.end = extent.range.end;
       return bytes < kBytesPerStep;
     });
-    const auto all_or_nothing = devices_.fail_on_exception();
     for (const Extent& extent : changed) transactions_.apply_with_pins(lock, extent);
     last_removal = std::max(last_removal, node.leaf->last_removal);
     range.begin = part.end;

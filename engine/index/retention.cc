@@ -63,7 +63,6 @@ Result<Sector> Retention::retain_some(Lock& lock, SectorRange range, EpochShare&
       continue;
     }
 
-    const auto all_or_nothing = devices_.fail_on_exception();
     for (Extent& extent : found.older) {
       if (Extent live = extent; table_.keep_live_pointers(live)) extent = live;
       extent.range = into_layer(extent.range, std::exchange(extent.epoch, 0));

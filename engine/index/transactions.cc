@@ -38,7 +38,11 @@ Result<Node*> Transactions::settled_leaf(Lock& lock, Sector position) {
 void Transactions::apply(Lock& lock, const Extent& extent) {
   const uint64_t sequence = journal_.open_sequence(lock);
   const auto is_clean_zero = [](const Extent& key) { return key.reads_zero() && !key.dirty; };
-  if (extent.dirty) dirty_changes_.add(lock, extent.range);
+  const auto note_dirty_change = [&](SectorRange range) {
+    dirty_changes_.add(lock, range);
+    journal_.needs_staging(lock);
+  };
+  if (extent.dirty) note_dirty_change(extent.range);
   if (is_clean_zero(extent)) ++clean_zeroes_made_;
   for (SectorRange rest = extent.range; !rest.empty();) {
     Node& node = **tree_.find_leaf(lock, rest.begin);
@@ -50,7 +54,7 @@ void Transactions::apply(Lock& lock, const Extent& extent) {
     node.visit(part, [&](const Extent& old) {
       table_.remove_key(lock, old);
       volumes_.remove_key(lock, old);
-      if (old.dirty && !extent.dirty) dirty_changes_.add(lock, old.range);
+      if (old.dirty && !extent.dirty) note_dirty_change(old.range);
       if (is_clean_zero(old) && old.range == extent.range) ++clean_zeroes_made_;
       displaces |= old.kind != ExtentKind::kErased;
       return true;

@@ -114,7 +114,8 @@ UnflushedWrites::Dropped UnflushedWrites::fail_flush(const Lock& lock, VolumeId 
   return dropped;
 }
 
-void UnflushedWrites::forget(const Lock& /*lock*/, VolumeId volume) {
+void UnflushedWrites::forget(const Lock& lock, VolumeId volume) {
+  set_loss(lock, volume, false);
   State& state = volumes_[volume];
   // Marks in the journal are known by their epoch.
   state = {.epoch = state.epoch, .since = state.since, .marks = std::move(state.marks)};

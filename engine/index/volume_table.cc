@@ -118,20 +118,29 @@ void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
   const Sector length = extent.range.length();
   if (added ? !record->dirty : record->dirty <= length) dirty_volumes_.reset();
   record->dirty = added ? record->dirty + length : record->dirty - std::min(record->dirty, length);
-  if (std::find(in_open_entry_.begin(), in_open_entry_.end(), record->id) != in_open_entry_.end()) {
-    return;
+  const auto listed = std::ranges::find(in_open_entry_, record->id);
+  if (listed == in_open_entry_.end()) {
+    in_open_entry_.push_back(record->id);
+    journal_.expect(lock, kSmallRecordCost);
+  } else if (std::cmp_less(listed - in_open_entry_.begin(), staged_)) {
+    std::swap(*listed, in_open_entry_[--staged_]);
   }
-  in_open_entry_.push_back(record->id);
-  journal_.expect(lock, kSmallRecordCost);
 }
 
 void VolumeTable::contribute(const Lock& lock, Encoder& records) {
-  for (const VolumeId id : in_open_entry_) {
+  staged_ = 0;
+  contribute_to_stage(lock, records);
+  in_open_entry_.clear();
+  staged_ = 0;
+}
+
+void VolumeTable::contribute_to_stage(const Lock& lock, Encoder& records) {
+  for (; staged_ < in_open_entry_.size(); ++staged_) {
+    const VolumeId id = in_open_entry_[staged_];
     // One that has been erased has no keys left, but a crash before the checkpoint brings it back.
     const VolumeRecord* record = find(lock, id);
     encode_record(records, DirtyCount{id, record != nullptr ? record->dirty : Sector()});
   }
-  in_open_entry_.clear();
 }
 
 }  // namespace bcache

@@ -59,6 +59,7 @@ class VolumeTable final : public CommitParticipant {
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }
 
   void contribute(const Lock& lock, Encoder& records) override;
+  void contribute_to_stage(const Lock& lock, Encoder& records) override;
 
  private:
   void account(const Lock& lock, const Extent& extent, bool added);
@@ -68,6 +69,7 @@ class VolumeTable final : public CommitParticipant {
   std::optional<size_t> dirty_volumes_;  // As last counted, if that still holds.
   std::set<VolumeId> withheld_;
   std::vector<VolumeId> in_open_entry_;
+  size_t staged_ = 0;  // So many of those come first, and have not changed since they were.
 };
 
 }  // namespace bcache

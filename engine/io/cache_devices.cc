@@ -13,7 +13,6 @@ namespace {
 constexpr int kMostAttempts = 10;
 constexpr Duration kFirstPause = std::chrono::milliseconds(10);
 constexpr Duration kLongestRetryPause = std::chrono::seconds(1);
-constexpr size_t kUsualReasonLength = 256;
 constexpr size_t kMostBadPlaces = 1024;
 constexpr Duration kLatencyLifetime = std::chrono::milliseconds(250);
 
@@ -32,7 +31,6 @@ Duration CacheDevices::RecentLatency::get(TimePoint now) const {
 CacheDevices::CacheDevices(Runtime& runtime, const Settings& settings, const Members& members,
                            std::function<void()> on_change)
     : runtime_(runtime), settings_(settings), on_change_(std::move(on_change)) {
-  failure_.reserve(kUsualReasonLength);  // So that failing needs no memory.
   for (size_t i = 0; i < kCapacity; ++i) {
     members_[i].device = members[i];
     members_[i].present = members[i] != nullptr;
@@ -149,11 +147,7 @@ Status CacheDevices::persist(std::span<const MemberWrite> writes, bool durably) 
   };
   Wakeup second_is_done;
   const auto persist_on_second = [&] {
-    try {
-      persist_on(1, writes, durably);
-    } catch (const std::bad_alloc&) {
-      fail("memory ran out in the middle of a write");
-    }
+    persist_on(1, writes, durably);
     second_is_done.give();
   };
   if (has_work(0) && has_work(1) && runtime_.launch("bcache-mirror", persist_on_second)) {

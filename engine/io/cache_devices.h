@@ -84,10 +84,6 @@ class CacheDevices {
   Subject subject(const std::string& volume = {}) const;
 
   void fail(std::string_view reason);
-  // For a scope whose changes must never be committed in part.
-  [[nodiscard]] auto fail_on_exception() {
-    return OnException([this] { fail("memory ran out in the middle of a change"); });
-  }
   bool failed() const { return failed_; }
   Error failure() const;
 

@@ -275,6 +275,11 @@ Result<std::optional<ByteVector>> FileNoteStore::get(const std::string& name) {
   return note == notes->end() ? std::nullopt : std::optional(note->second);
 }
 
+uint32_t FileNoteStore::boot() const {
+  const std::string id = read_kernel_file("/proc/sys/kernel/random/boot_id");
+  return crc32c(0, ByteVector(id.begin(), id.end())) | 1;
+}
+
 Result<std::optional<ByteVector>> FileNoteStore::get_at(const std::string& location,
                                                         const std::string& name) {
   if (!usual_ || location != usual_->location()) return FileNoteStore(location).get(name);

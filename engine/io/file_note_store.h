@@ -35,6 +35,15 @@ class FileNoteStore final : public NoteStore {
   Status put(const std::string& name, ConstBytes content) override;
   Status remove(const std::string& name) override;
 
+  uint32_t boot() const override;
+  Result<std::unique_ptr<SharedMemory>> create_memory(const std::string& name, ByteCount capacity,
+                                                      const std::string& cache) override {
+    return create_shared_memory(name, capacity, cache);
+  }
+  Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) override {
+    return find_shared_memory(name);
+  }
+
  private:
   explicit FileNoteStore(StateDirectory directory);
 

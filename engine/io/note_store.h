@@ -1,13 +1,12 @@
 // A few small facts about a cache that must be kept off it, because it could not or may not be
-// written: above all, that it was retired.
+// written: above all, that it was retired. The host also lends memory that outlasts a server.
 #pragma once
 
 #include <map>
 #include <optional>
 #include <string>
 
-#include "engine/base/bytes.h"
-#include "engine/base/result.h"
+#include "engine/io/shared_memory.h"
 
 namespace bcache {
 
@@ -30,6 +29,14 @@ class NoteStore {
   // Both are atomic, and durable when they return. Removing a missing note succeeds.
   virtual Status put(const std::string& name, ConstBytes content) = 0;
   virtual Status remove(const std::string& name) = 0;
+
+  // Differs after each boot, and is never 0.
+  virtual uint32_t boot() const = 0;
+  // As in shared_memory.h.
+  virtual Result<std::unique_ptr<SharedMemory>> create_memory(const std::string& name,
+                                                              ByteCount capacity,
+                                                              const std::string& cache) = 0;
+  virtual Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) = 0;
 };
 
 }  // namespace bcache

@@ -153,6 +153,25 @@ bool Journal::try_enable(const Lock& lock) {
   return enabled_;
 }
 
+bool Journal::try_stage(const Lock& lock) {
+  if (unstaged_ <= durable_ || !enabled_ || !env_.runtime.upholds(Rule::kStageBeforeAnswer))
+    return true;
+  // As with a commit, records that leave a device out must never be replayed with it.
+  if (superblocks_.omits_a_drop()) return false;
+  const uint64_t closed = head_.sequence - 1;
+  if (closed > durable_ && env_.runtime.upholds(Rule::kStageClosedEntry) &&
+      !(last_records_ && stage_.log(lock, closed, *last_records_, {}, true))) {
+    return false;
+  }
+  states_.clear();
+  Encoder states(states_);
+  for (CommitParticipant* participant : participants_)
+    participant->contribute_to_stage(lock, states);
+  if (!stage_.log(lock, head_.sequence, records_, states_, false)) return false;
+  unstaged_ = 0;
+  return true;
+}
+
 Status Journal::commit_through(Lock& lock, uint64_t sequence) {
   sequence = std::min(sequence, last_sequence(lock));
   while (durable_ < sequence) {
@@ -195,11 +214,10 @@ void Journal::end_commit(Lock& lock) {
   for (const Waiter& waiter : woken) waiter.wakeup->give();
 }
 
-Status Journal::write_entry(Lock& lock) {
+Status Journal::write_entry(Lock& lock) noexcept {
   committing_ = true;
   const OnLeaving tell_others([&] { end_commit(lock); });
   if (devices_.failed()) return devices_.failure();
-  const auto all_or_nothing = devices_.fail_on_exception();
   const bool journaled = enabled_;
   const bool with_echo =
       last_records_ && fits(lock, size_of(*last_records_) + set_aside_, kCheckpointReserve);

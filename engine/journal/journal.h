@@ -18,6 +18,7 @@
 
 #include "engine/base/job.h"
 #include "engine/format/environment.h"
+#include "engine/journal/stage.h"
 #include "engine/journal/superblock_store.h"
 
 namespace bcache {
@@ -28,6 +29,8 @@ class CommitParticipant {
  public:
   virtual ~CommitParticipant() = default;
   virtual void contribute(const Lock& lock, Encoder& records) = 0;
+  // The same for the stage, of what has changed since either was last called.
+  virtual void contribute_to_stage(const Lock& /*lock*/, Encoder& /*records*/) {}
   // Adds the writes that go with its records. What is logged while it waits is the next entry's.
   virtual void add_writes(Lock& /*lock*/, std::vector<MemberWrite>& /*writes*/) {}
   // What it last contributed is durable.
@@ -77,6 +80,12 @@ class Journal {
   void expect(const Lock& lock, ByteCount record_bytes);
   // Has the open entry committed in the background, without waiting for journal-delay.
   void hurry(const Lock& lock);
+
+  // The open entry has a change that must outlast the server, once that is answered.
+  void needs_staging(const Lock& /*lock*/) { unstaged_ = head_.sequence; }
+  // Sees to that, without I/O. False if it takes a commit.
+  bool try_stage(const Lock& lock);
+  Stage& stage() { return stage_; }
 
   // Returns when everything logged so far is durable, and the drop of any device too.
   Status commit(Lock& lock) { return commit_through(lock, last_sequence(lock)); }
@@ -128,7 +137,7 @@ class Journal {
   void note_activity();
   void await_commit(Lock& lock, uint64_t sequence);
   void end_commit(Lock& lock);
-  Status write_entry(Lock& lock);
+  Status write_entry(Lock& lock) noexcept;
 
   Environment& env_;
   CacheDevices& devices_;
@@ -154,6 +163,10 @@ class Journal {
   bool hurried_ = false;
   bool committing_ = false;
   std::list<Waiter> waiters_;
+
+  Stage stage_{env_};
+  uint64_t unstaged_ = 0;  // The last entry with a change that the stage needs and lacks.
+  ByteVector states_;      // Kept for its memory.
 
   bool job_is_idle_ = true;
   Job job_;

@@ -73,6 +73,11 @@ void CacheSet::announce_findings() {
   for (const std::string& loss : recovery_->lost()) {
     notice(loss + "; the cache held no dirty data, and starts empty");
   }
+  if (store().journal.stage().has_losses(Lock(store().env.metadata))) {
+    runtime_.log(Severity::kError,
+                 "writes that the last server answered and nobody flushed may be gone, so the next "
+                 "flush will fail. They outlast a server only if its /dev/shm does");
+  }
   const Assembly& assembly = recovery_->assembly();
   if (recovery_->started_empty() && recovery_->lost().empty()) {
     notice("the cache starts empty: it was retired, or used with durability=none and not stopped");
@@ -171,12 +176,15 @@ Status CacheSet::stop() {
   Lock lock(store.env.metadata);
   store.checkpointer.rewrite_table(lock);
   const bool holds_dirty = store.volumes.holds_only_copies(lock);
+  const bool keeps_stage = store.journal.stage().has_losses(lock);
   lock.unlock();
   const Status saved = store.checkpointer.resume_journal([&](Superblock& next) {
     next.in_use = false;
     next.may_hold_dirty = holds_dirty;
+    if (!keeps_stage) next.boot = 0;
     next.distrust = Distrust::kNothing;
   });
+  if (saved || !holds_dirty) store.journal.stage().leave(Lock(store.env.metadata));
   // A retired cache has stopped as well as it can if no write exists only in memory.
   for (const std::shared_ptr<Volume>& volume :
        saved ? std::vector<std::shared_ptr<Volume>>() : roster_.all()) {

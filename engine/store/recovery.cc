@@ -51,6 +51,7 @@ Result<std::unique_ptr<Recovery>> Recovery::open(Runtime& runtime, NoteStore& no
   if (options.outdated_half == OutdatedHalf::kRefuse) TRY(is_current);
   recovery->is_believed_by_force_ = !is_current;
   TRY(recovery->read_retirement_note());
+  TRY(recovery->find_stage());
   if (recovery->believed_dirty_.empty()) {
     recovery->start_empty();
     return recovery;
@@ -159,6 +160,56 @@ Status Recovery::read_retirement_note() {
   return {};
 }
 
+Status Recovery::find_stage() {
+  const Superblock& superblock = assembly_.superblock;
+  if (superblock.boot != notes_.boot()) return {};
+  auto found = notes_.find_memory(Stage::name_for(superblock, superblock.run));
+  if (!found) {
+    return found.error().during(
+        "the last server has left writes in memory; run this as its user, or as root");
+  }
+  last_stage_ = std::move(*found);
+  return {};
+}
+
+// Puts what a killed server had staged into the open entry, and its data among the tail's writes.
+Status Recovery::replay_stage(Lock& lock) {
+  Store& store = *store_;
+  const Superblock& superblock = assembly_.superblock;
+  if (superblock.boot != notes_.boot()) return {};
+  std::optional<Staged> staged;
+  // A mirror's other half may have gone on alone, and the stage with it.
+  if (last_stage_ && !is_outdated_ && !is_believed_by_force_)
+    staged = Staged::read(last_stage_->bytes(), superblock, store.journal.open_sequence(lock));
+  store.volumes.for_each(lock, [&](const VolumeRecord& volume) {
+    const bool is_gone = superblock.in_use && superblock.may_hold_dirty;
+    store.unflushed.set_loss(lock, volume.id, staged ? staged->losses[volume.id.value] : is_gone);
+  });
+  if (!staged) return {};
+
+  for (const JournalRecord& record : staged->records) {
+    TRY(apply(lock, record));
+    store.journal.append(lock, record);
+  }
+  has_staged_records_ = !staged->records.empty();
+  for (const auto& [place, bytes] : staged->data) {
+    if (!store.buckets.is_live(place)) continue;
+    replay_.tail_writes.push_back({place.bucket.device(),
+                                   {place.offset(store.env.geometry), bytes},
+                                   DeviceCounter::kDataWritten});
+  }
+  return {};
+}
+
+void Recovery::create_stage(RunId run) {
+  Store& store = *store_;
+  const Superblock superblock = store.superblocks.get();
+  Stage& stage = store.journal.stage();
+  auto memory = notes_.create_memory(Stage::name_for(superblock, run), stage.capacity(),
+                                     store.devices.subject().paths.front());
+  stage.move_to(Lock(store.env.metadata), std::move(memory), superblock.journal_seed());
+}
+
 Status Recovery::load() {
   Superblock superblock = assembly_.superblock;
   superblock.in_use |= options_.tolerate_loss;  // Then all of the journal is searched.
@@ -188,6 +239,7 @@ Status Recovery::load() {
 
   lock.lock();
   store.journal.resume(lock, replay_.state);
+  TRY(replay_stage(lock));
   for (const UnflushedMark& mark : store.unflushed.marks(lock)) doubted_clean_.add(mark.range);
   // Only now is it known which buckets the checkpoint's nodes were free to take.
   TRY(store.checkpointer.claim_slots(lock));
@@ -248,6 +300,7 @@ void Recovery::start_empty() {
   store_ = std::make_unique<Store>(runtime_, settings_, superblock, assembly_.members,
                                    options_.on_change);
   replay_ = {};
+  has_staged_records_ = false;
   store_->journal.resume(Lock(store_->env.metadata), {.seed = superblock.journal_seed()});
   doubted_clean_ = {};
   believed_dirty_ = {};
@@ -270,6 +323,7 @@ Status Recovery::activate(bool repairing) {
   disowned_notes_.review(assembly_.superblock,
                          {assembly_.members[0] != nullptr, assembly_.members[1] != nullptr});
   store.superblocks.observe(std::bind_front(&DisownedNotes::follow, &disowned_notes_));
+  if (has_staged_records_ && !runtime_.upholds(Rule::kFlushStagedData)) replay_ = {};
   if (runtime_.upholds(Rule::kSecureTail)) TRY(store.devices.write_durably(replay_.tail_writes));
   replay_ = {};
   TRY(store.superblocks.update([&](Superblock& superblock) {
@@ -278,8 +332,11 @@ Status Recovery::activate(bool repairing) {
     superblock.repairing = repairing;
     if (gives_up_dirty()) superblock.gave_up_dirty = superblock.has_just_given_up = true;
   }));
+  if (!repairing) create_stage(store.superblocks.get().next_run);
   {
-    const Lock lock(store.env.metadata);
+    Lock lock(store.env.metadata);
+    // Or a cache that is retired below would have writes in memory without knowing it.
+    if (has_staged_records_) TRY(store.journal.commit(lock));
     for (size_t device = 0; device < kMaxDevices; ++device) {
       if (store.devices.present(device)) store.allocator.take_stock(lock, device);
     }
@@ -299,11 +356,13 @@ Status Recovery::activate(bool repairing) {
                              way_out_of_loss(assembly_))};
   }
   const std::string location = notes_.location();
+  const uint32_t boot = store.journal.stage().exists() ? notes_.boot() : 0;
   bool may_be_in_next_session = false;  // Then a retirement's note would be void.
   const auto next_session = [&](Superblock& superblock) {
     may_be_in_next_session = true;
     ++superblock.session;
     superblock.run = std::exchange(superblock.next_run, 0);
+    superblock.boot = boot;
     superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
     superblock.distrust = Distrust::kNothing;
   };
@@ -312,7 +371,9 @@ Status Recovery::activate(bool repairing) {
   const Status begun = needs_checkpoint ? store.checkpointer.checkpoint(next_session)
                                         : store.superblocks.update(next_session);
   if (!begun) return repairing || may_be_in_next_session ? begun : retire(begun.error());
-  // The new session has made it void already.
+  store.journal.stage().enable(Lock(store.env.metadata));
+  // The new session has made both void already.
+  if (last_stage_) std::exchange(last_stage_, nullptr)->remove();
   const Superblock& last = assembly_.superblock;
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   whole_index_.add(kWholeIndex);

@@ -1,7 +1,7 @@
 // From the devices to a Store that serves requests, in two halves.
 //
-// `open` only reads: it assembles the devices, loads the checkpoint, and replays the journal in
-// memory. So a start can still be refused, and offline tools can look, with nothing changed.
+// `open` only reads: it assembles the devices, loads the checkpoint, and replays the journal and
+// the stage in memory. So a start can still be refused, and offline tools can look, with nothing changed.
 // `activate` writes: it makes the journal's end safe, drops what a crash or a retirement has made
 // untrue, and marks the cache as in use.
 #pragma once
@@ -78,7 +78,10 @@ class Recovery {
   Result<std::optional<ByteVector>> find_note(const std::string& name);
   Status read_retirement_note();
   void weigh_evidence(bool is_current);
+  Status find_stage();
   Status load();
+  Status replay_stage(Lock& lock);
+  void create_stage(RunId run);
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();
   Status drop_untrue_keys();
@@ -92,6 +95,8 @@ class Recovery {
 
   std::unique_ptr<Store> store_;
   Replay replay_;
+  std::unique_ptr<SharedMemory> last_stage_;
+  bool has_staged_records_ = false;
   std::vector<std::string> healed_;
   std::vector<std::string> lost_;
   RangeSet doubted_clean_;

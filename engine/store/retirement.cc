@@ -183,6 +183,11 @@ Status Retirement::commit(SectorRange range) {
   return check_saved(range);
 }
 
+Status Retirement::stage(SectorRange range) {
+  const bool is_staged = store_.journal.try_stage(Lock(store_.env.metadata));
+  return is_staged ? Status() : commit(range);
+}
+
 Status Retirement::check_saved(SectorRange range) {
   if (!disown_clean(false)) return refusal();
   const auto is_at_stake = [&] {

@@ -33,6 +33,8 @@ class Retirement {
   // for a sound cache too.
   Status commit(SectorRange range);
   Status commit(VolumeId volume) { return commit(volume.span()); }
+  // Makes them outlast the server, if not the host.
+  Status stage(SectorRange range);
 
   // Takes over from Recovery. Call it before anything else.
   void resume(const RangeSet& believed_dirty, const RangeSet& untouched);

@@ -120,11 +120,12 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
       .fills = !thin_ && !bypass, .is_clients = true, .client = client.id, .run = run};
 
   const ByteRange sectors = bytes.widen_to(kSectorSize);
-  ByteVector bounce(sectors == bytes ? 0 : sectors.length().value);
+  const AlignedBuffer memory = sectors == bytes ? AlignedBuffer() : AlignedBuffer(sectors.length());
+  const Bytes bounce = memory.bytes();
   const Result<Sector> fetched =
-      read_path_.read(range, bounce.empty() ? data : Bytes(bounce), plan);
+      read_path_.read(range, bounce.empty() ? data : bounce, plan);
   TRY(fetched);
-  if (!bounce.empty()) copy_bytes(data, slice(Bytes(bounce), sectors, bytes));
+  if (!bounce.empty()) copy_bytes(data, slice(bounce, sectors, bytes));
 
   const ByteCount missed = thin_ ? 0_B : std::min(to_bytes(*fetched), bytes.length());
   if (missed) admission_.note_miss(range, run);
@@ -159,14 +160,15 @@ Status Volume::before_write() {
   return marks_.become_writer();
 }
 
-// Makes a change, and makes it durable if it has to be. `apply` says whether the cache absorbed it.
+// Makes a change, and stages it or makes it durable. `apply` says whether the cache absorbed it.
 template <typename Apply>
 Status Volume::change(ByteRange bytes, bool fua, const Apply& apply) {
   const bool durably = fua || store_.env.settings.durability.get() == Durability::kWrite;
   const uint64_t flush_failures = durably ? flusher_.failures() : 0;
   const Result<bool> absorbed = apply();
   if (!absorbed) upkeep_.note_change(false);
-  if (!absorbed || !durably) return absorbed.status();
+  TRY(absorbed);
+  if (!durably) return retirement_.stage(link_->sectors_covering(bytes));
   if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
   return retirement_.commit(link_->sectors_covering(bytes));
 }
@@ -202,16 +204,17 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
 
   // The rest of a sector that is written in part is read first, under the same lock.
   const ByteRange sectors = bytes.widen_to(kSectorSize);
-  ByteVector bounce(sectors == bytes ? 0 : sectors.length().value);
+  const AlignedBuffer memory = sectors == bytes ? AlignedBuffer() : AlignedBuffer(sectors.length());
+  const Bytes bounce = memory.bytes();
   if (!bounce.empty()) {
     const SectorRange head = range.first(Sector(1));
     const SectorRange tail{range.end - Sector(1), range.end};
     const bool needs_head = bytes.begin != sectors.begin;
-    if (needs_head) TRY(read_path_.read(head, slice(Bytes(bounce), range, head), {}));
+    if (needs_head) TRY(read_path_.read(head, slice(bounce, range, head), {}));
     if (bytes.end != sectors.end && (tail != head || !needs_head)) {
-      TRY(read_path_.read(tail, slice(Bytes(bounce), range, tail), {}));
+      TRY(read_path_.read(tail, slice(bounce, range, tail), {}));
     }
-    copy_bytes(slice(Bytes(bounce), sectors, bytes), data);
+    copy_bytes(slice(bounce, sectors, bytes), data);
     data = bounce;
   }
   const Route route = route_write(range, run, bytes.length());

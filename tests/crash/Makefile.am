@@ -38,6 +38,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/failing_cache_test.cc \
 	tests/crash/failing_device.h \
 	tests/crash/journaled_test.cc \
+	tests/crash/kill_test.cc \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \
 	tests/crash/model_test.cc \

@@ -125,7 +125,8 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
 
 // Each report needs a failed flush of its own.
 void CheckedVolume::excuse_reported_loss(uint64_t reports_before) {
-  if (is_thin() || backing_->count(Lapse::kFailedFlush) <= reports_before)
+  const uint64_t inherited = server_.may_inherit_loss ? 1 : 0;
+  if (is_thin() || backing_->count(Lapse::kFailedFlush) + inherited <= reports_before)
     require(Error{EIO, "no flush of the backing has failed"}, "writes were reported lost");
   loss_reports_ = std::max(loss_reports_, reports_before + 1);
   server_.excuse(Excuse::kReportedLoss);

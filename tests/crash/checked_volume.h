@@ -17,6 +17,7 @@ struct ServerState {
   bool dead = false;  // It has crashed, so its answers reach nobody.
   // Since when every answered write has been durable.
   TimePoint durable_writes_since = kNever;
+  bool may_inherit_loss = false;  // A flush of a backing has failed under an earlier one.
   Excuses* excuses = nullptr;  // If they are counted.
 
   void excuse(Excuse kind) const {

@@ -4,7 +4,7 @@ namespace bcache::sim {
 namespace {
 
 Remains intended_caches(const Remains& remains) {
-  Remains intended{.hardware = remains.hardware, .notes = remains.notes};
+  Remains intended{.hardware = remains.hardware, .notes = remains.notes, .ram = remains.ram};
   for (const Medium& cache : remains.caches) {
     Image image = cache.intended().visible();
     for (const ByteCount offset : kSuperblockOffsets)

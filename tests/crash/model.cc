@@ -76,6 +76,7 @@ void Model::end_change(Value change, Answer answer) {
       if (version.change == change) version.ended = now_;
       if (version.ended > began || answer == Answer::kFailed) continue;
       version.replaced = std::min(version.replaced, now_);
+      version.is_overwritten = true;
       version.durably_replaced |= durable;
       if (is_cached) version.shadowed = std::min(version.shadowed, now_);
       // A change that was under way at the drop may have been dropped too.
@@ -129,14 +130,16 @@ void Model::learn(History& history, Value found, Tick since) {
     return !version.trim && version.explains(found, since);
   });
   for (Version& version : history) {
+    // What was read after one crash must outlast the next.
+    const bool is_settled = std::max(newest, version.ended) <= crashed_at_;
+    if (version.replaced <= crashed_at_) version.durably_replaced |= is_settled;
     if (version.ended >= since || version.replaced < since) continue;
     if (version.explains(found, since)) {
       if (!was_written && std::exchange(version.value, found) == kAnything)
         version.open_until = now_;
     } else {
       version.replaced = std::min(version.replaced, now_);
-      // What was read after one crash must outlast the next.
-      version.durably_replaced |= std::max(newest, version.ended) <= crashed_at_;
+      version.durably_replaced |= is_settled;
     }
   }
 }
@@ -294,7 +297,7 @@ void Model::deny_losses(const Watch& watch, Tick reported) {
   }
 }
 
-Model Model::crashed() const {
+Model Model::crashed(Crash crash) const {
   Model after = *this;
   after.watches_.clear();
   after.unsettled_.clear();
@@ -307,7 +310,8 @@ Model Model::crashed() const {
       if (version.trim && version.ended >= durable_before_) version.value = kAnything;
       version.trim = false;
       version.ended = std::min(version.ended, after.now_);
-      version.replaced = version.shadowed = kNotYet;
+      version.is_overwritten &= crash == Crash::kKill && version.revived == 0;
+      if (!version.is_overwritten) version.replaced = version.shadowed = kNotYet;
       version.end_revival();
     }
   }

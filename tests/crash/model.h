@@ -2,7 +2,8 @@
 //
 // Requests overlap, fail and are cut short, so a cell has a set of possible versions. A version
 // is replaced when a later change is answered, or when a read shows that it lost to another. It
-// can come back in a crash until a flush or a FUA has made its replacement durable.
+// can come back in a power cut until a flush or a FUA has made its replacement durable, but in a
+// kill only until that is answered.
 //
 // A flush that the backing drops revives the versions that it uncovers there. They may come and go
 // until the client has been told and has flushed again. If the client is not told, they must not
@@ -22,6 +23,10 @@
 namespace bcache::sim {
 
 enum class ChangeKind { kWrite, kZero, kTrim };
+enum class Crash {
+  kKill,  // The devices keep their write caches, still unflushed, and the host its shared memory.
+  kPowerCut,
+};
 enum class Answer { kRefused, kFailed, kDone, kDurable };
 
 // The checks return what is wrong, in words.
@@ -97,8 +102,7 @@ class Model {
   // The flush that `watch` spans is about to count. It does not settle a change that failed or was
   // doubted, where the backing has yet to flush it: see Limits in docs/safety.md.
   void excuse_doubted(const Watch& watch, const std::function<bool(size_t cell)>& is_unflushed);
-  // After a kill or a power cut at this moment.
-  Model crashed() const;
+  Model crashed(Crash crash) const;
 
  private:
   static constexpr Tick kNotYet = Timeline::kNotYet;
@@ -124,6 +128,7 @@ class Model {
     Tick shadowed = kNotYet;  // When a change that the cache took replaced it.
     Tick revived = 0;         // When a dropped flush brought it back; 0 if none has.
     Tick revived_until = 0;
+    bool is_overwritten = false;  // By a change that was answered.
     bool durably_replaced = false;
     bool trim = false;
     bool sent = false;  // Its change put it on the backing, and no flush has dropped it.

@@ -33,7 +33,7 @@ class ModelExcuses : public testing::Test {
     return static_cast<bool>(model.check_read(Model::Watch(model), range, data));
   }
   bool may_be_torn(Value value, CellRange present, CellRange absent) const {
-    Model after = model_.crashed();
+    Model after = model_.crashed(Crash::kPowerCut);
     return reads(after, value, present) && reads(after, kZeroes, absent) && after.check_atomicity();
   }
 
@@ -53,7 +53,7 @@ TEST_F(ModelExcuses, AReportedLossIsForGoodAndCoversNoLaterWrite) {
 
   const Value later = write(kFirst, Way::kAround);
   flush(0);
-  Model after = model_.crashed();
+  Model after = model_.crashed(Crash::kPowerCut);
   EXPECT_FALSE(reads(after, kZeroes));
   EXPECT_FALSE(reads(after, lost));
   EXPECT_TRUE(reads(after, later));
@@ -90,7 +90,7 @@ TEST_F(ModelExcuses, AFlushAfterAReportedLossSettlesAWriteUnlessTheBackingHasYet
       model_.excuse_doubted(watch, [&](size_t /*cell*/) { return is_unflushed; });
       model_.flushed(watch);
     }
-    Model after = model_.crashed();
+    Model after = model_.crashed(Crash::kPowerCut);
     EXPECT_EQ(reads(after, kZeroes), is_unflushed);
   }
 }

@@ -93,6 +93,7 @@ Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
   plan.thread_refusal_odds = random.pick<uint64_t>({0, 0, 0, 0, 0, 0, 2, 20});
   plan.hardware.has_stale_status = seed % 3 == 1;
   plan.hardware.has_id = seed % 13 > 2;
+  if (seed % 17 == 5) plan.hardware.shared_memory = Random(seed).below(128_KiB);
   if (seed % 11 < 3) plan.add_journals();
   return plan;
 }

@@ -50,6 +50,7 @@ class Plugin {
   bool take_failure() { return std::exchange(fails_next_, false); }
 
   bool refuses_to_open = false;
+  bool can_read_other_disk = true;
   bool is_dead = false;  // Its server has crashed, and nothing that it sends arrives.
   // The reason that an EIO is given.
   std::function<Reason()> reason = [] { return Reason::kOther; };

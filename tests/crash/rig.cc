@@ -9,6 +9,7 @@ namespace {
 
 Remains new_machine(const Hardware& hardware, Random& random) {
   Remains machine{.hardware = hardware, .caches = std::vector<Medium>(hardware.caches.size())};
+  machine.ram.room = hardware.shared_memory;
   for (const BackingInfo& backing : hardware.backings) {
     Model& model =
         machine.models.emplace_back(std::make_shared<Cells>(backing.size, random.next()));
@@ -110,6 +111,7 @@ Status Rig::start(const Settings& settings) {
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
+  server_.may_inherit_loss = has_failed_backing_flush();
   cache_->start();
   Status attached = open_volumes();
   if (!attached) halt();
@@ -238,8 +240,7 @@ Status Rig::stop() {
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
   halt();
-  // What a failed stop could not save is lost as in a kill.
-  models_ = crashed_models();
+  models_ = crashed_models(Crash::kKill);
   return status;
 }
 
@@ -251,10 +252,10 @@ void Rig::halt() {
   cache_.reset();
 }
 
-std::vector<Model> Rig::crashed_models() const {
+std::vector<Model> Rig::crashed_models(Crash crash) const {
   std::vector<Model> models;
   models.reserve(models_.size());
-  for (const Model& model : models_) models.push_back(model.crashed());
+  for (const Model& model : models_) models.push_back(model.crashed(crash));
   return models;
 }
 
@@ -265,7 +266,8 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   Remains left{.hardware = hardware_, .notes = notes_->content()};
   for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
   for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
-  left.models = crashed_models();
+  left.ram = crash == Crash::kKill ? notes_->ram() : Ram{notes_->boot(), {}, hardware_.shared_memory}.after_reboot();
+  left.models = crashed_models(crash);
   left.inodes = inodes_;
   for (Inode& inode : left.inodes) {
     if (crash == Crash::kPowerCut && inode.saved.stamp != inode.now.stamp && random.one_in(2))
@@ -288,7 +290,7 @@ void Rig::restore(Remains remains) {
   halt();
   server_ = {.excuses = server_.excuses};
   hardware_ = std::move(remains.hardware);
-  notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes));
+  notes_ = std::make_unique<MemoryNotes>(std::move(remains.notes), remains.ram);
   models_ = std::move(remains.models);
   inodes_ = std::move(remains.inodes);
   simulation_.advance_wall_time(remains.when);

@@ -45,6 +45,7 @@ struct Hardware {
   uint64_t first_medium = 1;      // The first backing's identifier, if its kind has one.
   ByteCount reserved;  // If not 0, each backing is journaled, and larger than its volume by this.
   PluginHabits plugin = {};
+  ByteCount shared_memory = 1_GiB;
   bool has_id = true;  // Unless the backings are files, which need none.
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
@@ -52,11 +53,6 @@ struct Hardware {
 
   // A cache with `buckets` buckets beyond its header area and journal.
   static Hardware with(GeometryRequest geometry, uint64_t buckets, BackingInfo backing);
-};
-
-enum class Crash {
-  kKill,  // The devices keep their write caches, still unflushed.
-  kPowerCut,
 };
 
 // What the devices have done in earlier lives of the server, as far as that excuses anything later.
@@ -71,6 +67,7 @@ struct Remains {
   std::vector<Medium> caches;
   std::vector<Medium> backings;
   MemoryNotes::Content notes;
+  Ram ram;
   std::vector<Model> models;
   std::vector<Inode> inodes;  // Of the backings.
   Past past;
@@ -166,7 +163,7 @@ class Rig {
   Status open_volumes();
   void serve_offline(size_t index, Export& served);
   void halt();
-  std::vector<Model> crashed_models() const;
+  std::vector<Model> crashed_models(Crash crash) const;
   void watch_backing(size_t index);
   bool is_retiring() const;
   Past past() const;

@@ -40,6 +40,13 @@ Plan plan_for(Rule rule, uint64_t seed) {
       plan.fua_odds = 2;
       crowd(plan, 10, 0);
       break;
+    case Rule::kStageBeforeAnswer:
+    case Rule::kStageClosedEntry:
+    case Rule::kStageStates:
+    case Rule::kFlushStagedData:
+      plan.mode = Mode::kWriteback;
+      crowd(plan, 60, 2);
+      break;
     case Rule::kFlushNodes:
     case Rule::kFlushSuperblock:
       plan.mode = Mode::kWriteback;
@@ -244,11 +251,12 @@ void swap_the_disk_for_one_that_cannot_be_read(Simulation& simulation) {
   Scene scene(simulation, sessionless_hardware());
   ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
   ASSERT_SUCCEEDS(scene.volume().write(block(1)));
+  scene.backing_disk().inject(
+      [&](const Operation&) { return Fault{scene.plugin().take_failure() ? ECONNRESET : 0}; });
   scene.plugin().go(Plugin::Place::kAway);
   ASSERT_FALSE(scene.volume().read(block(9)));
   scene.plugin().go(Plugin::Place::kReplaced);
-  scene.plugin().other_disk().inject(
-      [](const Operation& operation) { return Fault{operation.op == Op::kRead ? EIO : 0}; });
+  scene.plugin().can_read_other_disk = false;
   scene.volume().unchecked().upkeep().drain({}).ignore();
 }
 

@@ -44,6 +44,7 @@ class TinyStore {
   void cut_power() {
     recovery_.reset();
     device.disk().cut_power();
+    notes.set_ram(notes.ram().after_reboot());
   }
   Status open() {
     auto opened = Recovery::open(sim, notes, {&device}, settings, {});

@@ -1,0 +1,109 @@
+#include "engine/io/shared_memory.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+
+#include <filesystem>
+
+#include "engine/io/file.h"
+
+namespace bcache {
+namespace {
+
+constexpr std::string_view kSharedPrefix = "/dev/shm/nbdkit-bcache-";
+// The file begins with the path of its cache.
+constexpr ByteCount kPathArea = kBufferAlignment;
+
+class SharedFile final : public SharedMemory {
+ public:
+  SharedFile(std::string path, FileDescriptor file, Bytes mapping, ByteCount length)
+      : path_(std::move(path)), file_(std::move(file)), mapping_(mapping), length_(length) {}
+  ~SharedFile() override { munmap(mapping_.data(), mapping_.size()); }
+
+  Bytes bytes() const override { return slice(mapping_, kPathArea, length_ - kPathArea); }
+
+  // Allocated at once, since touching a page that /dev/shm has no room for is a SIGBUS.
+  Status resize(ByteCount size) override {
+    const auto length = static_cast<off_t>((kPathArea + size).value);
+    INVARIANT(kPathArea + size <= size_of(mapping_));
+    if ((kPathArea + size < length_ ? ftruncate(file_.get(), length)
+                                    : fallocate(file_.get(), 0, 0, length)) != 0) {
+      return file_error("allocating", path_);
+    }
+    length_ = kPathArea + size;
+    return {};
+  }
+
+  // After nbdkit's -u, root's file can only be emptied.
+  void remove() override {
+    if (unlink(path_.c_str()) != 0) resize(0_B).ignore();
+  }
+
+ private:
+  const std::string path_;
+  const FileDescriptor file_;
+  const Bytes mapping_;
+  ByteCount length_;
+};
+
+// EWOULDBLOCK if another process holds it.
+Result<FileDescriptor> hold_shared_file(const std::string& path, int flags = 0) {
+  FileDescriptor file(open(path.c_str(), O_RDWR | O_CLOEXEC | O_NOFOLLOW | flags, 0600));
+  if (!file || flock(file.get(), LOCK_EX | LOCK_NB) != 0) return file_error("opening", path);
+  return file;
+}
+
+Result<std::unique_ptr<SharedMemory>> map_shared_file(const std::string& path, FileDescriptor file,
+                                                      ByteCount length, ByteCount capacity) {
+  void* const start =
+      mmap(nullptr, capacity.value, PROT_READ | PROT_WRITE, MAP_SHARED, file.get(), 0);
+  if (start == MAP_FAILED) return file_error("mapping", path);
+  return std::unique_ptr<SharedMemory>(std::make_unique<SharedFile>(
+      path, std::move(file), Bytes(static_cast<uint8_t*>(start), capacity.value), length));
+}
+
+void remove_orphans(const std::string& cache) {
+  std::error_code error;
+  for (const auto& entry : std::filesystem::directory_iterator("/dev/shm", error)) {
+    if (!entry.path().native().starts_with(kSharedPrefix)) continue;
+    std::string owner(kPathArea.value, '\0');
+    const FileDescriptor file(open(entry.path().c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+    if (!file || pread(file.get(), owner.data(), owner.size() - 1, 0) <= 0) continue;
+    owner.resize(owner.find('\0'));
+    const bool is_gone = access(owner.c_str(), F_OK) != 0 && errno == ENOENT;
+    if ((is_gone || owner == cache) && hold_shared_file(entry.path())) unlink(entry.path().c_str());
+  }
+}
+
+}  // namespace
+
+Result<std::unique_ptr<SharedMemory>> create_shared_memory(const std::string& name,
+                                                           ByteCount capacity,
+                                                           const std::string& cache) {
+  const std::string path = std::string(kSharedPrefix) + name;
+  const std::string owner = canonical_path(cache).substr(0, kPathArea.value - 1);
+  remove_orphans(owner);
+  unlink(path.c_str());
+  Result<FileDescriptor> file = hold_shared_file(path, O_CREAT | O_EXCL);
+  TRY(file);
+  if (write(file->get(), owner.data(), owner.size()) != std::ssize(owner)) {
+    const Error error = file_error("writing", path);
+    unlink(path.c_str());
+    return error;
+  }
+  return map_shared_file(path, std::move(*file), kPathArea, kPathArea + capacity);
+}
+
+Result<std::unique_ptr<SharedMemory>> find_shared_memory(const std::string& name) {
+  const std::string path = std::string(kSharedPrefix) + name;
+  Result<FileDescriptor> file = hold_shared_file(path);
+  if (!file && (file.error().code == ENOENT || file.error().code == EWOULDBLOCK))
+    return std::unique_ptr<SharedMemory>();
+  TRY(file);
+  const ByteCount length =
+      std::max(kPathArea, ByteCount(std::max<off_t>(0, lseek(file->get(), 0, SEEK_END))));
+  return map_shared_file(path, std::move(*file), length, length);
+}
+
+}  // namespace bcache

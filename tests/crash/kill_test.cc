@@ -1,0 +1,116 @@
+// What a kill leaves when the stage is missing, damaged or full. The trials cover the sound one.
+#include "tests/crash/scene.h"
+
+namespace bcache::sim {
+namespace {
+
+class Kill : public testing::Test {
+ protected:
+  void start() { ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback))); }
+  uint64_t commits() { return scene_.cache().report().counters[CacheCounter::kCommits]; }
+  Status flush() { return scene_.volume().unchecked().flush(); }
+
+  void write_some() {
+    for (uint64_t number = 0; number < 6; ++number)
+      ASSERT_SUCCEEDS(scene_.volume().write(block(number * 3)));
+  }
+
+  // The model then expects no more than a power cut leaves.
+  void kill_and(const std::function<void(Ram&)>& harm) {
+    Remains left = scene_.remains(Crash::kKill, simulation_.chance());
+    left.models[0] = scene_.model().crashed(Crash::kPowerCut);
+    harm(left.ram);
+    scene_.pull_plug();
+    scene_.restore(std::move(left));
+    start();
+  }
+
+  Simulation simulation_{1};
+  Scene scene_{simulation_, tiny_hardware()};
+};
+
+TEST_F(Kill, LosesNoWriteThoughNoneWasCommitted) {
+  start();
+  ASSERT_SUCCEEDS(scene_.volume().write(block(100), true));
+  const uint64_t before = commits();
+  write_some();
+  EXPECT_EQ(commits(), before);
+  scene_.crash(Crash::kKill);
+  start();
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  EXPECT_SUCCEEDS(flush());
+  EXPECT_EQ(scene_.notes().ram().shared.size(), 1U);
+  ASSERT_SUCCEEDS(scene_.stop());
+  EXPECT_TRUE(scene_.notes().ram().shared.empty());
+}
+
+TEST_F(Kill, WithoutTheStageOneFlushFailsHoweverLateItComes) {
+  start();
+  write_some();
+  kill_and([](Ram& ram) { ram.shared.clear(); });
+  scene_.crash(Crash::kKill);
+  start();
+  EXPECT_SUCCEEDS(scene_.volume().drain());
+  ASSERT_SUCCEEDS(scene_.stop());
+  start();
+  EXPECT_TRUE(flush().failed_with(Reason::kWritesLost));
+  EXPECT_SUCCEEDS(flush());
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  scene_.crash(Crash::kKill);
+  start();
+  EXPECT_SUCCEEDS(flush());
+}
+
+TEST_F(Kill, ADamagedStageIsALossAndNeverWrongData) {
+  start();
+  const std::vector<std::function<void(ByteVector&)>> harms = {
+      [](ByteVector& stage) { stage.resize(100); },
+      [](ByteVector& stage) { stage.resize((8_KiB).value + 1); },
+      [](ByteVector& stage) { stage.resize(stage.size() - (16_KiB).value); },
+      [](ByteVector& stage) { stage[0] ^= 1; },
+      [](ByteVector& stage) { std::fill(stage.begin() + (8_KiB).value, stage.end(), 0); },
+      [](ByteVector& stage) { std::fill(stage.begin() + 8, stage.end(), 0xff); }};
+  for (const auto& harm : harms) {
+    write_some();
+    kill_and([&](Ram& ram) { harm(ram.shared.begin()->second); });
+    EXPECT_FALSE(flush());
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  }
+}
+
+TEST_F(Kill, ARebootFailsNoFlush) {
+  start();
+  write_some();
+  scene_.crash(Crash::kPowerCut);
+  start();
+  EXPECT_SUCCEEDS(flush());
+}
+
+TEST_F(Kill, WithNoRoomForAStageEachWriteIsCommitted) {
+  for (const ByteCount room : {0_KiB, 8_KiB}) {
+    kill_and([&](Ram& ram) { ram.room = room; });
+    const uint64_t before = commits();
+    write_some();
+    EXPECT_GE(commits(), before + 6);
+    scene_.crash(Crash::kKill);
+    start();
+    EXPECT_SUCCEEDS(scene_.volume().read_everything());
+    EXPECT_SUCCEEDS(flush());
+  }
+}
+
+TEST_F(Kill, WhatTheBackingHasDroppedIsStillReportedAfterIt) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  write_some();
+  scene_.backing_disk().inject([](const Operation& operation) {
+    return operation.op == Op::kFlush ? Fault{EIO, Effect::kLose} : Fault();
+  });
+  ASSERT_FALSE(scene_.volume().drain());
+  scene_.crash(Crash::kKill);
+  start();
+  EXPECT_FALSE(flush());
+  EXPECT_SUCCEEDS(flush());
+}
+
+}  // namespace
+}  // namespace bcache::sim
