@@ -60,6 +60,10 @@ class Lab:
     def forget_caches(self) -> None:
         """Else a backing that one turn's cache has left incomplete would be refused in the next."""
         shutil.rmtree(self.state, ignore_errors=True)
+        for path in self.scratch.glob("*-backing.img"):
+            for name in os.listxattr(path):
+                if name.startswith("user."):  # The filter's marks.
+                    os.removexattr(path, name)
 
     def empty_cache(self, size: int) -> Path:
         """A newly formatted cache, in a written file."""
