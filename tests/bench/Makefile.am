@@ -9,6 +9,11 @@ EXTRA_LTLIBRARIES += tests/bench/bare-ssd-plugin.la
 tests_bench_bare_ssd_plugin_la_SOURCES = tests/bench/bare_ssd_plugin.cc engine/base/bytes.cc
 tests_bench_bare_ssd_plugin_la_LDFLAGS = -module -avoid-version -shared -rpath /nowhere
 
+EXTRA_LTLIBRARIES += tests/bench/count-allocations.la
+tests_bench_count_allocations_la_SOURCES = tests/bench/count_allocations.cc
+tests_bench_count_allocations_la_LDFLAGS = -module -avoid-version -shared -rpath /nowhere
+tests_bench_count_allocations_la_LIBADD = -ldl
+
 EXTRA_PROGRAMS += tests/bench/make-extents
 tests_bench_make_extents_SOURCES = tests/bench/make_extents.cc
 tests_bench_make_extents_LDADD = engine/libengine.la
@@ -17,7 +22,8 @@ EXTRA_PROGRAMS += tests/bench/drive-engine
 tests_bench_drive_engine_SOURCES = tests/bench/drive_engine.cc tests/bench/lock_timer.h
 tests_bench_drive_engine_LDADD = engine/libengine.la
 
-BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/make-extents tests/bench/drive-engine
+BENCH_BINARIES = tests/bench/bare-ssd-plugin.la tests/bench/count-allocations.la \
+	tests/bench/make-extents tests/bench/drive-engine
 
 if HAVE_BENCHMARK
 EXTRA_PROGRAMS += tests/bench/microbenchmarks

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import nbd
 
-from .cases import GROUPS, real_traces
+from .cases import DATA_PATH, GROUPS, real_traces
 from .cases.plan import Case, Plan
 from .errors import BenchError, Unavailable
 from .options import add_lab_options, exit_with
@@ -21,15 +21,17 @@ from .report import machine, page, results, tables
 from .report.columns import aligned
 from .report.results import Result, Results
 from .rig.lab import open_lab
+from .rig.revision import build_tree
 
-PAGE = Path(__file__).resolve().parents[2] / "docs/performance.md"
+SOURCE = Path(__file__).resolve().parents[2]
+PAGE = SOURCE / "docs/performance.md"
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python3 -m tests.bench", description=__doc__,
         epilog=" ".join(f"{group.upper()}: {', '.join(cases) or 'see --traces'}."
-                        for group, cases in GROUPS.items()))
+                        for group, cases in (GROUPS | {"data-path": DATA_PATH}).items()))
     parser.add_argument("patterns", nargs="*", metavar="CASE",
                         help="a group, a case, the first words of cases' names, or a glob")
     parser.add_argument("--seconds", type=float, help="the length of a turn (default: 1)")
@@ -38,8 +40,9 @@ def parse_arguments() -> argparse.Namespace:
                         help="run only the contenders that a target refers to")
     parser.add_argument("--quick", action="store_true",
                         help="tiny sizes and times, to see that the cases work")
-    parser.add_argument("--against", type=Path, metavar="BUILD",
-                        help="the build tree of an earlier version, to measure beside this one")
+    parser.add_argument("--against", metavar="BUILD",
+                        help="an earlier version to measure beside this one: its build tree, or a "
+                             "git revision, which is built once under against/ in the build tree")
     parser.add_argument("--traces", type=Path, metavar="FOLDER",
                         help="real traces to replay; NAME.512M.txt gets a cache of that size")
     parser.add_argument("--json", type=Path, metavar="FILE",
@@ -58,6 +61,8 @@ def parse_arguments() -> argparse.Namespace:
 
 def select(groups: Mapping[str, Iterable[str]], patterns: list[str]) -> list[str]:
     def matches(pattern: str, group: str, name: str) -> bool:
+        if pattern == "data-path":
+            return name in DATA_PATH
         return pattern == group or fnmatchcase(name, pattern) or name.startswith(f"{pattern}-")
 
     cases = [(group, name) for group in groups for name in groups[group]]
@@ -100,11 +105,10 @@ def show(result: Result) -> None:
 
 
 def measure(arguments: argparse.Namespace, cases: dict[str, Case], path: Path) -> None:
-    if arguments.against and not (arguments.against / "tools/bcachectl").exists():
-        raise BenchError(f"{arguments.against} is not a build tree: run make there first")
+    against = arguments.against and build_tree(arguments.against, SOURCE,
+                                               arguments.build / "against")
     with (open_lab(arguments.build, arguments.directory) as lab,
-          open_lab(arguments.against, arguments.directory) if arguments.against else nullcontext()
-          as earlier):
+          open_lab(against, arguments.directory) if against else nullcontext() as earlier):
         plan = Plan(lab, arguments.seconds or (0.1 if arguments.quick else 1),
                     arguments.rounds or (1 if arguments.quick else 3), arguments.quick,
                     arguments.lean, dict(arguments.settings), earlier)

@@ -1,11 +1,14 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (boot, burst, channel, database, engine, hits_behind_misses, journaled, large_index,
-               micro, misses, overheads, pressure, remote, sizes, throughput)
+from . import (boot, burst, channel, copies, database, defaults, engine, hits_behind_misses,
+               journaled, large_index, micro, misses, overheads, pressure, remote, sizes,
+               throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
     "sizes": sizes.CASES,
     "speed": throughput.CASES | database.CASES,
+    "defaults": defaults.CASES,
+    "copies": copies.CASES,
     "pressure": pressure.CASES | large_index.CASES,
     "engine": engine.CASES,
     "overheads": overheads.CASES,
@@ -18,3 +21,8 @@ GROUPS: dict[str, dict[str, Case]] = {
     "traces": {},  # One for each file in the folder that --traces names.
     "micro": micro.CASES,
 }
+
+# The cases by which to judge a change to the path of a read or a write.
+DATA_PATH = ("read-ssd-d16", "read-sequence-4k", "read-sequence-128k", "write-d16", "write-64k",
+             "write-1m", "write-flush-d1", "write-flush-new", "write-flush-c8", "mixed-flush",
+             *defaults.CASES)

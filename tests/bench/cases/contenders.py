@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..errors import Unavailable
 from ..report.results import BCACHE
 from ..rig import fio
+from ..rig.allocations import Allocations
 from ..rig.lab import Lab, settle
 from ..rig.server import Server, Stack, serve
 from ..units import MIB
@@ -33,9 +35,19 @@ class Contenders:
     def start(self, name: str) -> Iterator[Server]:
         """Caches start empty. Nothing of the server's is left to disturb the next one."""
         lab = self.plan.builds.get(name, self.plan.lab)
-        with self.backing(name) as backing, serve(lab, self._stack(name, backing)) as server:
+        with (self.backing(name) as backing,
+              serve(lab, self._stack(name, backing), self._allocations()) as server):
             yield server
         settle(self.file(name))
+        if name in self.plan.builds:
+            settle(self._cache(lab), forget=True)
+
+    def _allocations(self) -> Allocations | None:
+        lab = self.plan.lab
+        try:
+            return Allocations(lab.program(".libs/count-allocations.so"), lab.new_path("count"))
+        except Unavailable:
+            return None
 
     @contextmanager
     def backing(self, name: str) -> Iterator[Stack]:
@@ -55,7 +67,10 @@ class Contenders:
             fio.transfer(server, fio.Job("read", span, block=MIB, depth=4), span)
             with server.connect() as client:
                 client.flush()
-            if name not in self.plan.builds or self.status(name)["cached_data"] >= span:
+            if name not in self.plan.builds:
+                return
+            settle(self._cache(self.plan.builds[name]), forget=True)
+            if self.status(name)["cached_data"] >= span:
                 return
 
     @property

@@ -3,11 +3,14 @@ import os
 import statistics
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..report.results import BCACHE, Comparison, Figure
 from ..rig import fio, perf
+from ..rig.copiers import Copy
+from ..rig.process import Command
 from ..rig.server import Server
+from ..units import MIB
 from .contenders import CACHE_FILTER, Contenders
 from .evidence import Interval
 
@@ -16,10 +19,10 @@ from .evidence import Interval
 class Race:
     contenders: Contenders
     title: str
-    job: fio.Job
+    job: fio.Job | Copy
     target: Comparison
     others: tuple[str, ...] = ()  # Contenders that no target refers to.
-    counts_calls: bool = True
+    one_pass: bool = False  # Else fio goes on for the length of a turn.
 
     @property
     def names(self) -> list[str]:
@@ -34,19 +37,44 @@ class Race:
         def turn(name: str, number: int) -> tuple[fio.Totals, float]:
             with server_for(name) as server:
                 before = server.cpu_seconds()
-                totals = fio.run_for(server, self.job, plan.seconds, seed=number)
+                totals = self._work(server, number)
                 return totals, (server.cpu_seconds() - before) / totals.requests
 
         turns = plan.interleave(self.names, turn)
-        figure = Figure(self.title, "requests/s", {}, plan.for_each_build(self.target))
+        figure = Figure(self.title, "MiB/s" if isinstance(self.job, Copy) else "requests/s", {},
+                        plan.for_each_build(self.target))
         for name in self.names:
             figure.samples[name] = [totals.rate for totals, _ in turns[name]]
             figure.costs[name] = {"CPU µs": statistics.median(cpu for _, cpu in turns[name]) * 1e6}
-            if self.counts_calls and name in (BCACHE, self.target.baseline) and perf.available():
+            if name in (*plan.builds, self.target.baseline):
                 with server_for(name) as server:
-                    figure.costs[name] |= perf.per_request(plan.lab, server, self.job,
-                                                           plan.seconds / 3)
+                    figure.costs[name] |= self._count(server)
         return figure, turns[BCACHE][-1][0]
+
+    def _work(self, server: Server, number: int, wrapper: Command = ()) -> fio.Totals:
+        """Each round has other offsets, since those of the last may still be in RAM."""
+        plan, job = self.contenders.plan, self.job
+        if isinstance(job, Copy):
+            return job.run(server, wrapper)
+        if self.one_pass:
+            return fio.transfer(server, job, job.span, number, wrapper=wrapper)
+        if job.pattern == "read":  # Never from the very start, which warming leaves in RAM.
+            skipped = job.span // MIB * (number + 1) // (2 * plan.rounds + 2) * MIB
+            job = replace(job, offset=skipped, span=job.span - skipped)
+        return fio.run_for(server, job, plan.seconds, number, wrapper)
+
+    def _count(self, server: Server) -> dict[str, float]:
+        """What a request costs, in one more turn. Counting slows it, so it is not timed."""
+        plan = self.contenders.plan
+        output = plan.lab.new_path("perf.csv")
+        wrapper = perf.wrapper(server.process.pid, output) if perf.available() else ()
+        if server.allocations:
+            server.allocations.start()
+        requests = self._work(server, plan.rounds, wrapper).requests
+        counts = dict(perf.counts(output.read_text())) if wrapper else {}
+        if server.allocations:
+            counts["allocations"] = server.allocations.stop()
+        return {name: count / requests for name, count in counts.items()}
 
     def run_on(self, servers: dict[str, Server]) -> tuple[Figure, Interval]:
         """For jobs that leave a server idle between its turns."""

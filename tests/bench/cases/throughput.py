@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from ..errors import BenchError
-from ..report.results import Comparison, Result
+from ..report.results import BCACHE, Comparison, Figure, Result
 from ..rig import fio
-from ..units import GIB, MIB
+from ..units import GIB, KIB, MIB, format_size
 from .contenders import BARE_SSD, CACHE_FILTER, CACHE_STREAMS, NO_CACHE, NULL, Contenders
 from .plan import Case, Plan
 from .races import Race, warm_servers
@@ -25,6 +25,25 @@ def little_memory(plan: Plan) -> dict[str, str]:
     return {"memory": f"{plan.sized(32, 4)}M"}
 
 
+def hits_from_the_ssd(race: Race) -> Figure:
+    """For streams. What is read ahead passes through RAM, so the kernel says where it came from."""
+    with warm_servers(race.contenders, race.names, race.contenders.disk_size) as servers:
+        before = servers[BCACHE].read_from_disks()
+        figure, interval = race.run_on(servers)
+        share = (servers[BCACHE].read_from_disks() - before) / interval.count("read_bytes")
+    interval.require_hits(from_ssd=False)
+    if share < 0.85:
+        raise BenchError(f"only {share:.0%} of the hits were read from the SSD")
+    return figure
+
+
+def cached_writes(race: Race) -> Figure:
+    figure, _, bypassed = race.run_afresh()
+    if bypassed > 0.01:
+        raise BenchError(f"{figure.title}: {bypassed:.0%} went around the cache")
+    return figure
+
+
 def _read_hits(plan: Plan, depth: int, from_ssd: bool) -> Result:
     disk = disk_size(plan)
     if from_ssd:
@@ -32,17 +51,25 @@ def _read_hits(plan: Plan, depth: int, from_ssd: bool) -> Result:
     else:
         title, baseline, span = "4 KiB hits within memory", NULL, disk // 16
     settings = CACHE_STREAMS | (little_memory(plan) if from_ssd else {})
-    race = Race(Contenders(plan, disk, 2 * disk, settings), f"{title}, depth {depth}",
-                fio.Job("randread", span, depth=depth), Comparison(baseline, at_least=0.95),
-                EVERYONE)
+    job = fio.Job("randread", span, depth=depth)
+    race = Race(Contenders(plan, disk, 2 * disk, settings), f"{title}, depth {depth}", job,
+                Comparison(baseline, at_least=0.95), EVERYONE)
     with warm_servers(race.contenders, race.names, span) as servers:
         for name in () if from_ssd else {CACHE_FILTER, *plan.builds}.intersection(servers):
-            fio.transfer(servers[name], replace(race.job, each_once=True), 2 * span)
+            fio.transfer(servers[name], replace(job, each_once=True), 2 * span)
         figure, interval = race.run_on(servers)
 
     interval.require_hits(from_ssd)
     return Result([figure], [f"{interval.hit_share:.2%} of the reads were hits; "
                              f"{interval.memory_share:.0%} came from RAM."])
+
+
+def _hits_in_sequence(plan: Plan, block: int) -> Result:
+    disk = disk_size(plan)
+    contenders = Contenders(plan, disk, 2 * disk, CACHE_STREAMS | little_memory(plan))
+    race = Race(contenders, f"{format_size(block)} hits from the SSD in sequence, depth 1",
+                fio.Job("read", disk, block), Comparison(BARE_SSD, at_least=1.5))
+    return Result([hits_from_the_ssd(race)])
 
 
 def _writes(plan: Plan, title: str, ratio: float, depth: int = 1, flush_every: int = 0,
@@ -60,13 +87,21 @@ def _writes(plan: Plan, title: str, ratio: float, depth: int = 1, flush_every: i
     return Result([figure], [note + "."])
 
 
+def _large_writes(plan: Plan, block: int, depth: int, ratio: float) -> Result:
+    disk = disk_size(plan)
+    contenders = Contenders(plan, disk, 4 * disk * math.ceil(plan.seconds), CACHE_STREAMS)
+    race = Race(contenders, f"{format_size(block)} random writes, depth {depth}",
+                fio.Job("randwrite", disk, block, depth), Comparison(BARE_SSD, at_least=ratio))
+    return Result([cached_writes(race)])
+
+
 def _large_durable_writes(plan: Plan) -> Result:
     """The filter flushes unasked, so this has the bare SSD flush too."""
     disk = disk_size(plan)
     contenders = Contenders(plan, disk, 4 * disk * math.ceil(plan.seconds), CACHE_STREAMS)
     job = fio.Job("randwrite", disk, block=MIB, depth=4, flush_every=64)
     race = Race(contenders, "1 MiB random writes, flush every 64, depth 4", job,
-                Comparison(BARE_SSD), counts_calls=False)
+                Comparison(BARE_SSD))
     figure, last, _ = race.run_afresh()
     return Result([figure], [f"fio sent {last.flushes} flushes with {last.requests} writes."])
 
@@ -77,7 +112,7 @@ def _mixed(plan: Plan, title: str, pattern: str, depth: int, flush_every: int) -
                             CACHE_STREAMS | little_memory(plan))
     job = fio.Job(pattern, disk, depth=depth, flush_every=flush_every, connections=4,
                   mixed_blocks=MIXED_BLOCKS)
-    race = Race(contenders, title, job, Comparison(BARE_SSD, at_least=0.95), counts_calls=False)
+    race = Race(contenders, title, job, Comparison(BARE_SSD, at_least=0.95))
     figure, _, bypassed = race.run_afresh(warm_span=disk)
     return Result([figure], [f"{bypassed:.1%} of the bytes went around the cache."])
 
@@ -101,8 +136,12 @@ def _bypass(plan: Plan, pattern: str) -> Result:
 CASES: dict[str, Case] = {
     "read-ssd-d1": partial(_read_hits, depth=1, from_ssd=True),
     "read-ssd-d16": partial(_read_hits, depth=16, from_ssd=True),
+    "read-sequence-4k": partial(_hits_in_sequence, block=4 * KIB),
+    "read-sequence-128k": partial(_hits_in_sequence, block=128 * KIB),
     "read-hot-d16": partial(_read_hits, depth=16, from_ssd=False),
-    "write-d16": partial(_writes, title="4 KiB random writes, depth 16", ratio=1.5, depth=16),
+    "write-d16": partial(_writes, title="4 KiB random writes, depth 16", ratio=2, depth=16),
+    "write-64k": partial(_large_writes, block=64 * KIB, depth=16, ratio=0.9),
+    "write-1m": partial(_large_writes, block=MIB, depth=4, ratio=0.85),
     "write-flush-d1": partial(_writes, title="4 KiB writes, each flushed, depth 1", ratio=0.9,
                               flush_every=1),
     "write-flush-new": partial(_writes, title="4 KiB writes, each flushed, in a new cache file",

@@ -59,9 +59,11 @@ def run_for(server: Server, job: Job, seconds: float, seed: int = 0,
     return _totals(run([*wrapper, *job.command(server, seed), "--time_based", _runtime(seconds)]))
 
 
-def transfer(server: Server, job: Job, amount: int, seed: int = 0, limit: float = 0) -> Totals:
+def transfer(server: Server, job: Job, amount: int, seed: int = 0, limit: float = 0,
+             wrapper: Command = ()) -> Totals:
     """Stops after `amount` bytes, or after `limit` seconds if that is not 0."""
-    return _totals(run([*job.command(server, seed), f"--io_size={amount}", _runtime(limit)]))
+    return _totals(run([*wrapper, *job.command(server, seed), f"--io_size={amount}",
+                        _runtime(limit)]))
 
 
 def record(lab: Lab, server: Server, job: Job, amount: int, limit: float) -> list[Completion]:

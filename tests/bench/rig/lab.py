@@ -88,6 +88,19 @@ def settle(path: Path, forget: bool = False) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def read_afresh(path: Path, small_pages: bool = False) -> None:
+    """Puts a file in the page cache, in the same way whatever the cases before have done to it.
+
+    The kernel's readahead makes large folios, which suit streams but slow small writes.
+    """
+    settle(path, forget=True)
+    with path.open("rb") as file:
+        if small_pages:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+        while file.read(MIB):
+            pass
+
+
 @contextmanager
 def open_lab(build: Path, directory: Path) -> Iterator[Lab]:
     """Everything made in it is removed afterwards."""

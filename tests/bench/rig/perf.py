@@ -1,14 +1,13 @@
 """Counting a server's system calls and context switches, where perf is installed and allowed."""
 import functools
+from collections import Counter
+from pathlib import Path
 
 from ..errors import BenchError
-from . import fio
-from .lab import Lab
-from .process import run
-from .server import Server
+from .process import Command, run
 
-EVENTS = {"raw_syscalls:sys_enter": "system calls", "context-switches": "context switches"}
-UNUSED_SEED = 1_000_000
+EVENTS = {"raw_syscalls:sys_enter": "system calls", "context-switches": "context switches",
+          "syscalls:sys_enter_fdatasync": "flushes", "syscalls:sys_enter_fsync": "flushes"}
 _STAT = ["perf", "stat", "--field-separator=,", "--event", ",".join(EVENTS)]
 
 
@@ -21,12 +20,14 @@ def available() -> bool:
     return True
 
 
-def per_request(lab: Lab, server: Server, job: fio.Job, seconds: float) -> dict[str, float]:
-    """Counting slows every system call, so this run's speed is not reported."""
-    output = lab.new_path("perf.csv")
-    wrapper = [*_STAT, f"--output={output}", f"--pid={server.process.pid}", "--"]
-    # The offsets of an earlier round would still be in RAM.
-    requests = fio.run_for(server, job, seconds, UNUSED_SEED, wrapper).requests
-    rows = [line.split(",") for line in output.read_text().splitlines()]
-    return {EVENTS[row[2]]: int(row[0]) / requests
-            for row in rows if row[0].isdigit() and row[2] in EVENTS}
+def wrapper(pid: int, output: Path) -> Command:
+    """Goes before a command, to count what process `pid` does while that runs."""
+    return [*_STAT, f"--output={output}", f"--pid={pid}", "--"]
+
+
+def counts(output: str) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for row in (line.split(",") for line in output.splitlines()):
+        if row[0].isdigit() and row[2] in EVENTS:
+            totals[EVENTS[row[2]]] += int(row[0])
+    return totals

@@ -11,6 +11,7 @@ from pathlib import Path
 import nbd
 
 from ..errors import BenchError
+from .allocations import Allocations
 from .lab import Lab
 from .process import background, wait_until
 
@@ -52,6 +53,7 @@ def bottomless_disk(size: int) -> Stack:
 class Server:
     process: subprocess.Popen[bytes]
     socket: Path
+    allocations: Allocations | None = None
 
     @property
     def uri(self) -> str:
@@ -73,13 +75,18 @@ class Server:
         """Of all its threads, ended ones included. This is the clock of clock_getcpuclockid(3)."""
         return time.clock_gettime(~self.process.pid << 3 | 2)
 
+    def read_from_disks(self) -> int:
+        """In bytes. What the page cache supplied does not count."""
+        counts = Path(f"/proc/{self.process.pid}/io").read_text()
+        return int(re.findall(r"read_bytes: (\d+)", counts)[0])
+
     def peak_memory(self) -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) * 1024
 
 
 @contextmanager
-def serve(lab: Lab, stack: Stack) -> Iterator[Server]:
+def serve(lab: Lab, stack: Stack, allocations: Allocations | None = None) -> Iterator[Server]:
     """The server is killed when the block ends. An error in the block gains its messages."""
     socket, pid_file, log = lab.new_socket(), lab.new_path("pid"), lab.new_path("nbdkit.log")
     command = ["nbdkit", "--exit-with-parent", f"--unix={socket}", f"--pidfile={pid_file}",
@@ -87,13 +94,14 @@ def serve(lab: Lab, stack: Stack) -> Iterator[Server]:
                *stack.parameters]
     # TMPDIR is where nbdkit's cache filter keeps its data.
     environment = {**os.environ, **stack.environment, "TMPDIR": str(lab.scratch),
-                   "BCACHE_STATE_DIR": str(lab.state)}
+                   "BCACHE_STATE_DIR": str(lab.state),
+                   **(allocations.environment if allocations else {})}
     with background(command, log, env=environment) as process:
         try:
             wait_until(lambda: pid_file.exists() or process.poll() is not None, "nbdkit", 0.001)
             if process.poll() is not None:
                 raise BenchError("nbdkit did not start")
-            yield Server(process, socket)
+            yield Server(process, socket, allocations)
         except (BenchError, nbd.Error) as error:
             if messages := log.read_text(errors="replace").strip()[-2000:]:
                 raise BenchError(f"{error}\n{messages}") from error
