@@ -60,6 +60,10 @@ class Lab:
     def forget_caches(self) -> None:
         """Else a backing that one turn's cache has left incomplete would be refused in the next."""
         shutil.rmtree(self.state, ignore_errors=True)
+        for path in self.scratch.glob("*-backing.img"):
+            for name in os.listxattr(path):
+                if name.startswith("user."):  # The filter's marks.
+                    os.removexattr(path, name)
 
     def empty_cache(self, size: int) -> Path:
         """A newly formatted cache, in a written file."""
@@ -82,6 +86,19 @@ def settle(path: Path, forget: bool = False) -> None:
         os.fsync(file.fileno())
         if forget:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_afresh(path: Path, small_pages: bool = False) -> None:
+    """Puts a file in the page cache, in the same way whatever the cases before have done to it.
+
+    The kernel's readahead makes large folios, which suit streams but slow small writes.
+    """
+    settle(path, forget=True)
+    with path.open("rb") as file:
+        if small_pages:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+        while file.read(MIB):
+            pass
 
 
 @contextmanager
