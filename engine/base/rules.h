@@ -14,6 +14,7 @@ enum class Rule {
   kAwaitCopies,              // A commit writes no data that is still being copied into its buffer.
   kAwaitWritesAhead,         // A commit flushes only when the data written ahead of it has arrived.
   kRewriteAhead,             // Data written ahead is written again if a flush has failed since.
+  kVerifyUnbuffered,         // If that is no longer in memory, it is verified first.
   kOneWriterPerSegment,      // A segment is not written ahead while a commit writes or primes it.
   kSecureTail,               // At start, an unfinished entry is blanked and a finished one flushed.
   // The stage.
@@ -21,6 +22,7 @@ enum class Rule {
   kStageClosedEntry,   // So is all of the entry before it, while that is being committed.
   kStageStates,        // With the keys go the states of their buckets and volumes.
   kFlushStagedData,    // At start, staged data is durable before its keys are committed.
+  kVerifyStagedRuns,   // Staged records count only if the data that has left memory is whole.
   // Checkpoints.
   kFlushNodes,              // Nodes are flushed before anything points to them.
   kCommitBeforeSuperblock,  // Changes caught by a checkpoint are committed before it counts.

@@ -45,7 +45,7 @@ struct Settings {
   Live<Mode> mode = Mode::kWritethrough;
   Live<bool> write_only = false;
   Live<Durability> durability = Durability::kFlush;
-  Live<Duration> journal_delay = Duration(std::chrono::milliseconds(100));
+  Live<Duration> journal_delay = Duration(std::chrono::seconds(1));
   Live<OnExit> on_exit = OnExit::kDrain;
   Live<ByteCount> memory = 256_MiB;
   Live<Replacement> replacement = Replacement::kFrequency;

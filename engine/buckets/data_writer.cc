@@ -9,6 +9,8 @@ constexpr size_t kMostOpenPerKind = 4;
 // The rest of the stage is for open segments, and those that are closed for other reasons.
 constexpr size_t kMostClosed = Stage::kSlots * 2 / 3;
 constexpr ByteCount kWorthWritingAhead = 1_MiB;
+// So many times the backlog may be unbuffered. A start after a crash reads it all.
+constexpr uint64_t kUnbufferedBacklogs = 8;
 // A segment is primed if its first commit fills no more than one of so many parts.
 constexpr uint64_t kCommitsWorthPriming = 8;
 
@@ -48,13 +50,14 @@ void StoredData::add(const Extent& extent) {
   table_.hold(lock_, extent.pointers);
 }
 
+// NOLINTNEXTLINE(*-member-init): only the checksums of its chunks are read.
 ChecksummedData::ChecksummedData(uint32_t seed, SectorRange data_range, ConstBytes data)
     : range(data_range), bytes(data) {
-  INVARIANT(size_of(bytes) == to_bytes(range.length()));
-  checksums.reserve(range.length().round_up(Extent::kChunk) / Extent::kChunk);
-  for (SectorRange rest = range; !rest.empty(); rest.begin = rest.first(Extent::kChunk).end) {
-    checksums.push_back(crc32c(seed, slice(bytes, range, rest.first(Extent::kChunk))));
-  }
+  INVARIANT(size_of(bytes) == to_bytes(range.length()) &&
+            range.length() <= Extent::kChunk * checksums.size());
+  auto* checksum = checksums.begin();
+  for (SectorRange rest = range; !rest.empty(); rest.begin = rest.first(Extent::kChunk).end)
+    *checksum++ = crc32c(seed, slice(bytes, range, rest.first(Extent::kChunk)));
 }
 
 DataWriter::DataWriter(Environment& env, CacheDevices& devices, Journal& journal,
@@ -70,22 +73,33 @@ DataWriter::DataWriter(Environment& env, CacheDevices& devices, Journal& journal
 
 // For segments that are closed and wait for their commit.
 ByteCount DataWriter::backlog_limit() const {
-  return std::clamp(env_.settings.memory.get() / 16, to_bytes(segment_size_) * 4, to_bytes(segment_size_) * kMostClosed);
+  return std::clamp(env_.settings.memory.get() / 16, to_bytes(segment_size_) * 4,
+                    to_bytes(segment_size_) * kMostClosed);
 }
 
 ByteCount DataWriter::memory_limit() const {
   return backlog_limit() + to_bytes(segment_size_) * kMostOpenPerKind;
 }
 
+Status DataWriter::make_room(Lock& lock) {
+  for (;;) {
+    TRY(journal_.wait_for_room(lock));
+    const ByteCount size = to_bytes(segment_size_);
+    const bool needs_flush = size * unbuffered_.size() >= backlog_limit() * kUnbufferedBacklogs;
+    if (!needs_flush && size * (segments_.size() - open_.size()) < backlog_limit()) return {};
+    if (!needs_flush && std::ranges::any_of(segments_, &Segment::is_being_written)) {
+      segment_settled_.wait(lock);
+    } else {
+      TRY(journal_.commit(lock));
+    }
+  }
+}
+
 Status DataWriter::store(Lock& lock, const Placement& placement, const ChecksummedData& data,
                          StoredData& stored) noexcept {
   bool may_open = true;
   for (SectorRange rest = data.range; !rest.empty();) {
-    TRY(journal_.wait_for_room(lock));
-    if (to_bytes(segment_size_) * (segments_.size() - open_.size()) >= backlog_limit()) {
-      TRY(journal_.commit(lock));
-      continue;
-    }
+    TRY(make_room(lock));
     const auto open = pick(lock, placement, rest.begin, may_open);
     if (open == open_.end()) {
       if (!may_open) return Error{ENOSPC, "the cache is full"};
@@ -104,6 +118,7 @@ Status DataWriter::store(Lock& lock, const Placement& placement, const Checksumm
     for (SectorRange left = part; !left.empty(); left.begin = left.first(Extent::kLongestData).end)
       stored.add(reserve(lock, segment, data, left.first(Extent::kLongestData)));
     rest.begin = part.end;
+    segment.has_small_writes |= !placement.is_large;
     open->client = placement.client;
     open->last_end = part.end;
     open->last_used = ++uses_;
@@ -167,33 +182,59 @@ bool DataWriter::may_go_ahead(const Segment& segment) const {
          !segment.is_being_written && segment.ahead.empty() && !is_in_a_commit;
 }
 
-void DataWriter::write_ahead(Lock& lock) {
+void DataWriter::write_ahead(Lock& lock) noexcept {
   if (to_bytes(segment_size_) * closed_unsent_ < std::min(kWorthWritingAhead, backlog_limit() / 4))
     return;
-  std::vector<Segment*> chosen;
+  std::vector<Segments::iterator> chosen;
   std::vector<MemberWrite> writes;
-  for (Segment& segment : segments_) {
-    if (!may_go_ahead(segment)) continue;
-    chosen.push_back(&segment);
-    add_writes_of(segment, {segment.committing, segment.filled}, writes);
+  for (auto segment = segments_.begin(); segment != segments_.end(); ++segment) {
+    if (!may_go_ahead(*segment)) continue;
+    chosen.push_back(segment);
+    add_writes_of(*segment, {segment->committing, segment->filled}, writes);
+    segment->is_being_written = true;
   }
   if (chosen.empty()) return;
   closed_unsent_ -= std::min(closed_unsent_, chosen.size());
 
-  for (Segment* segment : chosen) segment->is_being_written = true;
-  const OnLeaving tell_the_commit([&] {
-    for (Segment* segment : chosen) segment->is_being_written = false;
-    segment_settled_.notify_all();
-  });
-  {
-    const Unlocked unlocked(lock);
-    devices_.write_ahead(writes).ignore();
-  }
+  lock.unlock();
+  const Status written = devices_.write_ahead(writes);
+  lock.lock();
   auto next = writes.begin();
-  for (Segment* segment : chosen) {
+  for (const Segments::iterator segment : chosen) {
     const auto first = std::exchange(next, next + std::ssize(segment->start));
     segment->ahead.assign(first, next);
+    segment->is_being_written = false;
+    if (written && !segment->has_small_writes && segment->durable == segment->committing &&
+        segment->filled != segment->committing) {
+      unbuffer(lock, segment);
+    }
   }
+  segment_settled_.notify_all();
+}
+
+// Its bucket stays held. The stage must have the checksum before it gives up the data.
+void DataWriter::unbuffer(const Lock& lock, Segments::iterator segment) {
+  unbuffered_.push_back({open_run(*segment), segment->ahead});
+  journal_.needs_staging(lock);
+  if (!journal_.try_stage(lock)) {
+    unbuffered_.pop_back();
+    unbuffered_staged_ = std::min(unbuffered_staged_, unbuffered_.size());
+    return;
+  }
+  for (MemberWrite& write : unbuffered_.back().writes) {
+    write.unbuffered = {size_of(std::exchange(write.write.data, {})), env_.data_seed(),
+                        segment->checksum};
+  }
+  journal_.stage().give_back(lock, std::move(segment->buffer));
+  segments_.erase(segment);
+  const ByteCount in_entry =
+      to_bytes(segment_size_) * (unbuffered_.size() - unbuffered_committing_);
+  if (in_entry >= backlog_limit() * kUnbufferedBacklogs / 2) journal_.hurry(lock);
+}
+
+DataRun DataWriter::open_run(const Segment& segment) {
+  return {advanced(segment.start, segment.committing), segment.filled - segment.committing,
+          segment.checksum};
 }
 
 size_t DataWriter::open_limit(const Lock& lock, DataKind kind) const {
@@ -298,7 +339,9 @@ void DataWriter::close_segment(const Lock& lock, Segment& segment) {
   pad(segment);
   ++closed_unsent_;
   // The other half of the backlog takes the writes that come during the commit.
-  if (to_bytes(segment_size_) * ++closed_in_entry_ >= backlog_limit() / 2) journal_.hurry(lock);
+  if (segment.has_small_writes &&
+      to_bytes(segment_size_) * ++closed_to_keep_ >= backlog_limit() / 2)
+    journal_.hurry(lock);
 }
 
 void DataWriter::close_all(const Lock& lock) {
@@ -326,12 +369,19 @@ void DataWriter::contribute(const Lock& /*lock*/, Encoder& records) {
   for (Segment& segment : segments_) {
     if (segment.filled == segment.committing) continue;
     pad(segment);
-    encode_record(records, DataRun{advanced(segment.start, segment.committing),
-                                   segment.filled - segment.committing, segment.checksum});
+    encode_record(records, open_run(segment));
+    segment.has_small_writes = false;
     segment.committing = segment.filled;
     segment.committing_copies += std::exchange(segment.open_copies, 0);
   }
-  closed_in_entry_ = closed_unsent_ = 0;
+  for (const Unbuffered& each : unbuffered_) encode_record(records, each.run);
+  unbuffered_committing_ = unbuffered_staged_ = unbuffered_.size();
+  closed_to_keep_ = closed_unsent_ = 0;
+}
+
+void DataWriter::contribute_to_stage(const Lock& /*lock*/, Encoder& records) {
+  for (; unbuffered_staged_ < unbuffered_.size(); ++unbuffered_staged_)
+    encode_record(records, unbuffered_[unbuffered_staged_].run);
 }
 
 void DataWriter::add_writes(Lock& lock, std::vector<MemberWrite>& writes) {
@@ -342,6 +392,8 @@ void DataWriter::add_writes(Lock& lock, std::vector<MemberWrite>& writes) {
   };
   while (std::ranges::any_of(segments_, is_unsettled)) segment_settled_.wait(lock);
 
+  for (const Unbuffered& each : std::span(unbuffered_).first(unbuffered_committing_))
+    writes.insert(writes.end(), each.writes.begin(), each.writes.end());
   // Segments of this commit stay in the list, whatever happens while the lock is released.
   for (const Segment& segment : segments_) {
     if (segment.durable == segment.committing || segment.is_being_written) continue;
@@ -387,6 +439,11 @@ void DataWriter::committed(const Lock& lock) {
     journal_.stage().note_pending(lock, segment.buffer, {segment.durable, segment.filled});
   }
   release_durable_segments(lock);
+  const size_t durable = std::exchange(unbuffered_committing_, 0);
+  for (const Unbuffered& each : std::span(unbuffered_).first(durable))
+    table_.release(lock, each.run.pointers);
+  unbuffered_.erase(unbuffered_.begin(), unbuffered_.begin() + static_cast<ptrdiff_t>(durable));
+  unbuffered_staged_ -= durable;
 }
 
 void DataWriter::release_durable_segments(const Lock& lock) {

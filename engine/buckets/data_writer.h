@@ -7,6 +7,8 @@
 // Full segments are *written ahead* by the threads that fill them, side by side and without a
 // flush. A commit writes what else the segments have gained. A segment is kept until all of it is
 // durable, so a failed write or flush can be repeated, and reads are served from it meanwhile.
+// But one of large dirty writes alone is *unbuffered* once it is written, so that a stream neither
+// waits for flushes nor copies into cold memory. Its checksum tells if a failed flush dropped it.
 #pragma once
 
 #include <list>
@@ -19,10 +21,13 @@ namespace bcache {
 // kept apart from new data. So is the filling's, which nobody has asked for.
 enum class DataKind { kClean, kFilled, kCarried, kPinned, kDirty, kMovedDirty, kThin };
 
+inline constexpr ByteCount kLargeWrite = 64_KiB;
+
 struct Placement {
   DataKind kind = DataKind::kClean;
   uint64_t client = 0;
   Reserve reserve = Reserve::kData;
+  bool is_large = false;  // Of a client's dirty write.
 };
 
 // Extents for data that is stored but not yet in the index. Their buckets cannot be reclaimed
@@ -49,7 +54,7 @@ struct ChecksummedData {
 
   SectorRange range;
   ConstBytes bytes;
-  std::vector<uint32_t> checksums;
+  std::array<uint32_t, to_sectors(kAtomicWrite) / Extent::kChunk + 1> checksums;
 };
 
 class DataWriter final : public CommitParticipant {
@@ -62,7 +67,7 @@ class DataWriter final : public CommitParticipant {
                StoredData& stored) noexcept;
   // Writes the full segments, if they make a request worth sending. Errors are the commit's to
   // tell.
-  void write_ahead(Lock& lock);
+  void write_ahead(Lock& lock) noexcept;
   // `out` is for the sectors at `pointer`. Copies those that are still in memory, which are always
   // the last, and returns how many come before them.
   Sector copy_buffered(const Lock& lock, const Pointer& pointer, Bytes out) const;
@@ -72,6 +77,7 @@ class DataWriter final : public CommitParticipant {
   ByteCount memory_limit() const;
 
   void contribute(const Lock& lock, Encoder& records) override;
+  void contribute_to_stage(const Lock& lock, Encoder& records) override;
   void add_writes(Lock& lock, std::vector<MemberWrite>& writes) override;
   void committed(const Lock& lock) override;
 
@@ -89,10 +95,16 @@ class DataWriter final : public CommitParticipant {
     uint32_t open_copies = 0;
     uint32_t committing_copies = 0;
     bool closed = false;
+    bool has_small_writes = false;   // In the open entry.
     bool is_being_written = false;   // Ahead.
     std::vector<MemberWrite> ahead;  // Of all that is not durable, if it has been written ahead.
   };
   using Segments = std::list<Segment>;
+
+  struct Unbuffered {
+    DataRun run;
+    std::vector<MemberWrite> writes;
+  };
 
   struct OpenBucket {
     DataKind kind;
@@ -104,6 +116,8 @@ class DataWriter final : public CommitParticipant {
   using OpenBuckets = std::list<OpenBucket>;
 
   ByteCount backlog_limit() const;
+  Status make_room(Lock& lock);
+  void unbuffer(const Lock& lock, Segments::iterator segment);
   size_t open_limit(const Lock& lock, DataKind kind) const;
   OpenBuckets::iterator pick(const Lock& lock, const Placement& placement, Sector start,
                              bool may_open);
@@ -115,6 +129,7 @@ class DataWriter final : public CommitParticipant {
   void close_segment(const Lock& lock, Segment& segment);
   Extent reserve(const Lock& lock, Segment& segment, const ChecksummedData& data, SectorRange part);
   void copy_in(Lock& lock, Segment& segment, Sector position, ConstBytes bytes);
+  static DataRun open_run(const Segment& segment);
   void pad(Segment& segment) const;
   bool may_go_ahead(const Segment& segment) const;
   void add_writes_of(const Segment& segment, SectorRange part,
@@ -131,10 +146,16 @@ class DataWriter final : public CommitParticipant {
 
   OpenBuckets open_;
   Segments segments_;
-  Condition segment_settled_;   // A copy that a commit waits for has ended, or a write ahead.
-  AlignedBuffer zeroes_;        // A segment's worth, once one has been primed.
-  size_t closed_in_entry_ = 0;  // Segments closed since the last commit began.
-  size_t closed_unsent_ = 0;    // Those that have not been written ahead.
+  std::vector<Unbuffered> unbuffered_;  // Until they are durable.
+  // So many of those are part of the commit under way, and so many are in the stage's log.
+  size_t unbuffered_committing_ = 0;
+  size_t unbuffered_staged_ = 0;
+  Condition segment_settled_;  // A copy that a commit waits for has ended, or a write ahead.
+  AlignedBuffer zeroes_;       // A segment's worth, once one has been primed.
+  // Of the segments closed since the last commit began: those that will stay in memory, and those
+  // that have not been written ahead.
+  size_t closed_to_keep_ = 0;
+  size_t closed_unsent_ = 0;
   uint64_t uses_ = 0;
   size_t next_clean_device_ = 0;
 };

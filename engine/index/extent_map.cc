@@ -27,7 +27,7 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       unflushed_(unflushed),
       transactions_(env, devices, journal, table, tree, volumes, blind),
       retention_(env, devices, table, tree, transactions_),
-      straddling_(journal) {}
+      stranded_(journal) {}
 
 Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
   Lock lock(env_.metadata);
@@ -127,17 +127,20 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
                         : appraiser_.has_returned(lock, range, origin) ? DataKind::kCarried
                                                                        : DataKind::kClean;
 
+  const bool is_large = !failures && size_of(data.bytes) >= kLargeWrite;
+
   for (;;) {
     const uint64_t first_entry = journal_.open_sequence(lock);
     StoredData stored(table_, lock);
-    TRY(writer_.store(lock, {kind, origin.client}, data, stored));
+    TRY(writer_.store(lock, {kind, origin.client, Reserve::kData, is_large}, data, stored));
     if (epoch != nullptr) TRY(retention_.retain(lock, range, *epoch));
     TRY(transactions_.begin(lock, range, !failures && epoch == nullptr));
     // A device may have joined meanwhile.
     const auto lacks_a_copy = [&](Extent extent) { return !keep_copies(extent, !failures); };
     if (std::any_of(stored.extents().begin(), stored.extents().end(), lacks_a_copy)) continue;
     TRY(admit(lock, range, failures));
-    if (!failures && first_entry != journal_.open_sequence(lock)) straddling_.add(lock, range);
+    if (is_large || (!failures && first_entry != journal_.open_sequence(lock)))
+      stranded_.add(lock, range);
     for (Extent extent : stored.extents()) {
       extent.dirty = !failures;
       extent.epoch = epoch != nullptr ? epoch->tag : 0;
@@ -337,7 +340,7 @@ bool ExtentMap::has_uncommitted_change(SectorRange range) {
 }
 
 bool ExtentMap::has_stranded_write(SectorRange range) {
-  return straddling_.overlap(Lock(env_.metadata), range);
+  return stranded_.overlap(Lock(env_.metadata), range);
 }
 
 SectorRange ExtentMap::first_dirty_node(SectorRange range) {

@@ -77,6 +77,10 @@ class ExtentMap {
   Status make_durable(SectorRange range);
   // Whether a change to the dirty keys of `range` is not durable. Does no I/O.
   bool has_uncommitted_change(SectorRange range);
+  // The last journal entry that has changed dirty keys.
+  uint64_t last_dirty_change(const Lock& lock) const {
+    return transactions_.last_dirty_change(lock);
+  }
   // Whether a write to `range` never became durable although some of its data has left memory.
   bool has_stranded_write(SectorRange range);
   // Where the first node of `range` that may have dirty keys lies. For skipping one that cannot be
@@ -125,7 +129,8 @@ class ExtentMap {
   Transactions transactions_;
   Retention retention_;
   bool dirty_forbidden_ = false;
-  RecentChanges straddling_;  // Dirty writes whose data began in an earlier entry than their keys.
+  RecentChanges
+      stranded_;  // Dirty writes whose data may leave memory before their keys are durable.
 };
 
 }  // namespace bcache

@@ -49,6 +49,8 @@ class Transactions {
   bool has_uncommitted_change(const Lock& lock, SectorRange range) {
     return dirty_changes_.overlap(lock, range);
   }
+  // The last entry with such a change.
+  uint64_t last_dirty_change(const Lock& /*lock*/) const { return dirty_changes_.last_entry(); }
   // How many clean zero keys have come about, by insertion, by cleaning or by being cut in two.
   uint64_t clean_zeroes_made(const Lock& /*lock*/) const { return clean_zeroes_made_; }
 

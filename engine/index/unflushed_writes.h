@@ -55,7 +55,9 @@ class UnflushedWrites {
   // It was given up on, and has dropped nothing so far.
   void postpone_flush(const Lock& lock, VolumeId volume);
   // Whether writes are gone that no client has been told of. This outlasts the server.
-  bool has_loss(const Lock& lock, VolumeId volume) { return journal_.stage().has_loss(lock, volume); }
+  bool has_loss(const Lock& lock, VolumeId volume) {
+    return journal_.stage().has_loss(lock, volume);
+  }
   void set_loss(const Lock& lock, VolumeId volume, bool has_loss) {
     journal_.stage().set_loss(lock, volume, has_loss);
   }

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <vector>
 
+#include "engine/base/checksum.h"
 #include "engine/base/text.h"
 
 namespace bcache {
@@ -208,6 +209,10 @@ Status CacheDevices::send(size_t device, std::span<const MemberWrite> writes,
     const bool stands = write.sent_after_failures && (write.sent_after_failures == failed_flushes ||
                                                       !runtime_.upholds(Rule::kRewriteAhead));
     if (write.device != device || stands) continue;
+    if (write.unbuffered) {
+      TRY(send_from_device(device, write));
+      continue;
+    }
     batch.push_back(write.write);
     member.counters.add(write.purpose, size_of(write.write.data));
   }
@@ -216,6 +221,17 @@ Status CacheDevices::send(size_t device, std::span<const MemberWrite> writes,
   Status status = member.device.load()->write(batch);
   write_latency_.record(began, runtime_.now());
   return status;
+}
+
+// Reading it is not enough, since a page cache keeps what it has failed to write.
+Status CacheDevices::send_from_device(size_t device, const MemberWrite& write) {
+  const AlignedBuffer data(write.unbuffered->length);
+  TRY(this->device(device)->read_at(write.write.offset, data.bytes()));
+  if (crc32c(write.unbuffered->seed, data.bytes()) != write.unbuffered->checksum &&
+      runtime_.upholds(Rule::kVerifyUnbuffered)) {
+    return Error{EIO, "a flush that failed has dropped large writes"};
+  }
+  return this->device(device)->write_at(write.write.offset, data.bytes());
 }
 
 Status CacheDevices::flush(size_t device, uint64_t failed_flushes_before) {

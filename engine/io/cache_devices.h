@@ -29,6 +29,13 @@ struct MemberWrite {
   DeviceCounter purpose = DeviceCounter::kOtherWritten;
   // If `write_ahead` has sent it: how many of the device's flushes had failed before.
   std::optional<uint64_t> sent_after_failures = {};
+  // If only the device has its data since then, which is read back and checked to be sent again.
+  struct Summary {
+    ByteCount length;
+    uint32_t seed;
+    uint32_t checksum;
+  };
+  std::optional<Summary> unbuffered = {};
 };
 
 // Thread-safe.
@@ -142,6 +149,7 @@ class CacheDevices {
                    bool was_sent);
   // Leaves out what was sent ahead after just `failed_flushes`.
   Status send(size_t device, std::span<const MemberWrite> writes, uint64_t failed_flushes);
+  Status send_from_device(size_t device, const MemberWrite& write);
   Status flush(size_t device, uint64_t failed_flushes_before);
   bool note_bad_place(size_t device, ByteCount offset);
   void count_error(size_t device, const Error& error, bool may_give_up = true);

@@ -18,6 +18,8 @@ class RecentChanges {
     changes_.push_back({range, journal_.open_sequence(lock)});
   }
 
+  uint64_t last_entry() const { return changes_.empty() ? 0 : changes_.back().sequence; }
+
   bool overlap(const Lock& lock, SectorRange range) const {
     return std::ranges::any_of(changes_, [&](const Change& change) {
       return change.range.overlaps(range) && !is_durable(lock, change);

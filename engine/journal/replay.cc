@@ -7,7 +7,7 @@
 namespace bcache {
 namespace {
 
-// Far above what the write buffers hold.
+// Far above what the write buffers hold, and what may be unbuffered.
 constexpr ByteCount kLargestCommit = 256_MiB;
 
 struct StoredEntry {
@@ -81,6 +81,35 @@ class Ring {
   ByteRange window_;
   std::set<ByteCount> unreadable_;
 };
+
+Result<bool> secure_run(Environment& env, CacheDevices& devices, const Superblock& superblock,
+                        const DataRun& run, Replay& replay) {
+  Copies<Pointer> copies = run.pointers;
+  copies.keep_if([&](const Pointer& pointer) {
+    const size_t device = pointer.bucket.device();
+    return devices.present(device) && pointer.bucket.index() < superblock.members[device].buckets;
+  });
+  // Clean data on a device that has gone is merely no longer cached.
+  if (copies.empty()) return true;
+
+  const AlignedBuffer data(to_bytes(run.length));
+  Status unreadable;
+  for (const Pointer& source : copies) {
+    const Status read =
+        devices.read_at(source.bucket.device(), source.offset(env.geometry), data.bytes());
+    if (!read) unreadable = read;
+    if (!read || crc32c(env.data_seed(), data.bytes()) != run.checksum) continue;
+    const ConstBytes kept = replay.keep(data.bytes());
+    for (const Pointer& copy : copies) {
+      replay.tail_writes.push_back(
+          {copy.bucket.device(), {copy.offset(env.geometry), kept}, DeviceCounter::kDataWritten});
+    }
+    return true;
+  }
+  // What cannot be read may well have arrived, and may have been promised to a client.
+  TRY(unreadable);
+  return false;
+}
 
 class Replayer {
  public:
@@ -160,52 +189,21 @@ class Replayer {
   // Whether all of the entry's data arrived. If so, it is all queued to be written again.
   Result<bool> secure_last_entry(const StoredEntry& last) {
     Decoder in(last.entry.records);
-    ByteCount total;
+    std::vector<DataRun> runs;
     while (!in.rest().empty() && env_.runtime.upholds(Rule::kVerifyLastEntry)) {
       const JournalRecord record = decode_record(in, env_.geometry);
-      const auto* run = std::get_if<DataRun>(&record);
-      if (!in.ok() || run == nullptr) continue;
-      total += to_bytes(run->length);
-      auto arrived = total <= kLargestCommit ? secure_run(*run) : Result<bool>(false);
-      TRY(arrived);
-      if (!*arrived) {
-        replay_.tail_writes.clear();
-        return false;
-      }
+      if (const auto* run = std::get_if<DataRun>(&record); run != nullptr && in.ok())
+        runs.push_back(*run);
     }
-    add_ring_writes(env_.geometry, last.entry.at.position, keep(last.bytes.bytes()),
+    Result<bool> arrived = secure_runs(env_, devices_, superblock_, runs, replay_);
+    if (!arrived || !*arrived) {
+      replay_.tail_writes.clear();
+      replay_.tail_buffers.clear();
+      return arrived;
+    }
+    add_ring_writes(env_.geometry, last.entry.at.position, replay_.keep(last.bytes.bytes()),
                     replay_.tail_writes);
     return true;
-  }
-
-  Result<bool> secure_run(const DataRun& run) {
-    Copies<Pointer> copies = run.pointers;
-    copies.keep_if([&](const Pointer& pointer) {
-      const size_t device = pointer.bucket.device();
-      return devices_.present(device) &&
-             pointer.bucket.index() < superblock_.members[device].buckets;
-    });
-    // Clean data on a device that has gone is merely no longer cached.
-    if (copies.empty()) return true;
-
-    const AlignedBuffer data(to_bytes(run.length));
-    Status unreadable;
-    for (const Pointer& source : copies) {
-      const Status read =
-          devices_.read_at(source.bucket.device(), source.offset(env_.geometry), data.bytes());
-      if (!read) unreadable = read;
-      if (!read || crc32c(env_.data_seed(), data.bytes()) != run.checksum) continue;
-      const ConstBytes kept = keep(data.bytes());
-      for (const Pointer& copy : copies) {
-        replay_.tail_writes.push_back({copy.bucket.device(),
-                                       {copy.offset(env_.geometry), kept},
-                                       DeviceCounter::kDataWritten});
-      }
-      return true;
-    }
-    // What cannot be read may well have arrived, and may have been promised to a client.
-    TRY(unreadable);
-    return false;
   }
 
   void check_end() {
@@ -220,11 +218,7 @@ class Replayer {
       replay_.lost.emplace_back("the end of the journal cannot be read");
     }
     const ByteVector blank(env_.geometry.block_size.value);
-    add_ring_writes(env_.geometry, head.position, keep(blank), replay_.tail_writes);
-  }
-
-  ConstBytes keep(ConstBytes bytes) {
-    return replay_.tail_buffers.emplace_back(AlignedBuffer::padded(bytes, kSectorSize)).bytes();
+    add_ring_writes(env_.geometry, head.position, replay_.keep(blank), replay_.tail_writes);
   }
 
   Environment& env_;
@@ -237,6 +231,18 @@ class Replayer {
 };
 
 }  // namespace
+
+Result<bool> secure_runs(Environment& env, CacheDevices& devices, const Superblock& superblock,
+                         std::span<const DataRun> runs, Replay& replay) {
+  ByteCount total;
+  for (const DataRun& run : runs) {
+    if ((total += to_bytes(run.length)) > kLargestCommit) return false;
+    if (Result<bool> arrived = secure_run(env, devices, superblock, run, replay);
+        !arrived || !*arrived)
+      return arrived;
+  }
+  return true;
+}
 
 Result<Replay> replay_journal(Environment& env, CacheDevices& devices, const Superblock& superblock,
                               const std::function<Status(const JournalRecord&)>& apply) {

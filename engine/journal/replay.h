@@ -27,7 +27,15 @@ struct Replay {
   // data on every device, and make sure that an unfinished one can never count after all.
   std::vector<MemberWrite> tail_writes;
   std::vector<AlignedBuffer> tail_buffers;
+
+  ConstBytes keep(ConstBytes bytes) {
+    return tail_buffers.emplace_back(AlignedBuffer::padded(bytes, kSectorSize)).bytes();
+  }
 };
+
+// Whether all of the runs arrived. Those that did are added to the tail's writes.
+Result<bool> secure_runs(Environment& env, CacheDevices& devices, const Superblock& superblock,
+                         std::span<const DataRun> runs, Replay& replay);
 
 // Calls `apply` for each record in order, carrying on past losses. Fails only if `apply` does, or
 // the journal cannot be read.

@@ -61,8 +61,8 @@ void publish(T& field, T value) {
 }
 
 // As one entry would have them: each bucket's and volume's last state only, at the end.
-std::optional<std::vector<JournalRecord>> condense(ConstBytes logged, const Geometry& geometry) {
-  std::vector<JournalRecord> records;
+std::optional<Staged> condense(ConstBytes logged, const Geometry& geometry) {
+  Staged staged;
   std::map<std::pair<size_t, uint32_t>, JournalRecord> states;
   Decoder in(logged);
   while (!in.rest().empty()) {
@@ -71,12 +71,18 @@ std::optional<std::vector<JournalRecord>> condense(ConstBytes logged, const Geom
       states[{record.index(), update->bucket.value}] = record;
     } else if (const auto* count = std::get_if<DirtyCount>(&record)) {
       states[{record.index(), count->volume.value}] = record;
-    } else if (!std::holds_alternative<DataRun>(record)) {
-      records.push_back(record);
+    } else if (const auto* run = std::get_if<DataRun>(&record)) {
+      const auto is_same = [&](const DataRun& other) {
+        return other.pointers[0] == run->pointers[0];
+      };
+      if (in.ok() && std::ranges::none_of(staged.unbuffered, is_same))
+        staged.unbuffered.push_back(*run);
+    } else {
+      staged.records.push_back(record);
     }
   }
-  for (const auto& [key, state] : states) records.push_back(state);
-  return in.ok() ? std::optional(std::move(records)) : std::nullopt;
+  for (const auto& [key, state] : states) staged.records.push_back(state);
+  return in.ok() ? std::optional(std::move(staged)) : std::nullopt;
 }
 
 }  // namespace
@@ -105,23 +111,26 @@ std::optional<Staged> Staged::read(ConstBytes stage, const Superblock& superbloc
   const auto is_left_over = [&](const auto& log) {
     return log.sequence >= sequence && log.mark.length != 0;
   };
-  auto records = condense(logged, geometry);
-  if (!records || std::ranges::any_of(head.logs, is_left_over)) return std::nullopt;
+  std::optional<Staged> staged = condense(logged, geometry);
+  if (!staged || std::ranges::any_of(head.logs, is_left_over)) return std::nullopt;
 
-  Staged staged{std::move(*records)};
-  for (size_t id = 0; id < kMaxVolumes; ++id) staged.losses[id] = head.losses[id] != 0;
+  for (size_t id = 0; id < kMaxVolumes; ++id) staged->losses[id] = head.losses[id] != 0;
   for (size_t index = 0; index < Stage::kSlots && !logged.empty(); ++index) {
     const Stage::Head::Slot& slot = head.slots[index];
     if (slot.checksum == 0 || slot.begin >= slot.end) continue;
     const ByteRange all = slot_place(geometry, index);
-    const ByteRange pending = ByteRange{to_bytes(Sector(slot.begin)), to_bytes(Sector(slot.end))}
-                                  .widen_to(geometry.block_size);
+    const ByteRange pending =
+        ByteRange{to_bytes(Sector(slot.begin)), to_bytes(Sector(slot.end))}.widen_to(
+            geometry.block_size);
     if (slot.checksum != slot.expected(seed) || !whole.contains(all) || pending.end > all.length())
       return std::nullopt;
+    // A closed entry lists its buffered runs too.
+    const Pointer first = slot.start[0].advanced(to_sectors(pending.begin));
+    std::erase_if(staged->unbuffered, [&](const DataRun& run) { return run.pointers[0] == first; });
     for (const Pointer& start : slot.start) {
       if (start == Pointer()) continue;
-      staged.data.push_back({start.advanced(to_sectors(pending.begin)),
-                             slice(stage, all.begin + pending.begin, pending.length())});
+      staged->data.push_back({start.advanced(to_sectors(pending.begin)),
+                              slice(stage, all.begin + pending.begin, pending.length())});
     }
   }
   return staged;

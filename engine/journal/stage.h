@@ -32,6 +32,7 @@ struct Staged {
 
   std::vector<JournalRecord> records;
   std::vector<Data> data;
+  std::vector<DataRun> unbuffered;  // The rest of their data, which only the devices have.
   VolumeBits losses;
 
   // `sequence` is that of the first entry which the journal lacks. Empty if the stage is damaged,

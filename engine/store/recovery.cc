@@ -181,6 +181,13 @@ Status Recovery::replay_stage(Lock& lock) {
   // A mirror's other half may have gone on alone, and the stage with it.
   if (last_stage_ && !is_outdated_ && !is_believed_by_force_)
     staged = Staged::read(last_stage_->bytes(), superblock, store.journal.open_sequence(lock));
+  if (staged && runtime_.upholds(Rule::kVerifyStagedRuns)) {
+    const Unlocked unlocked(lock);
+    const auto arrived =
+        secure_runs(store.env, store.devices, superblock, staged->unbuffered, replay_);
+    TRY(arrived);
+    if (!*arrived) staged.reset();
+  }
   store.volumes.for_each(lock, [&](const VolumeRecord& volume) {
     const bool is_gone = superblock.in_use && superblock.may_hold_dirty;
     store.unflushed.set_loss(lock, volume.id, staged ? staged->losses[volume.id.value] : is_gone);

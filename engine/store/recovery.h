@@ -1,9 +1,9 @@
 // From the devices to a Store that serves requests, in two halves.
 //
 // `open` only reads: it assembles the devices, loads the checkpoint, and replays the journal and
-// the stage in memory. So a start can still be refused, and offline tools can look, with nothing changed.
-// `activate` writes: it makes the journal's end safe, drops what a crash or a retirement has made
-// untrue, and marks the cache as in use.
+// the stage in memory. So a start can still be refused, and offline tools can look, with nothing
+// changed. `activate` writes: it makes the journal's end safe, drops what a crash or a retirement
+// has made untrue, and marks the cache as in use.
 #pragma once
 
 #include "engine/io/note_store.h"

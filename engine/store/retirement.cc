@@ -175,17 +175,30 @@ Status Retirement::check_write(SectorRange range) {
   return may_be_dirty(range) ? refusal() : Status();
 }
 
-Status Retirement::commit(SectorRange range) {
+Status Retirement::commit_through(uint64_t sequence, SectorRange range) {
   Lock lock(store_.env.metadata);
   Journal& journal = store_.journal;
-  if (!store_.devices.failed() && (!journal.enabled(lock) || journal.commit(lock))) return {};
+  if (!store_.devices.failed() &&
+      (!journal.enabled(lock) || journal.commit_through(lock, sequence)))
+    return {};
   lock.unlock();
   return check_saved(range);
 }
 
+Status Retirement::commit_dirty(SectorRange range) {
+  Lock lock(store_.env.metadata);
+  const uint64_t sequence = store_.map.last_dirty_change(lock);
+  if (sequence != store_.journal.open_sequence(lock)) {
+    store_.journal.needs_staging(lock);
+    store_.journal.try_stage(lock);
+  }
+  lock.unlock();
+  return commit_through(sequence, range);
+}
+
 Status Retirement::stage(SectorRange range) {
   const bool is_staged = store_.journal.try_stage(Lock(store_.env.metadata));
-  return is_staged ? Status() : commit(range);
+  return is_staged ? Status() : commit_through(UINT64_MAX, range);
 }
 
 Status Retirement::check_saved(SectorRange range) {

@@ -31,9 +31,10 @@ class Retirement {
 
   // Make the changes so far durable: through the journal, or else by their rescue. These alone are
   // for a sound cache too.
-  Status commit(SectorRange range);
-  Status commit(VolumeId volume) { return commit(volume.span()); }
-  // Makes them outlast the server, if not the host.
+  Status commit(VolumeId volume) { return commit_through(UINT64_MAX, volume.span()); }
+  // Clients need that only of dirty keys. Clean ones are only staged, to outlast a kill.
+  Status commit_dirty(SectorRange range);
+  // Makes the changes to dirty keys outlast the server, if not the host.
   Status stage(SectorRange range);
 
   // Takes over from Recovery. Call it before anything else.
@@ -76,6 +77,7 @@ class Retirement {
   bool narrow(SectorRange span, const RangeSet& kept);
   bool record(Distrust distrust, const RangeSet& kept);
   bool may_be_dirty(SectorRange range);
+  Status commit_through(uint64_t sequence, SectorRange range);
   Status check_saved(SectorRange range);
   Error refusal() const;
 

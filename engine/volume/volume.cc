@@ -122,8 +122,7 @@ Status Volume::read(Client& client, ByteCount offset, Bytes data) {
   const ByteRange sectors = bytes.widen_to(kSectorSize);
   const AlignedBuffer memory = sectors == bytes ? AlignedBuffer() : AlignedBuffer(sectors.length());
   const Bytes bounce = memory.bytes();
-  const Result<Sector> fetched =
-      read_path_.read(range, bounce.empty() ? data : bounce, plan);
+  const Result<Sector> fetched = read_path_.read(range, bounce.empty() ? data : bounce, plan);
   TRY(fetched);
   if (!bounce.empty()) copy_bytes(data, slice(bounce, sectors, bytes));
 
@@ -170,7 +169,7 @@ Status Volume::change(ByteRange bytes, bool fua, const Apply& apply) {
   TRY(absorbed);
   if (!durably) return retirement_.stage(link_->sectors_covering(bytes));
   if (!*absorbed) TRY(flusher_.flush_write(flush_failures));
-  return retirement_.commit(link_->sectors_covering(bytes));
+  return retirement_.commit_dirty(link_->sectors_covering(bytes));
 }
 
 Status Volume::write(Client& client, ByteCount offset, ConstBytes data, bool fua) {
@@ -284,10 +283,10 @@ Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
   TRY(marks_.still_ours());
-  // The backing first, so that the commit also clears the marks of what it has flushed.
+  // The backing first, so that the same entry clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   if (!flushed) upkeep_.note_change(false);
-  TRY(retirement_.commit(id_));
+  TRY(retirement_.commit_dirty(id_.span()));
   return flushed;
 }
 

@@ -48,8 +48,7 @@ class Rescuer {
     failures_ = written ? 0 : failures_ + 1;
     if (failures_ >= kRescueFailuresInARow) has_given_up_ = true;
     if (written) {
-      // What is still in memory can always be read, so this data had been committed. Its keys may
-      // not have been.
+      // What is still in memory can always be read, so this data had left it.
       for (const SectorRange unreadable : written->unreadable) {
         result.left_behind.add(unreadable);
         result.leaves_unsaved_writes |= map_.has_stranded_write(unreadable);

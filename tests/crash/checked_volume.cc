@@ -38,6 +38,8 @@ Status CheckedVolume::change(ChangeKind kind, CellRange range, bool fua,
                                                        std::to_string(change) + " at"
                                                  : "";
   if (cells().bytes(range).length() > kAtomicWrite) model_.waive_atomicity(change);
+  has_had_large_write_ |= cells().bytes(range).widen_to(kSectorSize).length() >= kLargeWrite &&
+                          kind != ChangeKind::kTrim;
   simulation_.origin().request = change;
   trace(name.c_str(), cells().bytes(range));
   Status status = request(change);
@@ -126,7 +128,7 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
 // Each report needs a failed flush of its own.
 void CheckedVolume::excuse_reported_loss(uint64_t reports_before) {
   const uint64_t inherited = server_.may_inherit_loss ? 1 : 0;
-  if (is_thin() || backing_->count(Lapse::kFailedFlush) + inherited <= reports_before)
+  if ((is_thin() ? 0 : backing_->count(Lapse::kFailedFlush)) + inherited <= reports_before)
     require(Error{EIO, "no flush of the backing has failed"}, "writes were reported lost");
   loss_reports_ = std::max(loss_reports_, reports_before + 1);
   server_.excuse(Excuse::kReportedLoss);

@@ -17,8 +17,8 @@ struct ServerState {
   bool dead = false;  // It has crashed, so its answers reach nobody.
   // Since when every answered write has been durable.
   TimePoint durable_writes_since = kNever;
-  bool may_inherit_loss = false;  // A flush of a backing has failed under an earlier one.
-  Excuses* excuses = nullptr;  // If they are counted.
+  bool may_inherit_loss = false;  // A failed flush may have dropped writes of an earlier one.
+  Excuses* excuses = nullptr;     // If they are counted.
 
   void excuse(Excuse kind) const {
     if (excuses != nullptr && !dead) excuses->grant(kind);
@@ -69,6 +69,7 @@ class CheckedVolume {
   void note_dropped_flush(const Image& before, const Image& after);
   // How many flushes of the backing have dropped a write that had been answered.
   uint64_t losses() const { return losses_; }
+  bool has_had_large_write() const { return has_had_large_write_; }
 
  private:
   // Who must hear of writes that the backing has lost: the clients from a failed flush, and the
@@ -102,6 +103,7 @@ class CheckedVolume {
   Client own_client_;
   Audience clients_{"flush"};
   Audience operator_{"drain"};
+  bool has_had_large_write_ = false;
   uint64_t losses_ = 0;
   uint64_t loss_reports_ = 0;  // To clients. Flushes that overlap may carry the same one.
   Model::Tick backing_flush_failed_ = 0;  // When one last did.

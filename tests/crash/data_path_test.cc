@@ -51,6 +51,49 @@ TEST_F(DataPath, LargeWritesReachTheDeviceOnceAndWithoutAFlush) {
   EXPECT_EQ(scene.cache_disk().count(Op::kFlush), flushes + 1);
 }
 
+TEST_F(DataPath, AStreamIsFlushedSeldomAndUsesFewBuffers) {
+  Scene scene(simulation_,
+              Hardware::with({.bucket_size = 512_KiB, .block_size = 4_KiB}, 256, {.size = 48_MiB}));
+  start(scene);
+  const uint64_t flushes = scene.cache_disk().count(Op::kFlush);
+  Client client;
+  const ByteVector data((1_MiB).value, 1);
+  for (uint64_t i = 0; i < 48; ++i)
+    ASSERT_SUCCEEDS(scene.volume().unchecked().write(client, 1_MiB * i, data, false));
+  EXPECT_EQ(scene.cache_disk().count(Op::kFlush), flushes);
+  EXPECT_LT(size_of(scene.notes().ram().shared.begin()->second), 4_MiB);
+}
+
+TEST_F(DataPath, LargeWritesThatAFailedFlushHasSparedAreWrittenAgain) {
+  Scene scene(simulation_, usual_hardware());
+  start(scene);
+  ASSERT_SUCCEEDS(scene.volume().write(block(256, 512)));
+  scene.cache_disk().inject([has_failed = false](const Operation& operation) mutable {
+    return Fault{operation.op == Op::kFlush && !std::exchange(has_failed, true) ? EIO : 0};
+  });
+  EXPECT_SUCCEEDS(scene.volume().flush());
+  EXPECT_FALSE(scene.retired());
+  scene.crash(Crash::kPowerCut, Survival::kNothing);
+  ASSERT_SUCCEEDS(scene.start(roomy()));
+  EXPECT_SUCCEEDS(scene.volume().read(block(256, 512)));
+}
+
+TEST_F(DataPath, AFlushInWritethroughWaitsOnlyForTheBackingAndAKillLeavesItsDataCached) {
+  Scene scene(simulation_, usual_hardware());
+  Settings settings = roomy();
+  settings.mode = Mode::kWritethrough;
+  start(scene, settings);
+  const uint64_t flushes = scene.cache_disk().count(Op::kFlush);
+  ASSERT_SUCCEEDS(scene.volume().write(block(1001), true));
+  ASSERT_SUCCEEDS(scene.volume().write(block(1003)));
+  ASSERT_SUCCEEDS(scene.volume().flush());
+  EXPECT_EQ(scene.cache_disk().count(Op::kFlush), flushes);
+  scene.crash(Crash::kKill);
+  ASSERT_SUCCEEDS(scene.start(settings));
+  ASSERT_SUCCEEDS(scene.volume().read(block(1003)));
+  EXPECT_EQ(scene.count(VolumeCounter::kHits), 1U);
+}
+
 TEST_F(DataPath, AMirrorsDevicesWorkAtTheSameTime) {
   Hardware hardware = usual_hardware();
   hardware.caches.push_back(hardware.caches[0]);

@@ -111,7 +111,7 @@ Status Rig::start(const Settings& settings) {
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
-  server_.may_inherit_loss = has_failed_backing_flush();
+  server_.may_inherit_loss = has_failed_backing_flush() || past_.has_risked_large_write;
   cache_->start();
   Status attached = open_volumes();
   if (!attached) halt();
@@ -205,7 +205,7 @@ Status Rig::open_volumes() {
     while_read_only(volumes_.back());
     TRY(served.connect(false, none));
   }
-  past_ = {.has_failed_backing_flush = past_.has_failed_backing_flush};
+  past_.was_retired = false;
   if (!hardware_.thin_size) return {};
   const std::string name = "thin";
   if (!cache_->thin_volumes().contains(name))
@@ -239,8 +239,8 @@ Status Rig::stop() {
   Status status = cache_->stop();
   for (size_t i = 0; status && i < volumes_.size(); ++i) volumes_[i].note_stop(watches[i]);
   watches.clear();
-  halt();
   models_ = crashed_models(Crash::kKill);
+  halt();
   return status;
 }
 
@@ -253,6 +253,7 @@ void Rig::halt() {
 }
 
 std::vector<Model> Rig::crashed_models(Crash crash) const {
+  if (has_risked_large_write()) crash = Crash::kPowerCut;
   std::vector<Model> models;
   models.reserve(models_.size());
   for (const Model& model : models_) models.push_back(model.crashed(crash));
@@ -266,7 +267,9 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   Remains left{.hardware = hardware_, .notes = notes_->content()};
   for (const MemoryDevice& device : caches_) left.caches.push_back(left_of(device.disk()));
   for (const auto& backing : backings_) left.backings.push_back(left_of(backing->disk()));
-  left.ram = crash == Crash::kKill ? notes_->ram() : Ram{notes_->boot(), {}, hardware_.shared_memory}.after_reboot();
+  left.ram = crash == Crash::kKill
+                 ? notes_->ram()
+                 : Ram{notes_->boot(), {}, hardware_.shared_memory}.after_reboot();
   left.models = crashed_models(crash);
   left.inodes = inodes_;
   for (Inode& inode : left.inodes) {
@@ -275,6 +278,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   }
   left.when = simulation_.wall_time();
   left.past = past();
+  left.past.has_risked_large_write &= crash == Crash::kKill;
   return left;
 }
 
@@ -365,6 +369,14 @@ uint64_t Rig::setbacks(size_t index) {
          plugin(index).visits_to_another_disk;
 }
 
+bool Rig::has_risked_large_write() const {
+  return std::ranges::any_of(volumes_, &CheckedVolume::has_had_large_write) &&
+         std::ranges::any_of(caches_, [](const MemoryDevice& cache) {
+           return cache.disk().count(Lapse::kFailedFlush) != 0 ||
+                  cache.disk().medium().was_miswritten();
+         });
+}
+
 bool Rig::has_failed_backing_flush() const {
   return past_.has_failed_backing_flush || has_backing_lapsed(Lapse::kFailedFlush);
 }
@@ -380,6 +392,7 @@ bool Rig::is_retiring() const { return running() && cache_->is_retired() && has_
 Past Rig::past() const {
   Past past = past_;
   past.has_failed_backing_flush = has_failed_backing_flush();
+  past.has_risked_large_write |= has_risked_large_write();
   past.was_retired |= is_retiring();
   return past;
 }

@@ -58,7 +58,8 @@ struct Hardware {
 // What the devices have done in earlier lives of the server, as far as that excuses anything later.
 struct Past {
   bool has_failed_backing_flush = false;
-  bool was_retired = false;  // Since the last start that attached every backing.
+  bool has_risked_large_write = false;  // Since the last power cut.
+  bool was_retired = false;             // Since the last start that attached every backing.
 };
 
 // What a crash leaves.
@@ -142,6 +143,9 @@ class Rig {
   bool has_backing_lapsed(Lapse lapse) const;
   // How often a remote backing has given an error, refused a connection or been another disk.
   uint64_t setbacks(size_t index);
+  // Whether the cache has failed a flush or gone wrong unnoticed, in a life with a large write.
+  // Then that write may be gone, and a kill may cost as much as a power cut.
+  bool has_risked_large_write() const;
   // In any life.
   bool has_failed_backing_flush() const;
   // Whether the engine has taken a backing for changed by others while it was served, in any life.

@@ -249,15 +249,45 @@ void swap_the_disk_while_a_read_hangs(Simulation& simulation) {
 
 void swap_the_disk_for_one_that_cannot_be_read(Simulation& simulation) {
   Scene scene(simulation, sessionless_hardware());
-  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
-  ASSERT_SUCCEEDS(scene.volume().write(block(1)));
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWritearound)));
   scene.backing_disk().inject(
       [&](const Operation&) { return Fault{scene.plugin().take_failure() ? ECONNRESET : 0}; });
   scene.plugin().go(Plugin::Place::kAway);
   ASSERT_FALSE(scene.volume().read(block(9)));
   scene.plugin().go(Plugin::Place::kReplaced);
   scene.plugin().can_read_other_disk = false;
-  scene.volume().unchecked().upkeep().drain({}).ignore();
+  scene.volume().write(block(1)).ignore();
+}
+
+void require_all_readable(Scene& scene) {
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  if (!scene.volume().read_everything())
+    scene.simulation().fail("broken promise: data that was dropped is in the index");
+}
+
+void drop_a_large_write(Simulation& simulation) {
+  Scene scene(simulation, tiny_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0, 32)));
+  scene.cache_disk().inject([has_failed = false](const Operation& operation) mutable {
+    const bool fails = operation.op == Op::kFlush && !std::exchange(has_failed, true);
+    return fails ? Fault{EIO, Effect::kLose} : Fault();
+  });
+  scene.volume().flush().ignore();
+  scene.crash(Crash::kPowerCut);
+  require_all_readable(scene);
+}
+
+// As when the server is killed during the flush that fails.
+void drop_a_large_write_unnoticed(Simulation& simulation) {
+  Scene scene(simulation, tiny_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0, 32)));
+  Remains left = scene.remains(Crash::kPowerCut, simulation.chance());
+  left.ram = scene.notes().ram();
+  scene.pull_plug();
+  scene.restore(std::move(left));
+  require_all_readable(scene);
 }
 
 class RuleDeathTest : public testing::TestWithParam<int> {};
@@ -265,6 +295,8 @@ class RuleDeathTest : public testing::TestWithParam<int> {};
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const auto rule = static_cast<Rule>(GetParam());
   const std::map<Rule, void (*)(Simulation&)> scenes = {
+      {Rule::kVerifyUnbuffered, drop_a_large_write},
+      {Rule::kVerifyStagedRuns, drop_a_large_write_unnoticed},
       {Rule::kDropOutdatedFill, change_backing_under_a_fetch},
       {Rule::kResendAfterLoss, lose_a_write_that_landed_late},
       {Rule::kVerifyByReading, swap_the_disk_for_one_that_cannot_be_read},

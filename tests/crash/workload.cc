@@ -106,10 +106,11 @@ Status Workload::read(Connection& connection, ByteRange range) {
           watch, volume.cells().covering(range.widen_to(kSectorSize).intersect(volume.whole())));
   const bool lacks_index =
       after.of_index != before.of_index && status.failed_with(Reason::kUnreadableIndex);
-  const char* wrong = after.of_caches == before.of_caches ? "that met no fault"
-                      : !may_be_dirty && !lacks_index     ? "of clean data"
-                      : status.error().code != EIO        ? "with another error than EIO"
-                                                          : nullptr;
+  const bool met_fault = after.of_caches != before.of_caches || rig_.has_risked_large_write();
+  const char* wrong = !met_fault                      ? "that met no fault"
+                      : !may_be_dirty && !lacks_index ? "of clean data"
+                      : status.error().code != EIO    ? "with another error than EIO"
+                                                      : nullptr;
   if (wrong != nullptr) {
     rig_.simulation().fail(std::string("broken promise: a read ") + wrong +
                            " failed: " + status.error().message);

@@ -87,7 +87,8 @@ class MemoryNotes final : public NoteStore {
     return find_memory(name);
   }
   Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) override {
-    return std::unique_ptr<SharedMemory>(regions_.contains(name) ? new Handle(*this, name) : nullptr);
+    return std::unique_ptr<SharedMemory>(regions_.contains(name) ? new Handle(*this, name)
+                                                                 : nullptr);
   }
 
  private:

@@ -1,7 +1,10 @@
 """kill -9. A kill keeps the page cache; lost flushes are the simulator's to find."""
 
+import os
 import random
+import stat
 import struct
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import nbd
@@ -30,14 +33,11 @@ class Writer:
 
     def write_until_cut_off(self, handle):
         self.flushes = 0
-        unflushed = set()
         with pytest.raises(nbd.Error):
             while True:
-                unflushed.update(self._write_and_read(handle))
+                self._write_and_read(handle)
                 if self._random.random() < 0.2:
                     handle.flush()
-                    while unflushed:
-                        del self._allowed[unflushed.pop()][:-1]
                     self.flushes += 1
         assert not handle.aio_is_ready(), "a request failed while the server was alive"
 
@@ -49,10 +49,11 @@ class Writer:
         for sector in written:
             self._allowed[sector].append(self._version)
         handle.pwrite(b"".join(self._stamp(s, self._version) for s in written), first * SECTOR)
+        for sector in written:
+            del self._allowed[sector][:-1]
         expected = b"".join(self._stamp(s, self._allowed[s][-1])
                             for s in range(other, other + count))
         assert_same(handle.pread(count * SECTOR, other * SECTOR), expected)
-        return written
 
     def check_and_adopt(self, image):
         for sector, allowed in self._allowed.items():
@@ -63,7 +64,7 @@ class Writer:
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_kill_under_load_loses_nothing_that_was_flushed(lab, mode):
+def test_a_kill_under_load_loses_nothing_that_was_answered(lab, mode):
     region = 6 * MiB // SECTOR
     writers = [Writer(range(index * region, (index + 1) * region)) for index in range(3)]
     lab.make_backing(len(writers) * region * SECTOR, sparse=True)
@@ -92,22 +93,75 @@ def test_a_kill_under_load_loses_nothing_that_was_flushed(lab, mode):
     lab.ctl("check")
 
 
-@pytest.mark.parametrize("request_name", ["write", "zero"])
-def test_a_fua_request_survives_a_kill(lab, request_name):
-    content = lab.make_backing()
-    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
-    getattr(disk, request_name)(10 * KiB, 1234, nbd.CMD_FLAG_FUA)
+def test_qemu_reconnects_after_a_kill_and_finds_all_that_it_wrote(lab):
+    lab.make_backing()
+    socket = lab.dir / "steady.sock"
+
+    def serve():
+        server = lab.serve(journal_delay="10s", **KEEP_DIRTY)
+        socket.unlink(missing_ok=True)
+        socket.symlink_to(server.socket)
+        return server
+
+    server = serve()
+    qemu = lab.spawn("qemu-io", "-t", "writeback", "--image-opts",
+                     f"driver=nbd,server.type=unix,server.path={socket},reconnect-delay=60",
+                     stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+                     text=True)
+    patterns = [f"-P {number + 1} {number * 64}k 4k" for number in range(200)]
+    for pattern in patterns:
+        print("write", pattern, file=qemu.stdin, flush=True)
+        assert "wrote 4096/4096" in qemu.stdout.readline()
+        qemu.stdout.readline()
     server.kill()
-    lab.serve_model(content)[1].verify()
+    serve()
+    output, _ = qemu.communicate("flush\n" + "".join(f"read {each}\n" for each in patterns))
+    assert (qemu.returncode, output.count("read 4096/4096")) == (0, 200), output
+    assert "fail" not in output
 
 
-def test_a_flush_covers_the_writes_of_other_connections(lab):
+def test_a_drain_after_a_kill_has_the_unflushed_writes_of_every_kind(lab):
     content = lab.make_backing()
     server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
-    disk.write(10 * KiB, 1234)
-    server.connect().flush()
+    disk.write(3 * MiB, 1)
+    disk.zero(MiB, MiB // 2)
+    disk.write(10 * KiB, 5 * MiB + 1234)
     server.kill()
-    lab.serve_model(content)[1].verify()
+    lab.ctl("check")
+    server = lab.serve(mode="writeback")
+    server.connect()
+    server.stop()
+    lab.assert_backing_is(content)
+
+
+def test_if_the_stage_is_gone_without_a_reboot_the_next_flush_fails(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0, nbd.CMD_FLAG_FUA)
+    disk.handle.pwrite(b"lost", MiB)
+    server.kill()
+    lab.remove_stages()
+    server, disk = lab.serve_model(content, **KEEP_DIRTY)
+    assert "the next flush will fail" in server.stderr
+    with pytest.raises(nbd.Error):
+        disk.handle.flush()
+    disk.handle.flush()
+    disk.verify()
+
+
+def test_the_stage_is_private_and_goes_with_a_stop_or_with_its_cache(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, mode="writethrough")
+    [first] = lab.stages()
+    assert stat.S_IMODE(first.stat().st_mode) == 0o600
+    server.kill()
+    os.unlink(lab.cache)
+    server = lab.serve(cache=lab.dir / "another.img")
+    server.connect()
+    [second] = lab.stages()
+    assert second != first
+    server.stop()
+    assert lab.stages() == []
 
 
 @pytest.mark.parametrize("mode", ["writethrough", "writeback", "writearound"])

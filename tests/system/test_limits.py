@@ -7,6 +7,7 @@ import resource
 from pathlib import Path
 
 import nbd
+import pytest
 
 from support import KEEP_DIRTY, KiB, MiB, TiB
 from support.process import BCACHECTL, run, wait_for
@@ -37,7 +38,7 @@ def test_writeback_and_commands_go_on_with_the_threads_that_there_are(lab):
     lab.assert_backing_is(content)
 
 
-def test_lack_of_memory_fails_a_write_whole_or_not_at_all(lab):
+def test_lack_of_memory_for_a_large_write_fails_it_whole(lab):
     lab.make_backing(128 * MiB, sparse=True)
     content = bytearray(128 * MiB)
     lab.cache_size = 256 * MiB
@@ -45,14 +46,10 @@ def test_lack_of_memory_fails_a_write_whole_or_not_at_all(lab):
     disk.write(64 * MiB, 0)  # So that nbdkit has its own buffer.
 
     def reaches_the_limit():
-        with address_space_limited(server, 0):
-            with contextlib.suppress(nbd.Error):
-                disk.write(64 * MiB, 64 * MiB - 1)  # An unaligned one needs a copy.
-                return False
-            for extent in disk.scattered(50, MiB):
-                with contextlib.suppress(nbd.Error):
-                    disk.write(*extent, nbd.CMD_FLAG_FUA)
-            return True
+        with address_space_limited(server, 16 * MiB), contextlib.suppress(nbd.Error):
+            disk.write(64 * MiB, 64 * MiB - 1)  # An unaligned one needs a copy.
+            return False
+        return True
 
     # Idle threads end, and their stacks may make room.
     wait_for(reaches_the_limit, "a write to run out of memory")
@@ -60,6 +57,23 @@ def test_lack_of_memory_fails_a_write_whole_or_not_at_all(lab):
     disk.verify()
     server.kill()
     server, disk = lab.serve_model(content)
+    disk.verify()
+
+
+def test_lack_of_memory_for_small_things_ends_the_server_and_loses_nothing(lab):
+    lab.make_backing(128 * MiB, sparse=True)
+    content = bytearray(128 * MiB)
+    lab.cache_size = 256 * MiB
+    server, disk = lab.serve_model(content, options=["-t1"], **KEEP_DIRTY)
+    disk.write(512, 0)
+    # The heap's address space is reserved long before it is used.
+    resource.prlimit(server.pid, resource.RLIMIT_DATA, (4 * KiB, 4 * KiB))
+    with pytest.raises(nbd.Error):
+        for length, offset in disk.scattered(100_000, 512):
+            disk.write(length, offset)
+    assert server.wait() == 1 and "out of memory" in server.stderr
+    _, disk = lab.serve_model(content)
+    content[offset:offset + length] = disk.handle.pread(length, offset)
     disk.verify()
 
 

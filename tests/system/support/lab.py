@@ -48,6 +48,7 @@ class Lab:
         self.fuse = None
         # Unwound when the test ends.
         self.cleanup = contextlib.ExitStack()
+        self.cleanup.callback(self.remove_stages)
         self._processes = []
         self._serial = itertools.count(1)
 
@@ -153,6 +154,8 @@ class Lab:
         device = run("losetup", "--find", "--show", "--sector-size", sector_size, file)
         path = Path(device.stdout.strip())
         self.cleanup.callback(run, "losetup", "--detach", path)
+        # While the name is still ours.
+        self.cleanup.callback(self.remove_stages, path)
         return path
 
     def mount(self, source, *options):
@@ -173,6 +176,20 @@ class Lab:
         self.cleanup.callback(run, "umount", "--lazy", target, check=False)
         wait_for((target / "disk").exists, "nbdfuse to mount")
         return target / "disk"
+
+    def stages(self, under=None):
+        """The shared memory of the caches at or under a path: by default, of this test's files."""
+        found = []
+        for stage in Path("/dev/shm").glob("nbdkit-bcache-*"):
+            with contextlib.suppress(OSError), stage.open("rb") as file:
+                cache = Path(os.fsdecode(file.read(4096).partition(b"\0")[0]))
+                if cache.is_relative_to(under or self.dir.resolve()):
+                    found.append(stage)
+        return found
+
+    def remove_stages(self, under=None):
+        for stage in self.stages(under):
+            stage.unlink(missing_ok=True)
 
     def kill_everything(self):
         for process in self._processes:

@@ -80,3 +80,4 @@ class VolatileHost:
         for device in self.devices:
             device.power_off()
         self.server.kill()
+        self._lab.remove_stages()
