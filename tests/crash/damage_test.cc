@@ -265,7 +265,7 @@ TEST_F(Damage, ADirtyLeafDoesNotStopAStartThatHasKeysToDropFromIt) {
   // Clean data over a write that the backing has not flushed.
   ASSERT_SUCCEEDS(scene_.reconfigure(passive(Mode::kWritethrough)));
   ASSERT_SUCCEEDS(scene_.volume().write(sector(13)));
-  simulation_.sleep(500ms);
+  ASSERT_SUCCEEDS(scene_.cache().commit());
   sound_ = scene_.remains(Crash::kPowerCut, simulation_.chance());
   damage(find(Kind::kLeaf).at(0).copies);
 

@@ -181,7 +181,7 @@ TEST(Retiring, RescuesAsFastAsADrainAndHoldsUpOnlyWhatOverlapsDirtyData) {
   for (uint64_t i = 0; i < kRuns; ++i) ASSERT_SUCCEEDS(scene.volume().write(block(2 * i)));
   ASSERT_SUCCEEDS(scene.volume().flush());
   ASSERT_SUCCEEDS(scene.volume().read(block(400)));
-  ASSERT_SUCCEEDS(scene.volume().flush());
+  ASSERT_SUCCEEDS(scene.cache().commit());
 
   constexpr Duration kRequest = 1s;
   scene.cache_disk().flip_bit(scene.locate(block(400).begin));

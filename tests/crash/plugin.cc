@@ -46,7 +46,8 @@ class Plugin::Session final : public Backing {
   }
   Status read(ByteCount offset, Bytes data, Urgency urgency) override {
     std::ranges::fill(data, 0x5a);  // What the other disk holds.
-    if (plugin_.place_ == Place::kReplaced && !plugin_.can_read_other_disk)
+    if (plugin_.place_ == Place::kReplaced && !plugin_.can_read_other_disk &&
+        urgency == Urgency::kBackground)
       return Error{EIO, "the other disk cannot be read"};
     return call(false, [&] {
       Status status = disk_.read(offset, data, urgency);

@@ -50,8 +50,8 @@ class Plugin {
   bool take_failure() { return std::exchange(fails_next_, false); }
 
   bool refuses_to_open = false;
-  bool can_read_other_disk = true;
-  bool is_dead = false;  // Its server has crashed, and nothing that it sends arrives.
+  bool can_read_other_disk = true;  // In the background, as its samples are.
+  bool is_dead = false;             // Its server has crashed, and nothing that it sends arrives.
   // The reason that an EIO is given.
   std::function<Reason()> reason = [] { return Reason::kOther; };
   std::function<void()> before_change = [] {};  // As each reaches the disk.

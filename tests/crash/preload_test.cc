@@ -106,7 +106,7 @@ TEST_F(Preloading, TheFillingResumesAfterAPowerCut) {
   start(12_MiB);
   preload({.fills = true});
   while (scene_->report().fill.left > 6_MiB) simulation_.sleep(1ms);
-  ASSERT_SUCCEEDS(scene_->volume().flush());
+  ASSERT_SUCCEEDS(scene_->cache().commit());
   scene_->crash(Crash::kPowerCut);
   scene_->backing_disk().set_distance(kRoundTrip / 2);
   ASSERT_SUCCEEDS(scene_->start(settings_));
