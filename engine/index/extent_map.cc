@@ -1,5 +1,7 @@
 #include "engine/index/extent_map.h"
 
+#include <memory_resource>
+
 namespace bcache {
 namespace {
 
@@ -29,7 +31,9 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       retention_(env, devices, table, tree, transactions_),
       straddling_(journal) {}
 
-Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lookup options) {
+template <typename Heap>
+Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent, Heap>& out,
+                                 Lookup options) {
   Lock lock(env_.metadata);
   if (options.sighting != nullptr) *options.sighting = {table_.evictions(), false};
   size_t found = 0;
@@ -66,6 +70,8 @@ Result<Sector> ExtentMap::lookup(SectorRange range, std::vector<Extent>& out, Lo
   }
   return range.end;
 }
+template Result<Sector> ExtentMap::lookup(SectorRange, std::vector<Extent>&, Lookup);
+template Result<Sector> ExtentMap::lookup(SectorRange, std::pmr::vector<Extent>&, Lookup);
 
 Result<ExtentMap::Review> ExtentMap::review(Lock& lock, SectorRange range, Vacancies& vacancies) {
   const Result<Node*> node = tree_.load_leaf(lock, range.begin);

@@ -28,7 +28,8 @@ class ExtentMap {
             VolumeTable& volumes, UnflushedWrites& unflushed, BlindWrites& blind);
 
   // Appends the extents that have content, clipped, in order. Returns how far it got.
-  Result<Sector> lookup(SectorRange range, std::vector<Extent>& out, Lookup options = {});
+  template <typename Heap>
+  Result<Sector> lookup(SectorRange range, std::vector<Extent, Heap>& out, Lookup options = {});
 
   // Between these two, `vacancies` follows the volume's keys.
   void watch(const Lock& lock, VolumeId volume, Vacancies& vacancies) {
