@@ -42,6 +42,7 @@ engine_libengine_la_SOURCES = \
 	engine/base/sizes.h \
 	engine/base/spare_threads.cc \
 	engine/base/spare_threads.h \
+	engine/base/stack_arena.h \
 	engine/base/sync.cc \
 	engine/base/sync.h \
 	engine/base/text.cc \
@@ -284,6 +285,8 @@ engine_libengine_la_SOURCES = \
 	engine/volume/filler.h \
 	engine/volume/growth.cc \
 	engine/volume/growth.h \
+	engine/volume/hit_readahead.cc \
+	engine/volume/hit_readahead.h \
 	engine/volume/owner_marks.cc \
 	engine/volume/owner_marks.h \
 	engine/volume/preloader.cc \

@@ -1,12 +1,32 @@
 #include "engine/buckets/data_reader.h"
 
 #include "engine/base/checksum.h"
+#include "engine/base/stack_arena.h"
 
 namespace bcache {
+namespace {
 
-void DataReader::read(std::span<ExtentRead> reads, bool keep_hot, BucketSighting sighting) {
-  const Era era{devices_.admissions(), table_.laps(), sighting};
-  std::vector<Transfer> transfers;
+// Each stream needs two.
+uint64_t most_loans(ByteCount spare) {
+  return std::min<uint64_t>(spare / 4 / (DataReader::kLoanSize * 2), 8) * 2;
+}
+
+}  // namespace
+
+DataReader::Loan DataReader::borrow_memory() {
+  Loan loan(this, [](DataReader* reader) { --reader->loans_; });
+  if (++loans_ > most_loans(spare_memory_())) loan.reset();
+  return loan;
+}
+
+ByteCount DataReader::hot_limit() const {
+  const ByteCount spare = spare_memory_();
+  return spare - kLoanSize * most_loans(spare);
+}
+
+void DataReader::read(std::span<ExtentRead> reads, bool keep_hot, Era era) {
+  StackArena arena;
+  std::pmr::vector<Transfer> transfers(&arena);
   for (ExtentRead& read : reads) {
     const Extent& extent = *read.extent;
     read.outcome = ReadOutcome::kRead;
@@ -58,12 +78,17 @@ void DataReader::read_by_chunk(ExtentRead& whole) {
 DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) const {
   const ByteRange stored =
       ByteRange::at(pointer.offset(env_.geometry), to_bytes(Sector(read.extent->stored)));
-  return {&read, pointer, stored.widen_to(devices_.alignment())};
+  const ByteRange on_device = stored.widen_to(devices_.alignment());
+  const bool is_in_place =
+      on_device.length() == size_of(read.out) &&
+      reinterpret_cast<uintptr_t>(read.out.data()) % devices_.alignment().value == 0;
+  return {&read, pointer, on_device, is_in_place ? read.out : Bytes()};
 }
 
 void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
   ByteCount total;
-  for (const Transfer& transfer : transfers) total += transfer.on_device.length();
+  for (const Transfer& transfer : transfers)
+    total += transfer.on_device.length() - size_of(transfer.buffer);
   // Most reads are small, and are spared the allocator.
   alignas(kBufferAlignment.value) std::array<uint8_t, (8_KiB).value>
       small;  // NOLINT(*-member-init)
@@ -72,8 +97,10 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
 
   for (Transfer& transfer : transfers) {
     const ByteCount lead = transfer.pointer.offset(env_.geometry) - transfer.on_device.begin;
-    transfer.buffer = unused.first(transfer.on_device.length().value);
-    unused = unused.subspan(transfer.buffer.size());
+    if (transfer.buffer.empty()) {
+      transfer.buffer = unused.first(transfer.on_device.length().value);
+      unused = unused.subspan(transfer.buffer.size());
+    }
     transfer.stored = slice(transfer.buffer, lead, to_bytes(Sector(transfer.read->extent->stored)));
     transfer.unbuffered = size_of(transfer.buffer);
     transfer.read->outcome = ReadOutcome::kRead;
@@ -86,6 +113,10 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
   for (const Transfer& transfer : transfers) {
     ExtentRead& read = *transfer.read;
     if (!read.succeeded()) continue;
+    // Copying first waits for both sides' memory at once, and leaves the checksums a warm source.
+    const Bytes wanted =
+        slice(transfer.stored, to_bytes(Sector(read.extent->skip)), size_of(read.out));
+    if (wanted.data() != read.out.data()) copy_bytes(read.out, wanted);
     if (const auto bad = first_bad_chunk(transfer)) {
       const bool may_be_reused = era.laps != table_.laps();
       read.outcome = may_be_reused ? ReadOutcome::kReclaimed : ReadOutcome::kUnreadable;
@@ -96,9 +127,7 @@ void DataReader::run(std::span<Transfer> transfers, bool keep_hot, Era era) {
           {kDamaged, "data fails its checksum"});
       continue;
     }
-    copy_bytes(read.out,
-               slice(transfer.stored, to_bytes(Sector(read.extent->skip)), size_of(read.out)));
-    if (keep_hot) hot_.remember(*read.extent, transfer.stored, spare_memory_());
+    if (keep_hot) hot_.remember(*read.extent, transfer.stored, hot_limit());
   }
 }
 
@@ -135,7 +164,8 @@ void DataReader::read_devices(std::span<Transfer> transfers) {
     const auto is_due = [&](const Transfer& transfer) {
       return transfer.unbuffered && transfer.pointer.bucket.device() == device;
     };
-    std::vector<DeviceRead> batch;
+    StackArena arena;
+    std::pmr::vector<DeviceRead> batch(&arena);
     size_t due = 0;
     for (const Transfer& transfer : transfers) {
       if (!is_due(transfer)) continue;

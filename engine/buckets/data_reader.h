@@ -36,12 +36,30 @@ class DataReader {
         writer_(writer),
         spare_memory_(std::move(spare_memory)) {}
 
-  // The device reads go out together. With `keep_hot`, what they bring is kept in RAM.
-  void read(std::span<ExtentRead> reads, bool keep_hot, BucketSighting sighting = {});
-  void trim_memory() { hot_.shrink_to(spare_memory_()); }
+  // Counts, from when the pointers were fresh, of what can make a stale one look live again.
+  struct Era {
+    uint64_t admissions;
+    uint64_t laps;
+    BucketSighting sighting;
+  };
+  Era era_of(BucketSighting sighting) const {
+    return {devices_.admissions(), table_.laps(), sighting};
+  }
+
+  // The device reads go out together. With `keep_hot`, what they bring is kept in RAM. A read that
+  // fails leaves anything in its `out`.
+  void read(std::span<ExtentRead> reads, bool keep_hot, Era era);
+  void read(std::span<ExtentRead> reads, bool keep_hot) { read(reads, keep_hot, era_of({})); }
+  void trim_memory() { hot_.shrink_to(hot_limit()); }
+
+  // The right to kLoanSize of the spare memory, for reading ahead. Null if all of that share is
+  // out.
+  static constexpr ByteCount kLoanSize = 512_KiB;
+  using Loan = std::unique_ptr<DataReader, void (*)(DataReader*)>;
+  Loan borrow_memory();
 
  private:
-  // One copy's chunks, on their way through an aligned buffer.
+  // One copy's chunks, on their way through an aligned buffer, which may be `out` itself.
   struct Transfer {
     ExtentRead* read;
     Pointer pointer;
@@ -51,13 +69,7 @@ class DataReader {
     ByteCount unbuffered;  // How much of `buffer` must come from the device.
   };
 
-  // Counts, from when the pointers were fresh, of what can make a stale one look live again.
-  struct Era {
-    uint64_t admissions;
-    uint64_t laps;
-    BucketSighting sighting;
-  };
-
+  ByteCount hot_limit() const;
   void read_by_chunk(ExtentRead& whole);
   Transfer plan(ExtentRead& read, const Pointer& pointer) const;
   void run(std::span<Transfer> transfers, bool keep_hot, Era era);
@@ -73,6 +85,7 @@ class DataReader {
   const std::function<ByteCount()> spare_memory_;
   HotCache hot_;
   std::atomic<size_t> turn_ = 0;
+  std::atomic<uint64_t> loans_ = 0;
 };
 
 }  // namespace bcache

@@ -2,13 +2,15 @@
 
 #include <fmt/core.h>
 
+#include "engine/base/stack_arena.h"
+
 namespace bcache {
 namespace {
 
 // Bounds the extents and buffers that one request has in hand.
 constexpr Sector kLargestPiece = to_sectors(4_MiB);
 constexpr Sector kSmallestParallelPiece = to_sectors(1_MiB);
-// Longer runs would wash the hot data out of RAM.
+// Longer runs would wash the hot data out of RAM, and are read ahead instead.
 constexpr ByteCount kLongestHotRun = 1_MiB;
 
 Sector total_length(const std::vector<SectorRange>& ranges) {
@@ -136,21 +138,19 @@ SectorRange ReadPath::gap_around(SectorRange missed, SectorRange window) {
           after.empty() ? window.end : after.front().range.begin};
 }
 
-Result<std::vector<Extent>> ReadPath::look_up(SectorRange range, const ReadPlan& plan,
-                                              BucketSighting& sighting) {
-  std::vector<Extent> extents;
-  if (!devices_.failed()) {
-    TRY(map_.lookup(range, extents,
-                    {.client_request = plan.is_clients && plan.fills ? range.length() : Sector(),
-                     .sighting = &sighting}));
-    return extents;
-  }
+Status ReadPath::look_up(SectorRange range, const ReadPlan& plan, std::pmr::vector<Extent>& extents,
+                         BucketSighting& sighting) {
+  const Sector use = plan.is_clients && plan.fills ? range.length() : Sector();
+  if (!devices_.failed())
+    return map_.lookup(range, extents, {.client_request = use, .sighting = &sighting}).status();
+  std::vector<Extent> dirty;
   while (!range.empty()) {
-    const Result<Sector> reached = find_dirty(range, extents, SIZE_MAX);
+    const Result<Sector> reached = find_dirty(range, dirty, SIZE_MAX);
     TRY(reached);
     range.begin = *reached;
   }
-  return extents;
+  extents.assign(dirty.begin(), dirty.end());
+  return {};
 }
 
 Result<Sector> ReadPath::find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit) {
@@ -165,19 +165,27 @@ Result<Sector> ReadPath::find_dirty(SectorRange range, std::vector<Extent>& dirt
 // Returns what is not cached, or is clean and could not be read.
 Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes out,
                                                        const ReadPlan& plan) {
+  const bool is_hot = plan.is_clients && plan.run.length <= kLongestHotRun;
+  const bool is_stream = plan.run.length > kLongestHotRun && !devices_.failed();
   for (;;) {
+    StackArena arena;
+    std::pmr::vector<Extent> extents(&arena);
     BucketSighting sighting;
-    Result<std::vector<Extent>> extents = look_up(range, plan, sighting);
-    TRY(extents);
-    std::vector<ExtentRead> reads;
-    reads.reserve(extents->size());
-    for (const Extent& extent : *extents)
-      reads.push_back({&extent, slice(out, range, extent.range)});
-    reader_.read(reads, plan.is_clients && plan.run.length <= kLongestHotRun, sighting);
+    TRY(look_up(range, plan, extents, sighting));
+    const DataReader::Era era = reader_.era_of(sighting);  // Before any wait for readahead.
+    if (is_stream && std::ranges::any_of(extents, &Extent::has_data)) hit_readahead_.follow(range);
+
+    std::pmr::vector<ExtentRead> reads(&arena);
+    reads.reserve(extents.size());
+    for (const Extent& extent : extents) {
+      const ExtentRead read{&extent, slice(out, range, extent.range)};
+      if (!is_stream || !hit_readahead_.read(extent, read.out)) reads.push_back(read);
+    }
+    reader_.read(reads, is_hot, era);
 
     bool raced = false;
     for (const ExtentRead& read : reads) {
-      Extent& extent = (*extents)[static_cast<size_t>(&read - reads.data())];
+      Extent& extent = extents[static_cast<size_t>(read.extent - extents.data())];
       // Neither repair matters to this request.
       if (read.outcome == ReadOutcome::kReadFromSecondCopy)
         mover_.rewrite(extent, read.out).ignore();
@@ -193,7 +201,7 @@ Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes 
         extent.range = {};
       }
     }
-    if (!raced) return gaps_between(*extents, range);
+    if (!raced) return gaps_between(extents, range);
   }
 }
 

@@ -1,11 +1,13 @@
 // A volume's read path: from the cache what is there, from the backing the rest.
 #pragma once
 
-#include "engine/gc/mover.h"
+#include <memory_resource>
+
 #include "engine/policy/readahead.h"
 #include "engine/policy/widener.h"
 #include "engine/store/retirement.h"
 #include "engine/volume/filler.h"
+#include "engine/volume/hit_readahead.h"
 
 namespace bcache {
 
@@ -30,6 +32,7 @@ class ReadPath {
   Result<Sector> find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit);
   // How much has lately been fetched around a miss.
   ByteCount usual_margin() const { return widener_.usual_margin(); }
+  Job& job() { return hit_readahead_.job(); }
 
  private:
   bool widens() const;
@@ -39,8 +42,8 @@ class ReadPath {
   void read_ahead(SectorRange range, const Run& run, bool missed);
   Result<Sector> read_piece(SectorRange range, Bytes out, const ReadPlan& plan);
   Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
-  Result<std::vector<Extent>> look_up(SectorRange range, const ReadPlan& plan,
-                                      BucketSighting& sighting);
+  Status look_up(SectorRange range, const ReadPlan& plan, std::pmr::vector<Extent>& extents,
+                 BucketSighting& sighting);
   Result<Sector> fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,
                                 const ReadPlan& plan);
 
@@ -57,6 +60,7 @@ class ReadPath {
   Counters<VolumeCounter>& counters_;
   Readahead readahead_;
   Widener widener_;
+  HitReadahead hit_readahead_{env_, map_, reader_, mover_};
 };
 
 }  // namespace bcache

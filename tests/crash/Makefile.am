@@ -37,6 +37,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/failing_backing_test.cc \
 	tests/crash/failing_cache_test.cc \
 	tests/crash/failing_device.h \
+	tests/crash/hit_readahead_test.cc \
 	tests/crash/journaled_test.cc \
 	tests/crash/long_life_test.cc \
 	tests/crash/mirror_test.cc \
