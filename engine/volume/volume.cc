@@ -303,12 +303,13 @@ Status Volume::follow_growth() {
 }
 
 void Volume::start_work() {
-  for (Job* job : {&upkeep_job_, &fetch_job_, &preload_job_}) job->start();
+  for (Job* job : {&upkeep_job_, &fetch_job_, &preload_job_, &read_path_.job()}) job->start();
   if (!thin_) monitor_job_.start();
 }
 
 void Volume::stop_work() {
-  for (Job* job : {&monitor_job_, &preload_job_, &fetch_job_, &upkeep_job_}) job->stop();
+  for (Job* job : {&read_path_.job(), &monitor_job_, &preload_job_, &fetch_job_, &upkeep_job_})
+    job->stop();
 }
 
 VolumeReport report_record(const VolumeRecord& record) {
