@@ -3,18 +3,18 @@
 namespace bcache {
 namespace {
 
-constexpr Sector kWindow = to_sectors(DataReader::kLoanSize);
+constexpr Sector kHitWindow = to_sectors(DataReader::kLoanSize);
 // By then the stream has stopped, or is too slow to need help.
 constexpr Duration kWindowLifetime = std::chrono::milliseconds(250);
 
 }  // namespace
 
 void HitReadahead::follow(SectorRange request) {
-  const Sector reached = request.begin.round_up(kWindow);
+  const Sector reached = request.begin.round_up(kHitWindow);
   // A request as long as a window gains nothing by being read as one.
-  if (reached >= request.end || request.length() >= kWindow) return;
+  if (reached >= request.end || request.length() >= kHitWindow) return;
   const SectorRange next =
-      VolumeId::at(reached).span().intersect(SectorRange::at(reached + kWindow, kWindow));
+      VolumeId::at(reached).span().intersect(SectorRange::at(reached + kHitWindow, kHitWindow));
   DataReader::Loan loan = reader_.borrow_memory();
   const Lock lock(mutex_);
   if (!loan || next.empty() || find(lock, next.begin)) return;
@@ -46,7 +46,7 @@ bool HitReadahead::read(const Extent& extent, Bytes out) {
 }
 
 auto HitReadahead::find(const Lock& /*lock*/, Sector position) const -> std::shared_ptr<Window> {
-  const auto found = std::ranges::find(windows_, position.round_down(kWindow),
+  const auto found = std::ranges::find(windows_, position.round_down(kHitWindow),
                                        [](const auto& window) { return window->range.begin; });
   return found != windows_.end() ? *found : nullptr;
 }

@@ -15,12 +15,17 @@ Hardware streaming_hardware() {
                         {.size = 4_KiB * kStreamBlocks});
 }
 
+Settings with_memory(ByteCount memory, Mode mode = Mode::kWriteback) {
+  Settings settings = passive(mode);
+  settings.memory = memory;
+  return settings;
+}
+
 class ReadingAhead : public testing::Test {
  protected:
   // Leaves all of the volume dirty, and on the devices only.
   static void fill(Scene& scene, ByteCount memory = 64_MiB) {
-    Settings settings = passive(Mode::kWriteback);
-    settings.memory = memory;
+    const Settings settings = with_memory(memory);
     ASSERT_SUCCEEDS(scene.start(settings));
     for (uint64_t i = 0; i < kStreamBlocks; i += 256)
       ASSERT_SUCCEEDS(scene.volume().write(block(i, 256)));
@@ -116,20 +121,32 @@ TEST_F(ReadingAhead, DamageFailsOnlyTheReadThatMeetsIt) {
   const ByteCount place = scene.locate(block(700).begin);
   ASSERT_SUCCEEDS(scene.stop());
   scene.cache_disk().flip_bit(place);
-  Settings settings = passive(Mode::kWriteback);
-  settings.memory = 64_MiB;
-  ASSERT_SUCCEEDS(scene.start(settings));
+  ASSERT_SUCCEEDS(scene.start(with_memory(64_MiB)));
   stream(scene, 0, 700);
   EXPECT_EQ(errno_of(scene.volume().read(block(700))), EIO);
   stream(scene, 701, 1024);
 }
 
+TEST_F(ReadingAhead, RepairsAMirrorsBadCopy) {
+  Hardware hardware = streaming_hardware();
+  hardware.caches.push_back(hardware.caches[0]);
+  Scene scene(simulation_, hardware);
+  fill(scene);
+  // Of two extents in a row, one is read from each device.
+  for (const uint64_t number : {680, 712})
+    scene.cache_disk().flip_bit(scene.locate(block(number).begin));
+  ASSERT_SUCCEEDS(scene.stop());
+  ASSERT_SUCCEEDS(scene.start(with_memory(64_MiB)));
+  stream(scene, 0, kUnderWay);
+  simulation_.sleep(100ms);
+  EXPECT_EQ(scene.cache().report().counters[CacheCounter::kMovedBytes], (128_KiB).value);
+  stream(scene, kUnderWay, 1024);
+}
+
 TEST_F(ReadingAhead, StreamsRaceWithWritesAndEviction) {
   Scene scene(simulation_, Hardware::with({.bucket_size = 128_KiB, .block_size = 4_KiB}, 72,
                                           {.size = 4_KiB * kStreamBlocks}));
-  Settings settings = passive(Mode::kWritethrough);
-  settings.memory = 64_MiB;
-  ASSERT_SUCCEEDS(scene.start(settings));
+  ASSERT_SUCCEEDS(scene.start(with_memory(64_MiB, Mode::kWritethrough)));
   ASSERT_SUCCEEDS(scene.volume().read_everything());
   scene.in_parallel(4, [&](uint64_t number) {
     Client client{.id = number + 1};
