@@ -86,17 +86,18 @@ Status BackingFlusher::flush_if_written(Lock& lock, Audience audience) {
 
 Status BackingFlusher::flush_writes(Audience audience) {
   Lock lock(env_.metadata);
-  const bool is_client = audience == Audience::kClients;
-  if (is_client && losses_.count == 0 && unflushed_.has_loss(lock, link_.volume())) {
-    // An earlier server's, which the operator has heard of at the start.
+  if (losses_.count == 0 && unflushed_.has_loss(lock, link_.volume())) {
+    // An earlier server's, which no drain could make good.
     losses_ = {.count = 1, .last = {EIO, "that was before this server started"}};
     losses_.reported[Audience::kOperator] = 1;
   }
+  // Not with the report itself, which a kill could keep from its client.
+  if (losses_.reported[Audience::kClients] == losses_.count)
+    unflushed_.set_loss(lock, link_.volume(), false);
   const uint64_t reported_before = losses_.reported[audience];
   Status status = flush_if_written(lock, audience);
   if (losses_.count == reported_before) return status;
   losses_.reported[audience] = losses_.count;
-  if (is_client) unflushed_.set_loss(lock, link_.volume(), false);
   return losses_.last.during("writes may have been lost").because(Reason::kWritesLost);
 }
 

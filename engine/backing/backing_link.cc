@@ -236,10 +236,10 @@ Status BackingLink::zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency
 
 Status BackingLink::write_zeroes(ByteRange bytes, Urgency urgency) {
   const ByteCount step = std::min(std::max(kZeroBuffer, preferred_block_), maximum_block_);
-  const ByteVector zeroes(std::min(step, bytes.length()).value);
+  const AlignedBuffer zeroes = AlignedBuffer::zeroes(std::min(step, bytes.length()));
   while (!bytes.empty()) {
     const ByteRange part = bytes.first(step - (bytes.begin + block_phase_) % step);
-    TRY(write_blocks(part, slice(ConstBytes(zeroes), 0_B, part.length()), urgency));
+    TRY(write_blocks(part, slice(zeroes.bytes(), 0_B, part.length()), urgency));
     bytes.begin = part.end;
   }
   return {};

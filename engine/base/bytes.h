@@ -64,6 +64,12 @@ class AlignedBuffer {
     return buffer;
   }
 
+  static AlignedBuffer zeroes(ByteCount size) {
+    AlignedBuffer buffer(size);
+    fill_zero(buffer.bytes());
+    return buffer;
+  }
+
   Bytes bytes() const { return {data_.get(), size_.value}; }
   ByteCount size() const { return size_; }
 

@@ -77,7 +77,8 @@ void BucketTable::resize(const Lock& /*lock*/, size_t device, uint32_t buckets) 
   for (size_t page = old_size / per_page_; old_size != 0 && page < page_count(device); ++page) {
     member.pages[page] = PageState::kOutdated;
   }
-  std::erase_if(in_open_entry_, [&](BucketId id) { return !contains(id); });
+  for (std::vector<BucketId>* changed : {&in_open_entry_, &unstaged_})
+    std::erase_if(*changed, [&](BucketId id) { return !contains(id); });
 }
 
 bool BucketTable::is_live(const Pointer& pointer) const {

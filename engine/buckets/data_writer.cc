@@ -426,7 +426,7 @@ void DataWriter::add_priming(Lock& lock, const Segment& segment, std::vector<Mem
   for (const Pointer& pointer : rest) {
     const ByteCount offset = pointer.offset(env_.geometry);
     if (!devices_.is_unwritten(pointer.bucket.device(), offset + length - kSectorSize)) continue;
-    if (!zeroes_.size()) fill_zero((zeroes_ = AlignedBuffer(to_bytes(segment_size_))).bytes());
+    if (!zeroes_.size()) zeroes_ = AlignedBuffer::zeroes(to_bytes(segment_size_));
     writes.push_back({pointer.bucket.device(),
                       {offset, zeroes_.bytes().first(length.value)},
                       DeviceCounter::kPrimed});

@@ -71,10 +71,12 @@ AlignedBuffer Superblock::encode() const {
   out.u64(checkpoint.replay_from.position.value);
   out.u64(checkpoint.committed);
   out.text(label);
-  out.text(notes_location);
+  // Earlier versions had room for two bytes more.
+  out.text(notes_location.size() + 2 <= kLongestNotesLocation ? notes_location : "");
   out.u32(run);
   out.u32(next_run);
   out.u32(boot);
+  out.u32(user);
   INVARIANT(size_of(sector) <= kSectorSize);
 
   AlignedBuffer area = AlignedBuffer::padded(sector, kSuperblockArea);
@@ -132,7 +134,10 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
     superblock.run = in.u32();
     superblock.next_run = in.u32();
   }
-  if (version >= 3) superblock.boot = in.u32();
+  if (version >= 3) {
+    superblock.boot = in.u32();
+    superblock.user = in.u32();
+  }
 
   constexpr uint64_t kFarFromOverflow = uint64_t{1} << 62;
   const JournalCursor& start = superblock.checkpoint.replay_from;

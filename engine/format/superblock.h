@@ -76,6 +76,7 @@ struct Superblock {
   // in common. Otherwise 0.
   RunId next_run = 0;
   uint32_t boot = 0;                  // In which the run has a stage; 0 if it has none.
+  uint32_t user = 0;                  // Who owns that.
   uint32_t version = kFormatVersion;  // As it was read. Only the present one is written.
 
   bool is_mirror() const {

@@ -25,7 +25,9 @@ size_t UnflushedWrites::most_ranges() const {
       std::min(env_.settings.memory.get() / 8_KiB, env_.geometry.journal_size / 512_B));
 }
 
-void UnflushedWrites::note_write(const Lock& /*lock*/, SectorRange range, FlushDebt debt) {
+void UnflushedWrites::note_write(const Lock& lock, SectorRange range, FlushDebt debt) {
+  if (debt == FlushDebt::kOwed)
+    journal_.stage().set_owed(lock, VolumeId::at(range.begin), Owed::kBackingFlush, true);
   State& state = volumes_[VolumeId::at(range.begin)];
   add_bounded(state.written, range, most_ranges());
   state.written_debt = std::max(state.written_debt, debt);
@@ -79,6 +81,8 @@ void UnflushedWrites::finish_flush(const Lock& lock, VolumeId volume) {
   state.flushing = {};
   state.flushing_debt = FlushDebt::kNone;
   state.suspect = false;
+  journal_.stage().set_owed(lock, volume, Owed::kBackingFlush,
+                            state.written_debt == FlushDebt::kOwed);
   const BackingFlushed flushed{volume, state.epoch - 1};
   if (state.marks.empty() || state.marks.begin()->first > flushed.epoch) return;
   restore(lock, flushed);
@@ -114,7 +118,16 @@ UnflushedWrites::Dropped UnflushedWrites::fail_flush(const Lock& lock, VolumeId 
   return dropped;
 }
 
+void UnflushedWrites::settle_last_run(const Lock& lock, VolumeId volume, bool has_flushed) {
+  Stage& stage = journal_.stage();
+  if (!stage.owes(lock, volume, Owed::kBackingFlush) || debt(lock, volume) != FlushDebt::kNone)
+    return;
+  if (!has_flushed) set_loss(lock, volume, true);
+  stage.set_owed(lock, volume, Owed::kBackingFlush, false);
+}
+
 void UnflushedWrites::forget(const Lock& lock, VolumeId volume) {
+  journal_.stage().set_owed(lock, volume, Owed::kBackingFlush, false);
   set_loss(lock, volume, false);
   State& state = volumes_[volume];
   // Marks in the journal are known by their epoch.

@@ -56,11 +56,14 @@ class UnflushedWrites {
   void postpone_flush(const Lock& lock, VolumeId volume);
   // Whether writes are gone that no client has been told of. This outlasts the server.
   bool has_loss(const Lock& lock, VolumeId volume) {
-    return journal_.stage().has_loss(lock, volume);
+    return journal_.stage().owes(lock, volume, Owed::kNewsOfLoss);
   }
   void set_loss(const Lock& lock, VolumeId volume, bool has_loss) {
-    journal_.stage().set_loss(lock, volume, has_loss);
+    journal_.stage().set_owed(lock, volume, Owed::kNewsOfLoss, has_loss);
   }
+  // At an attach. Unless that has flushed the backing, what a killed server had left unflushed
+  // there counts as lost.
+  void settle_last_run(const Lock& lock, VolumeId volume, bool has_flushed);
   // When a volume's number is freed.
   void forget(const Lock& lock, VolumeId volume);
 

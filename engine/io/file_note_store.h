@@ -40,8 +40,9 @@ class FileNoteStore final : public NoteStore {
                                                       const std::string& cache) override {
     return create_shared_memory(name, capacity, cache);
   }
-  Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) override {
-    return find_shared_memory(name);
+  Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name,
+                                                    uint32_t user) override {
+    return find_shared_memory(name, user);
   }
 
  private:

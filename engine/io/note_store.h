@@ -36,7 +36,8 @@ class NoteStore {
   virtual Result<std::unique_ptr<SharedMemory>> create_memory(const std::string& name,
                                                               ByteCount capacity,
                                                               const std::string& cache) = 0;
-  virtual Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) = 0;
+  virtual Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name,
+                                                            uint32_t user) = 0;
 };
 
 }  // namespace bcache

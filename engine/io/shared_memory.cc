@@ -1,18 +1,20 @@
 #include "engine/io/shared_memory.h"
 
 #include <fcntl.h>
+#include <fmt/core.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 
 #include <filesystem>
 
 #include "engine/io/file.h"
+#include "engine/io/storage.h"
 
 namespace bcache {
 namespace {
 
 constexpr std::string_view kSharedPrefix = "/dev/shm/nbdkit-bcache-";
-// The file begins with the path of its cache.
+// The file begins with the path of its cache and a name of the storage there, each ended by a 0.
 constexpr ByteCount kPathArea = kBufferAlignment;
 
 class SharedFile final : public SharedMemory {
@@ -35,6 +37,8 @@ class SharedFile final : public SharedMemory {
     return {};
   }
 
+  void keep() override { fchmod(file_.get(), S_ISVTX | 0600); }
+
   // After nbdkit's -u, root's file can only be emptied.
   void remove() override {
     if (unlink(path_.c_str()) != 0) resize(0_B).ignore();
@@ -47,10 +51,10 @@ class SharedFile final : public SharedMemory {
   ByteCount length_;
 };
 
-// EWOULDBLOCK if another process holds it.
-Result<FileDescriptor> hold_shared_file(const std::string& path, int flags = 0) {
+// Its creator locks it exclusively. EWOULDBLOCK if a lock is in the way.
+Result<FileDescriptor> hold_shared_file(const std::string& path, int lock, int flags = 0) {
   FileDescriptor file(open(path.c_str(), O_RDWR | O_CLOEXEC | O_NOFOLLOW | flags, 0600));
-  if (!file || flock(file.get(), LOCK_EX | LOCK_NB) != 0) return file_error("opening", path);
+  if (!file || flock(file.get(), lock | LOCK_NB) != 0) return file_error("opening", path);
   return file;
 }
 
@@ -63,16 +67,33 @@ Result<std::unique_ptr<SharedMemory>> map_shared_file(const std::string& path, F
       path, std::move(file), Bytes(static_cast<uint8_t*>(start), capacity.value), length));
 }
 
-void remove_orphans(const std::string& cache) {
+// Paths differ between containers that share /dev/shm, and are the same for different files.
+std::string storage_name(const std::string& path) {
+  const std::optional<Storage> storage = Storage::of(path);
+  if (!storage) return path;
+  const struct stat& base = storage->base;
+  return fmt::format("{}+{}",
+                     S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
+                                           : fmt::format("{}:{}", base.st_dev, base.st_ino),
+                     storage->range.begin.value);
+}
+
+void remove_orphans(const std::string& storage) {
   std::error_code error;
   for (const auto& entry : std::filesystem::directory_iterator("/dev/shm", error)) {
     if (!entry.path().native().starts_with(kSharedPrefix)) continue;
-    std::string owner(kPathArea.value, '\0');
+    std::array<char, kPathArea.value + 2> head{};
+    struct stat facts {};
     const FileDescriptor file(open(entry.path().c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-    if (!file || pread(file.get(), owner.data(), owner.size() - 1, 0) <= 0) continue;
-    owner.resize(owner.find('\0'));
-    const bool is_gone = access(owner.c_str(), F_OK) != 0 && errno == ENOENT;
-    if ((is_gone || owner == cache) && hold_shared_file(entry.path())) unlink(entry.path().c_str());
+    if (!file || fstat(file.get(), &facts) != 0 ||
+        pread(file.get(), head.data(), kPathArea.value, 0) <= 0)
+      continue;
+    const std::string cache = head.data();
+    const bool is_replaced = storage == &head.at(cache.size() + 1);
+    const bool is_spent =
+        (facts.st_mode & S_ISVTX) == 0 && access(cache.c_str(), F_OK) != 0 && errno == ENOENT;
+    if ((is_replaced || is_spent) && hold_shared_file(entry.path(), LOCK_EX))
+      unlink(entry.path().c_str());
   }
 }
 
@@ -82,10 +103,11 @@ Result<std::unique_ptr<SharedMemory>> create_shared_memory(const std::string& na
                                                            ByteCount capacity,
                                                            const std::string& cache) {
   const std::string path = std::string(kSharedPrefix) + name;
-  const std::string owner = canonical_path(cache).substr(0, kPathArea.value - 1);
-  remove_orphans(owner);
+  const std::string storage = storage_name(cache);
+  const std::string owner = (canonical_path(cache) + '\0' + storage).substr(0, kPathArea.value - 1);
+  remove_orphans(storage);
   unlink(path.c_str());
-  Result<FileDescriptor> file = hold_shared_file(path, O_CREAT | O_EXCL);
+  Result<FileDescriptor> file = hold_shared_file(path, LOCK_EX, O_CREAT | O_EXCL);
   TRY(file);
   if (write(file->get(), owner.data(), owner.size()) != std::ssize(owner)) {
     const Error error = file_error("writing", path);
@@ -95,14 +117,18 @@ Result<std::unique_ptr<SharedMemory>> create_shared_memory(const std::string& na
   return map_shared_file(path, std::move(*file), kPathArea, kPathArea + capacity);
 }
 
-Result<std::unique_ptr<SharedMemory>> find_shared_memory(const std::string& name) {
+Result<std::unique_ptr<SharedMemory>> find_shared_memory(const std::string& name, uint32_t user) {
   const std::string path = std::string(kSharedPrefix) + name;
-  Result<FileDescriptor> file = hold_shared_file(path);
+  Result<FileDescriptor> file = hold_shared_file(path, LOCK_SH);
   if (!file && (file.error().code == ENOENT || file.error().code == EWOULDBLOCK))
     return std::unique_ptr<SharedMemory>();
   TRY(file);
-  const ByteCount length =
-      std::max(kPathArea, ByteCount(std::max<off_t>(0, lseek(file->get(), 0, SEEK_END))));
+  struct stat facts {};
+  if (fstat(file->get(), &facts) != 0) return file_error("examining", path);
+  if (facts.st_uid != user && facts.st_uid != 0 && facts.st_uid != geteuid())
+    return Error{EPERM,
+                 fmt::format("{} belongs to user {}, and not to {}", path, facts.st_uid, user)};
+  const ByteCount length = std::max(kPathArea, ByteCount(facts.st_size));
   return map_shared_file(path, std::move(*file), length, length);
 }
 

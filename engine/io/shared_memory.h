@@ -6,7 +6,6 @@
 
 namespace bcache {
 
-// One process has it at a time.
 class SharedMemory {
  public:
   virtual ~SharedMemory() = default;
@@ -15,15 +14,17 @@ class SharedMemory {
   virtual Bytes bytes() const = 0;
   // Within the capacity that it was created with. What it gains may hold anything.
   virtual Status resize(ByteCount size) = 0;
+  // From now on it may have the only copy of something.
+  virtual void keep() {}
   virtual void remove() = 0;
 };
 
-// In /dev/shm, private to this user. Creating one also removes those that nobody holds and whose
-// `cache` is gone, or is this path.
+// In /dev/shm, private to this user. Creating one also removes those that nobody holds, if they
+// were for the same storage as `cache`, or were not to be kept and their cache is gone.
 Result<std::unique_ptr<SharedMemory>> create_shared_memory(const std::string& name,
                                                            ByteCount capacity,
                                                            const std::string& cache);
-// Null if there is none, or another process holds it.
-Result<std::unique_ptr<SharedMemory>> find_shared_memory(const std::string& name);
+// Null if there is none, or its creator still holds it. It must be this user's, root's or `user`'s.
+Result<std::unique_ptr<SharedMemory>> find_shared_memory(const std::string& name, uint32_t user);
 
 }  // namespace bcache

@@ -158,6 +158,7 @@ bool Journal::try_stage(const Lock& lock) {
     return true;
   // As with a commit, records that leave a device out must never be replayed with it.
   if (superblocks_.omits_a_drop()) return false;
+  if (superblocks_.has_announced_dirty()) stage_.keep(lock);
   const uint64_t closed = head_.sequence - 1;
   if (closed > durable_ && env_.runtime.upholds(Rule::kStageClosedEntry) &&
       !(last_records_ && stage_.log(lock, closed, *last_records_, {}, true))) {

@@ -31,9 +31,10 @@ struct Stage::Head {
   };
 
   uint64_t seed;
+  uint64_t merged_into;  // The entry that a later run has made of the logs; 0 for none.
   std::array<Log, 2> logs;
   std::array<Slot, kSlots> slots;
-  std::array<uint8_t, kMaxVolumes> losses;
+  OwedByVolume owed;
 };
 
 namespace {
@@ -97,6 +98,8 @@ std::optional<Staged> Staged::read(ConstBytes stage, const Superblock& superbloc
   const auto head = *reinterpret_cast<const Stage::Head*>(stage.data());
   if (head.seed != seed) return std::nullopt;
 
+  if (head.merged_into != 0 && head.merged_into < sequence) return Staged{.owed = head.owed};
+
   ByteVector logged;
   for (bool follows = true; follows; ++sequence) {
     const auto [found, mark] = head.logs[sequence % 2];
@@ -114,7 +117,7 @@ std::optional<Staged> Staged::read(ConstBytes stage, const Superblock& superbloc
   std::optional<Staged> staged = condense(logged, geometry);
   if (!staged || std::ranges::any_of(head.logs, is_left_over)) return std::nullopt;
 
-  for (size_t id = 0; id < kMaxVolumes; ++id) staged->losses[id] = head.losses[id] != 0;
+  staged->owed = head.owed;
   for (size_t index = 0; index < Stage::kSlots && !logged.empty(); ++index) {
     const Stage::Head::Slot& slot = head.slots[index];
     if (slot.checksum == 0 || slot.begin >= slot.end) continue;
@@ -136,25 +139,33 @@ std::optional<Staged> Staged::read(ConstBytes stage, const Superblock& superbloc
   return staged;
 }
 
+void Staged::note_merging(Bytes stage, uint64_t sequence) {
+  publish(reinterpret_cast<Stage::Head*>(stage.data())->merged_into, sequence);
+}
+
 std::string Stage::name_for(const Superblock& superblock, RunId run) {
   return fmt::format("{}-{:08x}", superblock.uuid.to_string(), run);
 }
 
 ByteCount Stage::capacity() const { return slot_place(env_.geometry, kSlots).begin; }
 
-void Stage::move_to(const Lock& /*lock*/, Result<std::unique_ptr<SharedMemory>> memory,
-                    uint64_t seed) {
+void Stage::move_to(const Lock& lock, Result<std::unique_ptr<SharedMemory>> memory, uint64_t seed) {
   head_ = nullptr;
+  is_kept_ = false;
   if (!memory) return complain(memory.error());
   memory_ = std::move(*memory);
   if (!grow(kStageHeadSize)) return memory_->remove();
-  head_ = new (memory_->bytes().data()) Head{.seed = seed_ = seed};
-  for (size_t id = 0; id < kMaxVolumes; ++id) head_->losses[id] = losses_[id] ? 1 : 0;
+  head_ = new (memory_->bytes().data()) Head{.seed = seed_ = seed, .owed = owed_};
+  if (has_losses(lock)) keep(lock);
 }
 
-void Stage::leave(const Lock& /*lock*/) {
+void Stage::keep(const Lock& /*lock*/) {
+  if (exists() && !std::exchange(is_kept_, true)) memory_->keep();
+}
+
+void Stage::leave(const Lock& lock) {
   is_enabled_ = false;
-  if (exists()) losses_.none() ? memory_->remove() : memory_->resize(kStageHeadSize).ignore();
+  if (exists()) has_losses(lock) ? memory_->resize(kStageHeadSize).ignore() : memory_->remove();
 }
 
 bool Stage::grow(ByteCount size) {
@@ -231,9 +242,16 @@ bool Stage::log(const Lock& /*lock*/, uint64_t sequence, ConstBytes records, Con
   return true;
 }
 
-void Stage::set_loss(const Lock& /*lock*/, VolumeId volume, bool has_loss) {
-  losses_[volume.value] = has_loss;
-  if (head_ != nullptr) publish<uint8_t>(head_->losses[volume.value], has_loss ? 1 : 0);
+void Stage::set_owed(const Lock& lock, VolumeId volume, Owed what, bool is_owed) {
+  if (owes(lock, volume, what) == is_owed) return;
+  owed_[volume.value] ^= static_cast<uint8_t>(what);
+  if (is_owed && what == Owed::kNewsOfLoss) keep(lock);
+  if (exists()) publish(head_->owed[volume.value], owed_[volume.value]);
+}
+
+bool Stage::has_losses(const Lock& /*lock*/) const {
+  return std::ranges::any_of(
+      owed_, [](uint8_t owed) { return (owed & static_cast<uint8_t>(Owed::kNewsOfLoss)) != 0; });
 }
 
 }  // namespace bcache

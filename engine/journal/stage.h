@@ -2,13 +2,10 @@
 //
 // The write buffers live there, and before a change to dirty data is answered, the records of the
 // open entry are copied there. So after a kill it holds what one more commit would have written,
-// and the next start makes that commit. It also remembers which volumes have lost writes without
-// their clients having heard of it.
+// and the next start makes that commit. It also remembers what each volume's next flush owes.
 //
 // A kill comes between any two instructions, so each change counts from a single last store.
 #pragma once
-
-#include <bitset>
 
 #include "engine/format/environment.h"
 #include "engine/format/superblock.h"
@@ -21,7 +18,12 @@ inline ByteCount segment_size(const Geometry& geometry) {
   return std::min(256_KiB, geometry.bucket_size);
 }
 
-using VolumeBits = std::bitset<kMaxVolumes>;
+// What a volume's next flush still owes its clients.
+enum class Owed : uint8_t {
+  kNewsOfLoss = 1,
+  kBackingFlush = 2,
+};
+using OwedByVolume = std::array<uint8_t, kMaxVolumes>;
 
 // What a stage holds beyond the journal's end.
 struct Staged {
@@ -33,12 +35,15 @@ struct Staged {
   std::vector<JournalRecord> records;
   std::vector<Data> data;
   std::vector<DataRun> unbuffered;  // The rest of their data, which only the devices have.
-  VolumeBits losses;
+  OwedByVolume owed{};
 
   // `sequence` is that of the first entry which the journal lacks. Empty if the stage is damaged,
   // or does not follow on from there.
   static std::optional<Staged> read(ConstBytes stage, const Superblock& superblock,
                                     uint64_t sequence);
+  // Before its records are committed as that one entry. They may be of two, and the second must not
+  // be replayed again.
+  static void note_merging(Bytes stage, uint64_t sequence);
 };
 
 // Under the metadata lock.
@@ -74,9 +79,14 @@ class Stage {
   bool log(const Lock& lock, uint64_t sequence, ConstBytes records, ConstBytes states,
            bool is_closed);
 
-  bool has_loss(const Lock& /*lock*/, VolumeId volume) const { return losses_[volume.value]; }
-  bool has_losses(const Lock& /*lock*/) const { return losses_.any(); }
-  void set_loss(const Lock& lock, VolumeId volume, bool has_loss);
+  // It may have the only copy of a write from now on.
+  void keep(const Lock& lock);
+
+  bool owes(const Lock& /*lock*/, VolumeId volume, Owed what) const {
+    return (owed_[volume.value] & static_cast<uint8_t>(what)) != 0;
+  }
+  void set_owed(const Lock& lock, VolumeId volume, Owed what, bool is_owed);
+  bool has_losses(const Lock& lock) const;
 
  private:
   friend Staged;
@@ -99,12 +109,13 @@ class Stage {
   Head* head_ = nullptr;
   uint64_t seed_ = 0;
   bool is_enabled_ = false;
+  bool is_kept_ = false;
   bool has_complained_ = false;
   std::array<Log, 2> logs_;
   size_t slots_ = 0;                // Those that have memory.
   std::vector<size_t> free_slots_;  // The last is the warmest.
   size_t private_buffers_ = 0;
-  VolumeBits losses_;
+  OwedByVolume owed_{};
 };
 
 }  // namespace bcache

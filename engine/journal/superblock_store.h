@@ -20,6 +20,7 @@ class SuperblockStore {
 
   SuperblockStore(Runtime& runtime, CacheDevices& devices, Superblock current)
       : runtime_(runtime), devices_(devices) {
+    dirty_announced_ = current.may_hold_dirty;
     adopt(std::move(current));
   }
 
@@ -33,6 +34,7 @@ class SuperblockStore {
   Status update(const Change& change);
   // Before the first dirty key is logged. Cheap after the first time.
   Status announce_dirty();
+  bool has_announced_dirty() const { return dirty_announced_; }
   // As `update`, for a cache that has failed, in one attempt.
   Status update_failed_cache(const Change& change);
   // Records any device that has been dropped. Until then, nothing written without it may be

@@ -232,6 +232,7 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& re
   if (store_.devices.failed()) return store_.devices.failure();
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
+  store_.unflushed.settle_last_run(Lock(store_.env.metadata), record->id, false);
   // Then only the header can tell which number the next epoch has.
   const bool may_be_overtaken = record->epochs && record->epochs->may_be_overtaken;
   Attachment attachment{
@@ -353,6 +354,8 @@ Status Attacher::commit(const AttachRequest& request, Case& found, VolumeRecord&
   const bool drops_clean = found.claimant.volume && !decision.keeps_clean();
   const bool keeps_header = decision.is_owner || decision.is_adopted;
   const OwnerRecord in_label = found.seen.label ? found.seen.label->owner_record() : OwnerRecord();
+  store_.unflushed.settle_last_run(Lock(store_.env.metadata), record.id,
+                                   found.attachment.is_flushed);
   if (!found.attachment.is_flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
 
   Status saved = drops_clean ? drop_clean_data(request, found) : Status();

@@ -1,6 +1,7 @@
 #include "engine/store/recovery.h"
 
 #include <fmt/core.h>
+#include <unistd.h>
 
 #include "engine/base/advice.h"
 #include "engine/base/text.h"
@@ -162,11 +163,12 @@ Status Recovery::read_retirement_note() {
 
 Status Recovery::find_stage() {
   const Superblock& superblock = assembly_.superblock;
-  if (superblock.boot != notes_.boot()) return {};
-  auto found = notes_.find_memory(Stage::name_for(superblock, superblock.run));
+  if (superblock.boot == 0) return {};
+  auto found = notes_.find_memory(Stage::name_for(superblock, superblock.run), superblock.user);
   if (!found) {
     return found.error().during(
-        "the last server has left writes in memory; run this as its user, or as root");
+        "the last server may have left writes in memory; run this as its user, or remove that file "
+        "if it is not that user's");
   }
   last_stage_ = std::move(*found);
   return {};
@@ -176,7 +178,7 @@ Status Recovery::find_stage() {
 Status Recovery::replay_stage(Lock& lock) {
   Store& store = *store_;
   const Superblock& superblock = assembly_.superblock;
-  if (superblock.boot != notes_.boot()) return {};
+  if (!last_stage_ && superblock.boot != notes_.boot()) return {};
   std::optional<Staged> staged;
   // A mirror's other half may have gone on alone, and the stage with it.
   if (last_stage_ && !is_outdated_ && !is_believed_by_force_)
@@ -185,13 +187,19 @@ Status Recovery::replay_stage(Lock& lock) {
     const Unlocked unlocked(lock);
     const auto arrived =
         secure_runs(store.env, store.devices, superblock, staged->unbuffered, replay_);
-    TRY(arrived);
-    if (!*arrived) staged.reset();
+    if (!arrived || !*arrived) staged.reset();
   }
+  // A stop leaves a stage only for its losses.
+  const bool is_loss = !staged && (superblock.may_hold_dirty || !superblock.in_use);
   store.volumes.for_each(lock, [&](const VolumeRecord& volume) {
-    const bool is_gone = superblock.in_use && superblock.may_hold_dirty;
-    store.unflushed.set_loss(lock, volume.id, staged ? staged->losses[volume.id.value] : is_gone);
+    for (const Owed what : {Owed::kNewsOfLoss, Owed::kBackingFlush}) {
+      const bool was_owed =
+          staged && (staged->owed[volume.id.value] & static_cast<uint8_t>(what)) != 0;
+      store.journal.stage().set_owed(lock, volume.id, what,
+                                     was_owed || (is_loss && what == Owed::kNewsOfLoss));
+    }
   });
+  is_stage_rejected_ = !staged;
   if (!staged) return {};
 
   for (const JournalRecord& record : staged->records) {
@@ -339,11 +347,17 @@ Status Recovery::activate(bool repairing) {
     superblock.repairing = repairing;
     if (gives_up_dirty()) superblock.gave_up_dirty = superblock.has_just_given_up = true;
   }));
+  // It might seem to follow on from the entries that this start commits.
+  if (last_stage_ && is_stage_rejected_) std::exchange(last_stage_, nullptr)->remove();
   if (!repairing) create_stage(store.superblocks.get().next_run);
   {
     Lock lock(store.env.metadata);
     // Or a cache that is retired below would have writes in memory without knowing it.
-    if (has_staged_records_) TRY(store.journal.commit(lock));
+    if (has_staged_records_) {
+      Staged::note_merging(last_stage_->bytes(), store.journal.open_sequence(lock));
+      TRY(store.journal.commit(lock));
+      has_staged_records_ = false;
+    }
     for (size_t device = 0; device < kMaxDevices; ++device) {
       if (store.devices.present(device)) store.allocator.take_stock(lock, device);
     }
@@ -363,13 +377,17 @@ Status Recovery::activate(bool repairing) {
                              way_out_of_loss(assembly_))};
   }
   const std::string location = notes_.location();
-  const uint32_t boot = store.journal.stage().exists() ? notes_.boot() : 0;
+  // A stage that is missing stands for losses too.
+  const Stage& stage = store.journal.stage();
+  const uint32_t boot =
+      stage.exists() || stage.has_losses(Lock(store.env.metadata)) ? notes_.boot() : 0;
   bool may_be_in_next_session = false;  // Then a retirement's note would be void.
   const auto next_session = [&](Superblock& superblock) {
     may_be_in_next_session = true;
     ++superblock.session;
     superblock.run = std::exchange(superblock.next_run, 0);
     superblock.boot = boot;
+    superblock.user = geteuid();
     superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
     superblock.distrust = Distrust::kNothing;
   };

@@ -97,6 +97,7 @@ class Recovery {
   Replay replay_;
   std::unique_ptr<SharedMemory> last_stage_;
   bool has_staged_records_ = false;
+  bool is_stage_rejected_ = false;
   std::vector<std::string> healed_;
   std::vector<std::string> lost_;
   RangeSet doubted_clean_;

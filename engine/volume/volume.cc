@@ -240,7 +240,7 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
   // zero asks for, unless the cache takes it.
   const bool may_be_written = !flags.fast || mode() == Mode::kWriteback;
   if (whole != bytes && bytes.length() <= kAtomicWrite && may_be_written) {
-    return write_bytes(bytes, ByteVector(bytes.length().value), {}, 0);
+    return write_bytes(bytes, AlignedBuffer::zeroes(bytes.length()).bytes(), {}, 0);
   }
   if (!range.empty()) {
     const RangeLocks::Claim claim = writes_.lock(range);

@@ -78,6 +78,72 @@ TEST_F(Kill, ADamagedStageIsALossAndNeverWrongData) {
   }
 }
 
+TEST_F(Kill, ALossIsReportedAgainIfTheReportMayNotHaveArrived) {
+  start();
+  write_some();
+  kill_and([](Ram& ram) { ram.shared.clear(); });
+  EXPECT_FALSE(flush());
+  scene_.crash(Crash::kKill);
+  start();
+  EXPECT_FALSE(flush());
+}
+
+TEST_F(Kill, ALossOutlastsAStopThoughTheStageDoesNot) {
+  start();
+  write_some();
+  kill_and([](Ram& ram) { ram.shared.clear(); });
+  ASSERT_SUCCEEDS(scene_.volume().drain());
+  ASSERT_SUCCEEDS(scene_.stop());
+  kill_and([](Ram& ram) { ram.shared.clear(); });
+  EXPECT_FALSE(flush());
+}
+
+TEST_F(Kill, AFlushThatFailsAtTheNextStartIsTheClientsToo) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWritearound)));
+  write_some();
+  scene_.crash(Crash::kKill);
+  scene_.backing_disk().inject([has_failed = false](const Operation& operation) mutable {
+    return Fault{operation.op == Op::kFlush && !std::exchange(has_failed, true) ? EIO : 0};
+  });
+  start();
+  EXPECT_FALSE(flush());
+  EXPECT_SUCCEEDS(flush());
+}
+
+// Some records are not for replaying twice in a row.
+TEST_F(Kill, TwoStagedEntriesThatAStartHasMadeOneAreNotReplayedAgain) {
+  start();
+  write_some();
+  scene_.cache_disk().inject(
+      [](const Operation&) { return Fault{.delay = std::chrono::seconds(1)}; });
+  std::optional<Remains> left;
+  scene_.in_parallel(2, [&](uint64_t thread) {
+    if (thread == 0) return flush().ignore();
+    simulation_.sleep(std::chrono::milliseconds(1));
+    ASSERT_SUCCEEDS(scene_.volume().write(block(1)));
+    left = scene_.remains(Crash::kKill, simulation_.chance());
+  });
+  const std::string name = left->ram.shared.begin()->first;
+  scene_.pull_plug();
+  scene_.restore(std::move(*left));
+
+  std::optional<ByteVector> stage;  // As the start leaves it.
+  scene_.on_change = [&] {
+    if (const Ram ram = scene_.notes().ram(); ram.shared.contains(name))
+      stage = ram.shared.at(name);
+  };
+  std::vector<std::string> damage;
+  const Superblock superblock = *read_superblock(*scene_.devices()[0], damage);
+  start();
+  EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  int replayable = 0;
+  for (uint64_t sequence = 1; sequence < 100; ++sequence) {
+    const std::optional<Staged> staged = Staged::read(*stage, superblock, sequence);
+    replayable += staged && !staged->records.empty() ? 1 : 0;
+  }
+  EXPECT_EQ(replayable, 1);
+}
+
 TEST_F(Kill, ARebootFailsNoFlush) {
   start();
   write_some();

@@ -84,9 +84,10 @@ class MemoryNotes final : public NoteStore {
   Result<std::unique_ptr<SharedMemory>> create_memory(const std::string& name, ByteCount capacity,
                                                       const std::string& /*cache*/) override {
     regions_[name] = std::make_shared<Region>(Region{AlignedBuffer(capacity), {}});
-    return find_memory(name);
+    return find_memory(name, 0);
   }
-  Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name) override {
+  Result<std::unique_ptr<SharedMemory>> find_memory(const std::string& name,
+                                                    uint32_t /*user*/) override {
     return std::unique_ptr<SharedMemory>(regions_.contains(name) ? new Handle(*this, name)
                                                                  : nullptr);
   }

@@ -1,5 +1,6 @@
 """kill -9. A kill keeps the page cache; lost flushes are the simulator's to find."""
 
+import fcntl
 import os
 import random
 import stat
@@ -12,6 +13,7 @@ import pytest
 
 from support import KEEP_DIRTY, MODES, KiB, MiB
 from support.data import assert_same, read_all
+from support.lab import need_root
 from support.process import wait_for
 
 SECTOR = 512
@@ -155,13 +157,51 @@ def test_the_stage_is_private_and_goes_with_a_stop_or_with_its_cache(lab):
     [first] = lab.stages()
     assert stat.S_IMODE(first.stat().st_mode) == 0o600
     server.kill()
-    os.unlink(lab.cache)
+    lab.cache.rename(lab.dir / "moved.img")
     server = lab.serve(cache=lab.dir / "another.img")
     server.connect()
     [second] = lab.stages()
     assert second != first
     server.stop()
     assert lab.stages() == []
+
+
+def test_a_stage_with_writes_waits_for_its_cache_wherever_that_goes(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    server.kill()
+    moved = lab.cache.rename(lab.dir / "moved.img")
+    lab.serve(plugin=("memory", "1M"), id=None).connect()
+    [stage] = (each for each in lab.stages() if each.stat().st_mode & stat.S_ISVTX)
+    with stage.open("rb") as looked_at:
+        fcntl.flock(looked_at, fcntl.LOCK_SH)  # As bcachectl status does.
+        _, disk = lab.serve_model(content, cache=moved)
+    disk.handle.flush()
+    disk.verify()
+
+
+def test_a_stage_goes_when_its_cache_is_formatted_and_started(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    server.kill()
+    lab.ctl("format", "--force")
+    server = lab.serve(force_run=True)
+    server.connect()
+    server.stop()
+    assert lab.stages() == []
+
+
+def test_a_stage_of_another_user_is_refused(lab):
+    need_root("chown")
+    lab.make_backing()
+    server = lab.serve()
+    server.connect()
+    server.kill()
+    [stage] = lab.stages()
+    os.chown(stage, 12345, 0)
+    assert f"{stage} belongs to user 12345" in lab.refused()
 
 
 @pytest.mark.parametrize("mode", ["writethrough", "writeback", "writearound"])
