@@ -80,7 +80,7 @@ DataReader::Transfer DataReader::plan(ExtentRead& read, const Pointer& pointer) 
       ByteRange::at(pointer.offset(env_.geometry), to_bytes(Sector(read.extent->stored)));
   const ByteRange on_device = stored.widen_to(devices_.alignment());
   const bool is_in_place =
-      on_device.length() == size_of(read.out) &&
+      read.is_in_aligned_buffer && on_device.length() == size_of(read.out) &&
       reinterpret_cast<uintptr_t>(read.out.data()) % devices_.alignment().value == 0;
   return {&read, pointer, on_device, is_in_place ? read.out : Bytes()};
 }

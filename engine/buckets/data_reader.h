@@ -19,6 +19,7 @@ enum class ReadOutcome {
 struct ExtentRead {
   const Extent* extent = nullptr;  // Has content.
   Bytes out;
+  bool is_in_aligned_buffer = false;  // Then the device may be able to read straight into it.
   ReadOutcome outcome = ReadOutcome::kUnreadable;
 
   bool succeeded() const { return outcome <= ReadOutcome::kReadFromSecondCopy; }

@@ -272,10 +272,10 @@ Duration Journal::step() {
     job_is_idle_ = true;
     return kUntilWoken;
   }
-  const Duration wait = waiting_since_ + env_.settings.journal_delay.get() * (is_empty() ? 2 : 1) -
-                        env_.runtime.now();
-  if (wait > Duration::zero() && !hurried_)
-    return std::min(wait, env_.settings.journal_delay.get());
+  const Duration delay = env_.settings.journal_delay.get();
+  const Duration echo_delay = delay / 5;
+  const Duration wait = waiting_since_ + (is_empty() ? echo_delay : delay) - env_.runtime.now();
+  if (wait > Duration::zero() && !hurried_) return std::min(wait, echo_delay);
   if (committing_) {
     await_commit(lock, durable_ + 1);
   } else {

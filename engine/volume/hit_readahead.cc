@@ -70,7 +70,7 @@ Status HitReadahead::fill(Window& window) {
   window.data = AlignedBuffer(DataReader::kLoanSize);
   std::vector<ExtentRead> reads;
   for (const Extent& extent : window.extents) {
-    reads.push_back({&extent, slice(window.data.bytes(), window.range, extent.range)});
+    reads.push_back({&extent, slice(window.data.bytes(), window.range, extent.range), true});
     window.unread += extent.range.length();
   }
   reader_.read(reads, false, reader_.era_of(sighting));
