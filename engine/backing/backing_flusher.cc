@@ -86,9 +86,12 @@ Status BackingFlusher::flush_if_written(Lock& lock, Audience audience) {
 
 Status BackingFlusher::flush_writes(Audience audience) {
   Lock lock(env_.metadata);
+  if (audience == Audience::kClients && link_.is_offline() &&
+      unflushed_.is_owed_by_last_run(lock, link_.volume()))
+    return BackingLink::offline_error();
   if (losses_.count == 0 && unflushed_.has_loss(lock, link_.volume())) {
     // An earlier server's, which no drain could make good.
-    losses_ = {.count = 1, .last = {EIO, "that was before this server started"}};
+    losses_ = {.count = 1, .last = {EIO, "they were not flushed when an earlier server ended"}};
     losses_.reported[Audience::kOperator] = 1;
   }
   // Not with the report itself, which a kill could keep from its client.

@@ -64,11 +64,12 @@ enum class Rule {
   kCommitEvidenceBeforeWrite,  // A sample durably allows a new value before the backing has it.
   kFlushBeforeSample,          // A written sector is flushed before it is a sure sample.
   kSampleWrites,               // What was written back has samples before it is marked clean.
-  kCommitLease,      // The cache durably knows how long a file may be written, before it is.
-  kSyncStamp,        // A file's times are durable before the cache goes by them.
-  kDropUnvouched,    // Clean data that nothing vouches for is dropped at an attach.
-  kNoteBeforeDirty,  // The host's note of an incomplete backing precedes dirty data.
-  kMarkBeforeDirty,  // So does the mark on its file.
+  kCommitLease,          // The cache durably knows how long a file may be written, before it is.
+  kSyncStamp,            // A file's times are durable before the cache goes by them.
+  kDropUnvouched,        // Clean data that nothing vouches for is dropped at an attach.
+  kNoteBeforeDirty,      // The host's note of an incomplete backing precedes dirty data.
+  kMarkBeforeDirty,      // So does the mark on its file.
+  kSecureBeforeRelease,  // A start withdraws that note only once it is durably untrue.
   // A journaled backing.
   kRetainOverwritten,     // What a later epoch overwrites is kept until its own has gone out.
   kAwaitEpochWriters,     // An epoch goes out only when the writes that belong to it have ended.

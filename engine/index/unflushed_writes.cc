@@ -118,12 +118,15 @@ UnflushedWrites::Dropped UnflushedWrites::fail_flush(const Lock& lock, VolumeId 
   return dropped;
 }
 
+bool UnflushedWrites::is_owed_by_last_run(const Lock& lock, VolumeId volume) {
+  return journal_.stage().owes(lock, volume, Owed::kBackingFlush) &&
+         debt(lock, volume) == FlushDebt::kNone;
+}
+
 void UnflushedWrites::settle_last_run(const Lock& lock, VolumeId volume, bool has_flushed) {
-  Stage& stage = journal_.stage();
-  if (!stage.owes(lock, volume, Owed::kBackingFlush) || debt(lock, volume) != FlushDebt::kNone)
-    return;
+  if (!is_owed_by_last_run(lock, volume)) return;
   if (!has_flushed) set_loss(lock, volume, true);
-  stage.set_owed(lock, volume, Owed::kBackingFlush, false);
+  journal_.stage().set_owed(lock, volume, Owed::kBackingFlush, false);
 }
 
 void UnflushedWrites::forget(const Lock& lock, VolumeId volume) {

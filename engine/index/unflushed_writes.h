@@ -61,8 +61,9 @@ class UnflushedWrites {
   void set_loss(const Lock& lock, VolumeId volume, bool has_loss) {
     journal_.stage().set_owed(lock, volume, Owed::kNewsOfLoss, has_loss);
   }
-  // At an attach. Unless that has flushed the backing, what a killed server had left unflushed
-  // there counts as lost.
+  // Whether a killed server has left writes unflushed on the backing. If an attach fails to flush
+  // them, they count as lost.
+  bool is_owed_by_last_run(const Lock& lock, VolumeId volume);
   void settle_last_run(const Lock& lock, VolumeId volume, bool has_flushed);
   // When a volume's number is freed.
   void forget(const Lock& lock, VolumeId volume);

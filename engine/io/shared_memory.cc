@@ -17,6 +17,28 @@ constexpr std::string_view kSharedPrefix = "/dev/shm/nbdkit-bcache-";
 // The file begins with the path of its cache and a name of the storage there, each ended by a 0.
 constexpr ByteCount kPathArea = kBufferAlignment;
 
+// Paths differ between containers that share /dev/shm, and are the same for different files.
+std::string storage_name(const std::string& path) {
+  const std::optional<Storage> storage = Storage::of(path);
+  if (!storage) return path;
+  const struct stat& base = storage->base;
+  return fmt::format("{}+{}",
+                     S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
+                                           : fmt::format("{}:{}", base.st_dev, base.st_ino),
+                     storage->range.begin.value);
+}
+
+struct StageOwner {
+  std::string path;
+  std::string storage;
+
+  static StageOwner of(const FileDescriptor& file) {
+    std::array<char, kPathArea.value + 2> head{};
+    if (pread(file.get(), head.data(), kPathArea.value, 0) <= 0) return {};
+    return {head.data(), &head.at(std::strlen(head.data()) + 1)};
+  }
+};
+
 class SharedFile final : public SharedMemory {
  public:
   SharedFile(std::string path, FileDescriptor file, Bytes mapping, ByteCount length)
@@ -44,6 +66,12 @@ class SharedFile final : public SharedMemory {
     if (unlink(path_.c_str()) != 0) resize(0_B).ignore();
   }
 
+  bool is_for_another(const std::vector<std::string>& caches) const override {
+    const StageOwner owner = StageOwner::of(file_);
+    return storage_name(owner.path) == owner.storage &&
+           std::ranges::count(caches, owner.storage, storage_name) == 0;
+  }
+
  private:
   const std::string path_;
   const FileDescriptor file_;
@@ -67,31 +95,17 @@ Result<std::unique_ptr<SharedMemory>> map_shared_file(const std::string& path, F
       path, std::move(file), Bytes(static_cast<uint8_t*>(start), capacity.value), length));
 }
 
-// Paths differ between containers that share /dev/shm, and are the same for different files.
-std::string storage_name(const std::string& path) {
-  const std::optional<Storage> storage = Storage::of(path);
-  if (!storage) return path;
-  const struct stat& base = storage->base;
-  return fmt::format("{}+{}",
-                     S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
-                                           : fmt::format("{}:{}", base.st_dev, base.st_ino),
-                     storage->range.begin.value);
-}
-
 void remove_orphans(const std::string& storage) {
   std::error_code error;
   for (const auto& entry : std::filesystem::directory_iterator("/dev/shm", error)) {
     if (!entry.path().native().starts_with(kSharedPrefix)) continue;
-    std::array<char, kPathArea.value + 2> head{};
     struct stat facts {};
     const FileDescriptor file(open(entry.path().c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
-    if (!file || fstat(file.get(), &facts) != 0 ||
-        pread(file.get(), head.data(), kPathArea.value, 0) <= 0)
-      continue;
-    const std::string cache = head.data();
-    const bool is_replaced = storage == &head.at(cache.size() + 1);
+    const StageOwner owner = StageOwner::of(file);
+    if (owner.path.empty() || fstat(file.get(), &facts) != 0) continue;
+    const bool is_replaced = owner.storage == storage;
     const bool is_spent =
-        (facts.st_mode & S_ISVTX) == 0 && access(cache.c_str(), F_OK) != 0 && errno == ENOENT;
+        (facts.st_mode & S_ISVTX) == 0 && access(owner.path.c_str(), F_OK) != 0 && errno == ENOENT;
     if ((is_replaced || is_spent) && hold_shared_file(entry.path(), LOCK_EX))
       unlink(entry.path().c_str());
   }

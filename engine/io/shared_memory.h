@@ -17,6 +17,8 @@ class SharedMemory {
   // From now on it may have the only copy of something.
   virtual void keep() {}
   virtual void remove() = 0;
+  // Whether the cache that it was created for is still there, and is none of these.
+  virtual bool is_for_another(const std::vector<std::string>& /*caches*/) const { return false; }
 };
 
 // In /dev/shm, private to this user. Creating one also removes those that nobody holds, if they

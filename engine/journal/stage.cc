@@ -176,10 +176,11 @@ bool Stage::grow(ByteCount size) {
 
 void Stage::complain(const Error& error) {
   if (std::exchange(has_complained_, true)) return;
-  env_.runtime.log(Severity::kNotice,
-                   error.message +
-                       ". So that a kill loses nothing, writes in writeback mode are flushed one "
-                       "by one, which is slower; give /dev/shm 32 MiB for each cache");
+  env_.runtime.log(
+      Severity::kNotice,
+      error.message +
+          ". So that a kill loses nothing, writes in writeback mode are flushed one "
+          "by one, which is slower; it needs a writable /dev/shm with 32 MiB for each cache");
 }
 
 Stage::Buffer Stage::take(const Lock& /*lock*/, const Copies<Pointer>& start) {

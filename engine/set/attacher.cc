@@ -232,7 +232,6 @@ Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& re
   if (store_.devices.failed()) return store_.devices.failure();
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
-  store_.unflushed.settle_last_run(Lock(store_.env.metadata), record->id, false);
   // Then only the header can tell which number the next epoch has.
   const bool may_be_overtaken = record->epochs && record->epochs->may_be_overtaken;
   Attachment attachment{

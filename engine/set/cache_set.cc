@@ -74,9 +74,11 @@ void CacheSet::announce_findings() {
     notice(loss + "; the cache held no dirty data, and starts empty");
   }
   if (store().journal.stage().has_losses(Lock(store().env.metadata))) {
-    runtime_.log(Severity::kError,
-                 "writes that the last server answered and nobody flushed may be gone, so the next "
-                 "flush will fail. They outlast a server only if its /dev/shm does");
+    runtime_.log(
+        Severity::kError,
+        "writes that an earlier server answered and nobody flushed may be gone, so the next "
+        "flush will fail: restart any guest that was running. Such writes outlast a kill only if "
+        "/dev/shm does");
   }
   const Assembly& assembly = recovery_->assembly();
   if (recovery_->started_empty() && recovery_->lost().empty()) {
@@ -122,6 +124,7 @@ Status CacheSet::activate() {
     start_threads();
     return {};
   }
+  if (runtime_.upholds(Rule::kSecureBeforeRelease)) TRY(recovery_->secure());
   release_spent_owners(notes_, *recovery_);  // While the last run is still the superblock's.
   TRY(recovery_->activate());
   retirement_->resume(recovery_->believed_dirty(), recovery_->untouched());

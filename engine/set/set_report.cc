@@ -92,6 +92,11 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
   for (auto& [name, volume] : volumes) {
     if (!volume.attached) catalog.describe(volume);
   }
+  for (const auto& [id, name] : names) {
+    if (volumes[name].warning.empty() && store.unflushed.has_loss(Lock(store.env.metadata), {id}))
+      volumes[name].warning =
+          "unflushed writes may be lost, as the next flush of a client will report";
+  }
   for (const auto& [id, profile] : store.curve.profiles()) {
     if (names.contains(id)) volumes[names[id]].reuse = profile;
   }

@@ -31,6 +31,11 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
                              describe_volume(name), human_size(to_bytes(record->dirty)),
                              record->thin ? "" : "drain it first, or ")};
   }
+  if (!force && store_.unflushed.has_loss(Lock(store_.env.metadata), record->id)) {
+    return Error{ENOTEMPTY, describe_volume(name) +
+                                " may have lost unflushed writes, and no client has heard of it: "
+                                "restart any guest that was running, and give --force"};
+  }
   TRY(administration_.activate());
   if (record->dirty && !record->thin) {
     // First, since nothing would know the note for this cache's once the volume is gone.

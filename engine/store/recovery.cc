@@ -216,6 +216,13 @@ Status Recovery::replay_stage(Lock& lock) {
   return {};
 }
 
+// A copy of a killed cache has its writes too, but leaves them to the original.
+void Recovery::release_last_stage() {
+  if (last_stage_ && !last_stage_->is_for_another(store_->devices.subject().paths))
+    last_stage_->remove();
+  last_stage_.reset();
+}
+
 void Recovery::create_stage(RunId run) {
   Store& store = *store_;
   const Superblock superblock = store.superblocks.get();
@@ -332,8 +339,8 @@ void Recovery::complete_last_commit(size_t device, ByteRange place, Bytes bytes)
   }
 }
 
-Status Recovery::activate(bool repairing) {
-  if (active_) return {};
+Status Recovery::secure(bool repairing) {
+  if (is_secure_) return {};
   Store& store = *store_;
   disowned_notes_.review(assembly_.superblock,
                          {assembly_.members[0] != nullptr, assembly_.members[1] != nullptr});
@@ -348,16 +355,23 @@ Status Recovery::activate(bool repairing) {
     if (gives_up_dirty()) superblock.gave_up_dirty = superblock.has_just_given_up = true;
   }));
   // It might seem to follow on from the entries that this start commits.
-  if (last_stage_ && is_stage_rejected_) std::exchange(last_stage_, nullptr)->remove();
+  if (is_stage_rejected_) release_last_stage();
   if (!repairing) create_stage(store.superblocks.get().next_run);
-  {
+  if (has_staged_records_) {
     Lock lock(store.env.metadata);
-    // Or a cache that is retired below would have writes in memory without knowing it.
-    if (has_staged_records_) {
-      Staged::note_merging(last_stage_->bytes(), store.journal.open_sequence(lock));
-      TRY(store.journal.commit(lock));
-      has_staged_records_ = false;
-    }
+    Staged::note_merging(last_stage_->bytes(), store.journal.open_sequence(lock));
+    TRY(store.journal.commit(lock));
+  }
+  is_secure_ = true;
+  return {};
+}
+
+Status Recovery::activate(bool repairing) {
+  if (active_) return {};
+  TRY(secure(repairing));
+  Store& store = *store_;
+  {
+    const Lock lock(store.env.metadata);
     for (size_t device = 0; device < kMaxDevices; ++device) {
       if (store.devices.present(device)) store.allocator.take_stock(lock, device);
     }
@@ -398,7 +412,7 @@ Status Recovery::activate(bool repairing) {
   if (!begun) return repairing || may_be_in_next_session ? begun : retire(begun.error());
   store.journal.stage().enable(Lock(store.env.metadata));
   // The new session has made both void already.
-  if (last_stage_) std::exchange(last_stage_, nullptr)->remove();
+  release_last_stage();
   const Superblock& last = assembly_.superblock;
   if (has_note_) notes_.remove(RetirementNote::name_for(last.uuid, last.run)).ignore();
   whole_index_.add(kWholeIndex);

@@ -66,6 +66,9 @@ class Recovery {
   // Fails for an outdated half. The device cannot know that, so it shows only in the host's notes.
   Status check_up_to_date();
 
+  // The first part of `activate`. What was replayed is durable from here on, still as the last
+  // run's.
+  Status secure(bool repairing = false);
   // One thread at a time. Does nothing the second time. A cache whose index cannot be put
   // right comes up failed, with only `believed_dirty` to be believed.
   Status activate(bool repairing = false);
@@ -81,6 +84,7 @@ class Recovery {
   Status find_stage();
   Status load();
   Status replay_stage(Lock& lock);
+  void release_last_stage();
   void create_stage(RunId run);
   Status apply(Lock& lock, const JournalRecord& record);
   void start_empty();
@@ -98,6 +102,7 @@ class Recovery {
   std::unique_ptr<SharedMemory> last_stage_;
   bool has_staged_records_ = false;
   bool is_stage_rejected_ = false;
+  bool is_secure_ = false;
   std::vector<std::string> healed_;
   std::vector<std::string> lost_;
   RangeSet doubted_clean_;

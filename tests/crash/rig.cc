@@ -111,9 +111,7 @@ Status Rig::start(const Settings& settings) {
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
-  // An offline start cannot flush what a killed server has left on the backing.
-  server_.may_inherit_loss = has_failed_backing_flush() || past_.has_risked_large_write ||
-                             (while_offline && past_.was_killed);
+  server_.may_inherit_loss = has_failed_backing_flush() || past_.has_risked_large_write;
   cache_->start();
   Status attached = open_volumes();
   if (!attached) halt();
@@ -281,7 +279,6 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   left.when = simulation_.wall_time();
   left.past = past();
   left.past.has_risked_large_write &= crash == Crash::kKill;
-  left.past.was_killed = crash == Crash::kKill;
   return left;
 }
 

@@ -58,7 +58,6 @@ struct Hardware {
 // What the devices have done in earlier lives of the server, as far as that excuses anything later.
 struct Past {
   bool has_failed_backing_flush = false;
-  bool was_killed = false;
   bool has_risked_large_write = false;  // Since the last power cut.
   bool was_retired = false;             // Since the last start that attached every backing.
 };

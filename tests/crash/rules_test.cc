@@ -33,6 +33,14 @@ Plan plan_for(Rule rule, uint64_t seed) {
       plan.fault_odds = 15;
       plan.usual_length = 64_KiB;
       break;
+    case Rule::kAwaitWritesAhead:
+      plan = Plan::faulty(seed, Faults::kDelays);
+      plan.mode = Mode::kWriteback;
+      plan.usual_length = 16_KiB;
+      plan.fault_odds = 15;
+      plan.fua_odds = 4;
+      crowd(plan, 100, 4);
+      break;
     case Rule::kSecureTail:
       plan.hardware.caches.assign(2, DeviceShape(plan.hardware.caches[0]));
       plan.mode = Mode::kWriteback;
@@ -290,6 +298,33 @@ void drop_a_large_write_unnoticed(Simulation& simulation) {
   require_all_readable(scene);
 }
 
+// The last commit of a drain has not been flushed when the server is killed.
+void cut_power_in_the_start_after_a_kill(Simulation& simulation) {
+  Scene scene(simulation, tiny_hardware());
+  const Settings settings = passive(Mode::kWriteback);
+  ASSERT_SUCCEEDS(scene.start(settings));
+  ASSERT_SUCCEEDS(scene.volume().write(block(1), true));
+  const auto crashes_during = [&](Crash crash, const std::function<void()>& work) {
+    std::vector<Remains> all;
+    scene.on_change = [&] {
+      all.push_back(scene.remains(crash, simulation.chance(), Survival::kNothing));
+    };
+    work();
+    scene.on_change = nullptr;
+    return all;
+  };
+  const auto start_from = [&](const Remains& remains) {
+    scene.pull_plug();
+    scene.restore(remains);
+    if (!scene.start(settings)) simulation.fail("broken promise: a start is refused");
+  };
+  for (const Remains& killed :
+       crashes_during(Crash::kKill, [&] { scene.volume().drain().ignore(); })) {
+    for (const Remains& cut : crashes_during(Crash::kPowerCut, [&] { start_from(killed); }))
+      start_from(cut);
+  }
+}
+
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
@@ -297,6 +332,7 @@ TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const std::map<Rule, void (*)(Simulation&)> scenes = {
       {Rule::kVerifyUnbuffered, drop_a_large_write},
       {Rule::kVerifyStagedRuns, drop_a_large_write_unnoticed},
+      {Rule::kSecureBeforeRelease, cut_power_in_the_start_after_a_kill},
       {Rule::kDropOutdatedFill, change_backing_under_a_fetch},
       {Rule::kResendAfterLoss, lose_a_write_that_landed_late},
       {Rule::kVerifyByReading, swap_the_disk_for_one_that_cannot_be_read},

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import random
+import shutil
 import stat
 import struct
 import subprocess
@@ -143,10 +144,32 @@ def test_if_the_stage_is_gone_without_a_reboot_the_next_flush_fails(lab):
     disk.handle.pwrite(b"lost", MiB)
     server.kill()
     lab.remove_stages()
+    assert "unflushed writes may be lost" in lab.ctl("status").stdout
     server, disk = lab.serve_model(content, **KEEP_DIRTY)
     assert "the next flush will fail" in server.stderr
     with pytest.raises(nbd.Error):
         disk.handle.flush()
+    disk.handle.flush()
+    disk.verify()
+
+
+def test_a_loss_that_no_client_has_heard_of_is_not_detached_away(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    server.kill()
+    lab.remove_stages()
+    assert "no client has heard" in lab.ctl("detach", check=False).stderr
+    lab.ctl("detach", "--force")
+
+
+def test_a_copy_of_a_killed_cache_leaves_the_original_its_writes(lab):
+    content = lab.make_backing()
+    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
+    disk.write(4 * KiB, 0)
+    server.kill()
+    lab.ctl("resize", "64M", cache=shutil.copy(lab.cache, lab.dir / "copy.img"))
+    _, disk = lab.serve_model(content)
     disk.handle.flush()
     disk.verify()
 
