@@ -127,11 +127,11 @@ Status CheckedVolume::trim(ByteRange range, bool fua) {
 
 // Each report needs a failed flush of its own.
 void CheckedVolume::excuse_reported_loss(uint64_t reports_before) {
-  const uint64_t inherited = server_.may_inherit_loss ? 1 : 0;
-  if ((is_thin() ? 0 : backing_->count(Lapse::kFailedFlush)) + inherited <= reports_before)
+  const uint64_t failed = is_thin() ? 0 : backing_->count(Lapse::kFailedFlush);
+  if (failed + (server_.may_inherit_loss ? 1 : 0) <= reports_before)
     require(Error{EIO, "no flush of the backing has failed"}, "writes were reported lost");
   loss_reports_ = std::max(loss_reports_, reports_before + 1);
-  server_.excuse(Excuse::kReportedLoss);
+  server_.excuse(failed != 0 ? Excuse::kReportedLoss : Excuse::kInheritedLoss);
   model_.doubt_sent_changes(model_.tick());
 }
 

@@ -18,6 +18,7 @@ enum class Excuse {
   kLostData,
   kRetirement,
   kReportedLoss,
+  kInheritedLoss,
   kFailedRequest,
   kTimeout,
   kUnreadableDirtyData,

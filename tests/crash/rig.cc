@@ -111,7 +111,7 @@ Status Rig::start(const Settings& settings) {
   cache_ = std::move(*opened);
   server_.durable_writes_since =
       settings.durability.get() == Durability::kWrite ? simulation_.now() : kNever;
-  server_.may_inherit_loss = has_failed_backing_flush() || past_.has_risked_large_write;
+  server_.may_inherit_loss = has_failed_backing_flush() || past_.has_risked_loss;
   cache_->start();
   Status attached = open_volumes();
   if (!attached) halt();
@@ -234,6 +234,7 @@ Status Rig::reconfigure(Settings settings) {
 
 Status Rig::stop() {
   simulation_.trace("STOP");
+  is_stopping_ = true;
   std::deque<Model::Watch> watches;
   for (Model& model : models_) watches.emplace_back(model);
   Status status = cache_->stop();
@@ -246,6 +247,7 @@ Status Rig::stop() {
 
 void Rig::halt() {
   past_ = past();
+  is_stopping_ = false;
   has_suspected_backing_ = has_suspected_backing();
   volumes_.clear();
   changes_at_attach_.clear();
@@ -278,7 +280,7 @@ Remains Rig::remains(Crash crash, Random& random, Survival survival) const {
   }
   left.when = simulation_.wall_time();
   left.past = past();
-  left.past.has_risked_large_write &= crash == Crash::kKill;
+  left.past.has_risked_loss &= crash == Crash::kKill;
   return left;
 }
 
@@ -392,7 +394,8 @@ bool Rig::is_retiring() const { return running() && cache_->is_retired() && has_
 Past Rig::past() const {
   Past past = past_;
   past.has_failed_backing_flush = has_failed_backing_flush();
-  past.has_risked_large_write |= has_risked_large_write();
+  past.has_risked_loss |=
+      has_risked_large_write() || (is_stopping_ && has_backing_lapsed(Lapse::kDelay));
   past.was_retired |= is_retiring();
   return past;
 }

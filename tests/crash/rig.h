@@ -58,8 +58,9 @@ struct Hardware {
 // What the devices have done in earlier lives of the server, as far as that excuses anything later.
 struct Past {
   bool has_failed_backing_flush = false;
-  bool has_risked_large_write = false;  // Since the last power cut.
-  bool was_retired = false;             // Since the last start that attached every backing.
+  // Since the last power cut: by a fault beside a large write, or a stop beside a silent backing.
+  bool has_risked_loss = false;
+  bool was_retired = false;  // Since the last start that attached every backing.
 };
 
 // What a crash leaves.
@@ -150,6 +151,7 @@ class Rig {
   bool has_failed_backing_flush() const;
   // Whether the engine has taken a backing for changed by others while it was served, in any life.
   bool has_suspected_backing();
+  bool may_inherit_loss() const { return server_.may_inherit_loss; }
   void excuse(Excuse kind) const { server_.excuse(kind); }
 
   // Called after each change, at the very moment that it takes effect.
@@ -183,6 +185,7 @@ class Rig {
   std::vector<Model> models_;
   std::vector<Inode> inodes_;
   Past past_;
+  bool is_stopping_ = false;
   bool has_suspected_backing_ = false;
   std::vector<OfflineTicket> changes_at_attach_;
   uint64_t changes_ = 0;

@@ -160,8 +160,12 @@ Status Workload::perform(Action action, Connection& connection) {
     }
     case Action::kTrim:
       return volume.unchecked().can_trim() ? volume.trim(range, fua) : Status();
-    case Action::kFlush:
-      return volume.flush();
+    case Action::kFlush: {
+      // The volume has judged such a report, and this life may have had no fault of its own.
+      const Status flushed = volume.flush();
+      return rig_.may_inherit_loss() && flushed.failed_with(Reason::kWritesLost) ? Status()
+                                                                                 : flushed;
+    }
     case Action::kBlockStatus:
       return volume.block_status(range);
     case Action::kPrefetch:
