@@ -36,7 +36,7 @@ constexpr EnumArray<Excuse, Ceiling> kCeilings{{{
     {"data lost: all copies of it are corrupt", 40, kCuts, Faults::kCorruption},
     {"cache retired: it gave errors or wrong bytes", 40, kLives, kCacheFaults},
     {"writes reported lost: the backing failed a flush", 0.6, kRequests, Faults::kBackingErrors},
-    {"writes reported lost: under an earlier server", 20, kLives, kCacheFaults | kBackingFaults},
+    {"writes reported lost: under an earlier server", 8, kLives, kCacheFaults | kBackingFaults},
     {"request failed: a device gave errors or wrong bytes", 20, kRequests,
      kCacheFaults | kBackingFaults},
     {"request given up: the backing was silent", 45, kRequests, Faults::kSilence},
