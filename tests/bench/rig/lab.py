@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -109,4 +109,16 @@ def open_lab(build: Path, directory: Path) -> Iterator[Lab]:
     # A socket's path is too short to go in any folder that a user may choose.
     with (tempfile.TemporaryDirectory(prefix="bench-", dir=directory.resolve()) as scratch,
           tempfile.TemporaryDirectory(prefix="bench-") as sockets):
-        yield Lab(build.resolve(), Path(scratch), Path(sockets))
+        try:
+            yield Lab(build.resolve(), Path(scratch), Path(sockets))
+        finally:
+            _remove_stages(scratch)
+
+
+def _remove_stages(scratch: str) -> None:
+    """Those of servers that were killed. Each begins with the path of its cache."""
+    prefix = os.fsencode(scratch + "/")
+    for stage in Path("/dev/shm").glob("nbdkit-bcache-*"):
+        with suppress(OSError), stage.open("rb") as file:
+            if file.read(len(prefix)) == prefix:
+                stage.unlink()
