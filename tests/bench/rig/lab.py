@@ -60,7 +60,7 @@ class Lab:
     def forget_caches(self) -> None:
         """Else a backing that one turn's cache has left incomplete would be refused in the next."""
         shutil.rmtree(self.state, ignore_errors=True)
-        for path in self.scratch.glob("*-backing.img"):
+        for path in self.scratch.glob("*.img"):
             for name in os.listxattr(path):
                 if name.startswith("user."):  # The filter's marks.
                     os.removexattr(path, name)
