@@ -145,8 +145,10 @@ Result<double> measure(const std::string& notes_path, const Work& work, uint64_t
   const Result<uint64_t> requests = drive(**volume, work, threads, length);
   TRY(requests);
   const auto count = static_cast<double>(*requests);
-  return timer != nullptr ? static_cast<double>(timer->busiest().count()) / count
-                          : count / to_seconds(runtime.now() - began);
+  const double figure = timer != nullptr ? static_cast<double>(timer->busiest().count()) / count
+                                         : count / to_seconds(runtime.now() - began);
+  TRY((*set)->stop());  // That removes its stage.
+  return figure;
 }
 
 }  // namespace

@@ -60,7 +60,8 @@ def test_a_signal_drains_at_once_and_names_the_idle_client_that_it_waits_for(lab
     disks.open(server, "a", single=exports == "single").write(64 * KiB, 0)
     server.process.send_signal(how)
     wait_for(lambda: disks.is_complete("a"), "the drain")
-    assert server.running and "waits for 1 client to disconnect" in server.stderr
+    wait_for(lambda: "waits for 1 client to disconnect" in server.stderr, "the notice")
+    assert server.running
     server.disconnect_all()
     assert server.wait() == 0 and "error" not in server.stderr
 
