@@ -153,21 +153,24 @@ def test_if_the_stage_is_gone_without_a_reboot_the_next_flush_fails(lab):
     disk.verify()
 
 
-def test_a_loss_that_no_client_has_heard_of_is_not_detached_away(lab):
+def kill_with_an_unflushed_write(lab):
+    """Returns what the disk should hold."""
     content = lab.make_backing()
     server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
     disk.write(4 * KiB, 0)
     server.kill()
+    return content
+
+
+def test_a_loss_that_no_client_has_heard_of_is_not_detached_away(lab):
+    kill_with_an_unflushed_write(lab)
     lab.remove_stages()
     assert "no client has heard" in lab.ctl("detach", check=False).stderr
     lab.ctl("detach", "--force")
 
 
 def test_a_copy_of_a_killed_cache_leaves_the_original_its_writes(lab):
-    content = lab.make_backing()
-    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
-    disk.write(4 * KiB, 0)
-    server.kill()
+    content = kill_with_an_unflushed_write(lab)
     lab.ctl("resize", "64M", cache=shutil.copy(lab.cache, lab.dir / "copy.img"))
     _, disk = lab.serve_model(content)
     disk.handle.flush()
@@ -190,10 +193,7 @@ def test_the_stage_is_private_and_goes_with_a_stop_or_with_its_cache(lab):
 
 
 def test_a_stage_with_writes_waits_for_its_cache_wherever_that_goes(lab):
-    content = lab.make_backing()
-    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
-    disk.write(4 * KiB, 0)
-    server.kill()
+    content = kill_with_an_unflushed_write(lab)
     moved = lab.cache.rename(lab.dir / "moved.img")
     lab.serve(plugin=("memory", "1M"), id=None).connect()
     [stage] = (each for each in lab.stages() if each.stat().st_mode & stat.S_ISVTX)
@@ -205,10 +205,7 @@ def test_a_stage_with_writes_waits_for_its_cache_wherever_that_goes(lab):
 
 
 def test_a_stage_goes_when_its_cache_is_formatted_and_started(lab):
-    content = lab.make_backing()
-    server, disk = lab.serve_model(content, journal_delay="10s", **KEEP_DIRTY)
-    disk.write(4 * KiB, 0)
-    server.kill()
+    kill_with_an_unflushed_write(lab)
     lab.ctl("format", "--force")
     server = lab.serve(force_run=True)
     server.connect()
