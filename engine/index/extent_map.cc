@@ -28,7 +28,7 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       volumes_(volumes),
       unflushed_(unflushed),
       transactions_(env, devices, journal, table, tree, volumes, blind),
-      retention_(env, devices, table, tree, transactions_),
+      retention_(env, table, tree, transactions_),
       stranded_(journal) {}
 
 template <typename Heap>

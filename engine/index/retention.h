@@ -16,9 +16,8 @@ struct EpochShare {
 // the range.
 class Retention {
  public:
-  Retention(Environment& env, CacheDevices& devices, BucketTable& table, BTree& tree,
-            Transactions& transactions)
-      : env_(env), devices_(devices), table_(table), tree_(tree), transactions_(transactions) {}
+  Retention(Environment& env, BucketTable& table, BTree& tree, Transactions& transactions)
+      : env_(env), table_(table), tree_(tree), transactions_(transactions) {}
 
   // Prepares `range` for a write of `epoch`.
   Status retain(Lock& lock, SectorRange range, EpochShare& epoch);
@@ -27,7 +26,6 @@ class Retention {
 
  private:
   Environment& env_;
-  CacheDevices& devices_;
   BucketTable& table_;
   BTree& tree_;
   Transactions& transactions_;

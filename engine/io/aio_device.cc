@@ -85,9 +85,7 @@ bool list_as_taken(const FileDescriptor& file, const std::string& path) {
   const std::optional<Storage> storage = Storage::of(path);
   if (!storage) return true;
   const ByteRange used = storage->range.first(ByteCount(lseek(file.get(), 0, SEEK_END)));
-  const struct stat& base = storage->base;
-  const std::string name = S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
-                                                 : fmt::format("{}:{}", base.st_dev, base.st_ino);
+  const std::string name = storage->base_name();
   const ByteCount place =
       kListings + ByteCount(crc64(0, ByteVector(name.begin(), name.end()))) % kListings;
   const auto range = ByteRange::at(place + ByteCount(used.begin / kSectorSize),

@@ -20,12 +20,7 @@ constexpr ByteCount kPathArea = kBufferAlignment;
 // Paths differ between containers that share /dev/shm, and are the same for different files.
 std::string storage_name(const std::string& path) {
   const std::optional<Storage> storage = Storage::of(path);
-  if (!storage) return path;
-  const struct stat& base = storage->base;
-  return fmt::format("{}+{}",
-                     S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
-                                           : fmt::format("{}:{}", base.st_dev, base.st_ino),
-                     storage->range.begin.value);
+  return storage ? fmt::format("{}+{}", storage->base_name(), storage->range.begin.value) : path;
 }
 
 struct StageOwner {

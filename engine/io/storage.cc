@@ -156,6 +156,11 @@ Storage Storage::of_block_device(dev_t device) {
   return look_through_all({facts, "", kWholeStorage}, false);
 }
 
+std::string Storage::base_name() const {
+  return S_ISBLK(base.st_mode) ? std::to_string(base.st_rdev)
+                               : fmt::format("{}:{}", base.st_dev, base.st_ino);
+}
+
 bool Storage::overlaps(const Storage& other) const {
   return same_file(base, other.base) && range.overlaps(other.range);
 }

@@ -33,6 +33,8 @@ struct Storage {
   bool has_same_start(const Storage& other) const;
   // Whether any loop device shows a part of it.
   bool is_looped() const;
+  // The same in every namespace of this host.
+  std::string base_name() const;
 
   struct stat base;       // Without a path, only enough for `same_file`.
   std::string base_path;  // Empty if none leads there, as in a container.
