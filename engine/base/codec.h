@@ -90,6 +90,7 @@ class Decoder {
     const uint8_t value = u8();
     return static_cast<Enum>(require(value <= static_cast<uint8_t>(last)) ? value : 0);
   }
+  bool flag() { return enumerator(true); }
 
   bool require(bool condition) {
     if (!condition) {

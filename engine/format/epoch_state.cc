@@ -74,7 +74,7 @@ EpochState EpochState::decode(Decoder& in) {
   const size_t waiting = in.count(sizeof(uint64_t));
   if (in.require(state.first != 0 && waiting <= kMostWaitingEpochs)) state.began.resize(waiting);
   for (WallTime& time : state.began) time = decode_wall_time(in);
-  state.may_be_overtaken = in.u8() != 0;
+  state.may_be_overtaken = in.flag();
   return state;
 }
 

@@ -143,7 +143,7 @@ struct Traces {
 
   bool operator==(const Traces&) const = default;
   void encode(Encoder& out) const;
-  static Traces decode(Decoder& in) { return {{in.u32(), in.u32()}, in.u8() != 0, in.u32()}; }
+  static Traces decode(Decoder& in) { return {{in.u32(), in.u32()}, in.flag(), in.u32()}; }
 };
 
 }  // namespace bcache

@@ -129,10 +129,9 @@ UnflushedMark decode_mark(Decoder& in) {
 
 HiddenKeys decode_hidden_keys(Decoder& in) {
   const SectorRange range{Sector(in.u64()), Sector(in.u64())};
-  const uint8_t are_counted = in.u8();
-  in.require(!range.empty() && are_counted <= 1 &&
-             (are_counted == 0 || to_sectors(kAtomicWrite) >= range.length()));
-  return {range, are_counted == 1};
+  const bool are_counted = in.flag();
+  in.require(!range.empty() && (!are_counted || to_sectors(kAtomicWrite) >= range.length()));
+  return {range, are_counted};
 }
 
 }  // namespace

@@ -60,7 +60,7 @@ bool decode_additions(ConstBytes bytes, VolumeRecord& volume) {
   if (!in.rest().empty()) {
     volume.evidence.lease = Lease::decode(in);
     volume.traces = Traces::decode(in);
-    identity.has_times = in.u8() != 0;
+    identity.has_times = in.flag();
     identity.places.resize(in.count(sizeof(Place)));
     for (Place& place : identity.places) place = {in.u64(), in.u64()};
   }

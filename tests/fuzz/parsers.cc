@@ -80,6 +80,14 @@ std::vector<ByteVector> journal_seeds() {
   Encoder out(seeds.emplace_back());
   encode_record(out, some_epochs().as_update({}));
   encode_record(out, Extent{{Sector(1), Sector(9)}, ExtentKind::kZero, true, false, tag_of(3)});
+  // Each kind of record, so that a short run reaches its fields.
+  for (uint8_t kind = 0; kind < std::variant_size_v<JournalRecord>; ++kind) {
+    for (size_t field = 1; field < 32; ++field) {
+      ByteVector& record = seeds.emplace_back(40);
+      record[0] = kind;
+      record[field] = 2;
+    }
+  }
   for (ByteVector& seed : seeds) {
     const AlignedBuffer entry = JournalEntry{{}, seed, seed}.encode(kGeometry, kSeed);
     seed.assign(entry.bytes().begin(), entry.bytes().end());
