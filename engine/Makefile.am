@@ -289,6 +289,8 @@ engine_libengine_la_SOURCES = \
 	engine/volume/filler.h \
 	engine/volume/growth.cc \
 	engine/volume/growth.h \
+	engine/volume/handover.cc \
+	engine/volume/handover.h \
 	engine/volume/hit_readahead.cc \
 	engine/volume/hit_readahead.h \
 	engine/volume/owner_marks.cc \
@@ -299,6 +301,10 @@ engine_libengine_la_SOURCES = \
 	engine/volume/profile_load.h \
 	engine/volume/read_path.cc \
 	engine/volume/read_path.h \
+	engine/volume/snapshot.cc \
+	engine/volume/snapshot.h \
+	engine/volume/snapshot_table.cc \
+	engine/volume/snapshot_table.h \
 	engine/volume/status_path.cc \
 	engine/volume/status_path.h \
 	engine/volume/upkeep.cc \

@@ -50,5 +50,11 @@ filter_nbdkit_bcache_filter_la_SOURCES = \
 	filter/process/log.h \
 	filter/process/shutdown.cc \
 	filter/process/shutdown.h \
+	filter/process/sockets.cc \
+	filter/process/sockets.h \
+	filter/process/successor.cc \
+	filter/process/successor.h \
+	filter/restart.cc \
+	filter/restart.h \
 	filter/service.cc \
 	filter/service.h

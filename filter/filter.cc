@@ -11,6 +11,8 @@ namespace {
 // Plain pointers, which only `unload` deletes: the parents that nbdkit leaves behind for a daemon
 // or --run end through exit(), and must not touch the cache on their way.
 Parameters* parameters = nullptr;
+Lineage* own_lineage = nullptr;
+NbdSockets* sockets = nullptr;
 Service* service = nullptr;
 
 // What the protocol can carry; nbdkit would turn any other into EINVAL.
@@ -75,11 +77,17 @@ bool has(uint32_t flags, uint32_t flag) { return (flags & flag) != 0; }
 
 void on_load() {
   parameters = new Parameters;
+  own_lineage = new Lineage;
+  sockets = new NbdSockets;
   answer([] { return check_cache_filter(parameters->plugin); });
 }
 
 void on_unload() {
+  // The plugin has been unloaded by now, and has let go of whatever its successor needs.
+  if (service != nullptr) attempt([] { service->hand_on(); });
   delete std::exchange(service, nullptr);
+  delete std::exchange(sockets, nullptr);
+  delete std::exchange(own_lineage, nullptr);
   delete std::exchange(parameters, nullptr);
 }
 
@@ -121,10 +129,20 @@ int on_config_complete(nbdkit_next_config_complete* next, nbdkit_backend* backen
   });
 }
 
+// The parent that --run leaves would keep the cache locked against the server's successor.
+void close_cache_in_parent() {
+  if (service != nullptr && !own_lineage->has_forked() && sockets->find_listeners())
+    delete std::exchange(service, nullptr);
+}
+
 int on_get_ready(int thread_model) {
   return answer([&] {
     parameters->plugin.find_filters_above();
-    service = new Service(*parameters, thread_model);
+    sockets->note_those_of_modules();
+    service = new Service(*parameters, *own_lineage, *sockets, thread_model);
+    if (own_lineage->is_trial())
+      std::_Exit(answer([] { return service->try_out(); }) == 0 ? EXIT_SUCCESS : EXIT_FAILURE);
+    if (has_option("run")) pthread_atfork(nullptr, close_cache_in_parent, nullptr);
     return service->open();
   });
 }
@@ -142,6 +160,7 @@ void on_cleanup(nbdkit_backend* /*backend*/) {
 // A connection's life.
 
 int on_preconnect(nbdkit_next_preconnect* next, nbdkit_backend* backend, int read_only) {
+  if (!service->takes_clients()) return -1;
   return pass_on(-1, [&] { return next(backend, read_only); });
 }
 
@@ -218,6 +237,16 @@ int always(nbdkit_next* /*next*/, void* /*handle*/) {
 
 // Requests.
 
+template <typename Body>
+int answer_request(const Body& body, int* error) noexcept {
+  return answer(body, error, [](const Error& failure) {
+    service->before_failing(failure);
+    return is_news_of_request(failure);
+  });
+}
+
+Snapshot* snapshot_of(void* handle) { return session_of(handle).snapshot.snapshot.get(); }
+
 // For all but a flush.
 template <typename Request>
 int serve(void* handle, int* error, const Request& request) noexcept {
@@ -226,12 +255,13 @@ int serve(void* handle, int* error, const Request& request) noexcept {
     session.loss_relay.after_other_request();
     return session.serve(request);
   };
-  return answer(body, error, is_news_of_request);
+  return answer_request(body, error);
 }
 
 template <typename Request>
 int serve_change(void* handle, int* error, const Request& request) noexcept {
   return serve(handle, error, [&](Volume& volume) -> Status {
+    if (snapshot_of(handle) != nullptr) return Error{EROFS, "a snapshot cannot be written"};
     TRY((*session_of(handle).handle)->check_writable());
     return request(volume);
   });
@@ -241,6 +271,7 @@ int on_pread(nbdkit_next* /*next*/, void* handle, void* buffer, uint32_t count, 
              uint32_t /*flags*/, int* error) {
   const Bytes data(static_cast<uint8_t*>(buffer), count);
   return serve(handle, error, [&](Volume& volume) {
+    if (Snapshot* snapshot = snapshot_of(handle)) return snapshot->read(ByteCount(offset), data);
     return volume.read(session_of(handle).client, ByteCount(offset), data);
   });
 }
@@ -256,9 +287,11 @@ int on_pwrite(nbdkit_next* /*next*/, void* handle, const void* buffer, uint32_t 
 
 int on_flush(nbdkit_next* /*next*/, void* handle, uint32_t /*flags*/, int* error) {
   Session& session = session_of(handle);
-  const auto flush = [](Volume& volume) { return volume.flush(); };
-  return answer([&] { return session.loss_relay.after_flush(session.serve(flush)); }, error,
-                is_news_of_request);
+  const auto flush = [&](Volume& volume) {
+    return snapshot_of(handle) != nullptr ? Status() : volume.flush();
+  };
+  return answer_request([&] { return session.loss_relay.after_flush(session.serve(flush)); },
+                        error);
 }
 
 int on_trim(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
@@ -285,8 +318,10 @@ int on_zero(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset
 int on_extents(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offset, uint32_t flags,
                nbdkit_extents* extents, int* error) {
   return serve(handle, error, [&](Volume& volume) -> Status {
+    const StatusQuery query{range_of(count, offset), has(flags, NBDKIT_FLAG_REQ_ONE)};
+    Snapshot* const snapshot = snapshot_of(handle);
     const Result<std::vector<Allocation>> runs =
-        volume.block_status({range_of(count, offset), has(flags, NBDKIT_FLAG_REQ_ONE)});
+        snapshot != nullptr ? snapshot->block_status(query) : volume.block_status(query);
     TRY(runs);
     for (const Allocation& run : *runs) {
       const uint32_t type =
@@ -304,6 +339,7 @@ int on_cache(nbdkit_next* /*next*/, void* handle, uint32_t count, uint64_t offse
   const Session& session = session_of(handle);
   if (session.has_ended()) return 0;
   const int outcome = serve(handle, error, [&](Volume& volume) {
+    if (snapshot_of(handle) != nullptr) return Status();
     const auto goes_on = [&](ByteCount, ByteCount) { return !session.has_ended(); };
     const Status status = volume.warmer().take_hint(range_of(count, offset), goes_on);
     return session.has_ended() ? Status() : status;

@@ -42,6 +42,7 @@ Result<Parameters::Owner> Parameters::add(const std::string& key, const std::str
                           (plugin.module().has(kHasCacheDirectory) && is_directory(value));
   if (key == "cache" && !is_plugins) {
     TRY(add_cache_path(cache_paths, value));
+    cache_words.push_back(key + "=" + value);
   } else if (is_setting_key(key)) {
     TRY(apply_setting(configuration, key, value));
   } else {

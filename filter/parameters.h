@@ -19,6 +19,7 @@ struct Parameters {
 
   Configuration configuration;
   std::vector<std::string> cache_paths;  // Absolute; two for a mirror.
+  std::vector<std::string> cache_words;  // That gave them.
   PreloadOrder preload;
   PluginProfile plugin;
 };

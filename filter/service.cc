@@ -3,13 +3,16 @@
 #include <fmt/core.h>
 
 #include <set>
+#include <thread>
 
 #include "engine/base/text.h"
 #include "engine/control/readings.h"
 #include "engine/io/read_only_backing.h"
+#include "engine/store/assembly.h"
 #include "filter/plugin/hooks.h"
 #include "filter/plugin/stack_check.h"
 #include "filter/process/exit_status.h"
+#include "filter/restart.h"
 
 namespace bcache {
 namespace {
@@ -36,8 +39,11 @@ Status refuse_dirty_exports(const CacheReport& report) {
 
 }  // namespace
 
-Service::Service(const Parameters& parameters, int thread_model)
+Service::Service(const Parameters& parameters, Lineage& lineage, NbdSockets& sockets,
+                 int thread_model)
     : parameters_(parameters),
+      lineage_(lineage),
+      sockets_(sockets),
       identifier_(parameters),
       stack_refusal_(check_stack(parameters)),
       thread_model_(model_of(thread_model)) {
@@ -67,6 +73,7 @@ void Service::open_state_directory() {
 Result<AttachRequest> Service::look_at_backing() {
   AttachRequest request = identifier_.identify("");
   request.is_read_only = is_read_only_;
+  request.is_continued = lineage_.inheritance().exports.contains("");
   identifier_.add_lock(request, lock_file_);
   if (const std::optional<std::string> file = parameters_.plugin.unaltered_file()) {
     // A plain file that cannot be opened is the plugin's to complain of.
@@ -113,12 +120,32 @@ Status Service::open_cache() {
   }
   if (!single) return {};
   TRY(refuse_dirty_exports(cache_.set->report()));
-  return cache_.set->attacher().precheck(*request);
+  Status accepted = cache_.set->attacher().precheck(*request);
+  if (accepted || !lineage_.is_successor()) return accepted;
+  // Nobody would start it again. It stays, and each client has the backing judged anew.
+  runtime_.log(Severity::kError, accepted.error().message);
+  return {};
+}
+
+Status Service::try_out() {
+  TRY(stack_refusal_);
+  TRY(check_mode(parameters_.configuration.settings.mode.get()));
+  TRY(identifier_.check_apart_from_cache(""));
+  if (parameters_.configuration.exports == Exports::kSingle) TRY(look_at_backing());
+  for (const std::string& path : parameters_.cache_paths) {
+    if (access(path.c_str(), W_OK) != 0) return file_error("opening", path);
+  }
+  const auto devices =
+      open_cache_devices(runtime_, parameters_.cache_paths, Access::kUnlockedReadOnly);
+  TRY(devices);
+  return assemble(addresses_of(*devices)).status();
 }
 
 Status Service::open() {
   open_state_directory();
-  TRY(watch_exit_status());
+  Result<FileDescriptor> exit_file = watch_exit_status(lineage_.take_exit_file());
+  TRY(exit_file);
+  exit_file_ = std::move(*exit_file);
   TRY(install_hooks(parameters_.plugin, parameters_.configuration.http_validator));
   if (const std::string warning = identifier_.warning_of_format("");
       !warning.empty() && !is_read_only_)
@@ -148,14 +175,37 @@ Status Service::open() {
 }
 
 void Service::start(nbdkit_backend* backend) {
-  shutdown_.emplace(calls(), Shutdown::Steps{[this] { drain_beside_clients(); },
-                                             [this](Duration hung_for) { give_up(hung_for); }});
+  sockets_.find_listeners();
+  shutdown_.emplace(
+      calls(), sockets_,
+      Shutdown::Steps{[this] { drain_beside_clients(); },
+                      [this](Duration hung_for) { give_up(hung_for); }, [this] { end_process(); }});
   cache_.set->start();
-  sources_->start(backend);
+  const Inheritance& inherited = lineage_.inheritance();
+  cache_.set->catalog().restore(inherited.choices);
+  if (inherited.expects_drain) expect_drain();
+  sources_->start(backend, inherited.exports);
   control_->start();
 }
 
+// One that has ended must not pass for the disk as it is now, which any other name may lead to.
+bool Service::names_a_snapshot(const std::string& name) {
+  const bool is_single = parameters_.configuration.exports == Exports::kSingle;
+  return name.starts_with('@') && (is_single || name.find('/') != std::string::npos) &&
+         !cache_.set->catalog().record_of(name);
+}
+
 Status Service::connect(Session& session, const std::string& name, bool read_only) {
+  if (names_a_snapshot(name)) {
+    Result<SnapshotTable::Handle> opened = cache_.set->snapshots().open(name);
+    TRY(opened);
+    session.snapshot = std::move(*opened);
+    session.offer = {.size = session.snapshot.snapshot->size(),
+                     .fast_zero = false,
+                     .multi_conn = !parameters_.plugin.has_above("limit")};
+    ++clients_;
+    return {};
+  }
   const PluginProfile& profile = parameters_.plugin;
   const bool is_per_name = parameters_.configuration.exports == Exports::kPerName;
   // A per-name export can be drained only while it has a client.
@@ -248,9 +298,12 @@ Status Service::check_lasts(Mode mode) {
   return {};
 }
 
-void Service::expect_stop() {
+Status Service::expect_stop() {
+  const std::lock_guard turn(restarting_);
+  if (cache_.set->is_restarting()) return Error{EBUSY, "the server is restarting: try again"};
   expect_drain();
   shutdown_->begin();
+  return {};
 }
 
 void Service::expect_drain() {
@@ -264,18 +317,83 @@ void Service::disconnect(Session& session) {
   --clients_;
   session.loss_relay.before_closing();
   session.handle.reset();
+  session.snapshot = {};
   session.exclusive_use.reset();
 }
 
+void Service::before_failing(const Error& error) {
+  if (is_outage(error) && shutdown_->has_begun()) shutdown_->hang_up();
+}
+
+// So that a client which reconnects waits only for what it writes meanwhile.
 void Service::drain_beside_clients() {
-  const uint64_t clients = clients_;
-  if (clients == 0) return;
-  runtime_.log(Severity::kNotice, fmt::format("stopping: nbdkit waits for {} to disconnect",
-                                              count_of(clients, "client")));
-  cache_.set->exports().drain_at_exit();
+  using namespace std::chrono_literals;
+  const std::vector<VolumeReport> volumes = cache_.set->report().volumes;
+  if (std::ranges::none_of(volumes,
+                           [](const VolumeReport& each) { return each.dirty && !each.thin; }))
+    return;
+  // One that has just left may still be counted.
+  for (const TimePoint end = runtime_.now() + 100ms; clients_ != 0 && runtime_.now() < end;)
+    std::this_thread::sleep_for(1ms);
+  if (clients_ != 0) cache_.set->exports().drain_at_exit();
+}
+
+Status Service::check_snapshots() {
+  TRY(stack_refusal_);
+  return check_filters_above(parameters_, kKeepsWrites | kRemembers,
+                             "which would be mixed up with a snapshot's");
+}
+
+Status Service::restart(ByteCount size, const Progress& progress) {
+  const std::lock_guard turn(restarting_);
+  const auto parameters = [&] {
+    return successors_parameters(parameters_, *cache_.set, size, last_client_id_ != 0);
+  };
+  const auto check = [&]() -> Result<std::vector<std::string>> {
+    if (shutdown_->has_begun()) return Error{ESHUTDOWN, "it is stopping, or restarting already"};
+    TRY(stack_refusal_);
+    TRY(check_restart(parameters_, lineage_, cache_));
+    return parameters();
+  };
+  Result<std::vector<std::string>> words = check();
+  TRY(words);
+  std::vector<FileDescriptor> listeners = sockets_.copy_listeners();
+  if (listeners.empty()) return Error{ENOTSUP, "it has no socket that a client could reconnect to"};
+  if (!std::ranges::all_of(listeners, &FileDescriptor::operator bool))
+    return Error::from_errno(EMFILE, "keeping its sockets");
+  TRY(lineage_.try_successor(*words, progress));
+  TRY(words = check());
+
+  cache_.set->wind_down();
+  if (const auto latest = parameters()) words = latest;
+  successors_parameters_ = std::move(*words);
+  bequest_ = {cache_.set->exports().in_service(), cache_.set->catalog().choices(), expects_drain_};
+  listeners_ = std::move(listeners);
+  cache_.set->expect_restart();
+  shutdown_->begin();
+  shutdown_->request();
+  return {};
+}
+
+void Service::hand_on() {
+  if (!cache_.set || !cache_.set->is_restarting()) {
+    if (lineage_.is_successor()) sockets_.remove_temporary();
+  } else {
+    Shutdown::hold_signals();
+    const Error failure =
+        lineage_.run_successor(successors_parameters_, bequest_, std::move(listeners_), exit_file_);
+    runtime_.log(Severity::kError, failure.during("the restart has failed").message);
+    std::_Exit(EXIT_FAILURE);
+  }
+}
+
+void Service::end_process() {
+  hand_on();
+  exit_now();
 }
 
 void Service::give_up(Duration hung_for) {
+  cache_.set->call_off_restart();
   runtime_.log(Severity::kError, no_answer("giving up the stop: the backing", hung_for).message);
   if (const Status saved = cache_.set->commit(); !saved)
     runtime_.log(Severity::kError, saved.error().during("saving the last writes").message);
@@ -293,6 +411,7 @@ void Service::warn_of_late_writes() {
 
 void Service::stop() {
   if (shutdown_) shutdown_->finish();
+  if (Shutdown::has_been_signalled()) cache_.set->call_off_restart();
   cache_.set->exports().drain_at_exit();
   control_->stop();
   cache_.set->exports().release_all();
@@ -301,10 +420,13 @@ void Service::stop() {
     runtime_.log(Severity::kError, stopped.error().during("stopping the cache").message);
   }
   cache_.set->exports().close_all();
+  // It could land on top of the successor's writes. If it never ends, the restart is given up.
+  while (cache_.set->is_restarting() && calls().activity().is_writing)
+    sleep_for(runtime_, std::chrono::milliseconds(10));
   // Else nbdkit would unload the plugin under a call that has not returned.
   if (calls().activity().oldest_call != kNever) {
     warn_of_late_writes();
-    exit_now();
+    end_process();
   }
   shutdown_.reset();
 }
@@ -324,7 +446,7 @@ Status Service::list_thin_volumes(nbdkit_exports* exports) {
 }
 
 void Service::report_dirty_data() {
-  if (has_reported_dirty_data_.exchange(true)) return;
+  if (cache_.set->is_restarting() || has_reported_dirty_data_.exchange(true)) return;
   const CacheReport report = cache_.set->report();
   bool is_left = false;
   for (const VolumeReport& volume : report.volumes) {

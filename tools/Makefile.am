@@ -20,6 +20,7 @@ tools_bcachectl_SOURCES = \
 	tools/progress_meter.cc \
 	tools/progress_meter.h \
 	tools/rescue.cc \
+	tools/running.cc \
 	tools/salvage_target.cc \
 	tools/salvage_target.h \
 	tools/screen.cc \

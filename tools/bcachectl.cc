@@ -134,6 +134,7 @@ class CommandLine {
     add_steering();
     add_ranges();
     add_managing();
+    add_running();
     add_volumes();
     add_devices();
     add_format();
@@ -341,6 +342,48 @@ class CommandLine {
         .mirror_or_degraded();
     command("stop", run_in_server, "Stop the server, and wait until it has exited.", "cache.img")
         .timeout();
+  }
+
+  void add_running() {
+    Syntax restart =
+        command("restart", run_restart,
+                "Replace the server with what is installed now; clients reconnect.", "cache.img")
+            .timeout();
+    restart.value("-s,--size", invocation_.new_cache.size, size_value(),
+                  "A larger size= for the plugin, as for S3.");
+    restart
+        .value("--pid", invocation_.pid, number_value(1, INT32_MAX),
+               "Name the server by its process, in place of CACHE.")
+        ->excludes(restart.app().get_option("CACHE")->required(false));
+
+    command("handover", run_in_server,
+            "Offer a journaled disk to another host, for a live migration.", "cache.img")
+        .volume()
+        .timeout()
+        .app()
+        .add_flag_callback(
+            "--cancel", [this] { invocation_.arguments = {"cancel"}; }, "Take the offer back.");
+
+    app_.add_subcommand("snapshot", "Create, list or remove snapshots of a running disk.")
+        ->group("Commands")
+        ->require_subcommand(1);
+    Syntax create = command("snapshot create", run_snapshot_create,
+                            "Serve the disk as it is now, read-only, as the export @NAME.",
+                            "cache.img backup --run 'qemu-img convert \"$uri\" backup.img'")
+                        .word("NAME", "The snapshot's name. With --run, it may be left out.")
+                        .volume();
+    create.app().get_option("NAME")->required(false);
+    create.text("--run", invocation_.run, "COMMAND",
+                "Run this with the snapshot's $uri, and then remove it.");
+    command("snapshot list", run_in_server, "List the snapshots, with the room that they use.",
+            "cache.img", "text")
+        .app()
+        .add_flag_callback(
+            "--json", [this] { invocation_.arguments = {"json"}; }, "Print a JSON array.");
+    command("snapshot remove", run_in_server, "End a snapshot; its readers get errors.",
+            "cache.img backup")
+        .word("NAME", "The snapshot's name.")
+        .volume();
   }
 
   void add_volumes() {

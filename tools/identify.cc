@@ -80,13 +80,14 @@ std::optional<std::string> describe_journal(const std::string& path) {
   const Duration age = age_of(header.moment, system_time());
   return in_columns({{"kind", "journaled backing"},
                      {"uuid", header.disk.to_string()},
-                     {"state", header.is_behind   ? "behind: it may be incomplete without its cache"
-                               : header.is_in_use ? "clean, in use"
-                                                  : "clean"},
+                     {"state", header.is_behind ? "behind: it may be incomplete without its cache"
+                               : !header.is_in_use ? "clean"
+                               : header.is_offered ? "clean, in use, on offer"
+                                                   : "clean, in use"},
                      {"moment", header.is_behind ? moment_with_zone(header.moment, age) : "-"},
                      {"cache_uuid", header.owner.to_string()},
                      {"host", printable(header.host)},
-                     {"disk_size", std::to_string(header.layout.data_size().value)},
+                     {"disk_size", std::to_string(header.disk_size().value)},
                      {"journal_size", human_size(header.layout.reserved)}});
 }
 

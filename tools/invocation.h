@@ -41,6 +41,8 @@ struct Invocation {
   std::optional<Duration> timeout;
   std::optional<std::string> connect;  // A URI.
   std::optional<std::string> profile;  // A path.
+  std::optional<std::string> run;      // A shell command.
+  std::optional<uint64_t> pid;         // Of the server, in place of `cache`.
   bool force = false;
   bool repair = false;
 
@@ -79,6 +81,8 @@ Status run_mirror_remove(const Invocation& invocation);
 Status run_resize(const Invocation& invocation);
 Status run_check(const Invocation& invocation);
 Status run_salvage(const Invocation& invocation);
+Status run_restart(const Invocation& invocation);
+Status run_snapshot_create(const Invocation& invocation);
 Status run_top(const Invocation& invocation);
 // The commands that only a server can do, and that need no more of the tool than asking.
 Status run_in_server(const Invocation& invocation);

@@ -118,6 +118,18 @@ std::string table_of(const Json& caches) {
 
 }  // namespace
 
+Result<std::string> cache_of_process(uint64_t pid) {
+  for (const std::string& name : all_socket_names()) {
+    const Result<Json> cache = ask_for_cache(name);
+    if (cache && !cache->is_null() && cache->at("pid") == pid && !cache->at("paths").empty())
+      return cache->at("paths").front().get<std::string>();
+  }
+  return Error{
+      kNoServer,
+      fmt::format("process {} is no server that answers; `bcachectl list` shows those that are",
+                  pid)};
+}
+
 Status run_list(const Invocation& invocation) {
   const std::vector<std::string> names = all_socket_names();
   Mutex mutex;

@@ -32,6 +32,7 @@ Result<FileDescriptor> find_server(const Invocation& invocation) {
       const auto device = AioDevice::open(invocation.cache, Access::kExclusiveReadOnly);
       if (device) return FileDescriptor();
       if (device.error().code != EBUSY) return device.error();
+      if (attempt == 1) continue;  // A server that restarts is missing for a moment.
       return Error{EACCES, fmt::format("permission denied: another user's server holds {}, and "
                                        "only that user and root may control it",
                                        invocation.cache)};

@@ -13,6 +13,9 @@ Result<FileDescriptor> find_server(const Invocation& invocation);
 // The same, but none is an error.
 Result<FileDescriptor> require_server(const Invocation& invocation);
 
+// One of the devices of the running server that has this process id.
+Result<std::string> cache_of_process(uint64_t pid);
+
 // The request that the command line spells out.
 ControlRequest request_of(const Invocation& invocation);
 // Has the server do it, under a progress meter, and prints its output.

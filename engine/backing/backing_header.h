@@ -39,6 +39,8 @@ class BackingHeader {
   virtual void glance(Duration fresh_for) = 0;
   // Fails once the header has been found with another owner: this server is *deposed*. No I/O.
   Status still_ours() const { return is_deposed_ ? Error{ESTALE, deposition_} : Status(); }
+  // Fails while it is missing, if it may have moved under another owner unseen. No I/O.
+  virtual Status still_there() const { return {}; }
   // Set-up. `tell` is called under no Mutex, and at once if that has already happened.
   void when_deposed(std::function<void(const OwnerRecord& successor)> tell) {
     tell_deposed_ = std::move(tell);
@@ -51,16 +53,17 @@ class BackingHeader {
   virtual bool is_forced() const { return false; }
 
  protected:
-  Error depose(Runtime& runtime, const std::string& finding, const OwnerRecord& successor) {
+  Error depose(Runtime& runtime, const std::string& finding, const OwnerRecord& successor,
+               Severity severity = Severity::kError) {
     {
       const Lock lock(deposing_);
       if (is_deposed_) return still_ours().error();
       deposition_ = finding +
-                    ", so this server writes nothing more to it, and fails every request until it "
-                    "is restarted";
+                    ", so this server writes nothing more to it, and fails every request of the "
+                    "clients that it has";
       successor_ = successor;
       is_deposed_ = true;
-      runtime.log(Severity::kError, deposition_);
+      runtime.log(severity, deposition_);
     }
     tell_deposed_(successor_);
     return still_ours().error();

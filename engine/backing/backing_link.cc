@@ -101,9 +101,10 @@ Status BackingLink::counted(Status status) {
 }
 
 template <typename Send>
-Status BackingLink::change(const BackingChange& change, const Send& send) {
+Status BackingLink::change(const BackingChange& change, Urgency urgency, const Send& send) {
   // The evidence must stay whole, since it is what the backing will be judged by.
   if (is_offline_) return offline_error();
+  if (save_) TRY(save_(change.range, urgency));
   if (observer_ == nullptr) return send();
   const Result<uint64_t> ticket = observer_->before_change(change);
   TRY(ticket);
@@ -172,19 +173,20 @@ Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency, Backing
 
 Status BackingLink::write(SectorRange range, ConstBytes data, Urgency urgency, SectorRange fresh) {
   const ByteRange bytes = bytes_of(range);
-  return change({BackingChange::Kind::kWrite, range, data, range.intersect(fresh)},
+  return change({BackingChange::Kind::kWrite, range, data, range.intersect(fresh)}, urgency,
                 [&] { return write_bytes(bytes, data.first(bytes.length().value), urgency); });
 }
 
 Status BackingLink::rewrite(SectorRange range, ConstBytes data, SectorRange fresh,
                             const std::function<bool()>& is_current) {
   const ByteRange bytes = bytes_of(range);
-  return change(
-      {BackingChange::Kind::kWrite, range, data, range.intersect(fresh)}, [&]() -> Status {
-        const RangeLocks::Claim rewriting = rewrites_.lock(range);
-        if (!is_current()) return Error{EIO, "a flush of the backing failed"};
-        return pad_and_write(bytes, data.first(bytes.length().value), Urgency::kBackground);
-      });
+  return change({BackingChange::Kind::kWrite, range, data, range.intersect(fresh)},
+                Urgency::kBackground, [&]() -> Status {
+                  const RangeLocks::Claim rewriting = rewrites_.lock(range);
+                  if (!is_current()) return Error{EIO, "a flush of the backing failed"};
+                  return pad_and_write(bytes, data.first(bytes.length().value),
+                                       Urgency::kBackground);
+                });
 }
 
 Status BackingLink::write_bytes(ByteRange bytes, ConstBytes data, Urgency urgency) {
@@ -212,7 +214,7 @@ Status BackingLink::pad_and_write(ByteRange bytes, ConstBytes data, Urgency urge
 }
 
 Status BackingLink::zero(SectorRange range, ZeroFlags flags, Urgency urgency) {
-  return change({BackingChange::Kind::kZero, range, {}, range},
+  return change({BackingChange::Kind::kZero, range, {}, range}, urgency,
                 [&] { return zero_bytes(bytes_of(range), flags, urgency); });
 }
 
@@ -251,7 +253,7 @@ SectorRange BackingLink::trimmable(SectorRange range) const {
 }
 
 Status BackingLink::trim(SectorRange range, Urgency urgency) {
-  return change({BackingChange::Kind::kTrim, range}, [&]() -> Status {
+  return change({BackingChange::Kind::kTrim, range}, urgency, [&]() -> Status {
     for (ByteRange rest = bytes_of(range); !rest.empty();
          rest.begin = rest.first(kLongestCommand).end) {
       TRY(counted(backing_->trim(rest.first(kLongestCommand), urgency)));
@@ -295,13 +297,14 @@ RangeSet BackingLink::unflushed_within(ByteRange bytes) {
   return unflushed;
 }
 
-Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urgency urgency) {
+Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urgency urgency,
+                                                          bool is_a_hint) {
   const ByteRange range = query.range;
   std::vector<Allocation> runs;
   if (info().can_report_holes) {
     query.range = whole_blocks(range).first(kLongestCommand);
     // Before asking, since a flush may end between the backing's answer and its arrival.
-    const RangeSet unflushed = unflushed_within(query.range);
+    const RangeSet unflushed = is_a_hint ? RangeSet() : unflushed_within(query.range);
     auto answer = backing_->block_status(query, urgency);
     TRY(counted(answer.status()));
     for (Allocation run : *answer) {

@@ -31,6 +31,9 @@ class BackingLink {
 
   // Set-up. `observer` must outlive the last change.
   void observe(BackingObserver& observer) { observer_ = &observer; }
+  // Set-up. `save` is called before each change, which fails with it.
+  using Saver = std::function<Status(SectorRange, Urgency)>;
+  void save_before_changes(Saver save) { save_ = std::move(save); }
   // Until `take_over`, the backing has not been verified, and all requests fail.
   void set_offline(ByteCount size);
   // Goes on where the link by which the backing was attached has left off. Nothing may use either.
@@ -85,7 +88,9 @@ class BackingLink {
   // One at a time.
   Status flush();
   // Consecutive runs from `query.range.begin`, at least one.
-  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency);
+  // What is unflushed is called data, unless the answer `is_a_hint`.
+  Result<std::vector<Allocation>> block_status(StatusQuery query, Urgency urgency,
+                                               bool is_a_hint = false);
 
   const BackingModel& read_model() const { return read_model_; }
   const BackingModel& write_model() const { return write_model_; }
@@ -98,7 +103,7 @@ class BackingLink {
   ByteRange whole_blocks(ByteRange bytes) const;
   ByteRange blocks_within(ByteRange bytes) const;
   template <typename Send>
-  Status change(const BackingChange& change, const Send& send);
+  Status change(const BackingChange& change, Urgency urgency, const Send& send);
   Status read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model);
   Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model);
   Status zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency);
@@ -123,6 +128,7 @@ class BackingLink {
   bool is_offline_ = false;
 
   BackingObserver* observer_ = nullptr;
+  Saver save_;
   RangeLocks locks_;
   RangeLocks rewrites_;  // Held while what the backing had is written to it again.
   Mutex unflushed_mutex_;

@@ -45,7 +45,7 @@ Job::Job(Dispatcher& dispatcher, const char* name, uint32_t most_threads, Step s
 
 void Job::start() {
   const Lock lock(dispatcher_.mutex_);
-  if (std::exchange(is_stopped_, false)) schedule(lock, dispatcher_.runtime_.now());
+  if (is_stopped_.exchange(false)) schedule(lock, dispatcher_.runtime_.now());
 }
 
 void Job::stop() {

@@ -62,6 +62,7 @@ class Job {
   // under way.
   void start();
   void stop();
+  bool is_stopped() const { return is_stopped_; }
   // Has the step run soon: on one more thread, if those that it has are busy. A step that finds
   // more to do than it takes on calls this too.
   void wake();
@@ -85,7 +86,7 @@ class Job {
   Dispatcher::Agenda::node_type entry_;
   uint32_t threads_ = 0;
   bool is_owed_a_step_ = false;  // It was due when it could have no more threads.
-  bool is_stopped_ = true;
+  std::atomic<bool> is_stopped_ = true;
   Condition thread_left_;
 };
 

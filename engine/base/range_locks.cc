@@ -23,12 +23,13 @@ bool RangeLocks::Claim::secure() {
   }
   table_->locks_.splice(table_->locks_.end(), table_->watches_, entry_);
   is_lock_ = entry_->is_secured = true;
+  entry_->number = ++table_->newest_;
   return true;
 }
 
 RangeLocks::Claim RangeLocks::lock(SectorRange range) {
   Lock lock(mutex_);
-  const auto entry = locks_.insert(locks_.end(), {range});
+  const auto entry = locks_.insert(locks_.end(), {.range = range, .number = ++newest_});
   while (overlaps_lock_before(entry, range)) released_.wait(lock);
   for (Entry& watch : watches_) watch.disturbed |= watch.range.overlaps(range);
   return {*this, entry, true};
@@ -38,7 +39,7 @@ std::optional<RangeLocks::Claim> RangeLocks::try_lock(SectorRange range, Runtime
                                                       Duration patience) {
   const TimePoint deadline = runtime.now() + patience;
   Lock lock(mutex_);
-  const auto entry = locks_.insert(locks_.end(), {range});
+  const auto entry = locks_.insert(locks_.end(), {.range = range, .number = ++newest_});
   for (; overlaps_lock_before(entry, range); released_.wait(lock, deadline)) {
     if (runtime.now() < deadline) continue;
     locks_.erase(entry);
@@ -53,6 +54,16 @@ RangeLocks::Claim RangeLocks::watch(SectorRange range) {
   const Lock lock(mutex_);
   const bool disturbed = overlaps_a_change(range);
   return {*this, watches_.insert(watches_.end(), {range, disturbed}), false};
+}
+
+uint64_t RangeLocks::newest() {
+  const Lock lock(mutex_);
+  return newest_;
+}
+
+void RangeLocks::await_through(uint64_t newest) {
+  Lock lock(mutex_);
+  while (!locks_.empty() && locks_.front().number <= newest) released_.wait(lock);
 }
 
 bool RangeLocks::overlaps_a_change(SectorRange range) const {

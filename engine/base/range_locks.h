@@ -20,6 +20,7 @@ class RangeLocks {
     SectorRange range;
     bool disturbed = false;
     bool is_secured = false;
+    uint64_t number = 0;  // Of a lock, in order of arrival.
   };
   using List = std::list<Entry>;
 
@@ -56,6 +57,10 @@ class RangeLocks {
                                               Duration patience);
   [[nodiscard]] Claim watch(SectorRange range);
 
+  // The second waits for the locks that had been asked for at the first. It holds nobody up.
+  uint64_t newest();
+  void await_through(uint64_t newest);
+
  private:
   bool overlaps_lock_before(List::const_iterator limit, SectorRange range) const;
   bool overlaps_a_change(SectorRange range) const;
@@ -64,6 +69,7 @@ class RangeLocks {
   Condition released_;
   List locks_;  // Held and awaited, oldest first.
   List watches_;
+  uint64_t newest_ = 0;
 };
 
 }  // namespace bcache

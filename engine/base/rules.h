@@ -83,6 +83,23 @@ enum class Rule {
   kBehindBeforeDirty,  // The header says that the backing is behind before data turns dirty.
   kCommitTenure,       // The cache durably knows a tenure before the header has it.
   kFlushReplay,        // What a takeover replays is flushed before the pieces are given up.
+  // Snapshots.
+  kFreezeBeforeWrite,        // A snapshot has a key for a range before a client changes it.
+  kCopyBeforeBackingChange,  // And its own copy before the backing changes there.
+  kLookAgainAfterRead,       // What it reads from either counts only if no key has come meanwhile.
+  kAwaitEarlierWrites,       // It is read only when the writes that it includes have ended.
+  kDropOldSnapshots,         // A start drops the keys of the last server's.
+  // Handing a journaled backing over.
+  kDrainBeforeOffer,       // A disk on offer is complete, and is written through.
+  kCheckEachSharedWrite,   // Meanwhile, the header is read before each write.
+  kCacheNothingAsVisitor,  // The other host caches nothing until it has the disk.
+  kRepeatCrossedClaim,     // Its claim is written again if the old owner's header has crossed it.
+  kCheckVisitorsRead,      // What it reads counts only if the disk is still on offer afterwards.
+  kWaitAfterWithdrawal,    // An offer is withdrawn only once a crossed claim would have come back.
+  // Moving a journal.
+  kFlushMovedHeader,   // The header is durable at the new end before the old one is zeroed.
+  kFlushOldJournal,    // The zeroes are durable before the header makes them part of the disk.
+  kMoveBetweenEpochs,  // No epoch is in the slots meanwhile.
   kCount,
 };
 

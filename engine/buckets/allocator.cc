@@ -8,6 +8,7 @@ namespace {
 constexpr size_t kMetadataReserve = 2;
 constexpr size_t kGcReserve = 1;
 constexpr uint64_t kHoldPercent = 70;
+constexpr uint64_t kForCleanData = 4;  // Buckets, at least.
 // Victims are the best of this many candidates, which bounds the time under the lock.
 constexpr size_t kCandidates = 2048;
 constexpr size_t kMostPerRefill = 32;
@@ -61,9 +62,13 @@ size_t Allocator::free_target(const Lock& lock, size_t device) const {
 }
 
 uint64_t Allocator::hold_limit(uint64_t buckets) {
-  constexpr uint64_t kForCleanData = 4;
   return std::min(buckets * kHoldPercent / 100,
                   buckets - floor_for(Reserve::kData) - kForCleanData);
+}
+
+int64_t Allocator::snapshot_margin(uint64_t buckets) {
+  const uint64_t spare = buckets - hold_limit(buckets) - floor_for(Reserve::kData) - kForCleanData;
+  return static_cast<int64_t>(spare / 2);
 }
 
 int64_t Allocator::room_to_hold(const Lock& lock) const {

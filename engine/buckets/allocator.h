@@ -37,6 +37,9 @@ class Allocator {
   // How many more buckets may be taken by data that cannot be evicted, on the fullest device.
   int64_t room_to_hold(const Lock& lock) const;
   static uint64_t hold_limit(uint64_t buckets);
+  // How far snapshots may go over that limit, since writeback frees room only after they have taken
+  // their copies.
+  static int64_t snapshot_margin(uint64_t buckets);
   // How much of the limit is used; 1 when there is no room.
   double hold_pressure(const Lock& lock) const;
   // Whether some buckets have never been used, or have been emptied, beyond those kept free.

@@ -27,6 +27,7 @@ BucketUse use_for(DataKind kind) {
     case DataKind::kMovedDirty:
       return BucketUse::kDirty;
     case DataKind::kThin:
+    case DataKind::kSnapshot:
       break;
   }
   return BucketUse::kThin;
@@ -284,7 +285,9 @@ Status DataWriter::open_bucket(Lock& lock, const Placement& placement, Sector st
   // GC may go over the limit by what one pass moves, in order to get back under it.
   const uint64_t buckets = std::max(table_.census(lock, 0).total(), table_.census(lock, 1).total());
   const int64_t least_room =
-      placement.reserve == Reserve::kGc ? -static_cast<int64_t>(buckets / 16 + 1) : 1;
+      placement.reserve == Reserve::kGc       ? -static_cast<int64_t>(buckets / 16 + 1)
+      : placement.kind == DataKind::kSnapshot ? 1 - Allocator::snapshot_margin(buckets)
+                                              : 1;
   const auto has_room = [&] {
     return use < BucketUse::kPinned || allocator_.room_to_hold(lock) >= least_room;
   };

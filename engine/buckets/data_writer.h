@@ -19,7 +19,7 @@ namespace bcache {
 
 // Data of different kinds never shares a bucket. What GC has moved has proved long-lived, and is
 // kept apart from new data. So is the filling's, which nobody has asked for.
-enum class DataKind { kClean, kFilled, kCarried, kPinned, kDirty, kMovedDirty, kThin };
+enum class DataKind { kClean, kFilled, kCarried, kPinned, kDirty, kMovedDirty, kThin, kSnapshot };
 
 inline constexpr ByteCount kLargeWrite = 64_KiB;
 

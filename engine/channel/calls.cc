@@ -58,6 +58,7 @@ CallGroup::Activity CallGroup::activity() {
       activity.oldest_call = std::min(activity.oldest_call, call.began);
       if (call.kind != Kind::kChange) continue;
       activity.is_writing = true;
+      activity.has_abandoned_write |= call.is_abandoned;
       activity.last_progress = std::max(activity.last_progress, call.began + list->transfer_time());
     }
   }

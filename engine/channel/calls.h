@@ -60,12 +60,14 @@ class CallGroup {
   // The rest is thread-safe.
   // From now on, backings are waited for only as long as a stop may take.
   void expect_stop() { is_stopping_ = true; }
+  bool is_stopping() const { return is_stopping_; }
   // Runs a call of the caller's own into the layer below, in its turn.
   Status run_in_turn(const std::function<void()>& call);
   struct Activity {
     TimePoint oldest_call = kNever;  // When it began.
     TimePoint last_progress;  // When anything but a read last succeeded, or the next may well.
     bool is_writing = false;
+    bool has_abandoned_write = false;
   };
   Activity activity();
 

@@ -247,7 +247,9 @@ Status Channel::adopt(const Slot& slot) {
                        "bcache-http-validator",
                    Reason::kBackingChanged};
     }
-    if (info.size != info_.size && info.size != expected_size_) {
+    // A disk that is written may be grown under its guest. An image has been replaced.
+    const bool has_grown = info.size > info_.size && facts_.is_writable && info_.validator == 0;
+    if (info.size != info_.size && info.size != expected_size_ && !has_grown) {
       return Error{kUnreachable,
                    fmt::format("{} has changed from {} to {} bytes while in use; connect anew, or "
                                "restart the server, to take it as it is now",

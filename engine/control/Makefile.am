@@ -18,6 +18,8 @@ engine_libengine_la_SOURCES += \
 	engine/control/setting_syntax.h \
 	engine/control/settings_table.cc \
 	engine/control/settings_table.h \
+	engine/control/snapshot_commands.cc \
+	engine/control/snapshot_commands.h \
 	engine/control/socket.cc \
 	engine/control/socket.h \
 	engine/control/statistic.h \

@@ -8,7 +8,9 @@
 #include "engine/base/parallel.h"
 #include "engine/base/text.h"
 #include "engine/control/device_commands.h"
+#include "engine/control/snapshot_commands.h"
 #include "engine/control/status.h"
+#include "engine/control/values.h"
 #include "engine/control/volume_commands.h"
 #include "engine/profile/profile_text.h"
 #include "engine/set/cache_set.h"
@@ -60,6 +62,16 @@ Result<std::string> Commands::run(const ControlRequest& request, const Progress&
   if (command == "detach") return without_output(detach(request, progress));
   if (command == "attach") return without_output(attach(request));
   if (command == "stop") return stop(progress);
+  if (command == "restart") return without_output(restart(request, progress));
+  if (command == "handover") return without_output(hand_over(request, progress));
+  if (command.starts_with("snapshot ")) {
+    const bool is_single = at_start_.exports == Exports::kSingle;
+    const Result<std::string> name =
+        command == "snapshot list" ? std::string() : volume_name(request);
+    TRY(name);
+    const auto volume = is_single && name->empty() ? std::nullopt : std::optional(*name);
+    return run_snapshot_command(cache_, host_, request, volume, progress);
+  }
   if (command == "profile") return profile(request);
   if (command == "warm from") return without_output(load_profile(request, progress));
   if (command == "warm" || command == "pin" || command == "unpin" || command == "invalidate") {
@@ -310,11 +322,34 @@ Status Commands::change_devices(const ControlRequest& request, const Progress& p
   return run_device_command(host_.cache(), request, Shrinking::kRefused, progress);
 }
 
+Status Commands::hand_over(const ControlRequest& request, const Progress& progress) {
+  const auto name = volume_name(request);
+  TRY(name);
+  if (at_start_.backing != BackingKind::kJournaled) {
+    return Error{EINVAL,
+                 "only a journaled backing can be handed over while it is in use: see JOURNALED "
+                 "BACKINGS in nbdkit-bcache-filter(1). To move any other, stop its server first"};
+  }
+  const auto volume = backed_volume(*name, ControlHost::Use::kWrite);
+  TRY(volume);
+  Handover& handover = (*volume)->handover();
+  return request.arguments.empty() ? handover.offer(progress) : handover.cancel();
+}
+
+Status Commands::restart(const ControlRequest& request, const Progress& progress) {
+  const std::unique_lock lock(devices_mutex_, std::try_to_lock);
+  if (!lock) return Error{EBUSY, "a restart, or a change to the cache's devices, is under way"};
+  const auto size = request.arguments.empty() ? std::nullopt : parse_size(request.arguments[0]);
+  const Status begun = host_.restart(size.value_or(0_B), progress);
+  if (begun) return {};
+  return begun.error().during("the server was not restarted");
+}
+
 Result<std::string> Commands::stop(const Progress& progress) {
   const bool drains = cache_.settings().on_exit.get() == OnExit::kDrain;
   // Once nbdkit is exiting, its delay and rate filters fail every request, so drain before that
   // too. Whatever this leaves is tried again at exit, and reported below.
-  host_.expect_stop();
+  TRY(host_.expect_stop());
   const bool is_single = at_start_.exports == Exports::kSingle;
   CacheReport report = cache_.report();
   std::erase_if(report.volumes, [&](const VolumeReport& volume) {
@@ -322,7 +357,13 @@ Result<std::string> Commands::stop(const Progress& progress) {
         volume.dirty && !host_.is_read_only() && (volume.attached || is_single);
     return !drains || !(is_left_over || (volume.attached && volume.writable));
   });
-  const Status drained = drain_all(report, progress);
+  Status drained = drain_all(report, progress);
+  if (drained && is_single && host_.clients() != 0) {
+    host_.hang_up();
+    while (host_.clients() != 0 && progress({}, {}) && host_.health().answers())
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    if (total_dirty(cache_.report())) drained = drain_all(report, progress);
+  }
   const BackingHealth health = host_.health();
   const std::string reason = !drained               ? drained.error().message
                              : health.outage        ? describe(backing_title(""), health)

@@ -44,6 +44,8 @@ class Commands {
   Status attach(const ControlRequest& request);
   Status change_devices(const ControlRequest& request, const Progress& progress);
   Result<std::string> stop(const Progress& progress);
+  Status restart(const ControlRequest& request, const Progress& progress);
+  Status hand_over(const ControlRequest& request, const Progress& progress);
 
   Runtime& runtime_;
   CacheSet& cache_;

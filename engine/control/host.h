@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 
+#include "engine/base/progress.h"
 #include "engine/base/result.h"
 #include "engine/base/runtime.h"
 #include "engine/base/settings.h"
@@ -46,9 +47,21 @@ class ControlHost {
   virtual Status check_mode(Mode /*mode*/) { return {}; }
 
   // A stop has begun, and from now on is given up if it makes no progress.
-  virtual void expect_stop() = 0;
+  virtual Status expect_stop() = 0;
+  // Ends the clients' connections, and takes no more.
+  virtual void hang_up() = 0;
   // Asks the server to exit as on SIGTERM, and returns at once.
   virtual void shut_down() = 0;
+  // Returns once it is sure that another server is about to take this one's place. `size` is a new
+  // one for the plugin, or 0.
+  virtual Status restart(ByteCount /*size*/, const Progress& /*progress*/) {
+    return Error{ENOTSUP, "it is not nbdkit's"};
+  }
+
+  // Refuses snapshots where clients could not read them rightly.
+  virtual Status check_snapshots() { return {}; }
+  // Empty if clients have no way to connect.
+  virtual std::string uri_of(const std::string& /*export_name*/) { return ""; }
 };
 
 }  // namespace bcache

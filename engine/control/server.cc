@@ -70,8 +70,9 @@ class Conversation {
       return turn_away(connection_, received.error());
     const auto output = handler_(
         request, [this](ByteCount done, ByteCount total) { return report_progress(done, total); });
-    // `stop` waits for a hang-up as the sign that this process has gone, so never close it.
-    if (request.command == "stop" && stopping_) fcntl(connection_.get(), F_DUPFD_CLOEXEC, 0);
+    // These wait for a hang-up as the sign that this server has gone, so never close it.
+    if (request.command == "stop" ? stopping_.load() : request.command == "restart" && output)
+      fcntl(connection_.get(), F_DUPFD_CLOEXEC, 0);
     if (!output) {
       const bool cut_short = stopping_ && output.error().code == ECANCELED;
       say(failure_reply(cut_short ? Error{ESHUTDOWN, "the server stopped before it was done"}

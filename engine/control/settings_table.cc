@@ -180,7 +180,7 @@ std::vector<Setting> make_settings() {
       {"exports", kAtStart, field(&Configuration::exports, choice_value({"single", "per-name"})),
        "Whether each export name is a disk of its own."},
       {"trust-filter", kAtStart, trusted_filters_syntax(),
-       "Allow below the cache a filter that is not nbdkit's own. It may be repeated."},
+       "Trust a filter that is not nbdkit's own. It may be repeated."},
   };
 }
 

@@ -230,6 +230,8 @@ std::span<const StatisticOf<VolumeReport>> volume_properties() {
        [](R r) { return r.kind == BackingKind::kJournaled; }},
       {{"takeover", kText, "If this server took it over: from whom, and from what moment."},
        [](R r) { return r.takeover; }},
+      {{"handover", kText, "Its part in a handover: offered, handed over, waiting or arriving."},
+       [](R r) { return r.handover; }},
       {{"attached", kFlag, "Whether the server has it open."}, [](R r) { return r.attached; }},
       {{"writable", kFlag, "Whether a writable client or a drain has let writeback begin."},
        [](R r) { return r.writable; }},

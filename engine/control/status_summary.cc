@@ -66,6 +66,15 @@ std::string backing_line(const CacheReadings& readings) {
          (total.flag("dirty_data") ? ". Also, " + dirty : "");
 }
 
+std::string handover_line(const std::string& title, const std::string& state) {
+  return state == "offered" ? title + " is on offer to another host, and is written through"
+         : state == "handed over"
+             ? title + " has been handed over; this server's clients get errors"
+         : state == "waiting"  ? title + " is another host's until a client writes to it here"
+         : state == "arriving" ? title + " has just been taken, and is cached in a moment"
+                               : "";
+}
+
 // What losing the cache would cost a journaled backing.
 std::string recovery_lines(const CacheReadings& readings) {
   std::string lines;
@@ -79,6 +88,7 @@ std::string recovery_lines(const CacheReadings& readings) {
                       now.flag("writable") ? "was taken over"
                                            : "has not been written, but is shown as if taken over",
                       now.human("takeover")));
+    lines += headed("Handover", handover_line(title, now.text("handover")));
     if (!now.flag("journaled") || !now.flag("dirty_data") || now.flag("disputed")) continue;
     lines += headed(
         "Journal",
@@ -355,9 +365,7 @@ std::string status_of_wait(const CacheReadings& readings) {
   }
   if (total.flag("writeback_failing"))
     return "writeback, which is failing: " + total.human("writeback_error") + "\n";
-  if (!total.flag("stopping") || !total.flag("clients") || total.flag("writeback_throughput"))
-    return "";
-  return count_of(static_cast<uint64_t>(total.number("clients")), "client") + " to disconnect\n";
+  return "";
 }
 
 }  // namespace bcache

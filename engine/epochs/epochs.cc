@@ -26,6 +26,23 @@ Status Epochs::await_turn() {
   return sender_.send_through(ledger_.close());
 }
 
+Status Epochs::move_journal() {
+  // So that the header is found, should the backing grow again before the move has ended.
+  const auto note_end = [this](ByteCount end) {
+    Lock lock(store_.env.metadata);
+    if (VolumeRecord* record = store_.volumes.find(lock, link_.volume()))
+      record->epochs->reserved = end - record->size;
+    lock.unlock();
+    return store_.checkpointer.checkpoint();
+  };
+  return sender_.between_epochs([&] {
+    // The disk may end in a block that has some of the old journal too.
+    const RangeLocks::Claim no_neighbours =
+        link_.lock({link_.sectors().end - Sector(1), link_.volume().span().end});
+    return backing_->move_journal(flusher_.flush_maker(), note_end);
+  });
+}
+
 void Epochs::describe(VolumeReport& report) {
   const EpochLedger::Backlog backlog = ledger_.backlog();
   report.epochs_waiting = backlog.epochs.length();

@@ -25,12 +25,22 @@ namespace bcache {
 class Epochs {
  public:
   Epochs(Writeback::Means means, Store& store, const VolumeRecord& record)
-      : store_(store), ledger_(store, record), sender_(std::move(means), store, ledger_) {}
+      : store_(store),
+        link_(means.link),
+        flusher_(means.flusher),
+        ledger_(store, record),
+        sender_(std::move(means), store, ledger_) {}
 
   // `backing` is what the link leads to from now on. No other call may be under way.
   void attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> backing);
 
   Writeback& writeback() { return sender_; }
+  // Null while the volume is served offline.
+  JournaledBacking* backing() { return backing_.get(); }
+  // As EpochSender's.
+  void set_converging(bool converges) { sender_.set_converging(converges); }
+  // To the end of a backing that has grown. It needs the claim, and one thread at a time.
+  Status move_journal();
 
   // As ExtentMap's. The caller keeps other writes out of `range`.
   Status write_dirty(SectorRange range, ConstBytes data, uint64_t client);
@@ -52,7 +62,9 @@ class Epochs {
 
  private:
   Store& store_;
-  std::shared_ptr<JournaledBacking> backing_;  // Null while the volume is served offline.
+  BackingLink& link_;
+  BackingFlusher& flusher_;
+  std::shared_ptr<JournaledBacking> backing_;
   EpochLedger ledger_;
   EpochSender sender_;
 };

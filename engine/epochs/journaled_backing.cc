@@ -26,7 +26,7 @@ Result<std::shared_ptr<JournaledBacking>> JournaledBacking::open(Runtime& runtim
                                                                  const Options& options) {
   std::shared_ptr<JournaledBacking> backing(
       new JournaledBacking(runtime, settings, std::move(whole), counters, options));
-  const Result<std::optional<JournalHeader>> found = backing->part_.read_header();
+  const Result<std::optional<JournalHeader>> found = backing->find_header();
   if (!found) return with_way_out_of_damage(found.error());
   const Result<JournalLayout> layout = backing->choose_layout(*found);
   TRY(layout);
@@ -41,8 +41,39 @@ Result<std::shared_ptr<JournaledBacking>> JournaledBacking::open(Runtime& runtim
   own.host = options.host;
   backing->disk_ = own.disk;
   backing->layout_ = *layout;
+  backing->size_ = own.disk_size();
   backing->ownership_.emplace(runtime, backing->part_, *found, std::move(own));
   return backing;
+}
+
+// A backing that has grown has its header where it used to end.
+Result<std::optional<JournalHeader>> JournaledBacking::find_header() {
+  Result<std::optional<JournalHeader>> found = part_.read_header();
+  const ByteCount size = part_.link().size();
+  // It may have grown by less than a sector.
+  if (const ByteCount end = found && *found ? (*found)->layout.backing_size : size;
+      end < size && to_sectors(end) == to_sectors(size))
+    part_.link().resize(end);
+  const auto look_before = [&](ByteCount end) {
+    // The user's word is that all of that is the disk's own content.
+    if (!found || *found || end >= size || (end == options_.disk_size && end != options_.known_end))
+      return;
+    found = part_.read_header_before(end);
+    if (!found || !*found) return;
+    const ByteCount its_end = (*found)->layout.backing_size;
+    if (to_sectors(its_end) == to_sectors(end) && its_end < size)
+      return part_.link().resize(its_end);
+    found->reset();
+  };
+  const ByteCount reserved = options_.reserved.value_or(kDefaultBackingJournal);
+  look_before(options_.known_end);
+  if (options_.disk_size) look_before(*options_.disk_size + reserved);
+  look_before(size - std::min(size, reserved));
+  if (!found || *found) return found;
+  const Result<ByteCount> end_of_data = part_.end_of_data();
+  TRY(end_of_data);
+  look_before(*end_of_data);
+  return found;
 }
 
 Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<JournalHeader>& found) {
@@ -68,7 +99,9 @@ Result<JournalLayout> JournaledBacking::choose_layout(const std::optional<Journa
                                      "that had {}. Serve it as it was then, with the same filters",
                                      link.size().value, layout.backing_size.value)};
   }
-  if (reserved.value_or(layout.reserved) == layout.reserved) return layout;
+  // Moves may have added to it.
+  const ByteCount given = reserved.value_or(layout.reserved);
+  if (given <= layout.reserved && layout.reserved < given * 2) return layout;
   return Error{ESTALE,
                fmt::format("the backing's journal has {} bytes ({}), and not {}: leave "
                            "bcache-backing-journal out",
@@ -81,14 +114,16 @@ Status JournaledBacking::check_unused() {
   const ByteCount disk = layout_.data_size();
   const auto hidden = part_.read_header_before(disk);
   if (hidden && *hidden && (*hidden)->is_behind && (*hidden)->layout.backing_size == disk) {
-    return Error{ESTALE, fmt::format("the backing has been made larger while it was behind {}. Cut "
-                                     "it back to {} bytes, where its journal ends",
-                                     (*hidden)->owner_record().describe(), disk.value)};
+    return Error{ESTALE,
+                 fmt::format("the backing has been made larger while it was behind {}. Leave "
+                             "bcache-disk-size out, and its journal is found",
+                             (*hidden)->owner_record().describe())};
   }
   const std::string make_room = fmt::format(
       "Nothing has been written. Make the backing {0} bytes larger than its disk, as with "
       "`truncate -s +{0}` "
-      "or a larger size= for S3, and give the disk's own size as bcache-disk-size",
+      "or a larger size= for S3, and give the disk's own size as bcache-disk-size. For a journaled "
+      "backing that has grown, give its disk's former size",
       layout_.reserved.value);
   const auto at_end = part_.find_data({disk, layout_.backing_size}, layout_.piece_size, UINT32_MAX);
   TRY(at_end);
@@ -115,6 +150,7 @@ Status JournaledBacking::prepare(const std::optional<EpochState>& own) {
   const std::optional<JournalHeader>& header = as_found();
   if (!header) return check_unused();
   if (header->owner != options_.cache) ownership_->expect_rival();
+  if (ownership_->is_visitor()) hot_ranges_ = part_.read_hot_ranges(*header);
   // An epoch that the cache still has is finished from there. The claim replays any other.
   if (!header->seal || (own && header->epoch >= own->first)) return {};
   Result<SealedEpoch> epoch = SealedEpoch::load(part_, *header);
@@ -128,7 +164,7 @@ Status JournaledBacking::prepare(const std::optional<EpochState>& own) {
 EpochState JournaledBacking::resume_epochs(const VolumeRecord* own) const {
   const std::optional<JournalHeader>& header = as_found();
   EpochState state = own != nullptr ? *own->epochs : EpochState();
-  state.reserved = layout_.reserved;
+  state.reserved = layout_.backing_size - size_;
   state.capacity = layout_.capacity();
   if (!header) return state;
 
@@ -154,16 +190,66 @@ Status JournaledBacking::replay(const FlushMaker& flusher) {
   return {};
 }
 
+JournalLayout JournaledBacking::layout() const {
+  const Lock lock(mutex_);
+  return layout_;
+}
+
+bool JournaledBacking::has_journal_to_move() const {
+  const JournalLayout now = layout();
+  return whole_->info().size > now.backing_size || size_ != now.data_size();
+}
+
+Status JournaledBacking::move_journal(const FlushMaker& flusher,
+                                      const std::function<Status(ByteCount)>& note_end) {
+  for (;;) {
+    const JournalLayout now = layout();
+    // An earlier move that was cut short comes first.
+    if (ownership_->header().former_size) {
+      TRY(ownership_->raise(OwnerState::kComplete, flusher));
+      TRY(note_end(now.backing_size));
+      TRY(blank_old_place(flusher));
+    }
+    if (ownership_->header().former_size || size_ != now.data_size())
+      TRY(ownership_->end_move(flusher));
+    size_ = now.data_size();
+
+    const ByteCount end = whole_->info().size;
+    if (end <= now.backing_size) return {};
+    const JournalLayout next = now.grown_to(end);
+    if (!next.is_valid() || next.data_size() % whole_->info().minimum_block)
+      return Error{EFBIG, "the backing's new size is too large, or no multiple of its block size"};
+    Lock lock(mutex_);
+    layout_ = next;
+    lock.unlock();
+    TRY(ownership_->begin_move(next, flusher));
+  }
+}
+
+Status JournaledBacking::blank_old_place(const FlushMaker& flusher) {
+  const JournalLayout now = layout();
+  BackingLink& link = part_.link();
+  const SectorRange old_place{
+      to_sectors(size_.load().round_up(kSectorSize)),
+      std::min(to_sectors((size_.load() + now.reserved).round_up(kSectorSize)), now.slots().end)};
+  TRY(ownership_->check());
+  const CheckedFlush flush = flusher();
+  if (const Status zeroed = link.zero(old_place, {.may_trim = true}, Urgency::kClient); !zeroed)
+    return zeroed.error().during("zeroing the old place of the backing's journal");
+  return runtime_.upholds(Rule::kFlushOldJournal) ? flush() : Status();
+}
+
 BackingInfo JournaledBacking::info() const {
   BackingInfo info = whole_->info();
-  info.size = layout_.data_size();
+  info.size = size_;
   return info;
 }
 
 Status JournaledBacking::read(ByteCount offset, Bytes data, Urgency urgency) {
   // Until this server has claimed the disk, the last owner may put another epoch in the slots.
   if (awaits_replay_) TRY(ownership_->check(kOwnerCheckInterval));
-  return read(whole_, offset, data, urgency);
+  TRY(read(whole_, offset, data, urgency));
+  return ownership_->check_after_read();
 }
 
 Status JournaledBacking::read(const std::shared_ptr<Backing>& connection, ByteCount offset,
@@ -183,23 +269,25 @@ Status JournaledBacking::read(const std::shared_ptr<Backing>& connection, ByteCo
 }
 
 Status JournaledBacking::write(ByteCount offset, ConstBytes data, Urgency urgency) {
-  TRY(ownership_->check(kOwnerCheckInterval));
+  TRY(ownership_->check_for_write());
   return whole_->write(offset, data, urgency);
 }
 
 Status JournaledBacking::zero(ByteRange range, ZeroFlags flags, Urgency urgency) {
-  TRY(ownership_->check(kOwnerCheckInterval));
+  TRY(ownership_->check_for_write());
   return whole_->zero(range, flags, urgency);
 }
 
 Status JournaledBacking::trim(ByteRange range, Urgency urgency) {
-  TRY(ownership_->check(kOwnerCheckInterval));
+  TRY(ownership_->check_for_write());
   return whole_->trim(range, urgency);
 }
 
 Result<std::vector<Allocation>> JournaledBacking::block_status(StatusQuery query, Urgency urgency) {
   if (awaits_replay_) return std::vector<Allocation>{{query.range}};
-  return whole_->block_status(query, urgency);
+  Result<std::vector<Allocation>> runs = whole_->block_status(query, urgency);
+  if (runs) TRY(ownership_->check_after_read());
+  return runs;
 }
 
 Result<std::shared_ptr<Backing>> JournaledBacking::seen_through(
@@ -207,11 +295,13 @@ Result<std::shared_ptr<Backing>> JournaledBacking::seen_through(
   // A new owner's writes would make it look like another disk, and this server would wait for the
   // right one to come back.
   Counters<VolumeCounter> uncounted;
-  const auto header = ReservedPart(runtime_, settings_, connection, uncounted).read_header();
+  const auto header =
+      ReservedPart(runtime_, settings_, connection, uncounted)
+          .read_header_before(std::min(layout().backing_size, connection->info().size));
   if (header && *header) TRY(ownership_->check_owner_in(**header));
 
   BackingInfo disk = connection->info();
-  disk.size = std::min(disk.size, layout_.data_size());
+  disk.size = std::min(disk.size, size_.load());
   return std::shared_ptr<Backing>(
       std::make_shared<ReadOnlyBacking>(disk, [this, connection](ByteCount offset, Bytes data) {
         return read(connection, offset, data, Urgency::kBackground);

@@ -7,7 +7,14 @@
 
 namespace bcache {
 
-// Thread-safe. It keeps its size if the backing grows.
+// Thread-safe. If the backing grows, it keeps its size until the journal has been moved:
+//
+//   1. The header is written at the new end. It gives the disk's former size, and the new slots.
+//   2. The old place is zeroed.
+//   3. The header drops the former size.
+//
+// Each step is flushed. Whoever claims the disk after a crash goes on from the header that it
+// finds.
 class JournaledBacking final : public Backing {
  public:
   struct Options {
@@ -15,6 +22,7 @@ class JournaledBacking final : public Backing {
     std::optional<ByteCount> disk_size;
     Uuid cache;
     std::string host;
+    ByteCount known_end;  // Where the cache last saw the backing end; 0 if it has not.
   };
 
   // Reads the header. A backing without one is taken for new, until `prepare`.
@@ -29,10 +37,17 @@ class JournaledBacking final : public Backing {
   EpochState resume_epochs(const VolumeRecord* own) const;
 
   const Uuid& disk() const { return disk_; }
-  const JournalLayout& layout() const { return layout_; }
+  JournalLayout layout() const;
+  // What the host that offers the disk has cached.
+  Profile take_hot_ranges() { return std::move(hot_ranges_); }
   const std::optional<JournalHeader>& as_found() const { return ownership_->as_found(); }
   ReservedPart& part() { return part_; }
   Ownership& ownership() { return *ownership_; }
+
+  bool has_journal_to_move() const;
+  // The caller has claimed the disk, and keeps epochs and writes to the disk's last block out.
+  // `note_end` is told where the header now is, before the old one goes.
+  Status move_journal(const FlushMaker& flusher, const std::function<Status(ByteCount)>& note_end);
 
   BackingInfo info() const override;
   Status read(ByteCount offset, Bytes data, Urgency urgency) override;
@@ -53,6 +68,8 @@ class JournaledBacking final : public Backing {
         whole_(std::move(whole)),
         part_(runtime, settings, whole_, counters) {}
 
+  Result<std::optional<JournalHeader>> find_header();
+  Status blank_old_place(const FlushMaker& flusher);
   Result<JournalLayout> choose_layout(const std::optional<JournalHeader>& found);
   Status check_unused();
   Status read(const std::shared_ptr<Backing>& connection, ByteCount offset, Bytes data,
@@ -65,7 +82,10 @@ class JournaledBacking final : public Backing {
   const std::shared_ptr<Backing> whole_;
   ReservedPart part_;
   Uuid disk_;
-  JournalLayout layout_;
+  mutable Mutex mutex_;
+  JournalLayout layout_;  // Under that, but for set-up.
+  std::atomic<ByteCount> size_{};
+  Profile hot_ranges_;
   std::optional<Ownership> ownership_;
   std::optional<SealedEpoch> sealed_;
   std::atomic<bool> awaits_replay_ = false;

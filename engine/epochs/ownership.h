@@ -3,6 +3,10 @@
 // Nothing but the header fences two hosts, so it is read before each write of it, before each
 // epoch, and at least every kOwnerCheckInterval while the disk is written. A server that finds
 // another's name there is *deposed*, and writes nothing more.
+//
+// In a handover, two hosts *share* the disk: see engine/volume/handover.h. Each then reads the
+// header before every write. The backing cannot compare and swap, so the old owner's last write of
+// the header may cross the *visitor's* claim. The visitor then writes its claim again.
 #pragma once
 
 #include "engine/backing/backing_header.h"
@@ -17,13 +21,7 @@ class Ownership final : public BackingHeader {
  public:
   // `found` is the header that the backing has now, and `own` the one that the claim will write.
   Ownership(Runtime& runtime, ReservedPart& part, std::optional<JournalHeader> found,
-            JournalHeader own)
-      : runtime_(runtime),
-        part_(part),
-        found_(std::move(found)),
-        disk_(own.disk),
-        cache_(own.owner),
-        header_(std::move(own)) {}
+            JournalHeader own);
 
   // Set-up.
   const std::optional<JournalHeader>& as_found() const { return found_; }
@@ -45,10 +43,32 @@ class Ownership final : public BackingHeader {
   // These two need the claim, and return when the header durably says so.
   Status seal(uint64_t epoch, Seal seal, WallTime moment, const FlushMaker& flusher);
   Status unseal(const FlushMaker& flusher);
+  bool is_sealed() const { return is_sealed_; }
+
+  // Between these two, the disk is shared. It is from the start if the header was on offer.
+  void begin_sharing() { is_shared_ = true; }
+  Status end_sharing(const FlushMaker& flusher);
+  bool is_shared() const { return is_shared_; }
+  bool is_visitor() const { return is_visitor_; }
+  // Whether the owner that a visitor found has let the disk go.
+  bool is_released() const { return is_released_; }
+  // Puts a complete disk on offer, with so many pieces of hot ranges, or takes the offer back.
+  Status offer(std::optional<uint8_t> hot_pieces, const FlushMaker& flusher);
+
+  // These two need the claim and empty slots. The first puts the header at the end of `layout`,
+  // where it belongs from then on even if this fails. The second adds the old place to the disk.
+  Status begin_move(const JournalLayout& layout, const FlushMaker& flusher);
+  Status end_move(const FlushMaker& flusher);
+
+  // Before a write to the disk.
+  Status check_for_write();
+  // The disk that a visitor reads is complete only while it is on offer.
+  Status check_after_read();
   // Reads the header, unless that was last done under `fresh_for` ago. Fails if it is not ours or,
   // before the claim, not as it was found.
   Status check(Duration fresh_for = {});
   void glance(Duration fresh_for) override;
+  Status still_there() const override;
   // The same for a header that was read some other way. Does no I/O, and only notices a new owner.
   Status check_owner_in(const JournalHeader& header);
   // The header that this server last wrote, or tried to.
@@ -61,6 +81,7 @@ class Ownership final : public BackingHeader {
   Status write(const JournalHeader& next, const FlushMaker& flusher, bool flushes = true);
   // Under `io_`.
   Status read_and_compare(Urgency urgency = Urgency::kClient);
+  Status compare(const std::optional<JournalHeader>& now);
 
   Error yield_to(const JournalHeader& found);
 
@@ -76,6 +97,7 @@ class Ownership final : public BackingHeader {
   Gate io_;
   JournalHeader header_;  // These two change under both.
   uint64_t flushed_tenure_ = 0;
+  std::optional<JournalHeader> expected_ = found_;  // Until the claim. Under `io_`.
   bool has_rival_ = false;
   Replay replay_;
 
@@ -84,6 +106,12 @@ class Ownership final : public BackingHeader {
   std::atomic<OwnerState> at_least_ = OwnerState::kComplete;  // What the header durably says.
   std::atomic<OwnerState> at_most_ = OwnerState::kComplete;
   std::atomic<TimePoint> last_checked_{};
+  std::atomic<bool> is_missing_ = false;
+  std::atomic<bool> is_sealed_;
+  std::atomic<bool> is_visitor_;
+  std::atomic<bool> is_shared_;
+  std::atomic<bool> is_released_;
+  std::atomic<ByteCount> old_end_{};  // While the header may not yet be durable at the new one.
 };
 
 }  // namespace bcache

@@ -4,6 +4,7 @@
 
 #include "engine/backing/backing_link.h"
 #include "engine/format/backing_journal.h"
+#include "engine/profile/profile.h"
 
 namespace bcache {
 
@@ -17,7 +18,8 @@ class ReservedPart {
         settings_(settings),
         link_(runtime, settings, std::move(whole), {}, counters) {}
 
-  // The link to the whole backing, disk and reserved part. Its sectors count from 0.
+  // The link to the whole backing, disk and reserved part. Its sectors count from 0, and it ends
+  // where the journal does, even if the backing has grown.
   BackingLink& link() { return link_; }
 
   // Gives nothing if the backing does not end with a header.
@@ -27,11 +29,18 @@ class ReservedPart {
   // Looks for a header where it would be if the backing ended at `end`.
   Result<std::optional<JournalHeader>> read_header_before(ByteCount end,
                                                           Urgency urgency = Urgency::kClient);
-  Status write_header(const JournalHeader& header);
+  // Where the last data ends, as far as the backing tells its holes; else 0.
+  Result<ByteCount> end_of_data();
+  // At a new place, the rest of its block may still hold the old one, and is left as it is.
+  Status write_header(const JournalHeader& header, bool is_new_place = false);
   // `bytes` has a slot's size, and the piece's data in its place.
   Status write_piece(const JournalLayout& layout, const JournalPiece::Name& name,
                      const JournalPiece& piece, Bytes bytes);
   Result<JournalPiece> read_piece(const JournalLayout& layout, const JournalPiece::Name& name);
+  // A list of ranges, hottest first, in the slots of a disk on offer. The first returns how many
+  // pieces it has written, and leaves out what does not fit. The second skips what it cannot read.
+  Result<uint8_t> write_hot_ranges(const JournalHeader& header, std::span<SectorRange> ranges);
+  Profile read_hot_ranges(const JournalHeader& header);
   // An offset in `bytes` that is not zero. Of all that may have data, it reads a `piece` at about
   // `most_reads` even steps.
   Result<std::optional<ByteCount>> find_data(ByteRange bytes, ByteCount piece, uint64_t most_reads);
@@ -41,7 +50,7 @@ class ReservedPart {
   Status for_each(size_t count, const std::function<Status(size_t)>& work);
 
  private:
-  std::vector<ByteRange> possible_data(ByteRange bytes);
+  std::vector<ByteRange> possible_data(ByteRange bytes, bool is_a_hint = false);
 
   Runtime& runtime_;
   const Settings& settings_;

@@ -9,6 +9,7 @@ namespace {
 constexpr uint32_t kTriesWhileWaiting = 3;
 constexpr Duration kLongestRestWhileWaiting = kLongestBackOff / 8;
 constexpr Duration kLongestRationWait = std::chrono::seconds(1);
+constexpr Duration kLongestWaitToConverge = std::chrono::milliseconds(250);
 
 }  // namespace
 
@@ -27,6 +28,7 @@ Duration EpochSender::step() {
     state.age = age_of(backlog.oldest_began, store_.env.runtime.wall_time());
   const Pace pace = pacer_.decide(store_.env.runtime.now(), state);
   if (!has_work) return kUntilWoken;
+  if (is_held_ && has_empty_slots(lock)) return kOthersAtWork;
   if (const Duration rest = rest_before_work(pace, state, backlog); rest != kAgain) return rest;
 
   if (!shipment_) shipment_.emplace(means_, store_, ledger_, *backing_, backlog.epochs.begin);
@@ -133,16 +135,23 @@ void EpochSender::note_failure(const Error& error) {
 
 void EpochSender::keep_to_ration(ByteCount bytes) {
   Lock metadata(store_.env.metadata);
-  if (backing_ == nullptr || store_.allocator.hold_pressure(metadata) < kCloseToFull) return;
+  // That lets through about a third as much as is sent.
+  constexpr uint64_t kConvergingShare = 32;
+  const bool converges = converges_;
+  if (backing_ == nullptr ||
+      (!converges && store_.allocator.hold_pressure(metadata) < kCloseToFull))
+    return;
   const auto buckets =
       static_cast<uint64_t>(std::max<int64_t>(store_.allocator.room_to_hold(metadata), 1));
   metadata.unlock();
   const Settings& settings = store_.env.settings;
   const DirtyState state = means_.measure();
-  if (!is_pressed(state) || !settings.writeback_running.get() || !state.backing.answers()) return;
+  const bool is_short = is_pressed(state) && settings.writeback_running.get();
+  if ((!is_short && !converges) || !state.backing.answers()) return;
   // An epoch is sent twice. Its size is not known before that, and a guess too high does no harm.
   const ByteCount total = std::min(state.dirty, backing_->layout().capacity()) * 2;
-  const ByteCount room = std::max(store_.env.geometry.bucket_size * buckets, bytes);
+  ByteCount room = store_.env.geometry.bucket_size * buckets;
+  room = std::max(converges ? std::min(room, total / kConvergingShare) : room, bytes);
   const double share = static_cast<double>(bytes.value) / static_cast<double>(room.value);
 
   Lock lock(mutex_);
@@ -153,7 +162,8 @@ void EpochSender::keep_to_ration(ByteCount bytes) {
   const ByteCount turn = promised_;
   const ByteCount left = total - std::min(total, promised_);
   promised_ += ByteCount(static_cast<uint64_t>(share * static_cast<double>(left.value)));
-  const TimePoint deadline = store_.env.runtime.now() + kLongestRationWait;
+  const TimePoint deadline =
+      store_.env.runtime.now() + (is_short ? kLongestRationWait : kLongestWaitToConverge);
   while (!error_ && sent_ < std::min(turn, promised_) && store_.env.runtime.now() < deadline)
     progressed_.wait(lock, deadline);
 }
@@ -194,6 +204,26 @@ Status EpochSender::send_through(uint64_t epoch, const Progress& progress, bool 
     progressed_.wait(lock, store_.env.runtime.now() + kOthersAtWork * 2);
     helps = sending_ == 0 && !is_steering_;
   }
+}
+
+Status EpochSender::between_epochs(const std::function<Status()>& work) {
+  const auto hold = [this](bool holds) {
+    const Lock lock(mutex_);
+    is_held_ = holds && store_.env.runtime.upholds(Rule::kMoveBetweenEpochs);
+  };
+  const auto is_busy = [this](ByteCount /*done*/, ByteCount /*total*/) {
+    const Lock lock(mutex_);
+    return is_held_ && !has_empty_slots(lock);
+  };
+  hold(true);
+  const OnLeaving go_on([&] { hold(false); });
+  while (is_busy({}, {})) {
+    Status sent = send_through(kLastEpochNumber, is_busy);
+    if (!sent && sent.error().code != ECANCELED) return sent;
+    // The last epoch has gone out, and its thread has yet to say so.
+    if (sent) sleep_for(store_.env.runtime, kOthersAtWork);
+  }
+  return work();
 }
 
 std::optional<Error> EpochSender::reason_to_give_up(const Wait& wait,

@@ -29,6 +29,11 @@ class EpochSender final : public Writeback {
   // the cache is nearly full, what is left is handed out in step with the epoch's progress, and
   // writers are slowed a little at a time.
   void keep_to_ration(ByteCount bytes);
+  // Meanwhile writers get a ration however much room there is, so that each drain is shorter than
+  // the last.
+  void set_converging(bool converges) { converges_ = converges; }
+  // Calls `work` while the slots are empty.
+  Status between_epochs(const std::function<Status()>& work);
 
  private:
   // How things stood when somebody began to wait.
@@ -40,6 +45,9 @@ class EpochSender final : public Writeback {
 
   Duration rest_before_work(const Pace& pace, const DirtyState& state,
                             const EpochLedger::Backlog& backlog) const;
+  bool has_empty_slots(const Lock& /*lock*/) const {
+    return !shipment_ && !backing_->ownership().is_sealed();
+  }
   void plan(Lock& lock);
   void send_next(Lock& lock, uint32_t most);
   void advance(Lock& lock);
@@ -50,6 +58,7 @@ class EpochSender final : public Writeback {
   Store& store_;
   EpochLedger& ledger_;
   JournaledBacking* backing_ = nullptr;
+  std::atomic<bool> converges_ = false;
 
   Mutex mutex_;
   Condition progressed_;
@@ -59,6 +68,7 @@ class EpochSender final : public Writeback {
   Shipment::Parts queue_;
   uint32_t sending_ = 0;
   bool is_steering_ = false;  // A thread is planning, or ending a stage.
+  bool is_held_ = false;      // No epoch is to enter the slots.
   uint32_t waiters_ = 0;
   uint32_t rescuers_ = 0;
   ByteCount sent_;      // Of this shipment, in both stages.

@@ -63,6 +63,8 @@ Result<Offer> Export::connect(bool read_only, OfflineTicket& ticket) {
   const bool had_one = had_a_writable_client_.exchange(had_a_writable_client_ || !read_only);
   Offer offer{volume_->size(), facts.description, !read_only && allow_writes()};
   had_a_writable_client_ = had_one || offer.write;
+  follow_growth();
+  offer.size = volume_->size();
   // A trim is only a hint, and the backing may take it when it is back.
   offer.trim = volume_->can_trim() || !is_attached_;
   offer.fast_zero = (is_attached_ && facts.has_fast_zero) || volume_->mode() == Mode::kWriteback;
@@ -91,11 +93,19 @@ Result<Volume*> Export::reach(bool for_writing) {
     TRY(online);
     const std::lock_guard hold(gate_);
     allow_writes();
+    follow_growth();
   }
   // Even with nothing to drain, a journal's header would be written.
   const bool is_writable = channel_->may_be_writable() && !channel_->is_read_only();
   if (is_writable || (!is_dirty && !is_journaled)) return volume_.get();
   return Error{EROFS, title_ + " can only be opened read-only"};
+}
+
+void Export::resume(bool is_writable) {
+  is_continued_ = true;
+  had_a_writer_ = had_a_writable_client_ = is_writable;
+  channel_->set_read_only(!is_writable);
+  reach_in_background();
 }
 
 Status Export::open_if_thin() {
@@ -122,6 +132,15 @@ Status Export::bring_online(bool read_only) {
 
 // A new client gets the backing as it is now, as far as that can be found out.
 Status Export::follow_backing() {
+  // A disk that has gone to another host may be on its way back.
+  const Status ours = volume_->marks().check_owner();
+  if (!ours) cache_.snapshots().let_go(volume_->id(), ours.error().message);
+  if (!ours && handles_ == 1 && !volume_->report().dirty) {
+    was_deposed_ = true;
+    release();
+    channel_->close();
+    return {};
+  }
   const BackingInfo known = channel_->backing()->info();
   Result<BackingInfo> now = channel_->look_again();
   if (known.validator != 0 && !now && now.error().code == EBUSY) {
@@ -134,9 +153,9 @@ Status Export::follow_backing() {
                               (now && known.validator != 0 &&
                                (now->validator != known.validator || now->size != known.size));
   if (!is_new_version || volume_->report().dirty)
-    return now && now->size != known.size ? follow_size(known.size, now->size)
-                                          : volume_->follow_growth();
+    return now && now->size != known.size ? follow_size(known.size, now->size) : Status();
 
+  cache_.snapshots().let_go(volume_->id(), title_ + " has been published anew");
   if (handles_ != clients_)
     return Error{
         EBUSY,
@@ -164,6 +183,14 @@ Duration Export::renew() {
   return kReviewInterval;
 }
 
+// A journal can be moved only once the backing is writable. Until then the disk keeps its size.
+void Export::follow_growth() {
+  if (!is_attached_ || !health().answers()) return;
+  if (const Status followed = volume_->follow_growth(); !followed)
+    log(Severity::kError,
+        followed.error().during(title_ + " has grown, but its disk has not yet").message);
+}
+
 // If the backing has only grown, the volume grows with it. Anything else is judged as at a start,
 // if nobody depends on the volume as it is.
 Status Export::follow_size(ByteCount known, ByteCount size) {
@@ -174,7 +201,6 @@ Status Export::follow_size(ByteCount known, ByteCount size) {
   if (has_grown) {
     channel_->expect_size(size);
     followed = channel_->connect();
-    if (followed) followed = volume_->follow_growth();
     if (followed) return {};
   }
   if (is_free) {
@@ -202,7 +228,7 @@ bool Export::allow_writes() {
   // Many clients open for writing only to read, so the lock is put off until the first write,
   // unless a header is written now or writes will be absorbed.
   const bool locks = volume_->mode() == Mode::kWriteback || request_.has_header();
-  const Status alone = locks ? request_.host.lock(LockMode::kExclusive) : Status();
+  const Status alone = locks ? volume_->marks().lock_as_writer() : Status();
   if (!alone) {
     log(Severity::kError, alone.error().during(title_ + " is read-only for now").message);
     return false;
@@ -218,7 +244,8 @@ Status Export::check_writable() const {
 }
 
 void Export::drain_at_exit(const Progress& progress) {
-  if (!had_a_writer_ || cache_.settings().on_exit.get() != OnExit::kDrain) return;
+  if (!had_a_writer_ || cache_.is_restarting() || cache_.settings().on_exit.get() != OnExit::kDrain)
+    return;
   // It may have come back since the last attempt.
   if (!is_attached_ && !is_back()) return;
   if (const std::lock_guard hold(gate_); !takes_writes_) return;
@@ -233,7 +260,8 @@ void Export::drain_at_exit(const Progress& progress) {
 void Export::leave(bool is_client) {
   // A new client is not kept waiting: it takes the dirty data over.
   if (is_client && --clients_ == 0 && !is_pinned_)
-    drain_at_exit([this](ByteCount, ByteCount) { return clients_ == 0; });
+    drain_at_exit(
+        [this](ByteCount, ByteCount) { return clients_ == 0 && !cache_.is_restarting(); });
   if (--handles_ != 0) return;
   const std::lock_guard hold(is_pinned_ ? gate_ : turn_);
   if (handles_ != 0) return;
@@ -254,7 +282,9 @@ void Export::release() {
 
 void Export::release_volume() {
   if (!volume_) return;
-  if (const Status released = cache_.attacher().release(name_); !released)
+  // A guest whose connection has dropped has not gone to the other host.
+  const bool keeps_offer = !cache_.calls().is_stopping();
+  if (const Status released = cache_.attacher().release(name_, keeps_offer); !released)
     log(Severity::kError, released.error().during("letting go of " + title_).message);
   is_attached_ = takes_writes_ = false;
   channel_->set_guard(nullptr);
@@ -269,6 +299,8 @@ Result<AttachRequest> Export::describe(Urgency urgency) {
   TRY(channel_->run_on_host(
       [found, describe = source_.describe] { return (*found = describe()).status(); }, urgency));
   AttachRequest request = std::move(**found);
+  request.is_continued = is_continued_;
+  request.force_run &= !was_deposed_;
   if (request.is_remote) return request;
   HostAccess& host = request.host;
   put_under_time_limit(host.lock, *channel_);
@@ -318,6 +350,7 @@ Status Export::attach(const std::shared_ptr<Backing>& connection) {
 
   adopt(std::move(*volume), *request);
   is_attached_ = true;
+  is_continued_ = false;
   channel_->accept();
   takes_writes_ = had_a_writer_ && allow_writes();
   volume_->preloader().begin(source_.preload);

@@ -76,6 +76,9 @@ class Export {
     channel_->start();
     renewal_.start();
   }
+  // Takes up the backing where the server that this one replaces has left it, since an idle client
+  // may take any time to come back.
+  void resume(bool is_writable);
   // Drains, if that is the setting and writes were allowed. Failures are logged.
   void drain_at_exit(const Progress& progress = {});
 
@@ -99,6 +102,7 @@ class Export {
   Status open_if_thin();
   Status bring_online(bool read_only);
   Status follow_backing();
+  void follow_growth();
   Status follow_size(ByteCount known, ByteCount size);
   bool allow_writes();
 
@@ -131,6 +135,8 @@ class Export {
   std::atomic<bool> had_a_writer_ = false;
   std::atomic<bool> had_a_writable_client_ = false;
   std::atomic<bool> takes_writes_ = false;
+  std::atomic<bool> is_continued_ = false;  // As in AttachRequest.
+  std::atomic<bool> was_deposed_ = false;   // Then no force brings the disk back.
   bool is_offline_logged_ = false;
 
   // Of the clients that have tickets.

@@ -27,7 +27,9 @@ Export& ExportTable::pin(const std::string& name, ExportSource source) {
 
 ExportTable::Handle ExportTable::open(const std::string& name, ExportHandle::User user,
                                       const SourceMaker& make_source) {
+  decltype(resumed_)::node_type stand_in;  // Destroyed outside the lock.
   const Lock lock(mutex_);
+  if (user == ExportHandle::User::kClient) stand_in = resumed_.extract(name);
   auto found = exports_.find(name);
   if (found == exports_.end())
     found =
@@ -41,6 +43,21 @@ ExportTable::Handle ExportTable::find(const std::string& name) {
   if (found == exports_.end() || !(found->second->is_pinned_ || found->second->clients_ != 0))
     return nullptr;
   return std::make_shared<ExportHandle>(*this, found->second, ExportHandle::User::kCommand);
+}
+
+std::map<std::string, bool> ExportTable::in_service() {
+  std::map<std::string, bool> found;
+  for (const std::shared_ptr<Export>& each : all()) {
+    if (each->is_attached_ && !cache_.thin_volumes().contains(each->name_))
+      found[each->name_] = each->had_a_writable_client_;
+  }
+  return found;
+}
+
+void ExportTable::resume(const Handle& handle, bool is_writable) {
+  (*handle)->resume(is_writable);
+  const Lock lock(mutex_);
+  if (!(*handle)->is_pinned_) resumed_[(*handle)->name_] = handle;
 }
 
 // One with an abandoned call stays, so that its next client's writes wait for that.
@@ -76,6 +93,11 @@ void ExportTable::drain_at_exit() {
 }
 
 void ExportTable::release_all() {
+  cache_.snapshots().remove_all();
+  Lock lock(mutex_);
+  std::map<std::string, Handle> stand_ins = std::exchange(resumed_, {});
+  lock.unlock();
+  stand_ins.clear();
   for (const std::shared_ptr<Export>& each : all()) {
     each->stop();
     each->release();

@@ -43,6 +43,11 @@ class ExportTable {
   // For a command. Null unless it is pinned, or has a client.
   Handle find(const std::string& name);
 
+  // Those that have their backing, and whether each has had a writable client.
+  std::map<std::string, bool> in_service();
+  // As Export::resume. A client's `handle` is held until the next client has one.
+  void resume(const Handle& handle, bool is_writable);
+
   // When the server stops, in this order. The first may be called more than once, with clients
   // still connected and commands running.
   void drain_at_exit();
@@ -61,6 +66,7 @@ class ExportTable {
   CacheSet& cache_;
   Mutex mutex_;
   std::map<std::string, std::shared_ptr<Export>> exports_;
+  std::map<std::string, Handle> resumed_;
 };
 
 }  // namespace bcache

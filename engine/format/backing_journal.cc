@@ -15,6 +15,7 @@ constexpr size_t kHeaderFieldsAt = kJournalMagic.size() + kCrcSize;
 constexpr uint8_t kBehindFlag = 1;
 constexpr uint8_t kSealedFlag = 2;
 constexpr uint8_t kDiskInUseFlag = 4;
+constexpr uint8_t kOfferedFlag = 8;
 
 constexpr ByteCount kUsualPiece = 1_MiB;
 // Alignment and the header cost up to two of these.
@@ -57,6 +58,13 @@ Result<JournalLayout> JournalLayout::plan(ByteCount backing_size, ByteCount rese
   return layout;
 }
 
+JournalLayout JournalLayout::grown_to(ByteCount size) const {
+  JournalLayout next{size, reserved, piece_size};
+  if (next.slot_count() < slot_count())
+    next.reserved = std::min(reserved + piece_size, size - data_size());
+  return next;
+}
+
 bool JournalLayout::is_valid() const {
   return backing_size < to_bytes(kLayerLength - Sector(1)) && reserved < backing_size &&
          std::has_single_bit(piece_size.value) && piece_size >= kSmallestPiece &&
@@ -82,12 +90,14 @@ ByteVector JournalHeader::encode() const {
   out.bytes(owner.bytes);
   out.u64(tenure);
   out.u8((is_behind ? kBehindFlag : 0) | (seal ? kSealedFlag : 0) |
-         (is_in_use ? kDiskInUseFlag : 0));
+         (is_in_use ? kDiskInUseFlag : 0) | (is_offered ? kOfferedFlag : 0));
   out.u64(epoch);
   out.u64(seal.value_or(Seal()).salt);
   out.u32(seal.value_or(Seal()).pieces);
   encode_wall_time(out, moment);
   out.text(std::string_view(host).substr(0, kLongestHost));
+  out.u8(hot_pieces);
+  out.u64(former_size.value);
   sector.resize(kSectorSize.value);
   store_le(&sector[kJournalMagic.size()], crc64(0, ConstBytes(sector).subspan(kHeaderFieldsAt)));
   return sector;
@@ -111,15 +121,20 @@ Result<std::optional<JournalHeader>> JournalHeader::decode(ConstBytes sector) {
   const uint8_t flags = in.u8();
   header.is_behind = (flags & kBehindFlag) != 0;
   header.is_in_use = (flags & kDiskInUseFlag) != 0;
+  header.is_offered = (flags & kOfferedFlag) != 0;
   header.epoch = in.u64();
   in.require(header.epoch < kLastEpochNumber / 2);  // A cache counts on from there.
   const Seal seal{in.u64(), in.u32()};
   if ((flags & kSealedFlag) != 0) header.seal = seal;
   header.moment = decode_wall_time(in);
   header.host = in.text();
-  if (!in.require(flags <= (kBehindFlag | kSealedFlag | kDiskInUseFlag) &&
+  header.hot_pieces = in.u8();
+  header.former_size = ByteCount(in.u64());
+  if (!in.require(flags < kOfferedFlag * 2 && !(header.is_offered && header.is_behind) &&
                   (header.is_behind || !header.seal) && header.layout.is_valid() &&
-                  seal.pieces <= header.layout.slot_count() && !header.disk.is_null() &&
+                  std::max<uint32_t>(seal.pieces, header.hot_pieces) <=
+                      header.layout.slot_count() &&
+                  header.former_size <= header.layout.data_size() && !header.disk.is_null() &&
                   header.host.size() <= kLongestHost)) {
     return damaged;
   }

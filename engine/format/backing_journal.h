@@ -28,6 +28,9 @@ struct JournalLayout {
     return SectorRange::at(to_sectors(backing_size) - Sector(1), Sector(1));
   }
 
+  // For a larger backing. It has as many slots, so that the epochs that are waiting fit.
+  JournalLayout grown_to(ByteCount size) const;
+
   bool operator==(const JournalLayout&) const = default;
   bool is_valid() const;
   ByteCount data_size() const { return backing_size - reserved; }
@@ -62,7 +65,13 @@ struct JournalHeader {
   std::optional<Seal> seal;  // Until all of it is durable in place.
   WallTime moment;           // While it is behind: the time that a takeover would go back to.
   bool is_in_use = false;
+  // Another host may read the disk, and take it. This stays when the owner lets the disk go.
+  bool is_offered = false;
+  uint8_t hot_pieces = 0;  // While it is offered, so many slots list what the owner has cached.
+  // If not 0, the journal has been moved, and this is the disk's size until its old place is blank.
+  ByteCount former_size;
 
+  ByteCount disk_size() const { return former_size ? former_size : layout.data_size(); }
   OwnerState state() const {
     using enum OwnerState;
     return is_behind ? kIncomplete : is_in_use ? kInUse : kComplete;

@@ -41,6 +41,11 @@ struct VolumeRecord {
   SectorRange sectors() const { return id.span().first(to_sectors(size.round_up(kSectorSize))); }
   // Where it may have keys: there, and in its epochs' layers.
   SectorRange keys() const { return epochs ? id.span() : sectors(); }
+  // The end of a journaled backing stays where it is.
+  void resize(ByteCount new_size) {
+    if (epochs) epochs->reserved -= std::min(epochs->reserved, new_size - size);
+    size = new_size;
+  }
   BackingKind kind() const {
     if (epochs) return BackingKind::kJournaled;
     return backing_uuid.is_null() ? BackingKind::kPlain : BackingKind::kLabelled;

@@ -17,6 +17,7 @@ constexpr uint8_t kRepairingFlag = 4;
 constexpr uint8_t kEmptiedFlag = 8;
 constexpr uint8_t kGaveUpDirtyFlag = 16;
 constexpr uint8_t kJustGaveUpFlag = 32;
+constexpr uint8_t kSnapshotsFlag = 64;
 
 uint64_t checksum_of(ConstBytes area) {
   return crc64(0, area.first(kSectorSize.value).subspan(kCheckedFrom));
@@ -63,7 +64,8 @@ AlignedBuffer Superblock::encode() const {
   }
   out.u8((in_use ? kInUseFlag : 0) | (may_hold_dirty ? kMayHoldDirtyFlag : 0) |
          (repairing ? kRepairingFlag : 0) | (emptied ? kEmptiedFlag : 0) |
-         (gave_up_dirty ? kGaveUpDirtyFlag : 0) | (has_just_given_up ? kJustGaveUpFlag : 0));
+         (gave_up_dirty ? kGaveUpDirtyFlag : 0) | (has_just_given_up ? kJustGaveUpFlag : 0) |
+         (may_hold_snapshots ? kSnapshotsFlag : 0));
   out.u8(static_cast<uint8_t>(distrust));
   checkpoint.manifest.encode(out);
   out.u64(checkpoint.journal_salt);
@@ -118,6 +120,7 @@ Result<Superblock> Superblock::decode(ConstBytes area) {
   const uint8_t flags = in.u8();
   superblock.in_use = (flags & kInUseFlag) != 0;
   superblock.may_hold_dirty = (flags & kMayHoldDirtyFlag) != 0;
+  superblock.may_hold_snapshots = (flags & kSnapshotsFlag) != 0;
   superblock.repairing = (flags & kRepairingFlag) != 0;
   superblock.emptied = (flags & kEmptiedFlag) != 0;
   superblock.gave_up_dirty = (flags & kGaveUpDirtyFlag) != 0;

@@ -67,6 +67,8 @@ struct Superblock {
   bool emptied = false;
   bool gave_up_dirty = false;
   bool has_just_given_up = false;  // The same, since a backing was last attached. For status.
+  bool may_hold_snapshots =
+      false;  // Their keys belong to no volume, and the next start drops them.
   Distrust distrust = Distrust::kNothing;
   Checkpoint checkpoint;
   std::string label;

@@ -45,8 +45,8 @@ Status Mover::rewrite(const Extent& extent, ConstBytes data) {
 DataKind Mover::destination(const Extent& extent) {
   const Lock lock(env_.metadata);
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(extent.range.begin));
-  if (extent.dirty)
-    return volume != nullptr && volume->thin ? DataKind::kThin : DataKind::kMovedDirty;
+  if (extent.dirty && volume == nullptr) return DataKind::kSnapshot;
+  if (extent.dirty) return volume->thin ? DataKind::kThin : DataKind::kMovedDirty;
   return volume != nullptr && volume->pins.overlaps(extent.range) ? DataKind::kPinned
                                                                   : DataKind::kCarried;
 }

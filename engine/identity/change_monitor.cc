@@ -38,7 +38,7 @@ void ChangeMonitor::attach(const VolumeRecord& record, HostAccess host, bool is_
   host_ = std::move(host);
   stamp_ = record.evidence.stamp;
   lease_ = record.evidence.lease;
-  is_journaled_ = record.epochs.has_value();
+  is_shared_ = false;
   has_validator_ = link_.info().has_strong_validator();
   covered_until_ = WallTime();
   writes_flushed_ = is_flushed ? writes_.load() : writes_++;
@@ -204,8 +204,7 @@ void ChangeMonitor::review(bool ends_lease) {
 // Growing a file moves its time, but so does copying a larger image over it.
 bool ChangeMonitor::has_only_grown(const Stamp& found) {
   const auto samples = keeper_.samples();
-  // A journal is found only at the end of its file.
-  if (found.size <= stamp_.size || !samples || is_journaled_) return false;
+  if (found.size <= stamp_.size || !samples) return false;
   const SampleResult result = check_fingerprint(store_.env.runtime, link_, *samples);
   return result.has_match && !result.contradiction;
 }
@@ -290,6 +289,18 @@ void ChangeMonitor::renew_evidence() {
   survey().ignore();
   const std::lock_guard turn(gate_);
   record(stamp_, lease_).ignore();  // Without a stamp, the next start drops the clean data.
+}
+
+Status ChangeMonitor::begin_sharing() {
+  const std::lock_guard turn(gate_);
+  is_shared_ = true;
+  return record({}, {});
+}
+
+void ChangeMonitor::end_sharing() {
+  needs_survey_ = true;
+  is_shared_ = false;
+  wake_();
 }
 
 Status ChangeMonitor::accept_backing() {

@@ -45,6 +45,10 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
   Status accept_backing();
   // The volume is back in the cache, without evidence: takes that anew, now or as soon as it can.
   void renew_evidence();
+  // Between these two, another host may write to the backing too, so its times say nothing.
+  Status begin_sharing();
+  void expect_sharing() { is_shared_ = true; }  // Before its thread runs.
+  void end_sharing();
   // Why the backing takes no writes; empty if it does.
   std::string dispute() const;
   // The same, with the commands that end it by force.
@@ -69,7 +73,9 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
   bool is_covered_for(Duration time) const;
   bool is_flushed() const { return writes_flushed_ == writes_; }
   bool may_be_writing() const { return writing_ != 0 || (host_.writes_late && !is_flushed()); }
-  bool is_watching() const { return !disputed_ && !link_.is_offline() && !store_.devices.failed(); }
+  bool is_watching() const {
+    return !disputed_ && !is_shared_ && !link_.is_offline() && !store_.devices.failed();
+  }
   void cover_late_write();
 
   // These are called under the gate.
@@ -92,10 +98,10 @@ class ChangeMonitor final : public BackingObserver, public WriteGuard {
   std::atomic<uint64_t>& changes_found_;
   const std::function<void()> wake_;
   HostAccess host_;
-  bool is_journaled_ = false;
   FingerprintKeeper keeper_;
 
   std::atomic<bool> needs_survey_ = false;
+  std::atomic<bool> is_shared_ = false;
   std::atomic<bool> disputed_ = false;
   std::atomic<bool> is_another_disk_ = false;  // As the last new connection had it.
   std::atomic<bool> has_validator_ = false;

@@ -45,7 +45,7 @@ bool is_header_as_left(const Claimant& us, const Observation& seen) {
   const EpochState& state = *us.volume->epochs;
   const uint64_t latest = state.first + (state.may_be_overtaken ? kMostWaitingEpochs - 1 : 0);
   return seen.journal->epoch + 1 >= state.first && seen.journal->epoch <= latest &&
-         seen.journal->layout.data_size() == us.volume->size;
+         seen.journal->layout.data_size() >= us.volume->size;
 }
 
 // A cache may lose its record of a run that had nothing left to write. The host's note of that run
@@ -108,7 +108,8 @@ Objection find_later_owner(const Claimant& us, const Observation& seen) {
 std::optional<OwnerRecord> find_rival(const Claimant& us, const Observation& seen,
                                       const Decision& decision) {
   std::optional<OwnerRecord> header = owner_in_header(seen);
-  if (header && header->state != OwnerState::kComplete && !decision.is_owner &&
+  const bool is_offered = seen.journal && seen.journal->is_offered && header->cache != us.cache;
+  if (header && header->state != OwnerState::kComplete && !is_offered && !decision.is_owner &&
       !decision.is_adopted)
     return header;
   for (const OwnerRecord& record : records_of(seen)) {
@@ -183,7 +184,8 @@ Objection compare_content(const VolumeRecord& volume, const Observation& seen) {
   if (change == StampChange::kResized && !seen.samples->has_match)
     return Sign{"it has been resized, and too little is known of what it held", false};
   if (seen.kind == BackingKind::kPlain && seen.identity.naming == Naming::kPassing &&
-      seen.identity.medium == 0 && !seen.samples->has_match_with_data && !has_same_id(volume, seen))
+      seen.identity.medium == 0 && !seen.samples->has_match_with_data &&
+      !has_same_id(volume, seen) && !seen.is_continued)
     return Sign{"the device has no identifier, and none of its data is known", false};
   return std::nullopt;
 }
@@ -191,9 +193,14 @@ Objection compare_content(const VolumeRecord& volume, const Observation& seen) {
 // Why a disk against which nothing speaks cannot keep its clean data; empty if it can.
 std::string find_doubt(const VolumeRecord& volume, const Observation& seen) {
   const StampChange change = change_of(volume, seen);
-  if (seen.size.value_or(volume.size) != volume.size)
-    return fmt::format("its size was {} and is now {} bytes", volume.size.value, seen.size->value);
-  if (change == StampChange::kResized) return "its file has been resized";
+  const ByteCount size = seen.size.value_or(volume.size);
+  if (size < volume.size || (size > volume.size && seen.reading.is_validator))
+    return fmt::format("its size was {} and is now {} bytes", volume.size.value, size.value);
+  if (change == StampChange::kResized && !has_same_id(volume, seen))
+    return "its file has been resized, and only a bcache-id can say that it has not been rewritten";
+  if (seen.is_continued) return "";
+  // A claim that crossed our last write of the header would have left no trace.
+  if (seen.journal && seen.journal->is_offered) return "it was on offer to another host";
   if (volume.identity.id.empty() && !seen.identity.id.empty()) return "it had no bcache-id before";
   const Stamp& stamp = volume.evidence.stamp;
   if ((change == StampChange::kNone && stamp.seal != 0) || has_same_id(volume, seen)) return "";

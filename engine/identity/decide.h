@@ -4,8 +4,8 @@
 //
 //   a local file    its inode, mtime and ctime; after a crash, times within the lease of our writes
 //   an HTTP image   its validator, until we write to it
-//   a header        its naming this cache's last run; for a local file, with its times
-//   any backing     an unchanged bcache-id
+//   a header        its naming this cache's last run, and no offer; for a local file, with its
+//   times any backing     an unchanged bcache-id; a restart, in which this host never let it go
 //
 // The first row that applies decides:
 //
@@ -14,11 +14,11 @@
 //   another cache has had it since                dropped      refused; force-run gives it up
 //   a copy of this cache, or a stranger, has      dropped      refused, until `attach --force`
 //   it is another disk, or that cannot be told    dropped      likewise
-//   it has a new size, or nothing vouches         dropped      kept, if it all fits
+//   it has shrunk, or nothing vouches             dropped      kept, if it all fits
 //   something vouches                             kept         kept
 //
 // No force overrules a journal's header for dirty data. And whatever the cache holds, a backing
-// that its owner has not let go of is refused without force-run.
+// that its owner has neither let go of nor offered is refused without force-run.
 #pragma once
 
 #include "engine/base/advice.h"
@@ -48,6 +48,7 @@ struct Claimant {
 struct Observation {
   BackingKind kind = BackingKind::kPlain;  // As it was asked for.
   BackingIdentity identity;
+  bool is_continued = false;  // The server that this one has just replaced was serving it.
   std::vector<OwnerRecord> notes;
   std::vector<OwnerRecord> marks;
   StampReading reading;

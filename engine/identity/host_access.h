@@ -20,7 +20,7 @@ struct StampReading {
 // Thread-safe. The defaults suit a backing that is no file.
 struct HostAccess {
   // Keeps out all other writers, and if exclusive the readers too, until the last copy of this
-  // goes.
+  // goes, or it is called with kNone.
   std::function<Status(LockMode)> lock = [](LockMode) { return Status(); };
   // It has no stamp if the times say nothing, as when other servers write other parts of the file.
   std::function<Result<StampReading>()> stamp = [] { return StampReading(); };

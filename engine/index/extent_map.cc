@@ -28,7 +28,7 @@ ExtentMap::ExtentMap(Environment& env, CacheDevices& devices, Journal& journal, 
       volumes_(volumes),
       unflushed_(unflushed),
       transactions_(env, devices, journal, table, tree, volumes, blind),
-      retention_(env, table, tree, transactions_),
+      retention_(env, table, tree, volumes, transactions_),
       stranded_(journal) {}
 
 template <typename Heap>
@@ -103,7 +103,8 @@ Result<ExtentMap::Review> ExtentMap::review(Lock& lock, SectorRange range, Vacan
 Status ExtentMap::admit(const Lock& lock, SectorRange range, std::optional<uint64_t> failures) {
   const VolumeId volume = VolumeId::at(range.begin);
   if (!volumes_.admits_keys(lock, volume)) return no_room();
-  if (!failures) return dirty_forbidden_ ? Status(no_room()) : Status();
+  if (!failures)
+    return dirty_forbidden_ && !volumes_.is_snapshot(lock, volume) ? no_room() : Status();
   if (*failures != unflushed_.failures(lock, volume)) {
     return Error{ECANCELED, "a flush of the backing failed meanwhile"};
   }
@@ -125,15 +126,18 @@ Status ExtentMap::store_and_insert(Lock& lock, const ChecksummedData& data, cons
                                    std::optional<uint64_t> failures, EpochShare* epoch) {
   const SectorRange range = data.range;
   const VolumeRecord* volume = volumes_.find(lock, VolumeId::at(range.begin));
-  if (volume == nullptr) return no_room();
-  const DataKind if_dirty = volume->thin ? DataKind::kThin : DataKind::kDirty;
+  if (volume == nullptr && (failures || !volumes_.is_snapshot(lock, VolumeId::at(range.begin))))
+    return no_room();
+  const DataKind if_dirty = volume == nullptr ? DataKind::kSnapshot
+                            : volume->thin    ? DataKind::kThin
+                                              : DataKind::kDirty;
   const DataKind kind = !failures                                      ? if_dirty
                         : volume->pins.overlaps(range)                 ? DataKind::kPinned
                         : origin.cause == Origin::Cause::kFilling      ? DataKind::kFilled
                         : appraiser_.has_returned(lock, range, origin) ? DataKind::kCarried
                                                                        : DataKind::kClean;
 
-  const bool is_large = !failures && size_of(data.bytes) >= kLargeWrite;
+  const bool is_large = !failures && volume != nullptr && size_of(data.bytes) >= kLargeWrite;
 
   for (;;) {
     const uint64_t first_entry = journal_.open_sequence(lock);
@@ -212,9 +216,10 @@ Status ExtentMap::write_zero(SectorRange range, ExtentKind kind, std::optional<u
         return displaced < kKeysPerStep;
       });
     }
-    if (failures ? !has_room_for_clean_zero(lock) : allocator_.room_to_hold(lock) < 0) {
+    const bool is_snapshots = volumes_.is_snapshot(lock, VolumeId::at(part.begin));
+    if (failures ? !has_room_for_clean_zero(lock)
+                 : allocator_.room_to_hold(lock) < 0 && !is_snapshots)
       return no_room();
-    }
     TRY(admit(lock, part, failures));
     transactions_.apply(lock, {.range = part,
                                .kind = kind,

@@ -54,6 +54,12 @@ class ExtentMap {
   // One transaction if it is no longer than that.
   Status write_dirty_zero(SectorRange range, ExtentKind kind, EpochShare* epoch = nullptr);
 
+  // As Retention::freeze_some.
+  Result<Sector> freeze_some(SectorRange range, VolumeId snapshot) {
+    Lock lock(env_.metadata);
+    return retention_.freeze_some(lock, range, snapshot);
+  }
+
   // For data known to equal the backing, where there is no dirty key. `failures` is what
   // UnflushedWrites said before the backing was asked; ECANCELED if that has changed.
   Status write_clean(SectorRange range, ConstBytes data, const Origin& origin, uint64_t failures);

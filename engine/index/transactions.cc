@@ -39,6 +39,7 @@ void Transactions::apply(Lock& lock, const Extent& extent) {
   const uint64_t sequence = journal_.open_sequence(lock);
   const auto is_clean_zero = [](const Extent& key) { return key.reads_zero() && !key.dirty; };
   const auto note_dirty_change = [&](SectorRange range) {
+    if (volumes_.is_snapshot(lock, VolumeId::at(range.begin))) return;  // It need not last.
     dirty_changes_.add(lock, range);
     journal_.needs_staging(lock);
   };

@@ -60,6 +60,14 @@ void VolumeTable::erase(const Lock& /*lock*/, VolumeId id, bool reusable) {
   }
 }
 
+Result<VolumeId> VolumeTable::begin_snapshot(const Lock& lock) {
+  Result<VolumeId> id = unused_id(lock);
+  TRY(id);
+  withdraw(lock, *id);
+  snapshots_[*id] = {};
+  return id;
+}
+
 // Every slot is logged, since a replay may begin before records that the old samples left.
 void VolumeTable::replace_samples(const Lock& lock, VolumeId id,
                                   const std::vector<Sample>& samples) {
@@ -113,9 +121,12 @@ void VolumeTable::lapse_evidence(const Lock& /*lock*/, const RangeSet& untouched
 }
 
 void VolumeTable::account(const Lock& lock, const Extent& extent, bool added) {
-  VolumeRecord* record = extent.dirty ? find(lock, VolumeId::at(extent.range.begin)) : nullptr;
-  if (record == nullptr) return;
+  const VolumeId id = VolumeId::at(extent.range.begin);
   const Sector length = extent.range.length();
+  if (const auto kept = snapshots_.find(id); kept != snapshots_.end() && extent.has_data())
+    kept->second = added ? kept->second + length : kept->second - std::min(kept->second, length);
+  VolumeRecord* record = extent.dirty ? find(lock, id) : nullptr;
+  if (record == nullptr) return;
   if (added ? !record->dirty : record->dirty <= length) dirty_volumes_.reset();
   record->dirty = added ? record->dirty + length : record->dirty - std::min(record->dirty, length);
   const auto listed = std::ranges::find(in_open_entry_, record->id);

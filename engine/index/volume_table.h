@@ -32,10 +32,17 @@ class VolumeTable final : public CommitParticipant {
   void withdraw(const Lock& /*lock*/, VolumeId id) { withheld_.insert(id); }
   void readmit(const Lock& /*lock*/, VolumeId id) { withheld_.erase(id); }
   bool admits_keys(const Lock& /*lock*/, VolumeId id) const {
-    return records_.contains(id) && !withheld_.contains(id);
+    return (records_.contains(id) && !withheld_.contains(id)) || snapshots_.contains(id);
   }
   // With `reusable`, nothing in memory refers to the id any longer.
   void erase(const Lock& lock, VolumeId id, bool reusable);
+
+  // A snapshot's keys lie under a number that has no record. It stays withdrawn after the end.
+  Result<VolumeId> begin_snapshot(const Lock& lock);
+  void end_snapshot(const Lock& /*lock*/, VolumeId id) { snapshots_.erase(id); }
+  bool is_snapshot(const Lock& /*lock*/, VolumeId id) const { return snapshots_.contains(id); }
+  // The data that the keys of each point to.
+  const std::map<VolumeId, Sector>& snapshots(const Lock& /*lock*/) const { return snapshots_; }
 
   // Each changes a volume and logs that, for which the journal must have room.
   template <typename Update>
@@ -68,6 +75,7 @@ class VolumeTable final : public CommitParticipant {
   std::map<VolumeId, VolumeRecord> records_;
   std::optional<size_t> dirty_volumes_;  // As last counted, if that still holds.
   std::set<VolumeId> withheld_;
+  std::map<VolumeId, Sector> snapshots_;
   std::vector<VolumeId> in_open_entry_;
   size_t staged_ = 0;  // So many of those come first, and have not changed since they were.
 };

@@ -6,7 +6,7 @@
 namespace bcache {
 
 // Takes one read at a time, and no changes.
-class ReadOnlyBacking final : public Backing {
+class ReadOnlyBacking : public Backing {
  public:
   using Read = std::function<Status(ByteCount offset, Bytes data)>;
 

@@ -112,6 +112,11 @@ class Checker {
       return replace(leaf, Extent::erasure(key.range));
     key.pointers = survey_.candidates(key);
     if (key.has_data() && key.pointers.empty() && !key.dirty) return;
+    // The next start drops it.
+    if (is_of_old_snapshot(key)) {
+      return survey_.recovery().doubts_buckets() ? replace(leaf, Extent::erasure(key.range))
+                                                 : count(key);
+    }
     ++report.extents;
     if (!is_in_volume(key.range)) {
       note(fmt::format("a key at {} lies outside every volume", describe(key.range)));
@@ -148,6 +153,11 @@ class Checker {
       count(chunk);
       if (chunk.dirty && chunk.pointers.size() < key.pointers.size()) to_rewrite_.push_back(chunk);
     }
+  }
+
+  bool is_of_old_snapshot(const Extent& key) {
+    return key.dirty && survey_.recovery().assembly().superblock.may_hold_snapshots &&
+           store_.volumes.find(Lock(store_.env.metadata), VolumeId::at(key.range.begin)) == nullptr;
   }
 
   bool is_in_volume(SectorRange range) {

@@ -215,6 +215,8 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   attachment.is_owner = found->decision.is_owner;
   attachment.takeover = found->decision.takeover;
   attachment.has_found_marks = !found->seen.marks.empty();
+  if (attachment.journaled && attachment.journaled->ownership().is_visitor())
+    attachment.dropped = attachment.journaled->take_hot_ranges();
   return start(request, *record, std::move(attachment), goes_on ? offline : nullptr);
 }
 
@@ -295,6 +297,10 @@ Result<VolumeRecord> Attacher::draw_up_record(const AttachRequest& request, Case
   Evidence& evidence = record.evidence;
   const bool has_been_checked =
       seen.samples || compare_stamp(evidence.stamp, {}, seen.reading) == StampChange::kNone;
+  if (journaled && journaled->ownership().is_visitor()) {
+    evidence = {};  // Its owner is still writing.
+    return record;
+  }
   if (!decision.is_same_disk || !has_been_checked ||
       std::ranges::none_of(evidence.samples, &Sample::is_used)) {
     evidence.samples = take_fingerprint(store_.env.runtime, link);
@@ -358,7 +364,7 @@ Status Attacher::commit(const AttachRequest& request, Case& found, VolumeRecord&
   if (!found.attachment.is_flushed) store_.unflushed.suspect(Lock(store_.env.metadata), record.id);
 
   Status saved = drops_clean ? drop_clean_data(request, found) : Status();
-  if (saved && link.size() > record.size) {
+  if (saved && link.size() > record.size && !record.epochs) {
     const Ungated meanwhile(administration_.gate);
     saved = mend_last_sector(store_, link, record.size);
   }
@@ -472,26 +478,27 @@ std::shared_ptr<Volume> Attacher::start(const AttachRequest& request, const Volu
   }
   roster_.add(volume);
   const Ungated meanwhile(administration_.gate);
+  volume->handover().start();
   volume->marks().start(has_found_marks);
   return volume;
 }
 
-Status Attacher::release(const std::string& name) {
+Status Attacher::release(const std::string& name, bool keeps_offer) {
   const std::shared_ptr<Volume> volume = roster_.find(name);
   const std::lock_guard turn(administration_.gate);
   if (!volume || administration_.stopped) return {};
   administration_.in_transit.insert(name);
   const OnLeaving leave([&] { administration_.in_transit.erase(name); });
-  return let_go(*volume);
+  return let_go(*volume, keeps_offer);
 }
 
-Status Attacher::let_go(Volume& volume) {
+Status Attacher::let_go(Volume& volume, bool keeps_offer) {
   const Ungated meanwhile(administration_.gate);
   // While it is on the roster, a failing cache can still rescue its data.
   Status outcome = retirement_.commit(volume.id());
   if (store_.devices.failed()) outcome = retirement_.finish(volume.id());
   roster_.remove(volume.name());
-  if (Status released = volume.upkeep().finish(); outcome) outcome = std::move(released);
+  if (Status released = volume.upkeep().finish(keeps_offer); outcome) outcome = std::move(released);
   // One that is detached, or that a retired cache never bound, has kept its number until now.
   store_.volumes.readmit(Lock(store_.env.metadata), volume.id());
   retirement_.commit(volume.id()).ignore();  // Only new evidence is at stake.

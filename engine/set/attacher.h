@@ -39,7 +39,7 @@ class Attacher {
   // stays as it is.
   Result<std::shared_ptr<Volume>> attach_offline(const AttachRequest& request);
   // Lets the backing go, keeping the volume's data. No request may be under way on it.
-  Status release(const std::string& name);
+  Status release(const std::string& name, bool keeps_offer = false);
   // Whether the next `attach` accepts whatever backing it is given, keeping the dirty data.
   Status accept_any_backing(const std::string& name, bool accepts = true);
 
@@ -69,7 +69,7 @@ class Attacher {
                          const VolumeRecord& record);
   std::shared_ptr<Volume> start(const AttachRequest& request, const VolumeRecord& record,
                                 Attachment attachment, std::shared_ptr<Volume> volume);
-  Status let_go(Volume& volume);
+  Status let_go(Volume& volume, bool keeps_offer = false);
   void notice(const std::string& message) { store_.env.runtime.log(Severity::kNotice, message); }
 
   Recovery& recovery_;

@@ -26,6 +26,7 @@ CacheSet::CacheSet(Runtime& runtime, NoteStore& notes, const Settings& settings)
 CacheSet::~CacheSet() {
   exports_.stop_all();
   stop_threads();
+  if (catalog_) snapshots().forget_all();
 }
 
 Store& CacheSet::store() { return recovery_->store(); }
@@ -163,8 +164,26 @@ Status CacheSet::reconfigure(const Settings& settings) {
   return {};
 }
 
+// The stop meets any failure again.
+void CacheSet::wind_down() {
+  snapshots().remove_all();
+  for (const std::string& name : roster_.names()) {
+    roster_.visit(name, [](Volume& volume) {
+      volume.stop_work();
+      if (volume.upkeep().writes_allowed()) volume.flusher().flush().ignore();
+    });
+  }
+  if (recovery_->is_active()) store().checkpointer.checkpoint().ignore();
+}
+
+void CacheSet::call_off_restart() {
+  if (!store().is_restarting.exchange(false)) return;
+  for (const std::string& name : roster_.names()) roster_.visit(name, &Volume::start_work);
+}
+
 Status CacheSet::stop() {
   calls_.expect_stop();
+  snapshots().remove_all();
   exports_.stop_all();
   const std::lock_guard turn(administration_.gate);
   if (std::exchange(administration_.stopped, true) || !recovery_->is_active()) return {};
@@ -177,7 +196,7 @@ Status CacheSet::stop() {
 
   Store& store = this->store();
   Lock lock(store.env.metadata);
-  store.checkpointer.rewrite_table(lock);
+  if (!store.is_restarting) store.checkpointer.rewrite_table(lock);
   const bool holds_dirty = store.volumes.holds_only_copies(lock);
   const bool keeps_stage = store.journal.stage().has_losses(lock);
   lock.unlock();

@@ -26,12 +26,21 @@ class CacheSet {
   Status commit();
   // Saves the index and marks the cache as cleanly stopped. Does not drain.
   Status stop();
+  // Does what it can of a stop while clients go on, so that the rest is short. Background work
+  // ends.
+  void wind_down();
+  // From now on nothing is drained, and no backing is marked as let go.
+  void expect_restart() { store().is_restarting = true; }
+  // Makes a stop of it after all.
+  void call_off_restart();
+  bool is_restarting() { return store().is_restarting; }
 
   ExportTable& exports() { return exports_; }
   CallGroup& calls() { return calls_; }
   Dispatcher& dispatcher() { return store().env.dispatcher; }
   VolumeCatalog& catalog() { return *catalog_; }
   Attacher& attacher() { return *attacher_; }
+  SnapshotTable& snapshots() { return catalog_->snapshots(); }
   ThinVolumes& thin_volumes() { return *thin_; }
   // Null unless attached.
   std::shared_ptr<Volume> find(const std::string& name) { return roster_.find(name); }

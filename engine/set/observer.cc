@@ -3,7 +3,7 @@
 namespace bcache {
 
 Result<Observation> Observer::observe(VolumeId id, Attachment& attachment) {
-  Observation seen{request_.kind, request_.identity};
+  Observation seen{request_.kind, request_.identity, request_.is_continued};
   std::vector<Place>& places = seen.identity.places;
   if (claimant_.is_dirty())
     places = places_as_noted(notes_, places, claimant_.cache, *claimant_.volume);
@@ -21,13 +21,15 @@ Result<Observation> Observer::observe(VolumeId id, Attachment& attachment) {
   if (!volume) return seen;
 
   // Samples cannot save clean data that nothing vouches for, and add nothing to a file's exact
-  // times. A few are enough beside a validator, which some servers make of a time in whole seconds.
+  // times. A few are enough at a restart, and beside a validator, which some servers make of a time
+  // in whole seconds.
   const Evidence& evidence = volume->evidence;
   const bool is_exact = evidence.stamp.seal != 0 &&
                         compare_stamp(evidence.stamp, {}, seen.reading) == StampChange::kNone;
-  const size_t reads = !is_exact ? SIZE_MAX : seen.reading.is_validator ? 4 : 0;
+  const bool needs_few = is_exact ? seen.reading.is_validator : seen.is_continued;
+  const size_t reads = needs_few ? 4 : is_exact ? 0 : SIZE_MAX;
   const bool may_matter = is_exact || volume->dirty || evidence.lease || request_.has_header() ||
-                          !seen.identity.id.empty();
+                          !seen.identity.id.empty() || seen.is_continued;
   if (may_matter && reads != 0)
     seen.samples = check_fingerprint(runtime_, link, evidence.samples, reads, reads);
   return seen;
@@ -64,12 +66,24 @@ Status Observer::open(VolumeId id, Observation& seen, Attachment& attachment) {
     backing = attachment.label = std::move(*opened);
     seen.label = attachment.label->as_found();
   } else if (request_.kind == BackingKind::kJournaled) {
+    const std::optional<VolumeRecord>& known = claimant_.volume;
+    const ByteCount end = known && known->epochs ? known->size + known->epochs->reserved : 0_B;
+    const bool has_not_grown = end && end >= backing->info().size;
     auto opened = JournaledBacking::open(
         runtime_, settings_, backing, counters_,
-        {request_.reserved, request_.disk_size, claimant_.cache, request_.host_name});
+        {request_.reserved, request_.disk_size, claimant_.cache, request_.host_name, end});
     TRY(opened);
     backing = attachment.journaled = std::move(*opened);
     seen.journal = attachment.journaled->as_found();
+    // A size= from before a growth ends in blank disk, where bcache-disk-size would put a journal.
+    if (!seen.journal && has_not_grown && known->epochs->tenures.current != 0 &&
+        request_.is_remote && request_.disk_size && !request_.force_run &&
+        known->identity.address == request_.identity.address && !known->dirty) {
+      return Error{ESTALE,
+                   "the backing had a journal when this cache last saw it, and ends with none. If "
+                   "it has grown, give its new size. If the journal was removed on purpose, start "
+                   "once with bcache-force-run=true"};
+    }
   }
   if (backing->info().size > to_bytes(VolumeId::kLongest))
     return Error{EFBIG, "the backing is too large to cache"};

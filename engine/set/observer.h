@@ -24,6 +24,7 @@ struct AttachRequest {
   bool is_remote = false;              // No lock of this host's keeps others from writing to it.
   bool force_run = false;      // Serve it even if it is incomplete, and another cache has the rest.
   bool is_read_only = false;   // The server takes no writes.
+  bool is_continued = false;   // As in Observation.
   bool may_be_offline = true;  // Else a backing that cannot be opened is a mistake, not an outage.
 
   // Whether the backing says itself who has it: by a label, or by its journal's header.

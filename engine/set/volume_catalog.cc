@@ -107,6 +107,23 @@ Status VolumeCatalog::set_mode(const std::string& name, std::optional<Mode> mode
   return {};
 }
 
+VolumeCatalog::Choices VolumeCatalog::choices() {
+  const Lock lock(mutex_);
+  Choices choices;
+  for (const auto& [name, session] : sessions_) {
+    if (session.chosen_mode.load()) choices[name] = session.chosen_mode;
+    if (session.detached) choices[name].reset();
+  }
+  return choices;
+}
+
+void VolumeCatalog::restore(const Choices& choices) {
+  for (const auto& [name, mode] : choices) {
+    session_of(name).chosen_mode = mode;
+    session_of(name).detached = !mode;
+  }
+}
+
 void VolumeCatalog::clear_statistics() {
   const Lock lock(mutex_);
   for (auto& [name, session] : sessions_) session.counters.clear();
@@ -231,8 +248,8 @@ std::shared_ptr<Volume> VolumeCatalog::make_volume(const VolumeRecord& record,
   VolumeSession& session = session_of(record.name);
   session.last_attached = store_.env.runtime.now();
   if (!make_room) make_room = [this] { return store_.collector.make_room(); };
-  return std::make_shared<Volume>(store_, retirement_, record, std::move(attachment), session,
-                                  std::move(make_room));
+  return std::make_shared<Volume>(store_, retirement_, snapshots_, record, std::move(attachment),
+                                  session, std::move(make_room));
 }
 
 }  // namespace bcache

@@ -17,12 +17,19 @@ class VolumeCatalog {
         retirement_(retirement),
         notes_(notes),
         roster_(roster),
-        administration_(administration) {}
+        administration_(administration),
+        snapshots_(store_) {}
+
+  SnapshotTable& snapshots() { return snapshots_; }
 
   // Erases a volume that is not attached. Dirty data needs `force`.
   Status remove(const std::string& name, bool force);
   // Overrides the cache's mode for one volume, until exit; empty follows the cache's again.
   Status set_mode(const std::string& name, std::optional<Mode> mode);
+  // What operators have chosen for single volumes, for a restart. Detached ones have no mode.
+  using Choices = std::map<std::string, std::optional<Mode>>;
+  Choices choices();
+  void restore(const Choices& choices);
   void clear_statistics();
 
   std::optional<VolumeRecord> record_of(const std::string& name);
@@ -73,6 +80,7 @@ class VolumeCatalog {
 
   Mutex mutex_;
   std::map<std::string, VolumeSession> sessions_;
+  SnapshotTable snapshots_;
 };
 
 // "the volume", or with its name, for messages.

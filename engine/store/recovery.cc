@@ -404,6 +404,7 @@ Status Recovery::activate(bool repairing) {
     superblock.user = geteuid();
     superblock.notes_location = location.size() <= kLongestNotesLocation ? location : "";
     superblock.distrust = Distrust::kNothing;
+    superblock.may_hold_snapshots = false;
   };
   // A checkpoint also replaces whatever had a damaged copy.
   const bool needs_checkpoint = !doubted_clean_.empty() || !healed_.empty() || doubts_evidence_;
@@ -428,7 +429,14 @@ Status Recovery::drop_untrue_keys() {
   for (const SectorRange range : doubted_clean_.ranges()) TRY(store.map.erase_clean(range));
   RangeSet void_ranges;
   void_ranges.add(kWholeIndex);
+  RangeSet of_no_volume;
+  if (assembly_.superblock.may_hold_snapshots && runtime_.upholds(Rule::kDropOldSnapshots))
+    of_no_volume.add(kWholeIndex);
+  store.volumes.for_each(Lock(store.env.metadata), [&](const VolumeRecord& volume) {
+    of_no_volume.remove(volume.id.span());
+  });
   for (const SectorRange range : believed_dirty_.ranges()) void_ranges.remove(range);
+  void_ranges.add(of_no_volume);
   for (const SectorRange range : void_ranges.ranges()) TRY(store.map.erase_dirty(range));
 
   Lock lock(store.env.metadata);

@@ -60,7 +60,8 @@ struct VolumeReport {
   Duration backing_latency{};
   ByteCount profile_left;  // Of that given with bcache-warm.
   FillReport fill;
-  // These four are for a journaled backing.
+  // These five are for a journaled backing.
+  std::string handover;
   ByteCount reserved;
   uint64_t epochs_waiting = 0;
   std::optional<WallTime> behind_since;  // The first write that a takeover would lack.
@@ -69,6 +70,15 @@ struct VolumeReport {
   ReuseProfile reuse;
 
   Serving serving() const { return {served_as, id, kind, is_volatile, false, is_deposed}; }
+};
+
+struct SnapshotReport {
+  std::string name;
+  std::string exported_as;
+  ByteCount size;
+  WallTime taken;
+  ByteCount used;
+  std::string problem;  // Empty unless it has been given up.
 };
 
 enum class DeviceState { kActive, kMissing, kRebuilding };

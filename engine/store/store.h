@@ -51,6 +51,8 @@ struct Store {
   MissCurve curve;
   std::atomic<uint64_t> profile_memory = 0;  // In bytes, of all ProfileRecorders.
   std::atomic<bool> is_mirror;
+  // The next server goes on with the backings as they are.
+  std::atomic<bool> is_restarting = false;
 };
 
 }  // namespace bcache

@@ -51,6 +51,7 @@ Status Detachment::rejoin() {
   const std::lock_guard turn(administration_);
   if (detached_record_) {
     TRY(marks_.set_detached(false));
+    detached_record_->size = link_.size();
     detached_record_->pins = {};
     detached_record_->evidence = {};
     {

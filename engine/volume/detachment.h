@@ -9,12 +9,14 @@ namespace bcache {
 class Detachment {
  public:
   // `writes` is what clients' writes hold. `administration` keeps pins from changing meanwhile.
-  Detachment(Store& store, const VolumeRecord& record, VolumeSession& session, Upkeep& upkeep,
-             ChangeMonitor& monitor, OwnerMarks& marks, RangeLocks& writes, Gate& administration)
+  Detachment(Store& store, const VolumeRecord& record, VolumeSession& session,
+             const BackingLink& link, Upkeep& upkeep, ChangeMonitor& monitor, OwnerMarks& marks,
+             RangeLocks& writes, Gate& administration)
       : store_(store),
         id_(record.id),
         thin_(record.thin),
         session_(session),
+        link_(link),
         upkeep_(upkeep),
         monitor_(monitor),
         marks_(marks),
@@ -33,6 +35,7 @@ class Detachment {
   const VolumeId id_;
   const bool thin_;
   VolumeSession& session_;
+  const BackingLink& link_;
   Upkeep& upkeep_;
   ChangeMonitor& monitor_;
   OwnerMarks& marks_;

@@ -19,10 +19,10 @@ Status mend_last_sector(Store& store, BackingLink& link, ByteCount old_size) {
     return Error{EIO, "the dirty data at the backing's old end cannot be read"};
   TRY(link.read(last, sector, Urgency::kClient));
   copy_bytes(sector, ConstBytes(cached).first(used.value));
-  return store.map.write_dirty(last, sector, 0);
+  return sector == cached ? Status() : store.map.write_dirty(last, sector, 0);
 }
 
-Status follow_growth(Store& store, BackingLink& link, RangeLocks& writes) {
+Status follow_growth(Store& store, BackingLink& link, RangeLocks& writes, bool is_journaled) {
   const ByteCount old_size = link.size();
   const ByteCount size = link.info().size;
   if (size <= old_size) return {};
@@ -32,10 +32,10 @@ Status follow_growth(Store& store, BackingLink& link, RangeLocks& writes) {
   const RangeLocks::Claim no_writes = writes.lock(tail);
   const RangeLocks::Claim no_writeback = link.lock(tail);
   link.resize(size);
-  Status status = mend_last_sector(store, link, old_size);
+  Status status = is_journaled ? Status() : mend_last_sector(store, link, old_size);
   if (status) {
     const Lock lock(store.env.metadata);
-    if (VolumeRecord* record = store.volumes.find(lock, link.volume())) record->size = size;
+    if (VolumeRecord* record = store.volumes.find(lock, link.volume())) record->resize(size);
   }
   // Before any key lies beyond the size on record.
   if (status) status = store.checkpointer.checkpoint();

@@ -6,12 +6,12 @@
 
 namespace bcache {
 
-// A short last sector was cached with zeroes for padding, where the backing now has data. `link`
-// has the new size. Nothing else may use that sector meanwhile.
+// A short last sector was cached with zeroes for padding, where a backing without a journal now has
+// data. `link` has the new size. Nothing else may use that sector meanwhile.
 Status mend_last_sector(Store& store, BackingLink& link, ByteCount old_size);
 
 // Gives an attached volume the size that its backing has now. `writes` is what clients' writes
 // hold.
-Status follow_growth(Store& store, BackingLink& link, RangeLocks& writes);
+Status follow_growth(Store& store, BackingLink& link, RangeLocks& writes, bool is_journaled);
 
 }  // namespace bcache

@@ -49,9 +49,13 @@ OwnerRecord OwnerMarks::own_record(OwnerState state) {
   return record;
 }
 
+Status OwnerMarks::lock_as_writer() const {
+  return is_shared() ? Status() : setup_.host.lock(LockMode::kExclusive);
+}
+
 Status OwnerMarks::claim() {
-  if (!setup_.header) return {};
-  if (!has_claimed_) TRY(setup_.host.lock(LockMode::kExclusive));
+  if (!setup_.header || session_.sharing == Sharing::kVisiting) return {};
+  if (!has_claimed_) TRY(lock_as_writer());
   // Without the note, no data turns dirty.
   if (!has_claimed_ || is_in_use_) note_incomplete().ignore();
   TRY(setup_.header->raise(resting_state(), flusher_.flush_maker()));
@@ -67,7 +71,7 @@ Status OwnerMarks::claim() {
 Status OwnerMarks::become_writer() {
   if (!is_writer_ && setup_.notes != nullptr) {
     const std::lock_guard turn(gate_);
-    TRY(setup_.host.lock(LockMode::kExclusive));
+    TRY(lock_as_writer());
     // A header or a file's times show the next cache by themselves that there has been a writer.
     const bool needs_note = !is_writer_ && !may_be_noted_ && volume_.backing_uuid.is_null() &&
                             !volume_.identity.has_times;
@@ -109,7 +113,7 @@ Status OwnerMarks::note_incomplete() {
   TRY(still_ours());  // The note is the successor's then.
   if (runtime.now() < next_attempt_) return Error{EBUSY, problem()};
 
-  Status noted = setup_.host.lock(LockMode::kExclusive);
+  Status noted = lock_as_writer();
   if (noted && runtime.upholds(Rule::kNoteBeforeDirty)) {
     may_be_noted_ = true;
     noted = note_owner(*setup_.notes, setup_.places, own_record(OwnerState::kIncomplete));
@@ -205,7 +209,8 @@ Status OwnerMarks::renew_note() {
 
 void OwnerMarks::renew(bool expects_writes) {
   if (expects_writes) writes_renewed_ = UINT64_MAX;
-  if (monitor_.changes() == writes_renewed_ || volume_.identity.has_times ||
+  // A write of a shared header could cross the other host's.
+  if (monitor_.changes() == writes_renewed_ || volume_.identity.has_times || is_shared() ||
       store_.devices.failed())
     return;
   if (setup_.header && has_claimed_ && link_.health().answers())
@@ -223,8 +228,10 @@ void OwnerMarks::watch(uint64_t client_requests) {
 }
 
 Status OwnerMarks::check_owner() {
-  if (setup_.header) setup_.header->glance(kOwnerCheckInterval);
-  return still_ours();
+  if (!setup_.header) return {};
+  setup_.header->glance(kOwnerCheckInterval);
+  TRY(still_ours());
+  return setup_.header->still_there();
 }
 
 Status OwnerMarks::settle(bool writable) {

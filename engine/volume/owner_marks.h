@@ -45,7 +45,10 @@ class OwnerMarks {
 
   // A writable client has come, or the backing is being let go. `claim` or `settle` acts on that.
   void set_in_use(bool is_in_use) { is_in_use_ = is_in_use; }
-  // Before anything is written: has a header name this run.
+  bool is_in_use() const { return is_in_use_; }
+  // Keeps this host's other programs off the backing, unless that is shared with another server.
+  Status lock_as_writer() const;
+  // Before anything is written: has a header name this run. A visitor leaves it alone.
   Status claim();
   // Before a client's write.
   Status become_writer();
@@ -65,8 +68,11 @@ class OwnerMarks {
   // soon.
   Status still_ours() const { return setup_.header ? setup_.header->still_ours() : Status(); }
   Status check_owner();
-  // Before a read. Nothing in a header keeps a writer from a disk that this server only reads.
-  Status check_owner_if_reader() { return has_claimed_ ? still_ours() : check_owner(); }
+  // Before a read. Nothing in a header keeps a writer from a disk that this server only reads, or
+  // offers.
+  Status check_owner_if_reader() {
+    return has_claimed_ && !is_shared() ? still_ours() : check_owner();
+  }
   // When the volume leaves the cache, and when it comes back.
   Status set_detached(bool is_detached);
 
@@ -75,6 +81,7 @@ class OwnerMarks {
   bool is_forced() const { return setup_.header && setup_.header->is_forced(); }
 
  private:
+  bool is_shared() const { return session_.sharing != Sharing::kNone; }
   OwnerState resting_state() const;
   OwnerRecord own_record(OwnerState state);
   Status note_incomplete();

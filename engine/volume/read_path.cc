@@ -162,7 +162,6 @@ Result<Sector> ReadPath::find_dirty(SectorRange range, std::vector<Extent>& dirt
   return map_.lookup(range, dirty, {.dirty_only = true, .limit = limit});
 }
 
-// Returns what is not cached, or is clean and could not be read.
 Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes out,
                                                        const ReadPlan& plan) {
   const bool is_hot = plan.is_clients && plan.run.length <= kLongestHotRun;

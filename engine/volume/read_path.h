@@ -28,6 +28,8 @@ class ReadPath {
 
   // Returns how much had to come from the backing.
   Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
+  // Returns what is not cached, or is clean and could not be read.
+  Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
   // As a lookup of dirty extents, of which a retired cache has only those it left behind.
   Result<Sector> find_dirty(SectorRange range, std::vector<Extent>& dirty, size_t limit);
   // How much has lately been fetched around a miss.
@@ -41,7 +43,6 @@ class ReadPath {
   SectorRange gap_around(SectorRange missed, SectorRange window);
   void read_ahead(SectorRange range, const Run& run, bool missed);
   Result<Sector> read_piece(SectorRange range, Bytes out, const ReadPlan& plan);
-  Result<std::vector<SectorRange>> read_cached(SectorRange range, Bytes out, const ReadPlan& plan);
   Status look_up(SectorRange range, const ReadPlan& plan, std::pmr::vector<Extent>& extents,
                  BucketSighting& sighting);
   Result<Sector> fetch_and_fill(SectorRange missed, SectorRange range, Bytes out,

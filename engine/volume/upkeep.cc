@@ -73,7 +73,7 @@ Duration Upkeep::step() {
 }
 
 Status Upkeep::drain(const Progress& progress) {
-  if (thin_) return retirement_.commit(id_);
+  if (thin_ || is_handed_over()) return retirement_.commit(id_);
   allow_writes();
   // First, since a failure makes data dirty.
   const Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
@@ -101,15 +101,19 @@ void Upkeep::write_back_while(const std::function<bool()>& wanted) {
   writeback_.drain(goes_on).ignore();
 }
 
-Status Upkeep::finish() {
+Status Upkeep::finish(bool keeps_offer) {
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kOperator);
   if (!flushed && flushed.error().code == kNoAnswer) flusher_.count_as_failed(flushed.error());
-  marks_.set_in_use(false);
+  Status outcome = flushed;
   // First, since writing a header moves a file's times.
-  Status outcome = flushed ? marks_.settle(writable_) : flushed;
-  if (outcome) marks_.renew();
+  if (flushed && !store_.is_restarting &&
+      !(keeps_offer && session_.sharing == Sharing::kOffering)) {
+    marks_.set_in_use(false);
+    outcome = marks_.settle(writable_);
+    if (outcome) marks_.renew();
+  }
   monitor_.finish();
-  return outcome;
+  return is_handed_over() ? flushed : outcome;
 }
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
@@ -159,7 +163,7 @@ void Upkeep::describe(VolumeReport& report) const {
   report.writeback_throughput = figures.throughput;
   report.writeback_error = figures.error;
   if (epochs_) epochs_->describe(report);
-  if (const Status ours = marks_.still_ours(); !ours) {
+  if (const Status ours = marks_.still_ours(); !ours && !is_handed_over()) {
     report.warning = ours.error().message;
     report.disputed = report.is_deposed = true;
   }

@@ -40,12 +40,15 @@ class Upkeep {
   // Writes out what a failed cache has dirty in `ranges`.
   Rescued rescue(const RangeSet& ranges);
   // Before the backing is let go: flushes it, notes how it is left, and has it marked complete if
-  // it is. A commit must follow.
-  Status finish();
+  // it is, but for a restart. A commit must follow. An offer may stand as it would after a kill.
+  Status finish(bool keeps_offer = false);
 
   DirtyState measure() const;
   // Fills in what `report` says of writeback.
   void describe(VolumeReport& report) const;
+  bool is_handed_over() const {
+    return session_.sharing == Sharing::kOffering && !marks_.still_ours();
+  }
 
  private:
   Writeback::Means means(Counters<VolumeCounter>& counters);

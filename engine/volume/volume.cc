@@ -7,6 +7,7 @@ namespace bcache {
 namespace {
 
 constexpr ByteCount kLongestScatteredWrite = 32_KiB;
+constexpr ByteCount kLongestTrimBesideSnapshot = 32_MiB;
 // Of `memory`, for the profiles of all volumes together.
 constexpr uint64_t kProfileShare = 32;
 
@@ -37,10 +38,12 @@ std::shared_ptr<BackingHeader> Attachment::header() const {
   return label;
 }
 
-Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
-               Attachment attachment, VolumeSession& session, std::function<bool()> make_room)
+Volume::Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots,
+               const VolumeRecord& record, Attachment attachment, VolumeSession& session,
+               std::function<bool()> make_room)
     : store_(store),
       retirement_(retirement),
+      snapshots_(snapshots),
       id_(record.id),
       name_(record.name),
       thin_(record.thin),
@@ -56,7 +59,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
       upkeep_(store, retirement, record, session, *link_, flusher_, monitor_, marks_,
               [this] {
                 upkeep_job_.wake();
-                return store_.env.dispatcher.is_running();
+                return store_.env.dispatcher.is_running() && !upkeep_job_.is_stopped();
               }),
       filler_(
           store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
@@ -68,12 +71,20 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                   upkeep_.epochs(), counters_,
                   {.announce_dirty = [this] { return marks_.raise(); },
                    .changed = [this](bool urgent) { upkeep_.note_change(urgent); },
-                   .make_room = std::move(make_room)}),
+                   .make_room =
+                       [this, collect = std::move(make_room)] {
+                         // Epochs that go out make room. Any other write is here as a last resort.
+                         const bool can_wait =
+                             upkeep_.epochs() != nullptr && link_->health().answers();
+                         return collect() || (!can_wait && snapshots_.make_room());
+                       }}),
       warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
       preloader_(store, record, session, *link_, filler_, monitor_,
                  [this] { preload_job_.wake(); }),
       admission_(store, record, session, *link_, warmer_),
-      detachment_(store, record, session, upkeep_, monitor_, marks_, writes_, administration_),
+      detachment_(store, record, session, *link_, upkeep_, monitor_, marks_, writes_,
+                  administration_),
+      handover_(store, session, *link_, flusher_, monitor_, marks_, upkeep_, writes_),
       upkeep_job_(store.env.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
       fetch_job_(store.env.dispatcher, "bcache-fetch", kMostBackgroundFetches,
@@ -82,6 +93,7 @@ Volume::Volume(Store& store, Retirement& retirement, const VolumeRecord& record,
                    [this] { return preloader_.step(); }),
       monitor_job_(store.env.dispatcher, "bcache-monitor", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(monitor_);
+  link_->save_before_changes(std::bind_front(&SnapshotTable::before_backing_change, &snapshots));
   attach(record, std::move(attachment));
 }
 
@@ -93,11 +105,13 @@ void Volume::attach(const VolumeRecord& record, Attachment attachment) {
   marks_.attach(record, {attachment.notes, attachment.header(), attachment.places, attachment.host,
                          attachment.may_turn_dirty});
   upkeep_.attach(record, std::move(attachment.journaled));
+  handover_.attach(attachment.host);
   preloader_.reset(std::move(attachment.dropped));
 }
 
 Duration Volume::watch() {
   marks_.watch(upkeep_.measure().client_requests);
+  handover_.watch();
   return monitor_.step();
 }
 
@@ -156,15 +170,28 @@ Route Volume::route_write(SectorRange range, const Run& run, ByteCount bytes) {
 
 Status Volume::before_write() {
   TRY(marks_.still_ours());
+  handover_.before_write();
   return marks_.become_writer();
 }
 
-// Makes a change, and stages it or makes it durable. `apply` says whether the cache absorbed it.
-template <typename Apply>
-Status Volume::change(ByteRange bytes, bool fua, const Apply& apply) {
+// The caller has locked the range.
+Result<bool> Volume::apply(const Change& change, Route route) {
+  const bool may_absorb = route != Route::kThrough && route != Route::kAround;
+  const uint64_t freed = snapshots_.freed();
+  snapshots_.before_write(change.range, !may_absorb);
+  Result<bool> absorbed = write_path_.apply(change, route);
+  if (absorbed || !may_absorb || absorbed.error().code == ENOTSUP) return absorbed;
+  // This write or another may have had them given up already.
+  if (!snapshots_.make_room() && snapshots_.freed() == freed) return absorbed;
+  return write_path_.apply(change, route);
+}
+
+// Makes a change, and stages it or makes it durable. `make` says whether the cache absorbed it.
+template <typename Make>
+Status Volume::change(ByteRange bytes, bool fua, const Make& make) {
   const bool durably = fua || store_.env.settings.durability.get() == Durability::kWrite;
   const uint64_t flush_failures = durably ? flusher_.failures() : 0;
-  const Result<bool> absorbed = apply();
+  const Result<bool> absorbed = make();
   if (!absorbed) upkeep_.note_change(false);
   TRY(absorbed);
   if (!durably) return retirement_.stage(link_->sectors_covering(bytes));
@@ -217,8 +244,7 @@ Result<bool> Volume::write_bytes(ByteRange bytes, ConstBytes data, const Run& ru
     data = bounce;
   }
   const Route route = route_write(range, run, bytes.length());
-  Result<bool> absorbed =
-      write_path_.apply({.range = range, .data = data, .client = client}, route);
+  Result<bool> absorbed = apply({.range = range, .data = data, .client = client}, route);
   const bool is_cached =
       route == Route::kAbsorb || route == Route::kThrough || (absorbed && *absorbed);
   if (!thin_) is_cached ? store_.curve.record_fill(range) : store_.curve.forget(range);
@@ -236,6 +262,8 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
   const SectorRange range = link_->sectors_within(bytes);
   const ByteRange whole = range.empty() ? ByteRange{bytes.end, bytes.end} : link_->bytes_of(range);
   bool absorbed = true;
+  if (flags.fast && !thin_ && mode() != Mode::kWriteback && snapshots_.has_any_of(id_))
+    return Error{ENOTSUP, "a snapshot needs a copy first"};
   // A short one with ragged edges goes as one write, and so stays atomic. That is not what a fast
   // zero asks for, unless the cache takes it.
   const bool may_be_written = !flags.fast || mode() == Mode::kWriteback;
@@ -251,7 +279,7 @@ Result<bool> Volume::zero_bytes(ByteRange bytes, ZeroFlags flags) {
                         : mode == Mode::kWriteback    ? Route::kAbsorb
                         : mode == Mode::kWritethrough ? Route::kThrough
                                                       : Route::kAround;
-    const Result<bool> applied = write_path_.apply({Change::Kind::kZero, range, {}, flags}, route);
+    const Result<bool> applied = apply({Change::Kind::kZero, range, {}, flags}, route);
     TRY(applied);
     absorbed = *applied;
   }
@@ -270,19 +298,22 @@ Status Volume::trim(ByteRange bytes, bool fua) {
   const SectorRange whole = link_->sectors_within(bytes);
   const SectorRange range = whole.empty() || !can_trim() ? SectorRange() : link_->trimmable(whole);
   if (range.empty()) return {};
+  // It is only a hint, and not worth a long copy or a snapshot's room.
+  if (bytes.length() > kLongestTrimBesideSnapshot && !thin_ && snapshots_.has_any_of(id_))
+    return {};
   return change(bytes, fua, [&] {
     const RangeLocks::Claim claim = writes_.lock(range);
     store_.curve.forget(range);
     const bool absorbs = !thin_ && mode() == Mode::kWriteback;
-    return write_path_.apply({Change::Kind::kTrim, range},
-                             absorbs ? Route::kAroundOrAbsorb : Route::kAround);
+    return apply({Change::Kind::kTrim, range}, absorbs ? Route::kAroundOrAbsorb : Route::kAround);
   });
 }
 
 Status Volume::flush() {
   const Stopwatch stopwatch(store_.env, Distribution::kFlushTime);
   counters_.add(VolumeCounter::kFlushes);
-  TRY(marks_.still_ours());
+  // qemu flushes once more when it closes a disk that has migrated.
+  if (!upkeep_.is_handed_over()) TRY(marks_.still_ours());
   // The backing first, so that the same entry clears the marks of what it has flushed.
   Status flushed = flusher_.flush_writes(BackingFlusher::Audience::kClients);
   if (!flushed) upkeep_.note_change(false);
@@ -299,9 +330,33 @@ Result<std::vector<Allocation>> Volume::block_status(StatusQuery query) {
 
 Status Volume::follow_growth() {
   // A retired cache cannot record a new size.
-  if (link_->info().size <= size() || store_.devices.failed()) return {};
+  if (store_.devices.failed()) return {};
+  Epochs* const epochs = upkeep_.epochs();
+  const bool moves_journal = epochs != nullptr && upkeep_.writes_allowed() &&
+                             session_.sharing == Sharing::kNone && epochs->backing() != nullptr &&
+                             epochs->backing()->has_journal_to_move();
+  if (!moves_journal && link_->info().size <= size()) return {};
   const std::lock_guard turn(administration_);
-  return bcache::follow_growth(store_, *link_, writes_);
+  if (moves_journal) {
+    TRY(marks_.claim());
+    TRY(handover_.unless_shared([&] { return epochs->move_journal(); }));
+  }
+  return bcache::follow_growth(store_, *link_, writes_, epochs != nullptr);
+}
+
+Result<Snapshot::Source> Volume::as_snapshot_source() {
+  TRY(marks_.still_ours());
+  if (session_.sharing == Sharing::kVisiting)
+    return Error{EPERM, "the disk is another host's until a client writes to it here"};
+  const auto check = [this, failures = flusher_.failures(),
+                      changes = session_.changes_found->load()](bool asks) -> Status {
+    TRY(asks ? handover_.check_alone() : marks_.still_ours());
+    if (*session_.changes_found != changes)
+      return Error{ESTALE, "something else has changed the backing"};
+    if (flusher_.failures() != failures) return Error{EIO, "a flush of the backing has failed"};
+    return {};
+  };
+  return Snapshot::Source{*link_, filler_, read_path_, status_path_, writes_, check};
 }
 
 void Volume::start_work() {
@@ -363,6 +418,7 @@ VolumeReport Volume::report() const {
   report.mode = mode();
   report.attached = true;
   report.takeover = takeover_;
+  report.handover = handover_.describe();
   report.offline = link_->is_offline();
   if (const std::string dispute = monitor_.dispute(); !dispute.empty()) {
     report.warning = dispute;

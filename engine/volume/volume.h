@@ -9,9 +9,9 @@
 #include "engine/base/job.h"
 #include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
+#include "engine/volume/handover.h"
 #include "engine/volume/preloader.h"
-#include "engine/volume/read_path.h"
-#include "engine/volume/status_path.h"
+#include "engine/volume/snapshot_table.h"
 #include "engine/volume/warmer.h"
 #include "engine/volume/write_path.h"
 
@@ -42,8 +42,8 @@ struct Attachment {
 class Volume {
  public:
   // `make_room` frees room for dirty data, and is false if there is none to be had.
-  Volume(Store& store, Retirement& retirement, const VolumeRecord& record, Attachment attachment,
-         VolumeSession& session, std::function<bool()> make_room);
+  Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots, const VolumeRecord& record,
+         Attachment attachment, VolumeSession& session, std::function<bool()> make_room);
 
   // Goes on with the backing that a volume which was served offline had cached. No request may be
   // under way, nor background work.
@@ -73,8 +73,10 @@ class Volume {
   // Consecutive runs from `query.range.begin`: at least one, and none past its end.
   Result<std::vector<Allocation>> block_status(StatusQuery query);
 
-  // Takes on the size of a backing that has grown.
+  // Takes on the size of a backing that has grown. A journaled one has to be writable for that.
   Status follow_growth();
+  // For a snapshot that is taken now.
+  Result<Snapshot::Source> as_snapshot_source();
 
   // Background work runs between these two. The second waits for the steps under way.
   void start_work();
@@ -89,6 +91,8 @@ class Volume {
   Warmer& warmer() { return warmer_; }
   Preloader& preloader() { return preloader_; }
   Detachment& detachment() { return detachment_; }
+  Handover& handover() { return handover_; }
+  BackingFlusher& flusher() { return flusher_; }
 
   VolumeReport report() const;
 
@@ -96,13 +100,15 @@ class Volume {
   Duration watch();
   Status before_write();
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
+  Result<bool> apply(const Change& change, Route route);
   Result<bool> write_bytes(ByteRange bytes, ConstBytes data, const Run& run, uint64_t client);
-  template <typename Apply>
-  Status change(ByteRange bytes, bool fua, const Apply& apply);
+  template <typename Make>
+  Status change(ByteRange bytes, bool fua, const Make& make);
   Result<bool> zero_bytes(ByteRange bytes, ZeroFlags flags);
 
   Store& store_;
   Retirement& retirement_;
+  SnapshotTable& snapshots_;
   const VolumeId id_;
   const std::string name_;
   const bool thin_;
@@ -128,6 +134,7 @@ class Volume {
   Preloader preloader_;
   Admission admission_;
   Detachment detachment_;
+  Handover handover_;
   // Last, so that they stop first.
   Job upkeep_job_;
   Job fetch_job_;

@@ -26,12 +26,15 @@ ExportSources::ExportSources(CacheSet& cache, NoteStore& notes, const Parameters
       is_single_(parameters.configuration.exports == Exports::kSingle),
       thin_names_(cache, notes, identifier.address(), parameters.cache_paths.front()) {}
 
-void ExportSources::start(nbdkit_backend* backend) {
+void ExportSources::start(nbdkit_backend* backend, const std::map<std::string, bool>& resumed) {
   backend_ = backend;
   thin_names_.refresh();
-  if (!is_single_) return;
-  single_ = &cache_.exports().pin("", source_for(""));
-  if (!parameters_.preload.empty()) single_->reach_in_background();
+  if (is_single_) single_ = &cache_.exports().pin("", source_for(""));
+  for (const auto& [name, is_writable] : resumed) {
+    if (const Result<ExportTable::Handle> handle = open_for_client(name))
+      cache_.exports().resume(*handle, is_writable);
+  }
+  if (is_single_ && !parameters_.preload.empty()) single_->reach_in_background();
 }
 
 Result<ExportTable::Handle> ExportSources::open_for_client(const std::string& name) {

@@ -13,8 +13,9 @@ class ExportSources {
   ExportSources(CacheSet& cache, NoteStore& notes, const Parameters& parameters,
                 const Identifier& identifier, LockFile& lock_file, bool is_read_only);
 
-  // After the fork, and before the rest. `backend` is the layer below.
-  void start(nbdkit_backend* backend);
+  // After the fork, and before the rest. `backend` is the layer below, and `resumed` as
+  // ExportTable::in_service gave it before a restart.
+  void start(nbdkit_backend* backend, const std::map<std::string, bool>& resumed);
 
   BackingHealth health_of_single() {
     return single_ != nullptr ? single_->health() : BackingHealth();

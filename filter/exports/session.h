@@ -18,7 +18,9 @@ class Session {
     const OnLeaving count([this] { --requests_; });
     if (has_ended_) return Error{ESHUTDOWN, "the connection has ended"};
     TRY(refusal);
-    return (*handle)->serve(ticket, request);
+    if (!snapshot.snapshot) return (*handle)->serve(ticket, request);
+    const std::shared_ptr<Volume> volume = snapshot.volume.lock();
+    return volume ? request(*volume) : snapshot.snapshot->check();
   }
 
   // Waits for the requests under way. Returns false if it had ended already.
@@ -30,7 +32,9 @@ class Session {
   bool has_ended() const { return has_ended_; }
 
   std::shared_ptr<void> exclusive_use;  // See ExportSources::take_exclusive_use.
+  // One or the other.
   ExportTable::Handle handle;
+  SnapshotTable::Handle snapshot;
   Offer offer;
   OfflineTicket ticket;
   Status refusal;  // Of every request.

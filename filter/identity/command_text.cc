@@ -21,10 +21,6 @@ constexpr const char* kHostAndPort = R"(([-\w.]+|\[[0-9a-fA-F:.]+\])(:\d+)?)";
 constexpr const char* kQemuNbdOption =
     R"(-[a-zA-Z]|--[-a-z]+|--(aio|cache|detect-zeroes|discard|format|shared)=\w+|)"
     "raw|qcow2|vdi|vhdx|vmdk|vpc|unmap";
-// Those of nbdkit's options that take the next word.
-constexpr const char* kOptionWithValue =
-    "-[46fnorsv]*[DegiPptuU]|--(debug|export-?(name)?|group|ip-?addr|log|mask-handshake|pid-?file|"
-    "port|selinux-label|threads|time-?out|tls(-certificates|-psk)?|unix|user)";
 
 bool fits(const char* pattern, std::string_view text) {
   constexpr size_t kLongestMatch = 255;  // Matching takes stack for each character.
@@ -156,20 +152,15 @@ std::string command_with_filters(const PluginProfile& plugin, const std::vector<
   std::string text = "nbdkit";
   for (const Module& filter : filters) text += " " + filter_option(filter);
   ParameterWriter writer(plugin);
-  const std::vector<std::string> words = nbdkit_arguments();
-  for (size_t i = 1; i < words.size(); ++i) {
-    const std::string& word = words[i];
+  for (const Argument& argument : parse_nbdkit_arguments()) {
+    if (argument.option == "run") {
+      text += R"( --run "${COMMAND:?}")";
+    } else if (!argument.option.empty() && argument.option != "filter") {
+      for (const std::string& word : argument.words) text += " " + shell_word(word);
+    }
+    if (!argument.option.empty()) continue;
+    const std::string& word = argument.value;
     const std::string key(name_in(word));
-    // Long options may be abbreviated, and have their value in the next word.
-    if (const bool is_run = key.starts_with("--ru"); is_run || key.starts_with("--fi")) {
-      if (key == word) ++i;
-      if (is_run) text += R"( --run "${COMMAND:?}")";
-      continue;
-    }
-    if (fits(kOptionWithValue, word) && i + 1 < words.size()) {
-      text += fmt::format(" {} {}", word, shell_word(words[++i]));
-      continue;
-    }
     const std::string_view owner = plugin.role_of(Parameter(key, "").key).module;
     if (key != word && key != "cache" && plugin.has_below(owner) &&
         std::ranges::find(filters, owner, &Module::name) == filters.end())

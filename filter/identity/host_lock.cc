@@ -67,7 +67,7 @@ HostLock::HostLock(LockFile& lock_file, std::vector<Place> places, const std::ve
 
 Status HostLock::take(LockMode mode) {
   const std::lock_guard turn(gate_);
-  if (mode <= mode_) return {};
+  if (mode <= mode_ && mode != LockMode::kNone) return {};
   Status taken = set(mode);
   if (taken) mode_ = mode;
   if (!taken) set(mode_).ignore();  // Giving up a lock cannot fail.

@@ -42,7 +42,7 @@ class HostLock {
   HostLock& operator=(const HostLock&) = delete;
   ~HostLock() { set(LockMode::kNone).ignore(); }
 
-  // Adds to what it has. EBUSY if another is in the way.
+  // Adds to what it has, but kNone gives all up. EBUSY if another is in the way.
   Status take(LockMode mode);
 
  private:

@@ -45,6 +45,7 @@ enum Trait : unsigned {
   kNeverAbove = 1U << 5,    // If it is refused below, it has to be left out.
   kNamesOffsets = 1U << 6,  // Its parameters are places on the disk that it sees.
   kRemembers = 1U << 19,    // What it has read outlasts its contexts.
+  kKeepsWrites = 1U << 20,  // In its own memory or files, which end with the server.
 
   // Of a plugin.
   kOneDisk = 1U << 7,       // Every export name leads to the same storage.

@@ -104,15 +104,24 @@ std::vector<Parameter> remedies_for_stack(const Parameters& given) {
 }
 
 Status check_cache_filter(const PluginProfile& profile) {
-  if (profile.has_below("cache")) return {};
-  std::string previous;
-  for (const std::string& word : nbdkit_arguments()) {
-    if (word == "--filter=cache" || (previous == "--filter" && word == "cache")) {
-      return Error{EINVAL,
-                   "the cache filter cannot be above the cache: it takes this filter's cache= for "
-                   "its own. Leave it out, or put it after --filter=bcache"};
-    }
-    previous = word;
+  if (profile.has_below("cache") || !has_option("filter", "cache")) return {};
+  return Error{EINVAL,
+               "the cache filter cannot be above the cache: it takes this filter's cache= for "
+               "its own. Leave it out, or put it after --filter=bcache"};
+}
+
+Status check_filters_above(const Parameters& given, unsigned traits, std::string_view harm) {
+  const std::vector<std::string>& trusted = given.configuration.trusted_filters;
+  for (const Module& filter : given.plugin.filters_above()) {
+    const bool is_unknown =
+        filter.facts == nullptr && std::ranges::count(trusted, filter.name) == 0;
+    if (!is_unknown && !filter.has(traits)) continue;
+    return Error{ENOTSUP,
+                 fmt::format("the {} filter, above the cache, {} data of its own, {}{}",
+                             printable(filter.name), is_unknown ? "may keep" : "keeps", harm,
+                             is_unknown ? ". If it keeps none, start the server with " +
+                                              shell_word("bcache-trust-filter=" + filter.name)
+                                        : "")};
   }
   return {};
 }

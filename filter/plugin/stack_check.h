@@ -20,4 +20,7 @@ std::vector<Parameter> remedies_for_stack(const Parameters& given);
 // parameter. So this goes by the command line, and is for when we are loaded.
 Status check_cache_filter(const PluginProfile& profile);
 
+// Refuses a filter above the cache that has any of `traits`, or may have. `harm` ends the sentence.
+Status check_filters_above(const Parameters& given, unsigned traits, std::string_view harm);
+
 }  // namespace bcache

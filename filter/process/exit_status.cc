@@ -20,12 +20,17 @@ void amend_exit_status(int status, void* /*argument*/) {
 
 }  // namespace
 
-Status watch_exit_status() {
-  void* const page = mmap(nullptr, sizeof *drain_is_owed, PROT_READ | PROT_WRITE,
-                          MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+Result<FileDescriptor> watch_exit_status(FileDescriptor inherited) {
+  FileDescriptor file =
+      inherited ? std::move(inherited) : FileDescriptor(memfd_create("bcache-exit", MFD_CLOEXEC));
+  void* const page =
+      ftruncate(file.get(), sizeof *drain_is_owed) != 0
+          ? MAP_FAILED
+          : mmap(nullptr, sizeof *drain_is_owed, PROT_READ | PROT_WRITE, MAP_SHARED, file.get(), 0);
   if (page == MAP_FAILED) return Error::from_errno(errno, "mapping shared memory");
   drain_is_owed = new (page) std::atomic<bool>(false);
-  return on_exit(amend_exit_status, nullptr) == 0 ? Status() : Error{ENOMEM, "out of memory"};
+  if (on_exit(amend_exit_status, nullptr) != 0) return Error{ENOMEM, "out of memory"};
+  return file;
 }
 
 void set_drain_owed(bool is_owed) { *drain_is_owed = is_owed; }

@@ -5,12 +5,14 @@ tests_crash_libsimulator_la_SOURCES = \
 	tests/crash/anatomy.cc tests/crash/anatomy.h \
 	tests/crash/audit.cc tests/crash/audit.h \
 	tests/crash/cells.cc tests/crash/cells.h \
+	tests/crash/checked_snapshot.cc tests/crash/checked_snapshot.h \
 	tests/crash/checked_volume.cc tests/crash/checked_volume.h \
 	tests/crash/excuses.cc tests/crash/excuses.h \
 	tests/crash/faults.cc tests/crash/faults.h \
 	tests/crash/full_cache.cc tests/crash/full_cache.h \
 	tests/crash/harm.cc tests/crash/harm.h \
 	tests/crash/inspection.cc tests/crash/inspection.h \
+	tests/crash/migration.cc tests/crash/migration.h \
 	tests/crash/model.cc tests/crash/model.h \
 	tests/crash/plan.cc tests/crash/plan.h \
 	tests/crash/plugin.cc tests/crash/plugin.h \
@@ -48,6 +50,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/policy_test.cc \
 	tests/crash/preload_test.cc \
 	tests/crash/rules_test.cc \
+	tests/crash/running_test.cc \
 	tests/crash/scenarios_test.cc \
 	tests/crash/scene.h \
 	tests/crash/stress_test.cc \

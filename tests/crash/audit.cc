@@ -146,6 +146,8 @@ void audit_at_depth(Remains remains, const Plan& plan, uint64_t seed, Tally& tal
   if (harm.is_possible) settings.error_limit = UINT32_MAX;
   if (!start_unless_harmed(rig, settings, harm)) return;
   rig.on_change = nullptr;
+  // A journal moves between epochs, and one with damaged data never ends.
+  rig.check_growth(!harm.is_possible);
   if (read_volumes(rig, harm)) rig.excuse(Excuse::kLostData);
 
   // What has been read must now stay, even if it was not flushed when the server was killed.

@@ -164,6 +164,22 @@ Status Model::check_zeroes(const Watch& watch, CellRange range) const {
   return {};
 }
 
+Result<bool> Model::check_snapshot(const Watch& watch, Tick taken, CellRange range,
+                                   ConstBytes data) const {
+  bool is_old = false;
+  const ByteRange whole = cells_->bytes(range);
+  for (size_t cell = range.begin; cell < range.end; ++cell) {
+    const auto found = cells_->decode(cell, slice(data, whole, cells_->bytes(cell)));
+    const auto version = std::ranges::find_if(histories_[cell], [&](const Version& each) {
+      return found && changes_[each.change].began < taken && each.explains(*found, watch.began());
+    });
+    if (version == histories_[cell].end())
+      return Error{kDamaged, describe(cell, found, watch.began())};
+    is_old |= version->replaced != kNotYet;
+  }
+  return is_old;
+}
+
 std::optional<Value> Model::value_on(const Image& backing, ByteCount data_offset,
                                      size_t cell) const {
   std::array<uint8_t, kSectorSize.value> sector;  // NOLINT(*-member-init)

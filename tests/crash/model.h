@@ -81,6 +81,10 @@ class Model {
   // Also learns from `data`: what has been read must go on being read.
   Status check_read(const Watch& watch, CellRange range, ConstBytes data);
   Status check_zeroes(const Watch& watch, CellRange range) const;
+  // For a snapshot that was taken between the start of `watch` and `taken`. Gives whether any cell
+  // has been overwritten since.
+  Result<bool> check_snapshot(const Watch& watch, Tick taken, CellRange range,
+                              ConstBytes data) const;
   Status check_backing(const Watch& watch, const Image& backing, ByteCount data_offset = {}) const;
   // That no write is there in part. Call it after reading everything.
   Status check_atomicity() const;

@@ -1,4 +1,5 @@
 // Backings that are down, silent or slow, in virtual time and with the real time limits.
+#include "tests/crash/checked_snapshot.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {
@@ -68,6 +69,21 @@ class Outage : public testing::Test {
   Simulation simulation_{1};
   Scene scene_{simulation_, hanging_hardware()};
 };
+
+TEST_F(Outage, ASnapshotGivesItsRoomToWrites) {
+  ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+  CheckedSnapshot snapshot(scene_, 0, true);
+  ASSERT_SUCCEEDS(snapshot.take("one"));
+  ASSERT_SUCCEEDS(volume().write(block(0, 180)));
+  ASSERT_SUCCEEDS(volume().drain());
+  ASSERT_SUCCEEDS(snapshot.read(block(0)));
+  const Silence silence(simulation_, scene_.backing_disk());
+  const auto write_all = [&] {
+    for (uint64_t i = 0; i < 240; i += 4) ASSERT_SUCCEEDS(volume().write(block(i, 4)));
+  };
+  EXPECT_LT(time_of(write_all), 30s);
+  EXPECT_TRUE(snapshot.lacks_room());
+}
 
 TEST_F(Outage, WritebackModeGoesOnWhileTheBackingIsDownAndReportsNoLoss) {
   ASSERT_SUCCEEDS(scene_.start(eager()));

@@ -95,6 +95,8 @@ Plan draw_plan(uint64_t seed, ByteCount volume_size, uint64_t fewest_buckets,
   plan.hardware.has_id = seed % 13 > 2;
   if (seed % 17 == 5) plan.hardware.shared_memory = Random(seed).below(128_KiB);
   if (seed % 11 < 3) plan.add_journals();
+  if (seed % 19 < 5) plan.weights[Action::kSnapshot] = 25;
+  if (seed % 29 < 6 && plan.hardware.kind != DiskKind::kFile) plan.add_growth();
   return plan;
 }
 
@@ -120,6 +122,14 @@ void Plan::add_journals() {
   hardware.reserved = Random(seed + 3).pick({64_KiB, 64_KiB, 100_KiB, 256_KiB, 1_MiB});
   for (BackingInfo& backing : hardware.backings)
     backing.size = backing.size.round_down(backing.minimum_block);
+}
+
+void Plan::add_growth() {
+  if (hardware.kind == DiskKind::kFile) hardware.kind = DiskKind::kDevice;
+  hardware.plugin.has_cheap_siblings = hardware.plugin.is_multi_conn;
+  hardware.backings[0].size =
+      hardware.backings[0].size.round_down(hardware.backings[0].minimum_block);
+  weights[Action::kGrow] = 20;
 }
 
 Plan Plan::brief(uint64_t seed) {

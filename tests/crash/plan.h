@@ -22,6 +22,8 @@ enum class Action {
   kReconfigure,
   kResize,
   kChangeMirror,
+  kSnapshot,
+  kGrow,
   kIdle,
   kCount,
 };
@@ -78,6 +80,7 @@ struct Plan {
   // The divisors are primes, so that these combine with every other choice that a seed makes.
   bool preloads() const { return seed % 5 == 2; }
   bool starts_offline() const { return seed % 7 == 3; }
+  bool restarts() const { return seed % 23 < 8; }
   bool has(Faults kind) const { return (faults | kind) == faults; }
   bool has_any(Faults kinds) const {
     return (static_cast<uint8_t>(faults) & static_cast<uint8_t>(kinds)) != 0;
@@ -86,6 +89,9 @@ struct Plan {
 
   // Makes its backings journaled, most of them with far less room than their volumes have.
   void add_journals();
+
+  // Has its first backing made larger at some time. A file's new times would be a stranger's.
+  void add_growth();
 
   // Few requests, and a cut at every change to a device.
   static Plan brief(uint64_t seed);

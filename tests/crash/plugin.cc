@@ -41,6 +41,7 @@ class Plugin::Session final : public Backing {
 
   BackingInfo info() const override {
     BackingInfo info = disk_.info();
+    info.size = size_;
     info.is_local = plugin_.is_local_;
     return info;
   }
@@ -110,6 +111,7 @@ class Plugin::Session final : public Backing {
 
   Plugin& plugin_;
   MemoryBacking& disk_;
+  const ByteCount size_ = disk_.info().size;
   const uint64_t number_;
   const bool read_only_;
   const bool leads_elsewhere_;
@@ -124,8 +126,10 @@ Connector Plugin::connector() {
       ++refused_connections;
       return Error{kUnreachable, "no connection can be made"};
     }
-    return Connection{std::make_shared<Session>(*this, read_only), !read_only,
-                      habits_.is_multi_conn};
+    Connection connection{std::make_shared<Session>(*this, read_only), !read_only,
+                          habits_.is_multi_conn};
+    connection.has_cheap_siblings = habits_.has_cheap_siblings;
+    return connection;
   };
   return {open, habits_.can_be_lost, habits_.has_sessions,
           habits_.can_be_lost && !habits_.has_sessions};

@@ -12,6 +12,7 @@ struct PluginHabits {
   bool can_be_lost = false;
   bool has_sessions = true;  // Else it opens without connecting.
   bool is_multi_conn = true;
+  bool has_cheap_siblings = false;  // Then a new client has the backing looked at again.
 };
 
 // What the plugins of one server have in hand.

@@ -194,6 +194,7 @@ Status Rig::open_volumes() {
     const std::string& name = backing_disk(i).name();
     Export& served =
         cache_->exports().pin(name, {plugin(i).connector(), [this, i] { return offer(i); }});
+    if (i == 0) first_export_ = &served;
     if (while_offline) serve_offline(i, served);
     OfflineTicket none;
     TRY(served.connect(while_read_only != nullptr, none));
@@ -232,9 +233,35 @@ Status Rig::reconfigure(Settings settings) {
   return status;
 }
 
-Status Rig::stop() {
+Status Rig::grow(ByteCount by) {
+  if (hardware_.growth) return {};
+  simulation_.trace("GROW");
+  hardware_.growth = by;
+  backings_[0]->grow(by);
+  OfflineTicket none;
+  return first_export_->connect(false, none).status();
+}
+
+void Rig::check_growth(bool must_have_grown) {
+  Volume& grown = volume().unchecked();
+  const ByteCount old_size = volume().whole().end;
+  // A journal may need a little more room than it had.
+  if (must_have_grown && hardware_.growth > hardware_.reserved && grown.size() == old_size &&
+      !cache_->is_retired())
+    simulation_.fail("broken promise: a disk has not grown with its backing");
+  Client client;
+  ByteVector gained((grown.size() - old_size).value);
+  if (!gained.empty() && grown.read(client, old_size, gained) && !is_zero(gained))
+    simulation_.fail("broken promise: a journal's old place shows in the disk");
+}
+
+Status Rig::stop(bool restarts) {
   simulation_.trace("STOP");
   is_stopping_ = true;
+  if (restarts) {
+    cache_->wind_down();
+    cache_->expect_restart();
+  }
   std::deque<Model::Watch> watches;
   for (Model& model : models_) watches.emplace_back(model);
   Status status = cache_->stop();
@@ -317,7 +344,7 @@ void Rig::restore(Remains remains) {
   backings_.clear();
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     BackingInfo whole = hardware_.backings[i];
-    whole.size += hardware_.data_offset() + hardware_.reserved;
+    whole.size += hardware_.data_offset() + hardware_.reserved + (i == 0 ? hardware_.growth : 0_B);
     backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
                                                         "backing" + std::to_string(i)));
     if (hardware_.has_stale_status) backings_.back()->hide_unflushed_from_status();

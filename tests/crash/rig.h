@@ -47,6 +47,7 @@ struct Hardware {
   PluginHabits plugin = {};
   ByteCount shared_memory = 1_GiB;
   bool has_id = true;  // Unless the backings are files, which need none.
+  ByteCount growth;    // By which the first backing has been made larger. No model covers that.
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
@@ -92,7 +93,7 @@ class Rig {
   Status reconfigure(Settings settings);
   Status limit_patience(Duration backing_timeout);
   // A clean stop, without a drain. It is over even if it fails.
-  Status stop();
+  Status stop(bool restarts = false);
   bool running() const { return cache_ != nullptr; }
 
   // What a crash at this moment would leave. May be called from `on_change`.
@@ -121,6 +122,10 @@ class Rig {
     backing_disk().poke(offset, data);
     inodes_[0].modify(simulation_.wall_time());
   }
+  // Makes the first backing larger, once, and connects a new client to it.
+  Status grow(ByteCount by);
+  // What the volume has gained by that must read as zeroes.
+  void check_growth(bool must_have_grown = true);
   // Within `while_offline`: runs a request as a client's is run, beside the backing's return.
   Status as_offline_client(const std::function<Status()>& request) {
     return offline_export_->serve(offline_ticket_, [&](Volume& /*volume*/) { return request(); });
@@ -193,6 +198,7 @@ class Rig {
 
   ServerState server_;
   std::unique_ptr<CacheSet> cache_;
+  Export* first_export_ = nullptr;
   Export* offline_export_ = nullptr;
   OfflineTicket offline_ticket_;
   std::deque<CheckedVolume> volumes_;

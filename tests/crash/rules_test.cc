@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include "engine/base/scope_exit.h"
+#include "tests/crash/migration.h"
 #include "tests/crash/scene.h"
 
 namespace bcache::sim {
@@ -172,6 +173,23 @@ Plan plan_for(Rule rule, uint64_t seed) {
       plan.lives = 8;
       crowd(plan, 10, 1);
       break;
+    case Rule::kFreezeBeforeWrite:
+    case Rule::kCopyBeforeBackingChange:
+    case Rule::kLookAgainAfterRead:
+    case Rule::kAwaitEarlierWrites:
+    case Rule::kDropOldSnapshots:
+      plan.weights[Action::kSnapshot] = 100;
+      crowd(plan, 100, 0);
+      return plan;
+    case Rule::kFlushMovedHeader:
+    case Rule::kFlushOldJournal:
+    case Rule::kMoveBetweenEpochs:
+      plan.add_growth();
+      plan.mode = Mode::kWriteback;
+      plan.weights[Action::kDrain] = 100;
+      plan.lives = 1;
+      crowd(plan, 60, 2);
+      break;
     default:
       break;
   }
@@ -325,11 +343,22 @@ void cut_power_in_the_start_after_a_kill(Simulation& simulation) {
   }
 }
 
+void hand_a_disk_over(Simulation& simulation) {
+  Migrations tally;
+  for (int fleets = 0; fleets < 2; ++fleets) migrate_to_and_fro(simulation, tally);
+}
+
 class RuleDeathTest : public testing::TestWithParam<int> {};
 
 TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const auto rule = static_cast<Rule>(GetParam());
   const std::map<Rule, void (*)(Simulation&)> scenes = {
+      {Rule::kDrainBeforeOffer, hand_a_disk_over},
+      {Rule::kCheckEachSharedWrite, hand_a_disk_over},
+      {Rule::kCacheNothingAsVisitor, hand_a_disk_over},
+      {Rule::kRepeatCrossedClaim, hand_a_disk_over},
+      {Rule::kCheckVisitorsRead, hand_a_disk_over},
+      {Rule::kWaitAfterWithdrawal, hand_a_disk_over},
       {Rule::kVerifyUnbuffered, drop_a_large_write},
       {Rule::kVerifyStagedRuns, drop_a_large_write_unnoticed},
       {Rule::kSecureBeforeRelease, cut_power_in_the_start_after_a_kill},

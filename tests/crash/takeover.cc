@@ -88,6 +88,7 @@ Remains recover_alone(Remains remains, bool keeps_cache, std::vector<WallTime> e
       before_replay.push_back(read_disk(rig, volume));
     };
   require_of_takeover(rig, rig.start(settings), "a takeover failed");
+  rig.check_growth();
   for (size_t i = 0; i < earliest.size(); ++i)
     require_of_takeover(rig, rig.volume(i).unchecked().upkeep().drain(), "a takeover did not end");
   require_of_takeover(rig, rig.stop(), "a takeover did not stop");
@@ -109,12 +110,16 @@ Remains recover_alone(Remains remains, bool keeps_cache, std::vector<WallTime> e
 }  // namespace
 
 std::optional<JournalHeader> header_of(const Remains& remains, size_t backing) {
-  const SectorRange sector =
-      JournalLayout::header_of(remains.hardware.backings[backing].size + remains.hardware.reserved);
-  const auto header = JournalHeader::decode(
-      remains.backings[backing].visible().read({to_bytes(sector.begin), to_bytes(sector.end)}));
-  if (!header) Simulation::current()->fail("broken promise: " + header.error().message);
-  return *header;
+  const auto ending_at = [&](ByteCount end) {
+    const SectorRange sector = JournalLayout::header_of(end);
+    const auto header = JournalHeader::decode(
+        remains.backings[backing].visible().read({to_bytes(sector.begin), to_bytes(sector.end)}));
+    if (!header) Simulation::current()->fail("broken promise: " + header.error().message);
+    return *header;
+  };
+  const ByteCount end = remains.hardware.backings[backing].size + remains.hardware.reserved;
+  const auto moved = ending_at(end + (backing == 0 ? remains.hardware.growth : 0_B));
+  return moved ? moved : ending_at(end);
 }
 
 void take_over(const Remains& remains, const Plan& plan, uint64_t seed, Tally& tally) {

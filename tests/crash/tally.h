@@ -11,6 +11,8 @@ struct Reach {
   uint64_t other_disks = 0;     // Lives in which one answered in a backing's place.
   uint64_t offline_writes = 0;  // Lives that took dirty data before they reached the backing.
   uint64_t fillings = 0;        // Lives by whose end the filling had run out of room.
+  uint64_t snapshot_reads = 0;  // That found what the volume no longer had.
+  uint64_t grown_disks = 0;
   uint64_t interior_splits = 0;
   uint64_t later_segments = 0;  // Data beyond the first segment of a bucket.
   uint64_t later_pages = 0;     // Data in a bucket beyond the first page of the table.
@@ -35,6 +37,16 @@ struct Takeovers {
   uint64_t cuts = 0;     // During one of them.
   uint64_t old_caches_refused = 0;
   uint64_t old_caches_served = 0;
+};
+
+// What has come of the migrations of migration.h.
+struct Migrations {
+  uint64_t count = 0;
+  uint64_t cancelled = 0;
+  uint64_t cuts_of_source = 0;
+  uint64_t cuts_of_destination = 0;
+  uint64_t crossed_claims = 0;
+  Duration longest_stall{};  // Of the first write on a destination.
 };
 
 // What trials have been through, to show that they reach what they are meant to.

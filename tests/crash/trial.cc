@@ -75,6 +75,7 @@ class Trial {
         fuse_ = random.between(1, kLongestFuse);
         workload.run(kLongestFuse * 4);
       }
+      tally_.reach.snapshot_reads += workload.snapshot_reads();
       occasions_.requests += workload.requests_made();
       require_no_blame(rig_);
       count(rig_.cache().report());
@@ -97,7 +98,7 @@ class Trial {
   }
 
   void stop() {
-    const Status stopped = rig_.stop();
+    const Status stopped = rig_.stop(plan_.restarts());
     const bool has_cause = rig_.has_cache_lapsed() || rig_.has_backing_lapsed(Lapse::kError) ||
                            (plan_.has(Faults::kSilence) && rig_.has_backing_lapsed(Lapse::kDelay));
     if (!stopped && !rig_.dead() && !has_cause)
@@ -138,6 +139,7 @@ class Trial {
     for (const VolumeReport& volume : report.volumes)
       tally_.reach.fillings += volume.fill.state == FillState::kNoRoom ? 1 : 0;
     if (rig_.plugin().visits_to_another_disk != 0) ++tally_.reach.other_disks;
+    if (rig_.volume().unchecked().size() > rig_.volume().whole().end) ++tally_.reach.grown_disks;
     geometry_ = report.geometry;
     journal_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kJournalWritten]);
     data_written_ += ByteCount(report.devices.front().counters[DeviceCounter::kDataWritten]);

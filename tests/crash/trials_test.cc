@@ -152,6 +152,19 @@ TEST_P(Trials, AJournaledBackingAloneIsFromOneMomentAtEveryCut) {
   });
 }
 
+TEST_P(Trials, SnapshotsAreOfOneInstantAndDisksGrowAtAnyCut) {
+  const auto plan = [](uint64_t seed) {
+    Plan busy = Plan::any(seed);
+    busy.weights[Action::kSnapshot] = 60;
+    busy.add_growth();
+    if (seed % 2 == 0) busy.add_journals();
+    return busy;
+  };
+  run_until_reached(first_seed() + 8000, plan, 400, [](const Tally& tally) {
+    return tally.reach.snapshot_reads > 0 && tally.reach.grown_disks > 0;
+  });
+}
+
 INSTANTIATE_TEST_SUITE_P(Seeds, Trials, testing::Range<uint64_t>(1, 1 + scaled(3)));
 
 TEST(Excuses, AreHeldToTheirCeilingsAndToTheFaultsThatCauseThem) {

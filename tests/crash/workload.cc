@@ -2,6 +2,8 @@
 
 #include <numeric>
 
+#include "tests/crash/checked_snapshot.h"
+
 namespace bcache::sim {
 namespace {
 
@@ -190,6 +192,10 @@ Status Workload::perform(Action action, Connection& connection) {
       return resize();
     case Action::kChangeMirror:
       return change_mirror();
+    case Action::kSnapshot:
+      return snapshot_for_a_while(connection);
+    case Action::kGrow:
+      return rig_.grow(4_KiB * random_.pick<uint64_t>({1, 3, 16, 25, 300}));
     case Action::kIdle:
     case Action::kCount:
       rig_.simulation().sleep(random_.below(random_.pick<Duration>({20ms, 300ms, 3s})));
@@ -204,6 +210,25 @@ Status Workload::detach_for_a_while(CheckedVolume& volume) {
   rig_.simulation().sleep(random_.below(Duration(20ms)));
   rig_.simulation().trace("rejoin");
   return volume.unchecked().detachment().rejoin();
+}
+
+Status Workload::snapshot_for_a_while(Connection& connection) {
+  CheckedSnapshot snapshot(rig_, connection.volume, plan_.has_sound_devices());
+  TRY(snapshot.take(std::to_string(++snapshots_)));
+  Status status;
+  const ByteRange again = draw_range(connection);
+  for (uint64_t left = random_.below(12); left > 0 && status; --left) {
+    const uint64_t kind = random_.below(8);
+    status = kind < 3   ? snapshot.read(again)
+             : kind < 6 ? snapshot.read(draw_range(connection))
+             : kind < 7 ? snapshot.block_status(draw_range(connection))
+                        : rig_.volume(connection.volume).write(connection.client, again, false);
+    if (random_.one_in(2))
+      rig_.simulation().sleep(random_.below(random_.pick<Duration>({1ms, 30ms})));
+  }
+  if (status) status = snapshot.read(rig_.volume(connection.volume).whole());
+  snapshot_reads_ += snapshot.reads_of_old_data();
+  return snapshot.lacks_room() ? Status() : status;
 }
 
 Status Workload::resize() {

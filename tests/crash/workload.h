@@ -18,6 +18,8 @@ class Workload {
   // A few requests, of which those that need the backing fail.
   static void run_offline(CheckedVolume& volume, Random& random);
   uint64_t requests_made() const { return requests_made_; }
+  // Those that found what the volume no longer had.
+  uint64_t snapshot_reads() const { return snapshot_reads_; }
 
  private:
   struct Connection {
@@ -35,6 +37,7 @@ class Workload {
   void excuse(const Error& failure);
   Status reconfigure();
   Status detach_for_a_while(CheckedVolume& volume);
+  Status snapshot_for_a_while(Connection& connection);
   Status resize();
   Status change_mirror();
 
@@ -43,6 +46,8 @@ class Workload {
   Random& random_;
   uint64_t requests_made_ = 0;
   uint64_t requests_left_ = 0;
+  uint64_t snapshots_ = 0;
+  uint64_t snapshot_reads_ = 0;
   ByteCount hot_offset_;
   bool reconfiguring_ = false;
   bool changing_mirror_ = false;

@@ -14,6 +14,7 @@ class MemoryBacking final : public Backing {
       : info_(info), disk_(std::move(name), std::move(medium), kLatency) {}
 
   Disk& disk() { return disk_; }
+  void grow(ByteCount by) { info_.size += by; }
   // Block status then goes by the flushed content, as with nbdkit's cache filter.
   void hide_unflushed_from_status() { hides_unflushed_ = true; }
 
@@ -29,7 +30,7 @@ class MemoryBacking final : public Backing {
  private:
   void check(ByteRange range, ByteCount longest) const;
 
-  const BackingInfo info_;
+  BackingInfo info_;
   Disk disk_;
   bool hides_unflushed_ = false;
 };

@@ -2,6 +2,7 @@
 #include <cinttypes>
 #include <cstdio>
 
+#include "tests/crash/migration.h"
 #include "tests/crash/trial.h"
 
 int main(int argc, char** argv) {
@@ -21,6 +22,16 @@ int main(int argc, char** argv) {
   std::printf("%" PRIu64 " were also recovered from a journaled backing alone, with %" PRIu64
               " further cuts during that\n",
               tally.takeovers.count, tally.takeovers.cuts);
+  Migrations moves;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread.
+  const char* const replayed = std::getenv("BCACHE_SIM_SEED");
+  const uint64_t first = replayed != nullptr ? std::strtoull(replayed, nullptr, 10) : first_seed;
+  for (uint64_t seed = first; seed <= first + cuts / 100; ++seed) {
+    Simulation simulation(seed);
+    migrate_to_and_fro(simulation, moves);
+  }
+  std::printf("%" PRIu64 " handovers between two hosts, with %" PRIu64 " cuts\n", moves.count,
+              moves.cuts_of_source + moves.cuts_of_destination);
   std::printf("Excuses:\n%s", tally.excuses.table().c_str());
   const bcache::Status within_ceilings = tally.excuses.check_ceilings();
   if (!within_ceilings) (void)std::fprintf(stderr, "%s\n", within_ceilings.error().message.c_str());
