@@ -13,7 +13,7 @@ check-systemd: all
 
 check-guest: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s guest/boot_and_kill.py \
-	  guest/boot_from_http.py
+	  guest/boot_from_http.py guest/keep_running.py
 
 check-ceph: $(filter_LTLIBRARIES) $(bin_PROGRAMS)
 	PYTHON='$(PYTHON)' $(srcdir)/tests/system/system-tests.sh -s ceph/lose_the_host.py

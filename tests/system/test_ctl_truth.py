@@ -41,14 +41,6 @@ def test_stop_drains_what_a_crash_left_unless_the_server_is_read_only(lab, optio
     lab.assert_backing_is(model.content if drains else before)
 
 
-def test_a_stop_says_that_it_waits_for_a_client(lab):
-    server, _ = serve_dirty(lab)
-    stop = start(lab, "stop")
-    assert stop.stderr.readline() == "bcachectl: waiting for 1 client to disconnect\n"
-    server.disconnect_all()
-    assert stop.wait() == 0
-
-
 def test_a_drain_says_that_it_waits_for_the_backing(lab, remote):
     content = lab.make_backing()
     origin = remote(NbdServer)
@@ -229,3 +221,11 @@ def test_a_size_with_a_plus_does_not_shrink_anything(lab):
         assert result.returncode == 2 and "the whole new size" in result.stderr
     assert lab.cache.stat().st_size == 64 * MiB
     assert lab.status()["volumes"][0]["size"] == 1024 * MiB
+
+
+def test_status_says_that_a_server_is_stopping(lab):
+    server, _ = serve_dirty(lab, "delay-write=60", below=["delay"])
+    server.process.terminate()
+    lab.wait_for_status(stopping=True)
+    assert "stopping, with 1 client" in lab.ctl("status").stdout
+    server.kill()

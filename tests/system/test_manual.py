@@ -132,6 +132,11 @@ def test_qemu(lab, disk):
 
 def test_the_disk_for_libvirt_fits_its_schema(lab):
     disk = recipes()["libvirt"]
+    assert "<reconnect delay='60'/>" in disk
+    # As the recipe says to do for an older libvirt.
+    if '"reconnect"' not in Path("/usr/share/libvirt/schemas/domaincommon.rng").read_text().split(
+            '<define name="diskSourceNetworkProtocolNBD">')[1].split("</define>")[0]:
+        disk = disk.replace("<reconnect delay='60'/>", "")
     domain = lab.dir / "domain.xml"
     domain.write_text("<domain type='qemu'><name>vm1</name><os><type>hvm</type></os>"
                       f"<devices>{disk}</devices></domain>")

@@ -109,13 +109,6 @@ def restarted_after_a_crash(lab, http):
 
 
 @state
-def stopping(lab, http):
-    server, _ = dirty(lab)
-    server.process.terminate()
-    lab.wait_for_status(stopping=True, dirty_data=0)
-
-
-@state
 def offline(lab, http):
     setup = dict(plugin=http.plugin(), mode="writeback")
     server, disk = serve(lab, **setup)

@@ -6,9 +6,12 @@ import nbd
 import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
+from support.control import start
 from support.hanging import HangingDisks
-from support.process import run, wait_for
+from support.process import PATIENCE, run, wait_for
+from support.qemu import QemuIo
 from support.remote import NbdServer
+from support.server import wait_for_hang_up
 
 
 def test_a_stop_gives_up_on_a_silent_backing_and_keeps_the_dirty_data(lab, remote):
@@ -51,19 +54,65 @@ def test_no_setting_and_no_hung_call_keeps_a_stop_from_ending(lab):
     assert disks.is_complete("a")
 
 
+def begin_stop(lab, server, how):
+    """Returns the process whose success is that of the stop."""
+    if how == "stop":
+        return start(lab, "stop")
+    server.process.send_signal(getattr(signal, how))
+    return server.process
+
+
 @pytest.mark.parametrize("exports", ["single", "per-name"])
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_drains_at_once_and_names_the_idle_client_that_it_waits_for(lab, exports, how):
+@pytest.mark.parametrize("how", ["SIGTERM", "SIGINT", "stop"])
+def test_a_stop_drains_beside_a_client_and_then_hangs_up_on_it(lab, exports, how):
     disks = HangingDisks(lab, "a")
     server = lab.serve(plugin=disks.plugin + ["only=a"] * (exports == "single"), exports=exports,
                        **KEEP_DIRTY)
-    disks.open(server, "a", single=exports == "single").write(64 * KiB, 0)
-    server.process.send_signal(how)
-    wait_for(lambda: disks.is_complete("a"), "the drain")
-    wait_for(lambda: "waits for 1 client to disconnect" in server.stderr, "the notice")
-    assert server.running
-    server.disconnect_all()
-    assert server.wait() == 0 and "error" not in server.stderr
+    disk = disks.open(server, "a", single=exports == "single")
+    disk.write(64 * KiB, 0)
+    disks.hang("a", "write")
+    stop = begin_stop(lab, server, how)
+    disks.wait_until_hung("a", "write")
+    disk.read(64 * KiB, 0)
+    disk.write(64 * KiB, 512 * KiB)
+    disks.release("a", "write")
+    assert (stop.wait(PATIENCE), server.wait()) == (0, 0) and "error" not in server.stderr
+    wait_for_hang_up(disk.handle)
+    assert disks.is_complete("a")
+
+
+def test_a_second_signal_hangs_up_on_clients_without_waiting_for_the_drain(lab):
+    disks = HangingDisks(lab, "a")
+    server = lab.serve(plugin=[*disks.plugin, "only=a"], **KEEP_DIRTY)
+    disk = disks.open(server, "a", single=True)
+    disk.write(64 * KiB, 0)
+    disks.hang("a", "write")
+    server.process.terminate()
+    disks.wait_until_hung("a", "write")
+    disk.read(64 * KiB, 0)
+    server.process.terminate()
+    wait_for_hang_up(disk.handle)
+    disks.release("a", "write")
+    assert server.wait() == 0 and disks.is_complete("a")
+
+
+@pytest.mark.parametrize("how", ["SIGTERM", "stop"])
+def test_qemu_sees_no_error_through_a_stop_and_a_start(lab, how):
+    content = lab.make_backing(MiB)
+    socket = lab.dir / "steady.sock"
+    server = lab.serve(**KEEP_DIRTY)
+    socket.symlink_to(server.socket)
+    qemu = QemuIo(lab, socket, content)
+    with qemu.writing():
+        assert (begin_stop(lab, server, how).wait(PATIENCE), server.wait()) == (0, 0)
+        assert lab.status()["dirty_data"] == 0
+        server = lab.serve(**KEEP_DIRTY)
+        socket.unlink()
+        socket.symlink_to(server.socket)
+    qemu.verify()
+    qemu.close()
+    server.stop()
+    lab.assert_backing_is(content)
 
 
 def test_a_miss_that_hangs_does_not_keep_the_dirty_data_from_draining_at_a_stop(lab):

@@ -12,7 +12,7 @@ import pytest
 
 from support import KiB, conf_files
 from support.luks import PASSPHRASE, make_luks
-from support.process import FILTER, SOURCE_DIR, run
+from support.process import BCACHECTL, FILTER, SOURCE_DIR, run
 
 UNITS = SOURCE_DIR / "systemd"
 SERVICE = "nbdkit-bcache@vm1.service"
@@ -64,7 +64,7 @@ class Unit:
         self.lab = lab
         self.conf = lab.dir / "vm1.conf"
         self.text = (UNITS / "nbdkit-bcache@.service.in").read_text().replace(
-            "@pkglibexecdir@", str(UNITS))
+            "@pkglibexecdir@", str(UNITS)).replace("@bindir@", str(BCACHECTL.parent))
         (lab.dir / "command").write_text(self._setting("ExecStart"))
         (lab.dir / "mounts").mkdir()
         (lab.dir / "bin").mkdir()

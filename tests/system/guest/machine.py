@@ -11,7 +11,7 @@ BOOT_SECONDS = 150
 
 
 def find_kernel(directory):
-    """Debian's cloud kernel needs no modules for this. It is unpacked, not installed."""
+    """Debian's cloud kernel needs no modules for NVMe and ext4. It is only unpacked."""
     if "GUEST_KERNEL" in os.environ:
         return os.environ["GUEST_KERNEL"]
     depends = run("apt-cache", "depends", "linux-image-cloud-amd64").stdout
@@ -21,13 +21,35 @@ def find_kernel(directory):
     return next(directory.glob("kernel/boot/vmlinuz-*"))
 
 
-def make_root_disk(lab, init, size, files=None):
-    """Makes the backing an ext4 disk with the script `init`, and `files` (content by path)."""
-    root = lab.dir / "root"
+def _make_tree(root, init):
     for name in ["bin", "dev", "proc"]:
         (root / name).mkdir(parents=True)
     shutil.copy("/bin/busybox", root / "bin")
     shutil.copy(Path(__file__).with_name(init), root / "init")
+    return root
+
+
+def make_virtio_initramfs(lab, kernel):
+    """For a root disk that can migrate, which qemu's NVMe device cannot."""
+    root = _make_tree(lab.dir / "initramfs", "init-virtio")
+    modules = Path("lib/modules", Path(kernel).name.removeprefix("vmlinuz-"))
+    for name in [modules, "root"]:
+        (root / name).mkdir(parents=True)
+    for module in (Path(kernel).parents[1] / modules).rglob("virtio*.ko*"):
+        shutil.copy(module, root / modules)
+    run("sh", "-c", "find . | busybox cpio -o -H newc >../initramfs.cpio", cwd=root)
+    return lab.dir / "initramfs.cpio"
+
+
+def make_root_disk(lab, init, size, files=None, programs=()):
+    """Makes the backing an ext4 disk with the script `init`, `files` (content by path), and this
+    system's `programs` with their libraries."""
+    root = _make_tree(lab.dir / "root", init)
+    for program in programs:
+        path = shutil.which(program)
+        assert path, f"{program} is missing: run `scripts/install-packages test guest`"
+        shutil.copy(path, root / "bin")
+        run("cp", "--parents", "-L", *re.findall(r"(/\S+) \(0x", run("ldd", path).stdout), root)
     for path, content in (files or {}).items():
         file = root / path.lstrip("/")
         file.parent.mkdir(exist_ok=True)

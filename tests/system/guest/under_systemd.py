@@ -123,6 +123,14 @@ class Guest:
             self.sh(f"echo {data} | base64 -d >/etc/nbdkit-bcache/{name}.conf")
         return f"nbd+unix:///?socket=/run/nbdkit-bcache/{name}.sock"
 
+    def main_pid(self, name):
+        return self.sh(f"systemctl show --value -p MainPID nbdkit-bcache@{name}.service")
+
+    def kill_and_await_restart(self, name):
+        old = self.main_pid(name)
+        self.sh(f"systemctl kill --signal=KILL nbdkit-bcache@{name}.service")
+        wait_for(lambda: self.main_pid(name) not in (old, "0"), "systemd to start a new server")
+
     def log(self, name):
         return self.sh(f"journalctl --sync; journalctl -o cat -u nbdkit-bcache@{name}.service")
 
@@ -169,15 +177,31 @@ class TestOneBoot:
         assert re.search(rf'"size": *{256 << 10}\b',
                          guest.sh("bcachectl status --json /var/stack/cache"))
 
-    def test_a_client_restarts_a_killed_server_and_a_stop_drains(self, guest):
+    def test_a_killed_server_comes_back_and_a_stop_drains(self, guest):
         uri = guest.configure("kill", "ARGUMENTS=file DIR/disk.img cache=DIR/cache bcache-size=16M "
                               "bcache-mode=writeback bcache-writeback-running=false")
-        guest.sh(f"head -c 1M /dev/urandom >/data; nbdcopy --flush /data {uri}\n"
-                 "systemctl kill --signal=KILL nbdkit-bcache@kill.service")
-        guest.wait_until("systemctl is-failed nbdkit-bcache@kill.service")
+        guest.sh(f"head -c 1M /dev/urandom >/data; nbdcopy --flush /data {uri}")
+        guest.kill_and_await_restart("kill")
         assert guest.attempt("cmp /data /var/kill/disk.img")[0] == 1
         guest.sh(f"nbdcopy {uri} - | cmp - /data; systemctl stop nbdkit-bcache@kill.service\n"
                  "cmp /data /var/kill/disk.img")
+
+    def test_a_reload_runs_the_filter_that_is_installed_now_and_does_not_drain(self, guest):
+        uri = guest.configure("reload", "ARGUMENTS=file DIR/disk.img cache=DIR/cache "
+                              "bcache-size=16M bcache-mode=writeback "
+                              "bcache-writeback-running=false")
+        guest.sh(f"head -c 1M /dev/urandom >/data; nbdcopy --flush /data {uri}")
+        pid = guest.main_pid("reload")
+        mapped = f"grep -o -m1 '/.*nbdkit-bcache-filter.so.*' /proc/{pid}/maps"
+        path = guest.sh(mapped)
+        guest.sh(f"cp {path} {path}.new; mv {path}.new {path}")
+        assert guest.sh(mapped) == f"{path} (deleted)"
+
+        guest.sh("systemctl reload nbdkit-bcache@reload.service")
+        assert guest.main_pid("reload") == pid and guest.sh(mapped) == path
+        assert guest.attempt("cmp /data /var/reload/disk.img")[0] == 1
+        guest.sh(f"nbdcopy {uri} - | cmp - /data; systemctl stop nbdkit-bcache@reload.service\n"
+                 "cmp /data /var/reload/disk.img")
 
     def test_a_failed_mount_gets_no_cache_beneath_it(self, guest):
         guest.configure("broken", "ARGUMENTS=file DIR/disk.img cache=/broken/c bcache-size=16M")
@@ -217,9 +241,8 @@ class TestShutdown:
         guest.sh("mountpoint /ssd; test -s /ssd/vm.cache")
 
         # The order must outlive a restart, a kill and a reload.
-        guest.sh("systemctl restart nbdkit-bcache@vm.service\n"
-                 "systemctl kill --signal=KILL nbdkit-bcache@vm.service")
-        guest.wait_until("systemctl is-failed nbdkit-bcache@vm.service")
+        guest.sh("systemctl restart nbdkit-bcache@vm.service")
+        guest.kill_and_await_restart("vm")
         guest.sh(f"nbdinfo {uri}; systemctl start libvirt-guests; systemctl daemon-reload")
         written = guest.sh("md5sum </last-words").split()[0]
         before = guest.console.stat().st_size

@@ -24,6 +24,16 @@ def disconnect(handle):
         handle.shutdown()
 
 
+def wait_for_hang_up(handle):
+    """Waits until the server has closed an idle connection."""
+    def is_closed():
+        with contextlib.suppress(nbd.Error):
+            handle.poll(0)
+        return handle.aio_is_closed() or handle.aio_is_dead()
+
+    wait_for(is_closed, "the server to hang up")
+
+
 def is_listening(socket):
     """True once the server greets clients. Opens no export, so it attaches no backing."""
     handle = nbd.NBD()
@@ -73,7 +83,7 @@ class Server:
             disconnect(self._handles.pop())
 
     def terminate(self):
-        """Sends SIGTERM. The handles go first, since nbdkit waits for its clients."""
+        """Closes this side's handles, and sends SIGTERM."""
         self.disconnect_all()
         self.process.send_signal(signal.SIGTERM)
 
