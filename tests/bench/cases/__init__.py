@@ -1,7 +1,7 @@
 """Every case, by the section of docs/performance.md that shows it."""
 from . import (boot, burst, channel, copies, database, defaults, engine, hits_behind_misses,
                journaled, large_index, micro, misses, overheads, pressure, remote, sizes,
-               throughput)
+               stalls, throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
@@ -15,6 +15,7 @@ GROUPS: dict[str, dict[str, Case]] = {
     "channel": channel.CASES,
     "remote": remote.CASES | burst.CASES,
     "journaled": journaled.CASES,
+    "stalls": stalls.CASES,
     "boot": boot.CASES,
     "waiting": hits_behind_misses.CASES,
     "misses": misses.CASES,

@@ -10,7 +10,8 @@ MODELS = {"exact LRU": "LRU model", "Flashcache": "Flashcache model"}
 VARIANTS = {"readahead=0": "this filter, no readahead", "cutoff=0": "this filter, caching all",
             "cutoff=4M": "this filter, streams bypass"}
 # Where the filter races against itself, it is named by how it differs from that rival.
-OPPOSITES = {"one thread": "two threads", "one device": "a mirror", "plain writeback": "journaled"}
+OPPOSITES = {"one thread": "two threads", "one device": "a mirror", "plain writeback": "journaled",
+             "no snapshot": "a snapshot"}
 # Other baselines that are this filter too, under easier conditions.
 CONDITIONS = {"idle", "1,000,000 extents"}
 
