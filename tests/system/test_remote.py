@@ -86,18 +86,35 @@ def test_a_restart_between_requests_fails_only_a_flush_of_unflushed_writes(lab, 
     assert site.stored() == site.content
 
 
-def test_a_server_that_returns_with_another_size_is_not_used(lab, remote):
+def return_from_an_outage(lab, remote, change):
     site = make_site(lab, remote, NbdServer)
     server, disk = lab.serve_model(site.content, plugin=site.plugin, **KEEP_DIRTY)
     disk.write(4 * KiB, 0)
     site.server.stop()
-    os.truncate(lab.backing, 2 * SIZE)
-    before = digest(lab.backing)
+    change()
     site.server.start()
+    return server, disk
+
+
+@pytest.mark.parametrize("sizes, reason", [([SIZE // 2], f"from {SIZE} to {SIZE // 2} bytes"),
+                                           ([0, 2 * SIZE], "another disk")])
+def test_a_server_that_returns_smaller_or_with_a_larger_other_disk_is_not_used(lab, remote, sizes,
+                                                                               reason):
+    server, disk = return_from_an_outage(
+        lab, remote, lambda: [os.truncate(lab.backing, size) for size in sizes])
+    before = digest(lab.backing)
     assert errno_of(disk.handle.pread, 4 * KiB, MiB) == "EIO"
     assert lab.ctl("drain", check=False).returncode != 0
-    assert f"from {SIZE} to {2 * SIZE} bytes" in server.stderr
+    assert reason in server.stderr
     assert digest(lab.backing) == before
+
+
+def test_a_client_goes_on_if_its_server_returns_with_the_disk_grown(lab, remote):
+    server, disk = return_from_an_outage(lab, remote, lambda: os.truncate(lab.backing, 2 * SIZE))
+    disk.verify()
+    assert server.connect().get_size() == 2 * SIZE
+    lab.ctl("drain")
+    lab.assert_backing_is(disk.content + bytes(SIZE))
 
 
 def test_an_http_image_serves_hits_while_its_server_is_down(lab, http):

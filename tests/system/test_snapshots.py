@@ -135,7 +135,7 @@ def test_a_snapshot_is_read_only_and_never_the_live_disk(lab):
     disk.verify()
     assert "exists already" in refused(lab, 1, "snapshot create", "s")
     assert "no slash" in refused(lab, 1, "snapshot create", "a/b")
-    assert "NAME is required" in refused(lab, 2, "snapshot create")
+    assert "NAME or --run is required" in refused(lab, 2, "snapshot create")
 
     lab.ctl("snapshot remove", "s")
     assert_missing(server, "@s")
