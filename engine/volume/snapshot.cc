@@ -137,7 +137,7 @@ Result<std::vector<Allocation>> Snapshot::status_of_first(StatusQuery query) {
 
 // What has been read counts only if the snapshot was whole until afterwards.
 Status Snapshot::confirm(const Status& outcome) {
-  const Status vouched = outcome ? source_.check(true) : Status();
+  Status vouched = outcome ? source_.check(true) : Status();
   TRY(check());
   TRY(outcome);
   return vouched;

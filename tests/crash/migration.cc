@@ -167,7 +167,7 @@ class Fleet {
                                       return Connection{line, !read_only};
                                     },
                                     false, false},
-                                   [request] { return request; }});
+                                   [request] { return AttachRequest(request); }});
   }
 
   Status connect(Host& host) {
