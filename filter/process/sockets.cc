@@ -108,7 +108,10 @@ std::vector<FileDescriptor> NbdSockets::copy_listeners() const {
 void NbdSockets::hang_up() const {
   // nbdkit goes on polling these numbers, so they get something that is never ready.
   const FileDescriptor silent(eventfd(0, EFD_CLOEXEC));
-  for (const int listener : listeners_) dup3(silent.get(), listener, O_CLOEXEC);
+  for (const int listener : listeners_) {
+    // If another filter has stopped nbdkit, the number may be something else's by now.
+    if (socket_option(listener, SO_ACCEPTCONN) != 0) dup3(silent.get(), listener, O_CLOEXEC);
+  }
 
   for (const int number : open_descriptors()) {
     if (socket_option(number, SO_TYPE) != SOCK_STREAM) continue;

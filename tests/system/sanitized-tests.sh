@@ -25,8 +25,10 @@ for name in $(nm --dynamic "$BCACHE_FILTER" | grep -oE '(a|t|ub)san_' | sort -ru
   patchelf --add-needed "$(g++ -print-file-name="lib$name.so")" "$bin/nbdkit"
 done
 export PATH="$bin:$PATH"
+# nbdkit closes its listeners only once it has been told to quit, by a flag that TSan cannot see.
+echo 'race:bcache::NbdSockets::hang_up' >"$bin/suppressions"
 # A stop that is given up exits without joining its threads.
-export TSAN_OPTIONS="halt_on_error=1 report_thread_leaks=0"
+export TSAN_OPTIONS="halt_on_error=1 report_thread_leaks=0 suppressions=$bin/suppressions"
 export UBSAN_OPTIONS=print_stacktrace=1
 # nbdkit closes no connection once it is stopping, and unloads the filter before leaks are sought.
 export ASAN_OPTIONS=detect_leaks=0
