@@ -76,7 +76,8 @@ def test_nor_one_that_has_once_said_that_it_is_busy(lab):
     wait_for(lambda: lab.status()["backing_state"] == "busy", "the first answer")
     lab.make_backing(8 * MiB, seed=1)
     flaky.mend()
-    disk.handle.poll(-1)
+    while disk.handle.aio_in_flight():  # A reply may come in pieces.
+        disk.handle.poll(-1)
     assert errno_of(disk.handle.aio_command_completed, read) == "EIO"
 
 
