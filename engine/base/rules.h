@@ -94,6 +94,7 @@ enum class Rule {
   kCheckEachSharedWrite,   // Meanwhile, the header is read before each write.
   kCacheNothingAsVisitor,  // The other host caches nothing until it has the disk.
   kRepeatCrossedClaim,     // Its claim is written again if the old owner's header has crossed it.
+  kRememberArrival,        // That goes for a server that has been started again meanwhile, too.
   kCheckVisitorsRead,      // What it reads counts only if the disk is still on offer afterwards.
   kWaitAfterWithdrawal,    // An offer is withdrawn only once a crossed claim would have come back.
   // Moving a journal.

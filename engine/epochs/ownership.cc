@@ -17,6 +17,10 @@ Ownership::Ownership(Runtime& runtime, ReservedPart& part, std::optional<Journal
   // An offer outlasts a kill and a restart, but not a stop.
   header_.is_offered = is_shared_ && !is_visitor_;
   if (!header_.is_offered) header_.hot_pieces = 0;
+  const bool is_still_arriving =
+      found_ && found_->owner == cache_ && runtime_.upholds(Rule::kRememberArrival);
+  if (!is_still_arriving) header_.taken_from = is_visitor_ ? found_->owner : Uuid();
+  has_rival_ = !header_.taken_from.is_null();
 }
 
 JournalHeader Ownership::saying(OwnerState state) {
@@ -50,6 +54,7 @@ Status Ownership::complete_claim(OwnerState state, const FlushMaker& flusher) {
     ledger_->confirm_tenure();
     if (has_rival_ && !is_shared_) sleep_for(runtime_, kOwnerCheckInterval * 2);
   }
+  if (!is_shared_ && !header_.taken_from.is_null()) TRY(forget_old_owner(flusher));
   if (replay_) {
     TRY(check());
     if (const Status replayed = replay_(flusher); !replayed)
@@ -101,12 +106,20 @@ Status Ownership::offer(std::optional<uint8_t> hot_pieces, const FlushMaker& flu
   return write(next, flusher);
 }
 
-// A claim that has been written again is not yet flushed.
 Status Ownership::end_sharing(const FlushMaker& flusher) {
   const std::lock_guard turn(gate_);
-  if (is_claimed_) TRY(write(JournalHeader(header_), flusher));
+  if (is_claimed_) TRY(forget_old_owner(flusher));
+  const std::lock_guard io(io_);
+  header_.taken_from = {};
   is_shared_ = is_visitor_ = false;
   return {};
+}
+
+// This also flushes a claim that has been written again.
+Status Ownership::forget_old_owner(const FlushMaker& flusher) {
+  JournalHeader next = header_;
+  next.taken_from = {};
+  return write(next, flusher);
 }
 
 Status Ownership::begin_move(const JournalLayout& layout, const FlushMaker& flusher) {
@@ -211,8 +224,10 @@ Status Ownership::compare(const std::optional<JournalHeader>& now) {
       now->epoch + 1 >= header_.epoch;
   if (is_ours || (!has_tenure_ && now == expected_)) return {};
 
-  const bool is_old_owners = is_visitor_ && is_same_disk && now->owner == found_->owner &&
-                             now->epoch == found_->epoch && !now->is_behind;
+  // After a restart, a header that is not on offer may be a new claim of the old owner's.
+  const bool is_old_owners = is_same_disk && !header_.taken_from.is_null() &&
+                             now->owner == header_.taken_from && now->epoch == found_->epoch &&
+                             !now->is_behind && (is_visitor_ || now->is_offered);
   if (is_old_owners && has_tenure_ && runtime_.upholds(Rule::kRepeatCrossedClaim))
     return part_.write_header(header_);
   if (is_old_owners && !has_tenure_ && now->is_offered) {

@@ -6,7 +6,8 @@
 //
 // In a handover, two hosts *share* the disk: see engine/volume/handover.h. Each then reads the
 // header before every write. The backing cannot compare and swap, so the old owner's last write of
-// the header may cross the *visitor's* claim. The visitor then writes its claim again.
+// the header may cross the *visitor's* claim. The visitor then writes its claim again, even if it
+// has been restarted meanwhile.
 #pragma once
 
 #include "engine/backing/backing_header.h"
@@ -77,6 +78,7 @@ class Ownership final : public BackingHeader {
  private:
   // Under the gate.
   Status complete_claim(OwnerState state, const FlushMaker& flusher);
+  Status forget_old_owner(const FlushMaker& flusher);
   JournalHeader saying(OwnerState state);
   Status write(const JournalHeader& next, const FlushMaker& flusher, bool flushes = true);
   // Under `io_`.

@@ -98,6 +98,7 @@ ByteVector JournalHeader::encode() const {
   out.text(std::string_view(host).substr(0, kLongestHost));
   out.u8(hot_pieces);
   out.u64(former_size.value);
+  out.bytes(taken_from.bytes);
   sector.resize(kSectorSize.value);
   store_le(&sector[kJournalMagic.size()], crc64(0, ConstBytes(sector).subspan(kHeaderFieldsAt)));
   return sector;
@@ -130,6 +131,7 @@ Result<std::optional<JournalHeader>> JournalHeader::decode(ConstBytes sector) {
   header.host = in.text();
   header.hot_pieces = in.u8();
   header.former_size = ByteCount(in.u64());
+  header.taken_from = Uuid::decode(in);
   if (!in.require(flags < kOfferedFlag * 2 && !(header.is_offered && header.is_behind) &&
                   (header.is_behind || !header.seal) && header.layout.is_valid() &&
                   std::max<uint32_t>(seal.pieces, header.hot_pieces) <=

@@ -70,6 +70,7 @@ struct JournalHeader {
   uint8_t hot_pieces = 0;  // While it is offered, so many slots list what the owner has cached.
   // If not 0, the journal has been moved, and this is the disk's size until its old place is blank.
   ByteCount former_size;
+  Uuid taken_from;  // The cache that offered it, while a header of that one's may still land.
 
   ByteCount disk_size() const { return former_size ? former_size : layout.data_size(); }
   OwnerState state() const {

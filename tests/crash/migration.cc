@@ -294,6 +294,10 @@ class Fleet {
     write(*home_, random_.below(kBlocks));
     if (line == home_->line)
       tally_.longest_stall = std::max(tally_.longest_stall, simulation_.now() - began);
+    if (stops && random_.one_in(2)) {
+      crash(*home_, draw_crash(random_));
+      write(*home_, random_.below(kBlocks));
+    }
     if (!stops && !away_->is_down() && away_->client &&
         away_->volume().write(guest_, 0_B, ByteVector((4_KiB).value, kNeverWritten), true))
       simulation_.fail("broken promise: the source writes to a disk that has been taken");

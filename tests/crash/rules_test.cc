@@ -357,6 +357,7 @@ TEST_P(RuleDeathTest, TakingItOutIsCaught) {
       {Rule::kCheckEachSharedWrite, hand_a_disk_over},
       {Rule::kCacheNothingAsVisitor, hand_a_disk_over},
       {Rule::kRepeatCrossedClaim, hand_a_disk_over},
+      {Rule::kRememberArrival, hand_a_disk_over},
       {Rule::kCheckVisitorsRead, hand_a_disk_over},
       {Rule::kWaitAfterWithdrawal, hand_a_disk_over},
       {Rule::kVerifyUnbuffered, drop_a_large_write},
