@@ -210,6 +210,8 @@ engine_libengine_la_SOURCES = \
 	engine/offline/survey.h \
 	engine/policy/backing_model.cc \
 	engine/policy/backing_model.h \
+	engine/policy/budget.cc \
+	engine/policy/budget.h \
 	engine/policy/bypass.cc \
 	engine/policy/bypass.h \
 	engine/policy/history.cc \

@@ -5,7 +5,6 @@ namespace {
 
 constexpr ByteCount kLongestCommand = 1_GiB;
 constexpr ByteCount kZeroBuffer = 1_MiB;
-constexpr Duration kMissLinger = std::chrono::milliseconds(200);
 // Beyond this, holes between unflushed writes are reported as data too.
 constexpr size_t kMostUnflushedRanges = 256;
 
@@ -33,6 +32,7 @@ void BackingLink::take_shape(const BackingInfo& info) {
   preferred_block_ = info.preferred_block;
   block_phase_ = info.block_phase;
   maximum_block_ = info.maximum_block;
+  budget_->start_anew(info);
 }
 
 void BackingLink::set_offline(ByteCount size) {
@@ -113,40 +113,42 @@ Status BackingLink::change(const BackingChange& change, Urgency urgency, const S
   return status;
 }
 
-Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model) {
-  for (ByteRange rest = bytes; !rest.empty();) {
-    const ByteRange part = rest.first(maximum_block_);
-    counters_.add(VolumeCounter::kBackingReads);
-    counters_.add(VolumeCounter::kBackingReadBytes, part.length());
-    const int is_miss = urgency != Urgency::kBackground ? 1 : 0;
-    const TimePoint began = runtime_.now();
-    misses_waiting_ += is_miss;
-    const Status status = counted(or_out_of_memory(
-        [&] { return backing_->read(part.begin, slice(data, bytes, part), urgency); }));
-    const TimePoint ended = runtime_.now();
-    if (is_miss != 0) last_miss_ = ended;
-    misses_waiting_ -= is_miss;
-    TRY(status);
-    if (model != nullptr) model->record(part.length(), ended - began);
-    rest.begin = part.end;
+template <typename Send>
+Status BackingLink::transfer(Way way, ByteRange bytes, Urgency urgency, BackingModel* model,
+                             const Send& send) {
+  using enum VolumeCounter;
+  const bool is_read = way == Way::kRead;
+  for (ByteRange part{bytes.begin, bytes.begin}; part.end < bytes.end;) {
+    part = ByteRange{part.end, bytes.end}.first(maximum_block_);
+    if (const ByteCount longest = urgency == Urgency::kBackground ? budget_->request(way) : 0_B;
+        longest && part.length() > longest) {
+      // The backing's own blocks stay whole, unless they are out of step with what it accepts.
+      part =
+          part.first(longest - ((part.begin + block_phase_) % longest).round_down(minimum_block_));
+    }
+    counters_.add(is_read ? kBackingReads : kBackingWrites);
+    counters_.add(is_read ? kBackingReadBytes : kBackingWriteBytes, part.length());
+    const bool is_miss = is_read && serves_clients_ && urgency != Urgency::kBackground;
+    const Budget::Sent sent = budget_->begin(way, part.length(), is_miss);
+    const Status status = or_out_of_memory([&] { return send(part); });
+    const Duration took = budget_->end(sent, static_cast<bool>(status));
+    if (!is_read) note_unflushed(part);  // One that failed may have stored a part.
+    TRY(counted(status));
+    if (model != nullptr) model->record(part.length(), took);
   }
   return {};
 }
 
+Status BackingLink::read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model) {
+  return transfer(Way::kRead, bytes, urgency, model, [&](ByteRange part) {
+    return backing_->read(part.begin, slice(data, bytes, part), urgency);
+  });
+}
+
 Status BackingLink::write_blocks(ByteRange bytes, ConstBytes data, Urgency urgency) {
-  for (ByteRange rest = bytes; !rest.empty();) {
-    const ByteRange part = rest.first(maximum_block_);
-    counters_.add(VolumeCounter::kBackingWrites);
-    counters_.add(VolumeCounter::kBackingWriteBytes, part.length());
-    const TimePoint began = runtime_.now();
-    const Status status = or_out_of_memory(
-        [&] { return backing_->write(part.begin, slice(data, bytes, part), urgency); });
-    note_unflushed(part);  // One that failed may have stored a part.
-    TRY(counted(status));
-    write_model_.record(part.length(), runtime_.now() - began);
-    rest.begin = part.end;
-  }
-  return {};
+  return transfer(Way::kWrite, bytes, urgency, &write_model_, [&](ByteRange part) {
+    return backing_->write(part.begin, slice(data, bytes, part), urgency);
+  });
 }
 
 Status BackingLink::read(SectorRange range, Bytes data, Urgency urgency) {
@@ -325,10 +327,6 @@ Result<std::vector<Allocation>> BackingLink::block_status(StatusQuery query, Urg
         {info().can_report_holes ? whole_blocks(range.first(1_B)).intersect(range) : range});
   }
   return runs;
-}
-
-bool BackingLink::serves_misses() const {
-  return misses_waiting_ != 0 || runtime_.now() - last_miss_.load() < kMissLinger;
 }
 
 }  // namespace bcache

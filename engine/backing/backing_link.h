@@ -1,7 +1,8 @@
 // A volume's way to its backing, in the index's sectors.
 //
 // It keeps to the backing's block sizes, and makes a backing whose size is no multiple of a sector
-// look as if it were padded with zeroes.
+// look as if it were padded with zeroes. It times every request for the budget, and cuts background
+// requests to the length that the budget gives.
 //
 // A backing's block status may not know of its unflushed writes: nbdkit's cache filter calls them
 // holes. So whatever has been written since the last flush is reported as data, and before the
@@ -20,6 +21,7 @@
 #include "engine/format/extent.h"
 #include "engine/io/backing.h"
 #include "engine/policy/backing_model.h"
+#include "engine/policy/budget.h"
 
 namespace bcache {
 
@@ -34,6 +36,11 @@ class BackingLink {
   // Set-up. `save` is called before each change, which fails with it.
   using Saver = std::function<Status(SectorRange, Urgency)>;
   void save_before_changes(Saver save) { save_ = std::move(save); }
+  // Set-up, for a second link to the same backing, which serves no client's reads.
+  void share_budget_of(const BackingLink& other) {
+    budget_ = other.budget_;
+    serves_clients_ = false;
+  }
   // Until `take_over`, the backing has not been verified, and all requests fail.
   void set_offline(ByteCount size);
   // Goes on where the link by which the backing was attached has left off. Nothing may use either.
@@ -94,8 +101,7 @@ class BackingLink {
 
   const BackingModel& read_model() const { return read_model_; }
   const BackingModel& write_model() const { return write_model_; }
-  // Whether a client's miss is waiting for the backing, or just was.
-  bool serves_misses() const;
+  Budget& budget() const { return *budget_; }
 
  private:
   void take_shape(const BackingInfo& info);
@@ -105,6 +111,8 @@ class BackingLink {
   template <typename Send>
   Status change(const BackingChange& change, Urgency urgency, const Send& send);
   Status read(SectorRange range, Bytes data, Urgency urgency, BackingModel* model);
+  template <typename Send>
+  Status transfer(Way way, ByteRange bytes, Urgency urgency, BackingModel* model, const Send& send);
   Status read_blocks(ByteRange bytes, Bytes data, Urgency urgency, BackingModel* model);
   Status zero_bytes(ByteRange bytes, ZeroFlags flags, Urgency urgency);
   Status write_zeroes(ByteRange bytes, Urgency urgency);
@@ -126,6 +134,7 @@ class BackingLink {
   ByteCount block_phase_;
   ByteCount maximum_block_;
   bool is_offline_ = false;
+  bool serves_clients_ = true;
 
   BackingObserver* observer_ = nullptr;
   Saver save_;
@@ -136,8 +145,7 @@ class BackingLink {
   RangeSet flushing_;  // By earlier ones, until a flush succeeds.
   BackingModel read_model_;
   BackingModel write_model_;
-  std::atomic<int> misses_waiting_ = 0;
-  std::atomic<TimePoint> last_miss_{};
+  std::shared_ptr<Budget> budget_ = std::make_shared<Budget>(runtime_, settings_);
 };
 
 }  // namespace bcache

@@ -50,6 +50,7 @@ struct Store {
   Collector collector;
   MissCurve curve;
   std::atomic<uint64_t> profile_memory = 0;  // In bytes, of all ProfileRecorders.
+  std::atomic<uint64_t> buffer_memory = 0;   // In bytes, of all Budgets.
   std::atomic<bool> is_mirror;
   // The next server goes on with the backings as they are.
   std::atomic<bool> is_restarting = false;

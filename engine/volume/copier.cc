@@ -148,7 +148,7 @@ void Copier::announce_fit(Lock& lock, ByteCount missing) {
 
 Copier::Pace Copier::choose_pace(const Lock& /*lock*/) {
   const TimePoint now = runtime_.now();
-  if (link_.serves_misses()) yields_until_ = now + kYieldAfterMiss;
+  if (link_.budget().serves_misses()) yields_until_ = now + kYieldAfterMiss;
   if (now < yields_until_) return {1, kYieldingCopy, true};
   return {filler_.most_background_fetches(), std::max(filler_.fetch_size(), kShortestCopy)};
 }

@@ -93,12 +93,14 @@ Volume::Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots,
                    [this] { return preloader_.step(); }),
       monitor_job_(store.env.dispatcher, "bcache-monitor", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(monitor_);
+  link_->budget().share_memory(store.buffer_memory);
   link_->save_before_changes(std::bind_front(&SnapshotTable::before_backing_change, &snapshots));
   attach(record, std::move(attachment));
 }
 
 void Volume::attach(const VolumeRecord& record, Attachment attachment) {
   if (attachment.link) link_->take_over(*attachment.link);
+  if (attachment.journaled) attachment.journaled->part().link().share_budget_of(*link_);
   was_found_as_owner_ = attachment.is_owner;
   takeover_ = std::move(attachment.takeover);
   monitor_.attach(record, attachment.host, attachment.is_flushed);

@@ -22,7 +22,7 @@ uint32_t most_writes_at_once(const Settings& settings, const BackingLink& link) 
 
 uint32_t writes_allowed(const Settings& settings, const BackingLink& link,
                         const WriteWindow& window, const Pace& pace, uint32_t most) {
-  if (pace.yields && link.serves_misses()) return 1;
+  if (pace.yields && link.budget().serves_misses()) return 1;
   return settings.writeback_threads.get() == 0 ? std::min(most, window.size()) : most;
 }
 

@@ -1,0 +1,159 @@
+#include "engine/policy/budget.h"
+
+#include <bit>
+#include <cmath>
+
+namespace bcache {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kLongestQueue = 500ms;
+constexpr Duration kMissLinger = 200ms;
+constexpr ByteCount kShortestRequest = 16_KiB;
+constexpr ByteCount kLongestRequest = 16_MiB;
+// Half a second of the slowest link that is provided for. A local disk is known to be faster.
+constexpr ByteCount kFirstWindow = 64_KiB;
+constexpr ByteCount kFirstLocalWindow = 4_MiB;
+// So many requests keep a link busy, if the backing takes them at once.
+constexpr uint32_t kRequestsPerWindow = 3;
+// A request says nothing of a window that is so many times what was in flight.
+constexpr double kFarthestGuess = 8;
+
+// A window grows by a multiple of what has been delivered. A link with a rate limit looks fast
+// until its allowance is spent, so the multiple is large only where round trips are dear, and only
+// until a limit has shown itself.
+constexpr double kCautiousGain = 0.125;
+constexpr double kBoldestGain = 4;
+constexpr Duration kRoundTripPerGain = 10ms;
+// One more request than fits is tried for a small part of the time.
+constexpr int kTimePerProbe = 30;
+
+double in_bytes(ByteCount bytes) { return static_cast<double>(bytes.value); }
+
+}  // namespace
+
+void Budget::start_anew(const BackingInfo& info) {
+  const Lock lock(mutex_);
+  info_ = info;
+  for (Lane& lane : lanes_.items)
+    lane.window = {in_bytes(info.is_local ? kFirstLocalWindow : kFirstWindow), 1};
+}
+
+ByteCount Budget::smallest(Way way) const {
+  const ByteCount chosen = settings_.backing_block.get();
+  const ByteCount unit = way == Way::kRead ? 0_B : chosen ? chosen : info_.preferred_block;
+  return std::max({kShortestRequest, info_.minimum_block, unit});
+}
+
+ByteCount Budget::free_memory() const {
+  const ByteCount limit = std::max(settings_.memory.get(), kMinimumMemory) / 4;
+  return limit - std::min(limit, ByteCount(*memory_));
+}
+
+ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
+  const ByteCount affordable = free_memory() / 2;
+  const ByteCount all = std::min(ByteCount(std::llround(lanes_[way].window.bytes)), affordable);
+  const ByteCount each = info_.parallelism > kRequestsPerWindow ? all / kRequestsPerWindow : all;
+  return std::max(ByteCount(std::bit_floor(std::min(each, kLongestRequest).value)), smallest(way));
+}
+
+// The channel keeps a copy of each request that it may have to give up on.
+Budget::Charge Budget::charge_for(const Lock& lock, const Need& need) const {
+  const ByteCount sent = std::min(need.bytes, request(lock, need.way));
+  return {need.way, in_bytes(sent), need.bytes + (info_.is_local ? 0_B : sent)};
+}
+
+bool Budget::has_room(const Lock& lock, const Need& need) const {
+  if (need.insists) return true;
+  const Lane& lane = lanes_[need.way];
+  const Charge charge = charge_for(lock, need);
+  const TimePoint now = runtime_.now();
+  if (lane.granted.requests == 0)
+    return need.bytes <= kShortestRequest || (free_memory() && now >= others_turn_until_);
+  if (charge.memory >= free_memory() || (need.yields && serves_misses(lock))) return false;
+  // Only trying shows whether a request that takes long alone is waiting or being transferred.
+  const bool probes = now >= lane.next_probe && !serves_misses(lock);
+  return lane.granted.requests < lane.window.requests &&
+         lane.granted.bytes + (probes ? 0 : charge.bytes) <= lane.window.bytes;
+}
+
+std::optional<Budget::Grant> Budget::take(const Need& need) {
+  const Lock lock(mutex_);
+  if (!has_room(lock, need)) return std::nullopt;
+  const Charge charge = charge_for(lock, need);
+  lanes_[need.way].granted.bytes += charge.bytes;
+  ++lanes_[need.way].granted.requests;
+  *memory_ += charge.memory.value;
+  return Grant(this, charge);
+}
+
+void Budget::give_back(const Charge& charge) {
+  const Lock lock(mutex_);
+  lanes_[charge.way].granted.bytes -= charge.bytes;
+  --lanes_[charge.way].granted.requests;
+  // Else it would take the memory again before any volume that waits for some has looked.
+  if (!free_memory() && *memory_ != charge.memory.value)
+    others_turn_until_ = runtime_.now() + kBudgetRetry;
+  *memory_ -= charge.memory.value;
+}
+
+bool Budget::serves_misses(const Lock& /*lock*/) const {
+  return misses_waiting_ != 0 || runtime_.now() - last_miss_ < kMissLinger;
+}
+
+Budget::Sent Budget::begin(Way way, ByteCount bytes, bool is_miss) {
+  const Lock lock(mutex_);
+  Load& load = lanes_[way].in_flight;
+  load = {load.bytes + in_bytes(bytes), load.requests + 1};
+  misses_waiting_ += is_miss ? 1 : 0;
+  return {way, bytes, is_miss, runtime_.now(), load};
+}
+
+Duration Budget::end(const Sent& sent, bool succeeded) {
+  const Lock lock(mutex_);
+  Lane& lane = lanes_[sent.way];
+  const Duration took = std::max(runtime_.now() - sent.began, Duration(1));
+  if (succeeded) {
+    // Only the smallest request, alone, can show that the backing has become more distant.
+    const bool shows_latency =
+        sent.load.requests == 1 && lane.in_flight.requests == 1 && sent.bytes <= smallest(sent.way);
+    lane.latency = std::min(lane.latency, took);
+    if (shows_latency) lane.latency = (lane.latency + took) / 2;
+  }
+  if (lane.latency != Duration::max() && (succeeded || took - lane.latency > kLongestQueue))
+    adapt(lock, sent, took);
+  lane.in_flight = {lane.in_flight.bytes - in_bytes(sent.bytes), lane.in_flight.requests - 1};
+  if (sent.is_miss) {
+    --misses_waiting_;
+    last_miss_ = sent.began + took;
+  }
+  return took;
+}
+
+void Budget::adapt(const Lock& /*lock*/, const Sent& sent, Duration took) {
+  Lane& lane = lanes_[sent.way];
+  const double bold = std::min(to_seconds(took) / to_seconds(kRoundTripPerGain), kBoldestGain);
+  const double gain = lane.has_met_limit ? kCautiousGain : std::max(bold, kCautiousGain);
+  const auto adapt_window = [&](double Load::*unit, double own, Duration latency) {
+    double& window = lane.window.*unit;
+    const double speed = to_seconds(latency + kLongestQueue) / to_seconds(took);
+    if (speed >= 1) {
+      const double fits = sent.load.*unit * std::min(speed, kFarthestGuess);
+      window = std::max(window, std::min(window + own * gain, fits));
+      return;
+    }
+    // Requests that were sent after it have had their share of the link too.
+    const double load = std::max(sent.load.*unit, lane.in_flight.*unit);
+    window = load * kFarthestGuess < window ? window / 2 : std::min(window, load * speed);
+    window = std::max(window, 1.0);
+    lane.has_met_limit = true;
+    lane.next_probe = sent.began + took * kTimePerProbe;
+  };
+  adapt_window(&Load::requests, 1, lane.latency);
+  // Waiting for a connection says nothing of the bandwidth.
+  const double turns = std::ceil(sent.load.requests / std::max(info_.parallelism, 1U));
+  adapt_window(&Load::bytes, in_bytes(sent.bytes), lane.latency * static_cast<int>(turns));
+}
+
+}  // namespace bcache
