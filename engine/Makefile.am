@@ -283,8 +283,6 @@ engine_libengine_la_SOURCES = \
 	engine/store/store.h \
 	engine/volume/admission.cc \
 	engine/volume/admission.h \
-	engine/volume/copier.cc \
-	engine/volume/copier.h \
 	engine/volume/detachment.cc \
 	engine/volume/detachment.h \
 	engine/volume/filler.cc \
@@ -297,10 +295,10 @@ engine_libengine_la_SOURCES = \
 	engine/volume/hit_readahead.h \
 	engine/volume/owner_marks.cc \
 	engine/volume/owner_marks.h \
-	engine/volume/preloader.cc \
-	engine/volume/preloader.h \
-	engine/volume/profile_load.cc \
-	engine/volume/profile_load.h \
+	engine/volume/hydrator.cc \
+	engine/volume/hydrator.h \
+	engine/volume/prefetcher.cc \
+	engine/volume/prefetcher.h \
 	engine/volume/read_path.cc \
 	engine/volume/read_path.h \
 	engine/volume/snapshot.cc \

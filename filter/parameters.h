@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engine/control/settings_table.h"
-#include "engine/volume/preloader.h"
+#include "engine/volume/warmer.h"
 #include "filter/plugin/plugin_profile.h"
 
 namespace bcache {

@@ -353,7 +353,7 @@ Status Export::attach(const std::shared_ptr<Backing>& connection) {
   is_continued_ = false;
   channel_->accept();
   takes_writes_ = had_a_writer_ && allow_writes();
-  volume_->preloader().begin(source_.preload);
+  volume_->preload(source_.preload);
   return {};
 }
 
@@ -379,7 +379,7 @@ bool Export::go_offline(const Error& cause) {
   }
   adopt(std::move(*volume), *request);
   // It can fetch nothing, but tells how much is local.
-  volume_->preloader().begin({.fills = source_.preload.fills});
+  volume_->preload({.fills = source_.preload.fills});
   if (!std::exchange(is_offline_logged_, true)) {
     cache_.calls().log_outage(Lock(cache_.calls().mutex), Severity::kNotice,
                               fmt::format("offline: only what is cached is served, and {} is tried "

@@ -10,8 +10,8 @@ using namespace std::chrono_literals;
 
 constexpr Duration kLongestQueue = 500ms;
 constexpr Duration kMissLinger = 200ms;
-constexpr ByteCount kShortestRequest = 16_KiB;
-constexpr ByteCount kLongestRequest = 16_MiB;
+constexpr ByteCount kShortestPiece = 16_KiB;
+constexpr ByteCount kLongestPiece = 16_MiB;
 // Half a second of the slowest link that is provided for. A local disk is known to be faster.
 constexpr ByteCount kFirstWindow = 64_KiB;
 constexpr ByteCount kFirstLocalWindow = 4_MiB;
@@ -43,7 +43,7 @@ void Budget::start_anew(const BackingInfo& info) {
 ByteCount Budget::smallest(Way way) const {
   const ByteCount chosen = settings_.backing_block.get();
   const ByteCount unit = way == Way::kRead ? 0_B : chosen ? chosen : info_.preferred_block;
-  return std::max({kShortestRequest, info_.minimum_block, unit});
+  return std::max({kShortestPiece, info_.minimum_block, unit});
 }
 
 ByteCount Budget::free_memory() const {
@@ -55,13 +55,14 @@ ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
   const ByteCount affordable = free_memory() / 2;
   const ByteCount all = std::min(ByteCount(std::llround(lanes_[way].window.bytes)), affordable);
   const ByteCount each = info_.parallelism > kRequestsPerWindow ? all / kRequestsPerWindow : all;
-  return std::max(ByteCount(std::bit_floor(std::min(each, kLongestRequest).value)), smallest(way));
+  return std::max(ByteCount(std::bit_floor(std::min(each, kLongestPiece).value)), smallest(way));
 }
 
 // The channel keeps a copy of each request that it may have to give up on.
 Budget::Charge Budget::charge_for(const Lock& lock, const Need& need) const {
   const ByteCount sent = std::min(need.bytes, request(lock, need.way));
-  return {need.way, in_bytes(sent), need.bytes + (info_.is_local ? 0_B : sent)};
+  return {need.way, need.insists ? Load() : Load{in_bytes(sent), 1},
+          need.bytes + (info_.is_local ? 0_B : sent)};
 }
 
 bool Budget::has_room(const Lock& lock, const Need& need) const {
@@ -70,28 +71,26 @@ bool Budget::has_room(const Lock& lock, const Need& need) const {
   const Charge charge = charge_for(lock, need);
   const TimePoint now = runtime_.now();
   if (lane.granted.requests == 0)
-    return need.bytes <= kShortestRequest || (free_memory() && now >= others_turn_until_);
+    return need.bytes <= kShortestPiece || (free_memory() && now >= others_turn_until_);
   if (charge.memory >= free_memory() || (need.yields && serves_misses(lock))) return false;
   // Only trying shows whether a request that takes long alone is waiting or being transferred.
   const bool probes = now >= lane.next_probe && !serves_misses(lock);
   return lane.granted.requests < lane.window.requests &&
-         lane.granted.bytes + (probes ? 0 : charge.bytes) <= lane.window.bytes;
+         lane.granted.bytes + (probes ? 0 : charge.load.bytes) <= lane.window.bytes;
 }
 
 std::optional<Budget::Grant> Budget::take(const Need& need) {
   const Lock lock(mutex_);
   if (!has_room(lock, need)) return std::nullopt;
   const Charge charge = charge_for(lock, need);
-  lanes_[need.way].granted.bytes += charge.bytes;
-  ++lanes_[need.way].granted.requests;
+  lanes_[need.way].granted.add(charge.load);
   *memory_ += charge.memory.value;
   return Grant(this, charge);
 }
 
 void Budget::give_back(const Charge& charge) {
   const Lock lock(mutex_);
-  lanes_[charge.way].granted.bytes -= charge.bytes;
-  --lanes_[charge.way].granted.requests;
+  lanes_[charge.way].granted.add(charge.load, -1);
   // Else it would take the memory again before any volume that waits for some has looked.
   if (!free_memory() && *memory_ != charge.memory.value)
     others_turn_until_ = runtime_.now() + kBudgetRetry;
@@ -104,10 +103,9 @@ bool Budget::serves_misses(const Lock& /*lock*/) const {
 
 Budget::Sent Budget::begin(Way way, ByteCount bytes, bool is_miss) {
   const Lock lock(mutex_);
-  Load& load = lanes_[way].in_flight;
-  load = {load.bytes + in_bytes(bytes), load.requests + 1};
+  lanes_[way].in_flight.add({in_bytes(bytes), 1});
   misses_waiting_ += is_miss ? 1 : 0;
-  return {way, bytes, is_miss, runtime_.now(), load};
+  return {way, bytes, is_miss, runtime_.now(), lanes_[way].in_flight};
 }
 
 Duration Budget::end(const Sent& sent, bool succeeded) {
@@ -123,7 +121,7 @@ Duration Budget::end(const Sent& sent, bool succeeded) {
   }
   if (lane.latency != Duration::max() && (succeeded || took - lane.latency > kLongestQueue))
     adapt(lock, sent, took);
-  lane.in_flight = {lane.in_flight.bytes - in_bytes(sent.bytes), lane.in_flight.requests - 1};
+  lane.in_flight.add({in_bytes(sent.bytes), 1}, -1);
   if (sent.is_miss) {
     --misses_waiting_;
     last_miss_ = sent.began + took;

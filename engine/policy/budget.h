@@ -30,10 +30,14 @@ class Budget {
   struct Load {
     double bytes = 0;
     double requests = 0;
+
+    void add(Load other, double sign = 1) {
+      *this = {bytes + sign * other.bytes, requests + sign * other.requests};
+    }
   };
   struct Charge {
     Way way = Way::kRead;
-    double bytes = 0;
+    Load load;
     ByteCount memory;
 
     void operator()(Budget* budget) const { budget->give_back(*this); }
@@ -44,7 +48,7 @@ class Budget {
     Way way = Way::kRead;
     ByteCount bytes;       // Of its buffer.
     bool yields = true;    // While clients miss, it goes only alone.
-    bool insists = false;  // It is only to be counted.
+    bool insists = false;  // It goes in any case, and only its memory counts.
   };
   // Room for one piece of work, which sends one request at a time.
   using Grant = std::unique_ptr<Budget, Charge>;

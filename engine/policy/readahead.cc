@@ -5,7 +5,9 @@
 namespace bcache {
 namespace {
 
-constexpr size_t kStreamsFollowed = 16;
+constexpr size_t kStreamsFollowed = 32;
+// For so many bytes that streams read, one may be fetched in vain.
+constexpr uint64_t kReadPerWaste = 4;
 constexpr ByteCount kSmallestFetch = 128_KiB;
 constexpr ByteCount kLargestFetch = 4_MiB;
 
@@ -26,19 +28,45 @@ std::vector<ByteRange> Readahead::plan(ByteRange request, const Run& run, bool m
                              [&](const Stream& other) { return other.id == run.stream; });
   if (stream == streams_.end()) {
     if (!missed) return {};
-    if (streams_.size() == kStreamsFollowed) streams_.pop_front();
-    stream = streams_.insert(streams_.end(), {run.stream, request.end});
+    if (streams_.size() == kStreamsFollowed)
+      streams_.erase(std::ranges::min_element(streams_, {}, &Stream::last_read));
+    stream =
+        streams_.insert(streams_.end(), {run.stream, request.end, request.end, {}, reads_ + 1});
   }
-  const ByteCount ahead = std::min(std::max(run.length * 2, kSmallestFetch), limits.window);
+  const ByteRange used =
+      ByteRange{stream->read_until, stream->planned_until}.intersect({0_B, request.end});
+  credit_ = std::min(credit_ + used.length() + request.length() / kReadPerWaste, kMostCredit);
+  stream->read_until = std::max(stream->read_until, request.end);
+  stream->planned_until = std::max(stream->planned_until, request.end);
+  stream->length = run.length;
+  stream->last_read = ++reads_;
+
+  const ByteCount ahead = std::min(
+      {std::max(run.length * 2, kSmallestFetch), limits.window, learnt_window(lock, *stream)});
+  if (!ahead) return {};
   const ByteCount unit = std::min(limits.fetch, ByteCount(std::bit_floor(ahead.value)));
   const ByteCount target = std::min((request.end + ahead).round_down(unit), limits.end);
 
   std::vector<ByteRange> fetches;
-  for (ByteCount from = std::max(stream->planned_until, request.end); from < target;) {
+  for (ByteCount from = stream->planned_until; from < target;) {
     fetches.push_back({from, std::min(from.round_down(limits.fetch) + limits.fetch, target)});
     stream->planned_until = from = fetches.back().end;
+    credit_ -= std::min(credit_, fetches.back().length());
   }
   return fetches;
+}
+
+ByteCount Readahead::learnt_window(const Lock& /*lock*/, const Stream& stream) const {
+  const ByteCount affordable = stream.planned_until - stream.read_until + credit_;
+  std::vector<ByteCount> went_on;
+  for (const Stream& other : streams_) {
+    // One that has been read since this one began may not have ended.
+    if (other.last_read < stream.first_read && other.length >= stream.length)
+      went_on.push_back(other.length - stream.length);
+  }
+  if (went_on.empty()) return affordable;
+  std::ranges::sort(went_on);
+  return std::clamp(affordable, went_on[(went_on.size() - 1) / 4], went_on[went_on.size() * 3 / 4]);
 }
 
 }  // namespace bcache

@@ -1,6 +1,8 @@
 // What to fetch ahead of a stream, in the background, with readahead=auto.
 //
-// The window grows with the run, so that a run which stops has wasted no more than it used.
+// The window grows with the run, and what lies in it when the run stops goes unread. So it also
+// keeps to a *credit*, which reading earns and unread data uses up. Earlier runs that got as far
+// correct that: it covers what most of them went on to read, and not what hardly any did.
 #pragma once
 
 #include <deque>
@@ -31,10 +33,19 @@ class Readahead {
   struct Stream {
     uint64_t id;
     ByteCount planned_until;
+    ByteCount read_until;
+    ByteCount length;
+    uint64_t first_read = 0;  // By the count of `reads_`.
+    uint64_t last_read = 0;
   };
 
+  ByteCount learnt_window(const Lock& lock, const Stream& stream) const;
+
+  static constexpr ByteCount kMostCredit = 16_MiB;
   Mutex mutex_;
   std::deque<Stream> streams_;
+  uint64_t reads_ = 0;
+  ByteCount credit_ = kMostCredit;
 };
 
 }  // namespace bcache

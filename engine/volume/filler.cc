@@ -1,13 +1,10 @@
 #include "engine/volume/filler.h"
 
-#include "engine/policy/readahead.h"
-
 namespace bcache {
 namespace {
 
 // Fetching cached data again costs less than another request, up to this much.
 constexpr Sector kLargestBridge = to_sectors(128_KiB);
-constexpr size_t kMostTasks = 64;
 constexpr Sector kHoleWindow = to_sectors(256_MiB);
 constexpr Sector kSmallestHole = to_sectors(32_KiB);
 constexpr size_t kMostHoleWindows = 64;
@@ -16,8 +13,8 @@ constexpr size_t kExtentsPerFirstHole = 8;
 // Speculation and prefetching share buckets with no client's misses.
 constexpr uint64_t kBackgroundClient = UINT64_MAX;
 
-Origin origin_of(SectorRange range, Filler::Purpose purpose) {
-  using enum Filler::Purpose;
+Origin origin_of(SectorRange range, Purpose purpose) {
+  using enum Purpose;
   const auto cause = purpose == kWarming    ? Origin::Cause::kWarming
                      : purpose == kExpected ? Origin::Cause::kExpected
                      : purpose == kFilling  ? Origin::Cause::kFilling
@@ -29,7 +26,7 @@ Origin origin_of(SectorRange range, Filler::Purpose purpose) {
 
 Filler::Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& link,
                BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
-               std::function<void()> wake, std::function<void()> filled)
+               std::function<void()> filled)
     : env_(env),
       map_(map),
       curve_(curve),
@@ -37,7 +34,6 @@ Filler::Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& 
       flusher_(flusher),
       writes_(writes),
       counters_(counters),
-      wake_(std::move(wake)),
       filled_(std::move(filled)) {}
 
 Filler::Fill Filler::begin(SectorRange range, const Origin& origin) {
@@ -148,10 +144,13 @@ Result<std::vector<Allocation>> Filler::block_status(StatusQuery query, bool rem
 Status Filler::learn_holes(SectorRange range) {
   if (!link_.info().can_report_holes) return {};
   const SectorRange window = SectorRange{range.begin, link_.sectors().end}.first(kHoleWindow);
-  {
+  const auto has_asked = [&] {
     const Lock lock(mutex_);
-    if (asked_for_holes_.contains(range)) return {};
-  }
+    return asked_for_holes_.contains(range);
+  };
+  if (has_asked()) return {};
+  const std::lock_guard turn(asking_for_holes_);
+  if (has_asked()) return {};
   const auto runs = block_status({link_.bytes_of(window)}, true, Urgency::kBackground);
   if (!runs) return is_outage(runs.error()) ? runs.status() : Status();
   const Lock lock(mutex_);
@@ -175,100 +174,37 @@ void Filler::forget_holes(SectorRange range) {
   asked_for_holes_.remove(range);
 }
 
-uint32_t Filler::most_background_fetches() const {
-  return std::clamp(link_.info().parallelism, 2U, kMostBackgroundFetches + 1) - 1;
-}
-
-ByteCount Filler::fetch_size() const {
-  const ByteCount affordable =
-      std::max(env_.settings.memory.get() / 4 / kMostBackgroundFetches, 1_MiB);
-  return choose_fetch_size(std::min(link_.read_model().balanced_request(), affordable),
-                           link_.info().preferred_block);
-}
-
 Result<std::vector<SectorRange>> Filler::missing(SectorRange range) {
   std::vector<Extent> extents;
   TRY(map_.lookup(range, extents));
   return gaps_between(extents, range);
 }
 
-Status Filler::fetch_missing(SectorRange range, Purpose purpose) {
+Result<Sector> Filler::fetch_missing(SectorRange range, Purpose purpose) {
   Result<std::vector<SectorRange>> gaps = missing(range);
-  if (!gaps || gaps->empty()) return gaps.status();
+  TRY(gaps);
+  if (gaps->empty()) return Sector();
   TRY(learn_holes(range));
 
   Fill fill = begin(range, origin_of(range, purpose));
-  gaps = missing(range);
-  TRY(gaps);
-  for (const SectorRange& gap : *gaps) {
-    if (purpose != Purpose::kGuess) break;
-    counters_.add(VolumeCounter::kReadaheads);
-    counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(gap.length()));
+  TRY(gaps = missing(range));
+  Sector total;
+  for (const SectorRange gap : *gaps) total += gap.length();
+  if (purpose == Purpose::kGuess) {
+    counters_.add(VolumeCounter::kReadaheads, gaps->size());
+    counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(total));
   }
-  return fetch(*gaps, {}, {}, &fill, Urgency::kBackground);
+  TRY(fetch(*gaps, {}, {}, &fill, Urgency::kBackground));
+  return total;
 }
 
-void Filler::queue(SectorRange range, Purpose purpose) {
-  {
-    const Lock lock(mutex_);
-    if (tasks_.size() >= kMostTasks) return;
-    // What a client has asked for goes before guesses.
-    const auto place = std::find_if(tasks_.begin(), tasks_.end(), [&](const Task& task) {
-      return purpose != Purpose::kGuess && task.purpose == Purpose::kGuess;
-    });
-    tasks_.insert(place, {range, purpose});
+Sector Filler::end_of_cached(SectorRange range) {
+  std::vector<Extent> extents;
+  if (range.empty() || !map_.lookup(range, extents, {.limit = kExtentsPerHole})) return range.begin;
+  for (const Extent& extent : extents) {
+    if (extent.range.begin == range.begin) range.begin = extent.range.end;
   }
-  wake_();
-}
-
-Duration Filler::step() {
-  const uint32_t most = most_background_fetches();
-  Lock lock(mutex_);
-  if (tasks_.empty() || running_ >= most) return kUntilWoken;
-  const Task task = tasks_.front();
-  tasks_.pop_front();
-  ++running_;
-  if (!tasks_.empty() && running_ < most) wake_();
-  {
-    const Unlocked unlocked(lock);
-    // Whoever needs it fetches it again, and sees the error.
-    or_out_of_memory([&] { return fetch_missing(task.range, task.purpose); }).ignore();
-  }
-  --running_;
-  return kAgain;
-}
-
-Status Filler::prefetch(SectorRange range, Purpose purpose, const Progress& progress) {
-  const Sector piece = to_sectors(std::max(fetch_size(), 1_MiB));
-  const Sector ahead = piece * (std::min(link_.info().parallelism, kMostBackgroundFetches) - 1);
-  const auto piece_at = [&](Sector at) {
-    return range.intersect({at, at.round_down(piece) + piece});
-  };
-  forget_holes(range);
-  Sector queued = range.begin;
-  for (Sector at = range.begin; at < range.end;) {
-    if (progress && !progress(to_bytes(at - range.begin), to_bytes(range.length()))) {
-      return Error{ECANCELED, "the prefetch was cancelled"};
-    }
-    const Result<std::vector<SectorRange>> gaps = missing(piece_at(at));
-    TRY(gaps);
-    // Before the other threads set out, so that they do not all ask.
-    if (!gaps->empty()) TRY(learn_holes(piece_at(at)));
-    std::vector<Extent> first;
-    TRY(map_.lookup({at, range.end}, first, {.limit = 1}));
-    if (!first.empty() && first[0].range.contains(piece_at(at))) {
-      at = first[0].range.end;
-      continue;
-    }
-    const SectorRange own = piece_at(at);
-    for (queued = std::max(queued, own.end); queued < std::min(own.end + ahead, range.end);
-         queued = piece_at(queued).end) {
-      queue(piece_at(queued), purpose);
-    }
-    TRY(fetch_missing(own, purpose));
-    at = own.end;
-  }
-  return {};
+  return range.begin;
 }
 
 }  // namespace bcache

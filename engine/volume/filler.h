@@ -4,26 +4,25 @@
 // watches for them, and gives up its data if one comes first.
 #pragma once
 
-#include <deque>
-
 #include "engine/backing/backing_flusher.h"
-#include "engine/base/progress.h"
+#include "engine/base/gate.h"
 #include "engine/policy/miss_curve.h"
 
 namespace bcache {
 
+// Of a fetch that no client's thread makes itself, from the most urgent to the least.
+enum class Purpose {
+  kPartOfARead,
+  kHint,      // A client's cache request.
+  kExpected,  // As in Origin.
+  kGuess,     // Readahead.
+  kWarming,   // These two are as in Origin.
+  kFilling,
+};
+
 // Thread-safe.
 class Filler {
  public:
-  // Of a fetch that no client's thread makes itself.
-  enum class Purpose {
-    kGuess,  // Readahead.
-    kHint,   // A client's cache request.
-    kPartOfARead,
-    kWarming,  // These three are as in Origin.
-    kExpected,
-    kFilling,
-  };
   // Begun before the range is looked up.
   struct Fill {
     RangeLocks::Claim claim;
@@ -32,10 +31,10 @@ class Filler {
     Origin origin;
   };
 
-  // `wake` asks for one more thread to call `step`. `filled` is called after each insertion.
+  // `filled` is called after each insertion.
   Filler(Environment& env, ExtentMap& map, MissCurve& curve, BackingLink& link,
          BackingFlusher& flusher, RangeLocks& writes, Counters<VolumeCounter>& counters,
-         std::function<void()> wake, std::function<void()> filled);
+         std::function<void()> filled);
 
   // Waits for any other fill of the range.
   Fill begin(SectorRange range, const Origin& origin);
@@ -55,24 +54,12 @@ class Filler {
   // Has the next fetch in `range` ask for holes again.
   void forget_holes(SectorRange range);
 
-  // Fetches what is not cached of `range`, on this thread.
-  Status fetch_missing(SectorRange range, Purpose purpose);
-  // One way to the backing is left for clients' misses.
-  uint32_t most_background_fetches() const;
-  // The size of a background fetch.
-  ByteCount fetch_size() const;
-  // Fetches in the background, unless too much is waiting already.
-  void queue(SectorRange range, Purpose purpose);
-  // Returns when `range` has been fetched, with the background threads' help.
-  Status prefetch(SectorRange range, Purpose purpose, const Progress& progress);
-  Duration step();
+  // Fetches what is not cached of `range`, on this thread, and returns how much that was.
+  Result<Sector> fetch_missing(SectorRange range, Purpose purpose);
+  // Where the cached data at the beginning of `range` ends, or somewhere before that.
+  Sector end_of_cached(SectorRange range);
 
  private:
-  struct Task {
-    SectorRange range;
-    Purpose purpose;
-  };
-
   Status keep(SectorRange range, ConstBytes data, const Fill& fill);
   Result<std::vector<SectorRange>> missing(SectorRange range);
   Status learn_holes(SectorRange range);
@@ -86,16 +73,12 @@ class Filler {
   BackingFlusher& flusher_;
   RangeLocks& writes_;
   Counters<VolumeCounter>& counters_;
-  const std::function<void()> wake_;
   const std::function<void()> filled_;
   RangeLocks fills_;
 
+  Gate asking_for_holes_;  // So that the threads of one order do not all ask.
   Mutex mutex_;
-  std::deque<Task> tasks_;
-  uint32_t running_ = 0;
   RangeSet asked_for_holes_;
 };
-
-inline constexpr uint32_t kMostBackgroundFetches = 8;
 
 }  // namespace bcache

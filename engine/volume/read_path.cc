@@ -23,7 +23,8 @@ Sector total_length(const std::vector<SectorRange>& ranges) {
 
 ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Allocator& allocator,
                    Appraiser& appraiser, DataReader& reader, Mover& mover, Retirement& retirement,
-                   BackingLink& link, Filler& filler, Counters<VolumeCounter>& counters)
+                   BackingLink& link, Filler& filler, Prefetcher& prefetcher,
+                   Counters<VolumeCounter>& counters)
     : env_(env),
       devices_(devices),
       map_(map),
@@ -34,17 +35,19 @@ ReadPath::ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Allo
       retirement_(retirement),
       link_(link),
       filler_(filler),
+      prefetcher_(prefetcher),
       counters_(counters) {}
 
 Result<Sector> ReadPath::read(SectorRange range, Bytes out, const ReadPlan& plan) {
   // Other threads fetch the later pieces of a large miss from a slow backing.
   const bool shares = range.length() > kSmallestParallelPiece && plan.fills &&
                       link_.read_model().is_slow() && link_.info().parallelism > 1;
-  const Sector piece =
-      shares ? std::max(to_sectors(filler_.fetch_size()), kSmallestParallelPiece) : kLargestPiece;
+  const Sector piece = shares
+                           ? std::max(to_sectors(prefetcher_.fetch_size()), kSmallestParallelPiece)
+                           : kLargestPiece;
   for (SectorRange rest{range.begin + piece, range.end}; shares && !rest.empty();
        rest.begin += piece) {
-    filler_.queue(rest.first(piece), Filler::Purpose::kPartOfARead);
+    prefetcher_.submit(rest.first(piece), Purpose::kPartOfARead);
   }
 
   Sector fetched;
@@ -89,6 +92,7 @@ Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, B
     widened.back().end = wide.end;
     counters_.add(VolumeCounter::kReadaheads);
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(margin));
+    const auto counted = link_.budget().take({Way::kRead, to_bytes(margin), false, true});
     const Status status = filler_.fetch(widened, range, out, &fill, Urgency::kClient);
     if (status) return fetched;
     // An error in what was not asked for is not the client's, but an outage would only be repeated.
@@ -117,8 +121,9 @@ bool ReadPath::widens() const {
 }
 
 SectorRange ReadPath::widen(SectorRange missed) {
-  const SectorRange gap =
-      gap_around(missed, missed.widen_to(Surroundings::kReach).intersect(link_.sectors()));
+  const Sector reach =
+      std::min(Surroundings::kReach, to_sectors(link_.budget().request(Way::kRead)));
+  const SectorRange gap = gap_around(missed, missed.widen_to(reach).intersect(link_.sectors()));
   Lock lock(env_.metadata);
   const Surroundings around(missed, gap, appraiser_.history(lock));
   const bool is_bold = link_.read_model().is_slow() && allocator_.has_unused_space(lock);
@@ -206,12 +211,12 @@ Result<std::vector<SectorRange>> ReadPath::read_cached(SectorRange range, Bytes 
 
 void ReadPath::read_ahead(SectorRange range, const Run& run, bool missed) {
   if (env_.settings.readahead.get() != kAutoSize || !link_.read_model().is_slow()) return;
-  const ByteCount fetch = filler_.fetch_size();
+  const ByteCount fetch = prefetcher_.fetch_size();
   const ByteCount in_flight = fetch * std::min(link_.info().parallelism, kMostBackgroundFetches);
   const ReadaheadLimits limits{fetch, std::min(appraiser_.capacity() / 16, in_flight * 2),
                                link_.size()};
   for (const ByteRange ahead : readahead_.plan(link_.bytes_of(range), run, missed, limits)) {
-    filler_.queue(link_.sectors_covering(ahead), Filler::Purpose::kGuess);
+    prefetcher_.submit(link_.sectors_covering(ahead), Purpose::kGuess);
   }
 }
 

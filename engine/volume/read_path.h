@@ -6,8 +6,8 @@
 #include "engine/policy/readahead.h"
 #include "engine/policy/widener.h"
 #include "engine/store/retirement.h"
-#include "engine/volume/filler.h"
 #include "engine/volume/hit_readahead.h"
+#include "engine/volume/prefetcher.h"
 
 namespace bcache {
 
@@ -24,7 +24,8 @@ class ReadPath {
  public:
   ReadPath(Environment& env, CacheDevices& devices, ExtentMap& map, Allocator& allocator,
            Appraiser& appraiser, DataReader& reader, Mover& mover, Retirement& retirement,
-           BackingLink& link, Filler& filler, Counters<VolumeCounter>& counters);
+           BackingLink& link, Filler& filler, Prefetcher& prefetcher,
+           Counters<VolumeCounter>& counters);
 
   // Returns how much had to come from the backing.
   Result<Sector> read(SectorRange range, Bytes out, const ReadPlan& plan);
@@ -58,6 +59,7 @@ class ReadPath {
   Retirement& retirement_;
   BackingLink& link_;
   Filler& filler_;
+  Prefetcher& prefetcher_;
   Counters<VolumeCounter>& counters_;
   Readahead readahead_;
   Widener widener_;

@@ -61,11 +61,11 @@ Volume::Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots,
                 upkeep_job_.wake();
                 return store_.env.dispatcher.is_running() && !upkeep_job_.is_stopped();
               }),
-      filler_(
-          store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
-          [this] { fetch_job_.wake(); }, [this] { upkeep_.note_change(false); }),
+      filler_(store.env, store.map, store.curve, *link_, flusher_, writes_, counters_,
+              [this] { upkeep_.note_change(false); }),
+      prefetcher_(store, session, *link_, filler_),
       read_path_(store.env, store.devices, store.map, store.allocator, store.appraiser,
-                 store.reader, store.mover, retirement, *link_, filler_, counters_),
+                 store.reader, store.mover, retirement, *link_, filler_, prefetcher_, counters_),
       status_path_(store.devices, store.map, *link_, filler_, read_path_),
       write_path_(store.env, store.devices, store.map, retirement, *link_, flusher_,
                   upkeep_.epochs(), counters_,
@@ -78,19 +78,14 @@ Volume::Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots,
                              upkeep_.epochs() != nullptr && link_->health().answers();
                          return collect() || (!can_wait && snapshots_.make_room());
                        }}),
-      warmer_(store, retirement, record, session, *link_, filler_, writes_, administration_),
-      preloader_(store, record, session, *link_, filler_, monitor_,
-                 [this] { preload_job_.wake(); }),
+      warmer_(store, retirement, record, session, *link_, prefetcher_, writes_, administration_),
+      hydrator_(store, session, *link_, filler_, prefetcher_, monitor_, backing_title(name_)),
       admission_(store, record, session, *link_, warmer_),
       detachment_(store, record, session, *link_, upkeep_, monitor_, marks_, writes_,
                   administration_),
       handover_(store, session, *link_, flusher_, monitor_, marks_, upkeep_, writes_),
       upkeep_job_(store.env.dispatcher, "bcache-wb", kMostUpkeepThreads,
                   [this] { return upkeep_.step(); }),
-      fetch_job_(store.env.dispatcher, "bcache-fetch", kMostBackgroundFetches,
-                 [this] { return filler_.step(); }),
-      preload_job_(store.env.dispatcher, "bcache-warm", kMostProfileFetches,
-                   [this] { return preloader_.step(); }),
       monitor_job_(store.env.dispatcher, "bcache-monitor", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(monitor_);
   link_->budget().share_memory(store.buffer_memory);
@@ -108,7 +103,13 @@ void Volume::attach(const VolumeRecord& record, Attachment attachment) {
                          attachment.may_turn_dirty});
   upkeep_.attach(record, std::move(attachment.journaled));
   handover_.attach(attachment.host);
-  preloader_.reset(std::move(attachment.dropped));
+  hydrator_.end();
+  dropped_ = std::move(attachment.dropped);
+}
+
+void Volume::preload(const PreloadOrder& order) {
+  warmer_.expect(order.profile.get(), std::exchange(dropped_, {}));
+  if (order.fills) hydrator_.begin();
 }
 
 Duration Volume::watch() {
@@ -362,13 +363,13 @@ Result<Snapshot::Source> Volume::as_snapshot_source() {
 }
 
 void Volume::start_work() {
-  for (Job* job : {&upkeep_job_, &fetch_job_, &preload_job_, &read_path_.job()}) job->start();
+  for (Job* job : jobs()) job->start();
   if (!thin_) monitor_job_.start();
 }
 
 void Volume::stop_work() {
-  for (Job* job : {&read_path_.job(), &monitor_job_, &preload_job_, &fetch_job_, &upkeep_job_})
-    job->stop();
+  monitor_job_.stop();
+  for (Job* job : jobs()) job->stop();
 }
 
 VolumeReport report_record(const VolumeRecord& record) {
@@ -428,9 +429,10 @@ VolumeReport Volume::report() const {
   }
   if (report.warning.empty()) report.warning = marks_.problem();
   upkeep_.describe(report);
-  preloader_.describe(report);
+  report.profile_left = prefetcher_.left(Purpose::kExpected);
+  report.fill = hydrator_.report();
   report.readahead = readahead != kAutoSize          ? readahead
-                     : link_->read_model().is_slow() ? filler_.fetch_size()
+                     : link_->read_model().is_slow() ? prefetcher_.fetch_size()
                                                      : read_path_.usual_margin();
   report.backing_latency = link_->read_model().latency();
   report.counters = counters_.snapshot();

@@ -10,7 +10,7 @@
 #include "engine/volume/admission.h"
 #include "engine/volume/detachment.h"
 #include "engine/volume/handover.h"
-#include "engine/volume/preloader.h"
+#include "engine/volume/hydrator.h"
 #include "engine/volume/snapshot_table.h"
 #include "engine/volume/warmer.h"
 #include "engine/volume/write_path.h"
@@ -44,6 +44,7 @@ class Volume {
   // `make_room` frees room for dirty data, and is false if there is none to be had.
   Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots, const VolumeRecord& record,
          Attachment attachment, VolumeSession& session, std::function<bool()> make_room);
+  ~Volume() { stop_work(); }
 
   // Goes on with the backing that a volume which was served offline had cached. No request may be
   // under way, nor background work.
@@ -78,6 +79,8 @@ class Volume {
   // For a snapshot that is taken now.
   Result<Snapshot::Source> as_snapshot_source();
 
+  // Returns at once. Once after each attach.
+  void preload(const PreloadOrder& order);
   // Background work runs between these two. The second waits for the steps under way.
   void start_work();
   void stop_work();
@@ -87,9 +90,7 @@ class Volume {
   Upkeep& upkeep() { return upkeep_; }
   ChangeMonitor& monitor() { return monitor_; }
   OwnerMarks& marks() { return marks_; }
-  Filler& filler() { return filler_; }
   Warmer& warmer() { return warmer_; }
-  Preloader& preloader() { return preloader_; }
   Detachment& detachment() { return detachment_; }
   Handover& handover() { return handover_; }
   BackingFlusher& flusher() { return flusher_; }
@@ -97,6 +98,9 @@ class Volume {
   VolumeReport report() const;
 
  private:
+  std::array<Job*, 4> jobs() {
+    return {&read_path_.job(), &hydrator_.job(), &prefetcher_.job(), &upkeep_job_};
+  }
   Duration watch();
   Status before_write();
   Route route_write(SectorRange range, const Run& run, ByteCount bytes);
@@ -114,6 +118,7 @@ class Volume {
   const bool thin_;
   bool was_found_as_owner_ = false;
   std::string takeover_;
+  Profile dropped_;  // As in Attachment, until `preload`.
   const std::unique_ptr<BackingLink> link_;
   VolumeSession& session_;
   Counters<VolumeCounter>& counters_;
@@ -127,18 +132,16 @@ class Volume {
   OwnerMarks marks_;
   Upkeep upkeep_;
   Filler filler_;
+  Prefetcher prefetcher_;
   ReadPath read_path_;
   StatusPath status_path_;
   WritePath write_path_;
   Warmer warmer_;
-  Preloader preloader_;
+  Hydrator hydrator_;
   Admission admission_;
   Detachment detachment_;
   Handover handover_;
-  // Last, so that they stop first.
   Job upkeep_job_;
-  Job fetch_job_;
-  Job preload_job_;
   Job monitor_job_;
 };
 

@@ -2,8 +2,8 @@
 
 #include <fmt/core.h>
 
-#include "engine/base/parallel.h"
 #include "engine/base/text.h"
+#include "engine/profile/fetch_plan.h"
 
 namespace bcache {
 namespace {
@@ -12,6 +12,10 @@ constexpr uint64_t kPinnedPercent = 50;
 // Of the buckets that can be evicted. The rest are kept free, or go to the index.
 constexpr uint64_t kWarmedPercent = 90;
 constexpr ByteCount kSmallestWarmedPart = 1_MiB;
+// A client waits for the whole fetch that has its data, so a profile's are not long.
+constexpr ByteCount kLongestProfileFetch = 1_MiB;
+// With more, the end of a profile could evict its beginning.
+constexpr uint64_t kProfilePercent = 75;
 constexpr size_t kMostPins = 1024;
 constexpr int kPinAttempts = 4;
 constexpr size_t kExtentsPerMove = 256;
@@ -19,7 +23,7 @@ constexpr size_t kExtentsPerMove = 256;
 }  // namespace
 
 Status Warmer::prefetch(ByteRange bytes, const Progress& progress) {
-  return fetch(bytes, Filler::Purpose::kWarming, progress);
+  return fetch(bytes, Purpose::kWarming, progress);
 }
 
 Status Warmer::warm(ByteRange bytes, const Progress& progress) {
@@ -74,31 +78,53 @@ Result<Warmer::Coverage> Warmer::coverage_of(SectorRange range) {
 }
 
 Status Warmer::take_hint(ByteRange bytes, const Progress& progress) {
-  return fetch(bytes, Filler::Purpose::kHint, progress);
+  return fetch(bytes, Purpose::kHint, progress);
 }
 
-Status Warmer::fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress) {
+Status Warmer::fetch(ByteRange bytes, Purpose purpose, const Progress& progress) {
   if (thin_ || bytes.empty() || session_.mode(store_) == Mode::kNone || store_.devices.failed())
     return {};
-  return filler_.prefetch(link_.sectors_covering(bytes), purpose, progress);
+  return prefetcher_.fetch(std::array{link_.sectors_covering(bytes)}, purpose, progress);
+}
+
+Status Warmer::plan(const Profile& profile, std::vector<SectorRange>& fetches) const {
+  const ByteCount capacity = store_.capacity(Lock(store_.env.metadata));
+  const FetchPlan plan =
+      plan_fetches(profile, {.disk = link_.sectors().length(),
+                             .room = to_sectors(capacity / 100 * kProfilePercent),
+                             .request = to_sectors(kLongestProfileFetch)});
+  ByteCount total;
+  for (const SectorRange fetch : plan.fetches) {
+    fetches.push_back(SectorRange::at(link_.sectors().begin + fetch.begin, fetch.length()));
+    total += to_bytes(fetch.length());
+  }
+  if (!plan.left_out) return {};
+  return Error{ENOSPC, fmt::format("only the first {} of the profile's {} is loaded, since a "
+                                   "profile may take {}% of the cache",
+                                   human_size(total), human_size(total + to_bytes(plan.left_out)),
+                                   kProfilePercent)};
 }
 
 Status Warmer::load(const Profile& profile, const Progress& progress) {
-  ProfileLoad load(store_, link_, filler_, profile, Filler::Purpose::kWarming);
-  Mutex mutex;
-  Status outcome;
-  run_in_parallel(store_.env.runtime, "bcache-warm", load.threads(), [&] {
-    Lock lock(mutex);
-    while (outcome && load.has_next()) {
-      lock.unlock();
-      Status fetched = load.fetch_next();
-      lock.lock();
-      if (fetched && !progress(load.done(), load.total()))
-        fetched = Error{ECANCELED, "the prefetch was cancelled"};
-      if (outcome) outcome = std::move(fetched);
-    }
-  });
-  return outcome ? load.check_fit() : outcome;
+  std::vector<SectorRange> fetches;
+  Status fits = plan(profile, fetches);
+  TRY(prefetcher_.fetch(fetches, Purpose::kWarming, progress));
+  return fits;
+}
+
+void Warmer::expect(const Profile* asked, const Profile& dropped) {
+  ProfileBuilder both;
+  for (const Profile* each : {asked, &dropped}) {
+    if (each == nullptr || dropped.ranges.empty()) continue;
+    for (const SectorRange range : each->ranges)
+      both.add({to_bytes(range.begin), to_bytes(range.end)});
+  }
+  std::vector<SectorRange> fetches;
+  const Status fits =
+      plan(asked != nullptr && dropped.ranges.empty() ? *asked : both.profile(), fetches);
+  if (!fits && asked != nullptr)
+    store_.env.runtime.log(Severity::kNotice, fits.error().during("bcache-warm").message);
+  prefetcher_.submit(fetches, Purpose::kExpected, {});
 }
 
 Status Warmer::change_pins(const std::function<Status(const Lock&, RangeSet&)>& change) {
@@ -167,7 +193,7 @@ Status Warmer::fetch_pinned(SectorRange range, const Progress& progress) {
       rest.begin = *reached;
     }
     if (complete) return retirement_.commit(id_);
-    TRY(filler_.prefetch(range, Filler::Purpose::kWarming, progress));
+    TRY(prefetcher_.fetch({&range, 1}, Purpose::kWarming, progress));
   }
   return Error{ENOSPC, "cannot pin that while the cache is so full of dirty data: drain it first"};
 }

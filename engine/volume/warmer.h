@@ -1,26 +1,34 @@
 // Choosing by hand what a volume has cached: warming, pinning and invalidating.
 #pragma once
 
+#include "engine/profile/profile.h"
 #include "engine/store/retirement.h"
-#include "engine/volume/profile_load.h"
-#include "engine/volume/volume_session.h"
+#include "engine/volume/prefetcher.h"
 
 namespace bcache {
+
+// What bcache-warm asks of a volume, in the background: first a profile, and then all the rest.
+struct PreloadOrder {
+  std::shared_ptr<const Profile> profile;  // May be null.
+  bool fills = false;
+
+  bool empty() const { return !profile && !fills; }
+};
 
 // Thread-safe. Ranges are any bytes within the volume.
 class Warmer {
  public:
   // `writes` is what clients' writes hold. `administration` keeps a detach from running meanwhile.
   Warmer(Store& store, Retirement& retirement, const VolumeRecord& record,
-         const VolumeSession& session, BackingLink& link, Filler& filler, RangeLocks& writes,
-         Gate& administration)
+         const VolumeSession& session, BackingLink& link, Prefetcher& prefetcher,
+         RangeLocks& writes, Gate& administration)
       : store_(store),
         retirement_(retirement),
         id_(record.id),
         thin_(record.thin),
         session_(session),
         link_(link),
-        filler_(filler),
+        prefetcher_(prefetcher),
         writes_(writes),
         administration_(administration) {}
 
@@ -33,6 +41,8 @@ class Warmer {
   Status take_hint(ByteRange bytes, const Progress& progress);
   // As `warm`, for a profile. ENOSPC if only a part fits, after that has been loaded.
   Status load(const Profile& profile, const Progress& progress);
+  // The same in the background, for `asked` if it is not null, and then for `dropped`.
+  void expect(const Profile* asked, const Profile& dropped);
   // Fetches `bytes` and keeps it cached. ENOSPC if it would not fit.
   Status pin(ByteRange bytes, const Progress& progress = {});
   Status unpin(ByteRange bytes);
@@ -47,7 +57,9 @@ class Warmer {
     ByteCount evictable;  // Of that.
   };
 
-  Status fetch(ByteRange bytes, Filler::Purpose purpose, const Progress& progress);
+  Status fetch(ByteRange bytes, Purpose purpose, const Progress& progress);
+  // ENOSPC, with the figures, if `fetches` cover only the beginning.
+  Status plan(const Profile& profile, std::vector<SectorRange>& fetches) const;
   ByteCount room_to_warm() const;
   Result<Coverage> coverage_of(SectorRange range);
   Status fetch_pinned(SectorRange range, const Progress& progress);
@@ -60,7 +72,7 @@ class Warmer {
   const bool thin_;
   const VolumeSession& session_;
   BackingLink& link_;
-  Filler& filler_;
+  Prefetcher& prefetcher_;
   RangeLocks& writes_;
   Gate& administration_;
 };

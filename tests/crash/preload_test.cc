@@ -21,7 +21,7 @@ class Preloading : public testing::Test {
     settings_.replacement = replacement;
     ASSERT_SUCCEEDS(scene_->start(settings_));
   }
-  void preload(const PreloadOrder& order) { scene_->volume().unchecked().preloader().begin(order); }
+  void preload(const PreloadOrder& order) { scene_->volume().unchecked().preload(order); }
   // Reads of 4 KiB, too far apart to be fetched together, from the end of the disk backwards.
   std::shared_ptr<Profile> scattered(uint64_t count) {
     ProfileBuilder reads;

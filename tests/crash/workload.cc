@@ -38,7 +38,7 @@ void Workload::preload() {
     connection.volume = index;
     ProfileBuilder reads;
     for (uint64_t left = random_.below(40); left > 0; --left) reads.add(draw_range(connection));
-    rig_.volume(index).unchecked().preloader().begin(
+    rig_.volume(index).unchecked().preload(
         {std::make_shared<Profile>(reads.profile()), !random_.one_in(4)});
   }
 }
