@@ -120,12 +120,8 @@ Status BackingLink::transfer(Way way, ByteRange bytes, Urgency urgency, BackingM
   const bool is_read = way == Way::kRead;
   for (ByteRange part{bytes.begin, bytes.begin}; part.end < bytes.end;) {
     part = ByteRange{part.end, bytes.end}.first(maximum_block_);
-    if (const ByteCount longest = urgency == Urgency::kBackground ? budget_->request(way) : 0_B;
-        longest && part.length() > longest) {
-      // The backing's own blocks stay whole, unless they are out of step with what it accepts.
-      part =
-          part.first(longest - ((part.begin + block_phase_) % longest).round_down(minimum_block_));
-    }
+    if (urgency == Urgency::kBackground && model != nullptr)
+      part = budget_->first_request(way, part);
     counters_.add(is_read ? kBackingReads : kBackingWrites);
     counters_.add(is_read ? kBackingReadBytes : kBackingWriteBytes, part.length());
     const bool is_miss = is_read && serves_clients_ && urgency != Urgency::kBackground;

@@ -1,7 +1,6 @@
 #include "engine/policy/budget.h"
 
 #include <bit>
-#include <cmath>
 
 namespace bcache {
 namespace {
@@ -12,11 +11,8 @@ constexpr Duration kLongestQueue = 500ms;
 constexpr Duration kMissLinger = 200ms;
 constexpr ByteCount kShortestPiece = 16_KiB;
 constexpr ByteCount kLongestPiece = 16_MiB;
-// Half a second of the slowest link that is provided for. A local disk is known to be faster.
-constexpr ByteCount kFirstWindow = 64_KiB;
-constexpr ByteCount kFirstLocalWindow = 4_MiB;
-// So many requests keep a link busy, if the backing takes them at once.
-constexpr uint32_t kRequestsPerWindow = 3;
+// A quarter of a second of the slowest link that is provided for.
+constexpr ByteCount kFirstWindow = 32_KiB;
 // A request says nothing of a window that is so many times what was in flight.
 constexpr double kFarthestGuess = 8;
 
@@ -36,26 +32,33 @@ double in_bytes(ByteCount bytes) { return static_cast<double>(bytes.value); }
 void Budget::start_anew(const BackingInfo& info) {
   const Lock lock(mutex_);
   info_ = info;
-  for (Lane& lane : lanes_.items)
-    lane.window = {in_bytes(info.is_local ? kFirstLocalWindow : kFirstWindow), 1};
+  for (Lane& lane : lanes_.items) lane.window = {in_bytes(kFirstWindow), 1};
+}
+
+ByteCount Budget::unit(Way way) const {
+  const ByteCount chosen = way == Way::kWrite ? settings_.backing_block.get() : 0_B;
+  return chosen ? chosen : info_.preferred_block;
 }
 
 ByteCount Budget::smallest(Way way) const {
-  const ByteCount chosen = settings_.backing_block.get();
-  const ByteCount unit = way == Way::kRead ? 0_B : chosen ? chosen : info_.preferred_block;
-  return std::max({kShortestPiece, info_.minimum_block, unit});
-}
-
-ByteCount Budget::free_memory() const {
-  const ByteCount limit = std::max(settings_.memory.get(), kMinimumMemory) / 4;
-  return limit - std::min(limit, ByteCount(*memory_));
+  return std::max({kShortestPiece, info_.minimum_block, way == Way::kWrite ? unit(way) : 0_B});
 }
 
 ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
-  const ByteCount affordable = free_memory() / 2;
-  const ByteCount all = std::min(ByteCount(std::llround(lanes_[way].window.bytes)), affordable);
-  const ByteCount each = info_.parallelism > kRequestsPerWindow ? all / kRequestsPerWindow : all;
-  return std::max(ByteCount(std::bit_floor(std::min(each, kLongestPiece).value)), smallest(way));
+  ByteCount length(static_cast<uint64_t>(lanes_[way].window.bytes));
+  // Two requests keep a link busy, but a wide one may need more connections than that.
+  if (info_.parallelism > 2) length = std::min(length / 2, std::max(all_memory() / 16, 1_MiB));
+  return std::max(std::min({length, free_memory() / 2, kLongestPiece}), smallest(way));
+}
+
+ByteRange Budget::first_request(Way way, ByteRange bytes) const {
+  const Lock lock(mutex_);
+  const ByteCount length = request(lock, way);
+  if (bytes.length() <= length) return bytes;
+  const ByteCount grain = std::max({ByteCount(std::bit_floor(length.value)) / 8, 4_KiB,
+                                    info_.minimum_block, unit(way) <= length ? unit(way) : 0_B});
+  const ByteCount phase = info_.block_phase.round_down(info_.minimum_block);
+  return bytes.first((bytes.begin + phase + length).round_down(grain) - phase - bytes.begin);
 }
 
 // The channel keeps a copy of each request that it may have to give up on.
@@ -74,7 +77,8 @@ bool Budget::has_room(const Lock& lock, const Need& need) const {
     return need.bytes <= kShortestPiece || (free_memory() && now >= others_turn_until_);
   if (charge.memory >= free_memory() || (need.yields && serves_misses(lock))) return false;
   // Only trying shows whether a request that takes long alone is waiting or being transferred.
-  const bool probes = now >= lane.next_probe && !serves_misses(lock);
+  const bool probes = request(lock, need.way) == smallest(need.way) && now >= lane.next_probe &&
+                      !serves_misses(lock);
   return lane.granted.requests < lane.window.requests &&
          lane.granted.bytes + (probes ? 0 : charge.load.bytes) <= lane.window.bytes;
 }
@@ -116,8 +120,7 @@ Duration Budget::end(const Sent& sent, bool succeeded) {
     // Only the smallest request, alone, can show that the backing has become more distant.
     const bool shows_latency =
         sent.load.requests == 1 && lane.in_flight.requests == 1 && sent.bytes <= smallest(sent.way);
-    lane.latency = std::min(lane.latency, took);
-    if (shows_latency) lane.latency = (lane.latency + took) / 2;
+    lane.latency = shows_latency ? took : std::min(lane.latency, took);
   }
   if (lane.latency != Duration::max() && (succeeded || took - lane.latency > kLongestQueue))
     adapt(lock, sent, took);
@@ -133,9 +136,9 @@ void Budget::adapt(const Lock& /*lock*/, const Sent& sent, Duration took) {
   Lane& lane = lanes_[sent.way];
   const double bold = std::min(to_seconds(took) / to_seconds(kRoundTripPerGain), kBoldestGain);
   const double gain = lane.has_met_limit ? kCautiousGain : std::max(bold, kCautiousGain);
-  const auto adapt_window = [&](double Load::*unit, double own, Duration latency) {
+  const auto adapt_window = [&](double Load::*unit, double own, double excused) {
     double& window = lane.window.*unit;
-    const double speed = to_seconds(latency + kLongestQueue) / to_seconds(took);
+    const double speed = (excused + to_seconds(kLongestQueue)) / to_seconds(took);
     if (speed >= 1) {
       const double fits = sent.load.*unit * std::min(speed, kFarthestGuess);
       window = std::max(window, std::min(window + own * gain, fits));
@@ -148,10 +151,13 @@ void Budget::adapt(const Lock& /*lock*/, const Sent& sent, Duration took) {
     lane.has_met_limit = true;
     lane.next_probe = sent.began + took * kTimePerProbe;
   };
-  adapt_window(&Load::requests, 1, lane.latency);
-  // Waiting for a connection says nothing of the bandwidth.
-  const double turns = std::ceil(sent.load.requests / std::max(info_.parallelism, 1U));
-  adapt_window(&Load::bytes, in_bytes(sent.bytes), lane.latency * static_cast<int>(turns));
+  // Where requests are limited and not bytes, shorter ones would only make things worse.
+  if (sent.load.requests > 1 && sent.load.bytes <= sent.load.requests * in_bytes(kShortestPiece))
+    lane.request_cost += (to_seconds(took) / sent.load.requests - lane.request_cost) / 4;
+  const double latency = to_seconds(lane.latency);
+  adapt_window(&Load::requests, 1, latency);
+  adapt_window(&Load::bytes, in_bytes(sent.bytes),
+               latency + lane.request_cost * (sent.load.requests - 1));
 }
 
 }  // namespace bcache

@@ -69,8 +69,10 @@ class Budget {
 
   std::optional<Grant> take(const Need& need);
   bool has_room(const Need& need) const { return has_room(Lock(mutex_), need); }
-  // How long a background request should be now: a power of two.
+  // How long a background request should be now.
   ByteCount request(Way way) const { return request(Lock(mutex_), way); }
+  // The beginning of `bytes`, up to that length, and with the backing's own blocks left whole.
+  ByteRange first_request(Way way, ByteRange bytes) const;
   // Whether a client's miss is waiting for the backing, or just was.
   bool serves_misses() const { return serves_misses(Lock(mutex_)); }
 
@@ -84,12 +86,17 @@ class Budget {
     Load granted;
     Load in_flight;
     Duration latency = Duration::max();
+    double request_cost = 0;  // In seconds: what a request adds to a queue, whatever its length.
     bool has_met_limit = false;
     TimePoint next_probe;
   };
 
+  ByteCount unit(Way way) const;
   ByteCount smallest(Way way) const;
-  ByteCount free_memory() const;
+  ByteCount all_memory() const { return std::max(settings_.memory.get(), kMinimumMemory) / 4; }
+  ByteCount free_memory() const {
+    return all_memory() - std::min(all_memory(), ByteCount(*memory_));
+  }
   ByteCount request(const Lock& lock, Way way) const;
   Charge charge_for(const Lock& lock, const Need& need) const;
   bool has_room(const Lock& lock, const Need& need) const;

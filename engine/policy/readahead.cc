@@ -57,7 +57,9 @@ std::vector<ByteRange> Readahead::plan(ByteRange request, const Run& run, bool m
 }
 
 ByteCount Readahead::learnt_window(const Lock& /*lock*/, const Stream& stream) const {
-  const ByteCount affordable = stream.planned_until - stream.read_until + credit_;
+  // Half of the credit is kept for what earlier runs speak for.
+  const ByteCount utmost = stream.planned_until - stream.read_until + credit_;
+  const ByteCount affordable = utmost - std::min(credit_, kMostCredit / 2);
   std::vector<ByteCount> went_on;
   for (const Stream& other : streams_) {
     // One that has been read since this one began may not have ended.
@@ -66,7 +68,8 @@ ByteCount Readahead::learnt_window(const Lock& /*lock*/, const Stream& stream) c
   }
   if (went_on.empty()) return affordable;
   std::ranges::sort(went_on);
-  return std::clamp(affordable, went_on[(went_on.size() - 1) / 4], went_on[went_on.size() * 3 / 4]);
+  return std::clamp(affordable, std::min(went_on[(went_on.size() - 1) / 4], utmost),
+                    went_on[went_on.size() * 3 / 4]);
 }
 
 }  // namespace bcache

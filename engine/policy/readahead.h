@@ -41,7 +41,7 @@ class Readahead {
 
   ByteCount learnt_window(const Lock& lock, const Stream& stream) const;
 
-  static constexpr ByteCount kMostCredit = 16_MiB;
+  static constexpr ByteCount kMostCredit = 32_MiB;
   Mutex mutex_;
   std::deque<Stream> streams_;
   uint64_t reads_ = 0;

@@ -16,7 +16,7 @@ constexpr Duration kRestWhileHeldUp = 500ms;
 // For so long after a client's miss the filling makes one short fetch at a time, with a rest after
 // it that is kYieldingRest times as long.
 constexpr Duration kYieldAfterMiss = 1s;
-constexpr ByteCount kYieldingFetch = 256_KiB;
+constexpr Sector kYieldingFetch = to_sectors(256_KiB);
 constexpr int kYieldingRest = 3;
 
 // What bcache-warm asks for.
@@ -132,10 +132,9 @@ Duration Prefetcher::fetch_piece(Lock& lock, const OrderPointer& order, uint32_t
   if (is_filling && began < filling_rests_until_) return filling_rests_until_ - began;
   if (running_ >= (yields ? 1 : most)) return kUntilWoken;
 
-  const Sector unit =
-      to_sectors(std::min(budget.request(Way::kRead), yields ? kYieldingFetch : 1_GiB));
-  SectorRange piece = order->ranges.front().first(room);
-  if (piece.length() > unit) piece = piece.first(unit - piece.begin % unit);
+  SectorRange piece = order->ranges.front().first(yields ? std::min(room, kYieldingFetch) : room);
+  piece = piece.intersect(
+      link_.sectors_covering(budget.first_request(Way::kRead, link_.bytes_of(piece))));
   {
     const auto grant = budget.take({Way::kRead, to_bytes(piece.length()), false});
     if (!grant) return running_ != 0 ? kUntilWoken : kBudgetRetry;

@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <bit>
+
 #include "engine/base/stack_arena.h"
 
 namespace bcache {
@@ -122,7 +124,8 @@ bool ReadPath::widens() const {
 
 SectorRange ReadPath::widen(SectorRange missed) {
   const Sector reach =
-      std::min(Surroundings::kReach, to_sectors(link_.budget().request(Way::kRead)));
+      std::min(Surroundings::kReach,
+               to_sectors(ByteCount(std::bit_floor(link_.budget().request(Way::kRead).value))));
   const SectorRange gap = gap_around(missed, missed.widen_to(reach).intersect(link_.sectors()));
   Lock lock(env_.metadata);
   const Surroundings around(missed, gap, appraiser_.history(lock));

@@ -33,6 +33,7 @@ tests_crash_crash_tests_LDADD = tests/crash/libsimulator.la $(GTEST_LIBS)
 tests_crash_crash_tests_LDFLAGS = -no-install
 tests_crash_crash_tests_SOURCES = \
 	tests/crash/blind_writes_test.cc \
+	tests/crash/budget_test.cc \
 	tests/crash/channel_test.cc \
 	tests/crash/damage_test.cc \
 	tests/crash/data_path_test.cc \

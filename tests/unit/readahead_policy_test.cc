@@ -28,6 +28,56 @@ TEST(ReadaheadPolicy, RunsAheadOfAStreamWithoutGapsOrRepeats) {
   }
 }
 
+class Streaming : public testing::Test {
+ protected:
+  // Reads the next 128 KiB of a run, which has a GiB of its own.
+  void read(uint64_t stream, ByteCount position) {
+    const ByteRange request = ByteRange::at(1_GiB * stream + position, 128_KiB);
+    const bool missed = request.end > planned_[stream];
+    asked_ += request.length();
+    if (missed) missed_ += request.length();
+    const ReadaheadLimits limits{1_MiB, 16_MiB, 1024_GiB};
+    for (const ByteRange fetch :
+         readahead_.plan(request, {position + 128_KiB, {}, stream}, missed, limits)) {
+      guessed_ += fetch.length();
+      planned_[stream] = fetch.end;
+    }
+  }
+  void read_run(ByteCount length) {
+    ++runs_;
+    for (ByteCount at; at < length; at += 128_KiB) read(runs_, at);
+  }
+
+  Readahead readahead_;
+  std::map<uint64_t, ByteCount> planned_;
+  uint64_t runs_ = 0;
+  ByteCount asked_;
+  ByteCount missed_;
+  ByteCount guessed_;
+};
+
+TEST_F(Streaming, LearnsWhereRunsEnd) {
+  for (int i = 0; i < 30; ++i) read_run(4_MiB);
+  EXPECT_LE((missed_ + guessed_).value, (asked_ * 11 / 10).value);
+  EXPECT_LE(missed_.value, (asked_ / 10).value);
+}
+
+TEST_F(Streaming, WastesLittleOnRunsOfAnyLength) {
+  sim::Random chance(1);
+  for (int i = 0; i < 200; ++i) read_run(128_KiB * (2 + chance.below(2U << chance.below(8))));
+  EXPECT_LE((missed_ + guessed_).value, (asked_ * 3 / 2).value);
+  EXPECT_LE(missed_.value, (asked_ / 5).value);
+}
+
+TEST_F(Streaming, LongRunsSideBySideGetTheirWholeWindowAfterShortOnes) {
+  for (int i = 0; i < 100; ++i) read_run(1_MiB);
+  for (ByteCount at; at < 128_MiB; at += 128_KiB) {
+    for (const uint64_t stream : {201, 202, 203}) read(stream, at);
+  }
+  for (const uint64_t stream : {201, 202, 203})
+    EXPECT_GE((planned_[stream] - 1_GiB * stream).value, (143_MiB).value);
+}
+
 TEST(BackingModelPolicy, AsksForMoreAtOnceTheFartherAwayTheBackingIs) {
   const auto fetch_size = [](int latency_ms) {
     BackingModel model;
