@@ -1,7 +1,7 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (boot, burst, channel, copies, database, defaults, engine, hits_behind_misses,
-               journaled, large_index, micro, misses, overheads, pressure, remote, sizes,
-               stalls, throughput)
+from . import (background, boot, burst, channel, copies, database, defaults, engine,
+               hits_behind_misses, journaled, large_index, micro, misses, overheads, pressure,
+               readahead, remote, sizes, stalls, throughput)
 from .plan import Case
 
 GROUPS: dict[str, dict[str, Case]] = {
@@ -17,6 +17,7 @@ GROUPS: dict[str, dict[str, Case]] = {
     "journaled": journaled.CASES,
     "stalls": stalls.CASES,
     "boot": boot.CASES,
+    "background": background.CASES | readahead.CASES,
     "waiting": hits_behind_misses.CASES,
     "misses": misses.CASES,
     "traces": {},  # One for each file in the folder that --traces names.

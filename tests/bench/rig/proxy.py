@@ -13,7 +13,7 @@ from .process import wait_until
 HOST = "127.0.0.1"
 _NOT_FORWARDED = ("connection", "content-length", "expect", "keep-alive", "transfer-encoding")
 # Responses that share a limited link take turns of this size.
-_TURN = 16 * KIB
+TURN = 16 * KIB
 
 
 class Link:
@@ -22,13 +22,15 @@ class Link:
     def __init__(self, bits_per_second: float) -> None:
         self._seconds_per_byte = 8 / bits_per_second
         self._lock = threading.Lock()
-        self._free_at = 0.0
+        self.free_at = 0.0  # When the last byte booked arrives.
+        self.carried = 0  # The bytes booked.
 
     def book(self, length: int, ready_at: float) -> float:
         """Queues `length` bytes that can leave at `ready_at`, and returns when they arrive."""
         with self._lock:
-            self._free_at = max(self._free_at, ready_at) + length * self._seconds_per_byte
-            return self._free_at
+            self.carried += length
+            self.free_at = max(self.free_at, ready_at) + length * self._seconds_per_byte
+            return self.free_at
 
 
 class Proxy(ThreadingHTTPServer):
@@ -96,8 +98,8 @@ class _Handler(BaseHTTPRequestHandler):
             return
         # Each turn is booked from the last one's due time, so a sleep that overruns costs nothing.
         due = time.monotonic()
-        for offset in range(0, len(content), _TURN):
-            part = content[offset:offset + _TURN]
+        for offset in range(0, len(content), TURN):
+            part = content[offset:offset + TURN]
             due = self.server.link.book(len(part), due)
             time.sleep(max(0, due - time.monotonic()))
             self.wfile.write(part)
