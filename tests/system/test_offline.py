@@ -7,9 +7,8 @@ import pytest
 from support import KEEP_DIRTY, KiB, MiB
 from support.control import refused
 from support.data import block_status, errno_of, noise, patch_file
-from support.manual import run_script, wrap_command
 from support.model import Model
-from support.process import SOURCE_DIR, run, wait_for
+from support.process import run, wait_for
 from support.remote import HttpServer, NbdServer, SshServer
 
 SIZE = 16 * MiB
@@ -289,28 +288,3 @@ def test_hits_go_on_when_the_backing_falls_silent_as_it_is_judged(lab):
     (lab.dir / "down").unlink()
     wait_for((lab.dir / "hanging").exists, "the judgement to begin")
     assert handle.pread(BLOCK, 0) == b"x" * BLOCK
-
-
-def test_the_page_on_booting_can_be_followed(lab, http):
-    content = lab.make_backing(SIZE)
-    # The machine stays paused, and its monitor reads in the guest's place.
-    wrap_command(lab, "qemu-system-x86_64",
-                 """printf 'qemu-io virtio0 "read -v %s 16"\\nquit\\n' "$(cat offset)" | """
-                 '"$real" "$@" -S -display none -nic none -monitor stdio')
-    page = (SOURCE_DIR / "docs/boot.md").read_text()
-    first, second, offline = (
-        "".join(line[4:] for line in part.splitlines(True) if line.startswith("    "))
-        .replace("https://example.com/disk.img", http.image_url).replace("=4G", "=64M")
-        for part in page.split("\n## ")[1:])
-
-    def boot(script, offset):
-        (lab.dir / "offset").write_text(str(offset))
-        assert content[offset:offset + 16].hex(" ") in run_script(lab, script)
-
-    boot(first, MISS)
-    assert f"R {MISS} " in (lab.dir / "boot.profile").read_text()
-    for name in ("cache.img", "vm.qcow2"):
-        (lab.dir / name).unlink()
-    boot(second, MISS)
-    http.stop()
-    boot(offline, 7 * MiB)

@@ -1,7 +1,7 @@
 """Guests that boot from an image on a web server. `make check-guest` runs this.
 
 One host boots cold and saves its profile. A second boots with that profile, fills its cache, and
-boots again without the web server.
+boots again without the web server. A third boots from a compressed qcow2 image.
 """
 
 import hashlib
@@ -42,8 +42,9 @@ class Host:
         self._lab.cleanup.callback(self.server.kill)
         self.server.wait_until_ready()
 
-    def make_overlay(self):
-        run("qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", self.server.uri, self._overlay)
+    def make_overlay(self, image_format="raw"):
+        run("qemu-img", "create", "-f", "qcow2", "-F", image_format, "-b", self.server.uri,
+            self._overlay)
 
     def boot(self, note, *folders):
         """Returns the MD5 sums of the files in `folders`, and of the note that the guest left."""
@@ -116,3 +117,19 @@ def test_a_guest_boots_cold_then_with_a_profile_then_offline(lab, remote):
     second.server.stop()
     print(f"{misses(cold)} misses on an empty cache, {misses(warmed)} with the profile, and "
           f"{offline['cache_hits']} hits offline")
+
+
+def test_a_guest_boots_from_a_compressed_qcow2_image(lab, remote):
+    kernel = find_kernel(lab.dir)
+    # qemu would store noise as it is.
+    files = {path: content.hex().encode() for path, content in STARTUP.items()}
+    make_root_disk(lab, "init-reader", "128M", files)
+    raw, lab.backing = lab.backing, lab.dir / "disk.qcow2"
+    run("qemu-img", "convert", "-c", "-O", "qcow2", raw, lab.backing)
+    assert lab.backing.stat().st_size < sum(map(len, files.values()))
+
+    host = Host(lab, "host", kernel, remote(HttpServer).image_url)
+    host.serve()
+    host.make_overlay("qcow2")
+    assert host.boot("compressed", "/startup")[0] == md5_sums(files)
+    host.server.stop()
