@@ -51,7 +51,7 @@ def parse_arguments() -> argparse.Namespace:
                         help="print the saved results and run nothing")
     parser.add_argument("--publish", type=Path, nargs="?", const=PAGE, metavar="PAGE",
                         help="write the saved results and their charts into docs/performance.md, "
-                             "and run nothing")
+                             "and run nothing; with CASE, only the sections of those cases")
     add_lab_options(parser)
     arguments = parser.parse_intermixed_args()
     if any(value is not None and not value > 0 for value in (arguments.seconds, arguments.rounds)):
@@ -139,8 +139,15 @@ def main() -> int:
         return {name: saved[name] for name in names if name in saved}
 
     if arguments.publish:
-        page.write(arguments.publish,
-                   {group: among(names) for group, names in names_by_group.items()})
+        if not arguments.patterns:
+            page.write(arguments.publish,
+                       {group: among(names) for group, names in names_by_group.items()})
+            return 0
+        chosen = {group: names for group, names in names_by_group.items() if {*names} & {*cases}}
+        if missing := [name for names in chosen.values() for name in names if name not in saved]:
+            raise BenchError(f"a section is written whole: run {' '.join(missing)} first")
+        page.write(arguments.publish, {group: among(names) for group, names in chosen.items()},
+                   keep_setup=True)
         return 0
     if not arguments.report:
         measure(arguments, {name: case for group in groups.values() for name, case in group.items()

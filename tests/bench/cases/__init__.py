@@ -1,5 +1,5 @@
 """Every case, by the section of docs/performance.md that shows it."""
-from . import (background, boot, burst, channel, copies, database, defaults, engine,
+from . import (background, boot, burst, channel, compressed, copies, database, defaults, engine,
                hits_behind_misses, journaled, large_index, micro, misses, overheads, pressure,
                readahead, remote, sizes, stalls, throughput)
 from .plan import Case
@@ -17,6 +17,7 @@ GROUPS: dict[str, dict[str, Case]] = {
     "journaled": journaled.CASES,
     "stalls": stalls.CASES,
     "boot": boot.CASES,
+    "compressed": compressed.CASES,
     "background": background.CASES | readahead.CASES,
     "waiting": hits_behind_misses.CASES,
     "misses": misses.CASES,

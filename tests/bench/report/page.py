@@ -14,13 +14,16 @@ from .columns import markdown
 from .results import Results
 
 
-def write(page: Path, groups: Mapping[str, Results]) -> None:
+def write(page: Path, groups: Mapping[str, Results], keep_setup: bool = False) -> None:
+    """`keep_setup` is for when the page has other groups, which the setup describes too."""
     everything = {name: result for group in groups.values() for name, result in group.items()}
     if not everything:
         raise BenchError("there are no results to publish: run the benchmark first")
     if quick := [name for name, result in everything.items() if result.quick]:
         raise BenchError(f"figures from --quick mean nothing: run {' '.join(quick)} in full")
-    text = replace_section(page.read_text(), "setup", _setup(everything))
+    text = page.read_text()
+    if not keep_setup:
+        text = replace_section(text, "setup", _setup(everything))
     for group, results in groups.items():
         text = replace_section(text, group, _section(page.parent, group, results))
     page.write_text(text)

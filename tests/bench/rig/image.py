@@ -1,6 +1,7 @@
-"""A large disk image that is cheap to make: one MiB of noise, over and over."""
+"""A large disk image that is cheap to make: one MiB of noise or of text, over and over."""
 import random
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 from ..units import MIB
@@ -11,19 +12,28 @@ TILE = random.Random(0).randbytes(MIB)
 MARGIN_TILES = 4
 
 
-def content(offset: int, length: int) -> bytes:
+@cache
+def text_tile() -> bytes:
+    """Random words, which compress to about half."""
+    generator = random.Random(0)
+    words = [generator.randbytes(generator.randrange(2, 9)).hex().encode() for _ in range(1000)]
+    return b" ".join(generator.choices(words, k=MIB // 4))[:MIB]
+
+
+def content(offset: int, length: int, tile: bytes = TILE) -> bytes:
     start = offset % MIB
-    return (TILE[start:start + length] + TILE * (length // MIB + 1))[:length]
+    return (tile[start:start + length] + tile * (length // MIB + 1))[:length]
 
 
-def write_sparse(path: Path, size: int, ranges: Iterable[tuple[int, int]]) -> None:
+def write_sparse(path: Path, size: int, ranges: Iterable[tuple[int, int]],
+                 tile: bytes = TILE) -> None:
     """Writes the image in and around each (offset, length), and leaves holes elsewhere."""
-    tiles = {tile for offset, length in ranges
-             for tile in range(offset // MIB - MARGIN_TILES,
-                               (offset + length - 1) // MIB + MARGIN_TILES + 1)}
+    places = {place for offset, length in ranges
+              for place in range(offset // MIB - MARGIN_TILES,
+                                 (offset + length - 1) // MIB + MARGIN_TILES + 1)}
     with path.open("wb") as file:
-        for tile in sorted(tiles.intersection(range(size // MIB))):
-            file.seek(tile * MIB)
-            file.write(TILE)
+        for place in sorted(places.intersection(range(size // MIB))):
+            file.seek(place * MIB)
+            file.write(tile)
         file.truncate(size)
     settle(path)

@@ -1,5 +1,7 @@
 import pytest
 
+from ..__main__ import PAGE as MANUAL, main
+from ..cases import GROUPS
 from ..cases.evidence import Interval
 from ..cases.pressure import per_second
 from ..errors import BenchError
@@ -50,6 +52,24 @@ def test_publishing_replaces_only_the_figures_and_shows_losses(tmp_path):
 
     page.write(path, groups)
     assert (path.read_text(), (tmp_path / "charts/speed.svg").read_text()) == (text, chart)
+
+
+def test_the_manual_has_a_section_for_every_group():
+    for group in GROUPS:
+        assert "new figures" in page.replace_section(MANUAL.read_text(), group, "new figures")
+
+
+def test_naming_cases_publishes_their_whole_sections_and_nothing_else(tmp_path, monkeypatch):
+    path, saved = tmp_path / "page.md", tmp_path / "bench.json"
+    path.write_text(MANUAL.read_text())
+    monkeypatch.setattr("sys.argv", ["bench", "boot-curl", f"--json={saved}", f"--publish={path}"])
+    results.save(saved, {"boot-curl": race()})
+    with pytest.raises(BenchError, match="run boot-curl-100mbit"):
+        main()
+    results.save(saved, {name: race() for name in [*GROUPS["boot"], "burst"]})
+    assert main() == 0 and "2 × rival" in path.read_text()
+    assert (page.replace_section(path.read_text(), "boot", "")
+            == page.replace_section(MANUAL.read_text(), "boot", ""))
 
 
 def test_sizes_share_one_chart_and_an_earlier_build_has_a_column(tmp_path):
