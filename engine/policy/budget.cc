@@ -45,9 +45,14 @@ ByteCount Budget::smallest(Way way) const {
 }
 
 ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
-  ByteCount length(static_cast<uint64_t>(lanes_[way].window.bytes));
-  // Two requests keep a link busy, but a wide one may need more connections than that.
-  if (info_.parallelism > 2) length = std::min(length / 2, std::max(all_memory() / 16, 1_MiB));
+  const Lane& lane = lanes_[way];
+  ByteCount length(static_cast<uint64_t>(lane.window.bytes));
+  // Two requests keep a link busy, but a distant or a wide one needs more.
+  const Duration latency = lane.latency == Duration::max() ? Duration() : lane.latency;
+  const uint64_t requests = 2 + static_cast<uint64_t>(latency * 2 / kLongestQueue);
+  if (info_.parallelism > 2)
+    length = std::min(length / std::min<uint64_t>(requests, info_.parallelism - 1),
+                      std::max(all_memory() / 16, 1_MiB));
   return std::max(std::min({length, free_memory() / 2, kLongestPiece}), smallest(way));
 }
 

@@ -12,6 +12,11 @@ constexpr uint64_t kRequestsToProveRun = 3;
 // One enormous run must not outweigh the short ones after it for long.
 constexpr ByteCount kLongestRunCounted = 256_MiB;
 
+// qemu rounds the end of a compressed cluster up to a sector, so the next read overlaps it.
+bool continues(ByteRange request, ByteCount end) {
+  return request.begin <= end && end < std::min(request.begin + kSectorSize, request.end);
+}
+
 }  // namespace
 
 size_t SequentialDetector::find(ByteRange request) const {
@@ -20,7 +25,7 @@ size_t SequentialDetector::find(ByteRange request) const {
   for (size_t i = 0; i < kStreams; ++i) {
     // Wraps around for an end far beyond the request.
     if (request.begin + slack - ends_[i] > slack * 2 || streams_[i].id == 0) continue;
-    if (ends_[i] == request.begin) return i;
+    if (continues(request, ends_[i])) return i;
     // Only a run that has proved itself is allowed a skip, or a request that comes late.
     if (streams_[i].in_order >= kRequestsToProveRun && request.end != ends_[i]) near = i;
   }
@@ -52,7 +57,7 @@ Run SequentialDetector::observe(Client& client, ByteRange request, bool merge) {
   }
 
   Stream& stream = streams_[index];
-  if (ends_[index] == request.begin) ++stream.in_order;
+  if (continues(request, ends_[index])) ++stream.in_order;
   ends_[index] = std::max(ends_[index], request.end);
   // A run is no longer than the ground it has covered, however often it goes over it.
   stream.length = std::min(stream.length + request.length(), ends_[index] - stream.begin);

@@ -29,6 +29,11 @@ TEST_F(Streams, BypassOnceARunPassesTheCutoff) {
   }
 }
 
+TEST_F(Streams, GoOnWhereCompressedClustersOverlapByLessThanASector) {
+  for (uint64_t i = 0; i < 200; ++i) request(37031_B * i, 37376_B);
+  EXPECT_EQ(request(37031_B * 200, 37376_B), Bypass::kSequential);
+}
+
 TEST_F(Streams, AreFollowedThroughReorderedRequests) {
   for (uint64_t i = 0; i < 4; ++i) request(128_KiB * i, 128_KiB);
   for (uint64_t i = 4; i < 64; ++i) request(128_KiB * (i ^ 3), 128_KiB);
