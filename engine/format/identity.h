@@ -65,7 +65,7 @@ struct Stamp {
   // Of the ctime, which nobody can put back, or again of the validator. Without one a stamp can
   // show a change, but cannot vouch.
   uint64_t seal = 0;
-  ByteCount size;  // Of a file. Resizing changes `version` too.
+  ByteCount size;  // Of a file, whose `version` changes with it, or of a compressed HTTP image.
 
   bool operator==(const Stamp&) const = default;
   explicit operator bool() const { return version != 0; }

@@ -152,7 +152,8 @@ Duration ChangeMonitor::step() {
 
   const TimePoint now = store_.env.runtime.now();
   const auto samples = keeper_.samples();
-  const bool lacks_samples = samples && samples->empty() && !link_.whole_sectors().empty();
+  const bool lacks_samples = samples && samples->empty() && !link_.whole_sectors().empty() &&
+                             !link_.info().is_costly_to_sample();
   if ((needs_survey_ || lacks_samples) && now >= next_survey_ && link_.health().answers()) {
     next_survey_ = now + kSurveyInterval;
     survey().ignore();  // It is tried again.

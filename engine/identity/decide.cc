@@ -165,7 +165,7 @@ Objection compare_content(const VolumeRecord& volume, const Observation& seen) {
   const StampChange change = change_of(volume, seen);
   if (volume.disputed) return Sign{"something else wrote to it while it was being served"};
   if (change == StampChange::kModified) {
-    return Sign{seen.reading.is_validator ? "its server gives a new ETag or time"
+    return Sign{seen.reading.is_validator ? "its server gives a new ETag, time or length"
                                           : "it has been modified since the cache last served it"};
   }
   if (volume.identity.format1) {
@@ -377,8 +377,11 @@ std::optional<OwnerRecord> successor_in_header(const Claimant& claimant, const O
 StampChange compare_stamp(const Stamp& then, const Lease& lease, const StampReading& now) {
   using enum StampChange;
   if (!then || !now.stamp) return kUnknown;
-  if (now.is_validator)
-    return then.seal == 0 ? kUnknown : then.seal == now.stamp.seal ? kNone : kModified;
+  if (now.is_validator) {
+    const bool is_repacked = then.size && now.stamp.size && then.size != now.stamp.size;
+    if (then.seal == 0) return kUnknown;
+    return then.seal == now.stamp.seal && !is_repacked ? kNone : kModified;
+  }
   if (then.version != now.stamp.version && !lease.covers(now.modified))
     return then.size == now.stamp.size ? kModified : kResized;
   return then.seal == now.stamp.seal || lease.covers(now.changed) ? kNone : kCtime;

@@ -91,9 +91,12 @@ struct BackingInfo {
   uint32_t parallelism = 1;  // How many requests it can work on at once.
   bool is_local = false;     // On this host's own storage, so the kernel ends every request.
   uint64_t validator = 0;  // A digest of an HTTP image's version: every read gives that, or fails.
+  ByteCount packed_size;   // Of an HTTP image that a filter decompresses; else 0.
 
   // An even one can show a change, but vouches for nothing.
   bool has_strong_validator() const { return validator % 2 == 1; }
+  // Each sample would fetch a whole compressed block, and say less than the file's length does.
+  bool is_costly_to_sample() const { return packed_size && has_strong_validator(); }
 };
 
 // Thread-safe. The engine keeps to the block sizes in `info`, except that a request may end at

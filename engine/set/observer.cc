@@ -14,7 +14,8 @@ Result<Observation> Observer::observe(VolumeId id, Attachment& attachment) {
   BackingLink& link = *attachment.link;
   seen.size = link.size();
   if (const BackingInfo info = link.info(); info.has_strong_validator())
-    seen.reading = {.stamp = {info.validator, info.validator}, .is_validator = true};
+    seen.reading = {.stamp = {info.validator, info.validator, info.packed_size},
+                    .is_validator = true};
 
   const std::optional<VolumeRecord>& volume = claimant_.volume;
   if (!request_.has_header() && !request_.is_said_to_be_plain) TRY(look_for_header(link, seen));
@@ -30,7 +31,8 @@ Result<Observation> Observer::observe(VolumeId id, Attachment& attachment) {
   const size_t reads = needs_few ? 4 : is_exact ? 0 : SIZE_MAX;
   const bool may_matter = is_exact || volume->dirty || evidence.lease || request_.has_header() ||
                           !seen.identity.id.empty() || seen.is_continued;
-  if (may_matter && reads != 0)
+  const bool is_spared = is_exact && evidence.stamp.size && link.info().is_costly_to_sample();
+  if (may_matter && reads != 0 && !is_spared)
     seen.samples = check_fingerprint(runtime_, link, evidence.samples, reads, reads);
   return seen;
 }

@@ -122,6 +122,8 @@ void note_response(void* handle) noexcept {
   current_call->http_status = status;
   if (status / 100 != 2) return;
   const std::string range = header_of(handle, "Content-Range");
+  if (!range.empty())
+    current_call->file_size = ByteCount(std::strtoull(&range[range.rfind('/') + 1], nullptr, 10));
   const bool has_other_length = current_call->length && !range.empty() && !range.ends_with('*') &&
                                 !range.ends_with("/" + std::to_string(current_call->size.value));
   current_call->validators.push_back(has_other_length ? 0 : validator_of(handle));

@@ -43,6 +43,7 @@ struct PluginCall {
   long http_status = 0;
   std::vector<uint64_t> validators;
   bool is_modified_now = false;
+  ByteCount file_size;  // By the last response to a request for a range; else zero.
 };
 
 }  // namespace bcache

@@ -9,7 +9,7 @@ using enum Role;
 using Table = std::vector<ModuleFacts>;
 
 constexpr bool kPrivate = true;
-constexpr unsigned kDecompresses = kCostlyOpen;
+constexpr unsigned kDecompresses = kCostlyOpen | kUnpacks;
 
 constexpr const char* kHidesLoss = "it can hide from the cache that unflushed writes were lost";
 constexpr const char* kNeverExits = "it takes the cache for a client that never leaves";

@@ -46,6 +46,7 @@ enum Trait : unsigned {
   kNamesOffsets = 1U << 6,  // Its parameters are places on the disk that it sees.
   kRemembers = 1U << 19,    // What it has read outlasts its contexts.
   kKeepsWrites = 1U << 20,  // In its own memory or files, which end with the server.
+  kUnpacks = 1U << 21,      // It reads and decompresses a whole block for any part of it.
 
   // Of a plugin.
   kOneDisk = 1U << 7,       // Every export name leads to the same storage.

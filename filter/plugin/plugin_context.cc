@@ -256,6 +256,7 @@ class PluginContext final : public Backing {
     }
     const std::vector<uint64_t>& seen = opening.validators;
     if (!seen.empty()) info_.validator = seen.back();
+    if (target_->profile.decompresses()) info_.packed_size = opening.file_size;
     if (!info_.has_strong_validator() && !target_->has_logged_no_validator.exchange(true)) {
       log_message(
           Severity::kNotice,

@@ -81,6 +81,7 @@ class PluginProfile {
   }
   // A filter below keeps some of the content until the server ends.
   bool remembers_content() const { return any_filter_has(kRemembers); }
+  bool decompresses() const { return any_filter_has(kUnpacks); }
   bool is_in_memory() const { return module_.has(kInMemory); }
   // Its disk is its own process's, or no parameter says which it is.
   bool hides_its_disk() const;

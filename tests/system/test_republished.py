@@ -8,6 +8,7 @@ import pytest
 
 from support import KEEP_DIRTY, KiB, MiB
 from support.data import errno_of, noise, patch_file, read_all
+from support.process import run
 
 SIZE = 4 * MiB
 
@@ -181,3 +182,40 @@ def test_a_filter_that_has_kept_the_old_version_does_not_get_it_cached_as_the_ne
     assert "Restart the server" in server.stderr
     server.stop()
     misses(lab, http, content, below=["gzip"])
+
+
+def publish_as_xz(lab, content, time):
+    plain = lab.dir / "plain"
+    plain.write_bytes(content)
+    run("xz", "-0f", "--block-size=512K", plain)
+    lab.backing.write_bytes(plain.with_suffix(".xz").read_bytes())
+    os.utime(lab.backing, (0, time))
+
+
+@pytest.mark.parametrize("validator", [None, "last-modified"])
+def test_a_warm_start_over_xz_fetches_no_block(lab, http, validator):
+    content = noise(SIZE)
+    publish_as_xz(lab, content, 1000)
+    misses(lab, http, content, below=["xz"], http_validator=validator)
+    http.mark()
+    assert misses(lab, http, content, below=["xz"], http_validator=validator) == 0
+    assert sum(request.sent for request in http.requests("GET")) < 64 * KiB
+
+
+@pytest.mark.parametrize("sign", ["its time", "its length"])
+def test_an_xz_image_that_is_published_anew_is_noticed(lab, http, sign):
+    content = bytearray(noise(SIZE))
+    publish_as_xz(lab, content, 1000)
+    misses(lab, http, content, below=["xz"], http_validator="last-modified")
+    edit = noise(4 * KiB, seed=1) if sign == "its time" else bytes(64 * KiB)
+    content[MiB + 68 * KiB:MiB + 68 * KiB + len(edit)] = edit
+    publish_as_xz(lab, content, 2000 if sign == "its time" else 1000)
+    assert misses(lab, http, content, below=["xz"], http_validator="last-modified") > 0
+
+
+def test_without_a_validator_an_xz_image_is_still_sampled(lab, http):
+    http.give_etag(False)
+    for seed in 1, 2:
+        content = noise(SIZE, seed)
+        publish_as_xz(lab, content, 1000)
+        assert misses(lab, http, content, below=["xz"], id="v1") > 0
