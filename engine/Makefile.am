@@ -254,6 +254,8 @@ engine_libengine_la_SOURCES = \
 	engine/set/cache_set.h \
 	engine/set/observer.cc \
 	engine/set/observer.h \
+	engine/set/parked_volumes.cc \
+	engine/set/parked_volumes.h \
 	engine/set/provision.cc \
 	engine/set/provision.h \
 	engine/set/set_report.cc \

@@ -18,6 +18,8 @@ inline constexpr size_t kLongestName = 4096;  // As in the NBD protocol.
 inline constexpr uint8_t kDeepestTree = 16;
 
 struct VolumeRecord {
+  static constexpr char kParkedPrefix = '\0';  // No client can ask for such a name.
+
   VolumeId id;
   std::string name;
   std::string label;
@@ -37,6 +39,8 @@ struct VolumeRecord {
   std::optional<EpochState> epochs;  // If the backing is journaled.
 
   bool operator==(const VolumeRecord&) const = default;
+  // See engine/set/parked_volumes.h.
+  bool is_parked() const { return name.starts_with(kParkedPrefix) && !dirty && !thin; }
   // Where its sectors are in the index. The last may be partly beyond `size`.
   SectorRange sectors() const { return id.span().first(to_sectors(size.round_up(kSectorSize))); }
   // Where it may have keys: there, and in its epochs' layers.

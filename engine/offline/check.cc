@@ -71,6 +71,7 @@ class Checker {
     const std::string place = fmt::format("{}offset {}", own == range ? "" : "an older version of ",
                                           to_bytes(own.begin - id.span().begin).value);
     if (volume == nullptr) return fmt::format("{} of unknown volume {}", place, id.value);
+    if (volume->is_parked()) return place + " of a disk that is set aside";
     return volume->name.empty() ? place
                                 : fmt::format("{} of \"{}\"", place, printable_name(volume->name));
   }

@@ -12,8 +12,8 @@ namespace bcache {
 namespace {
 
 Result<VolumeRecord> volume_to_salvage(Survey& survey, const std::optional<std::string>& name) {
-  const std::vector<VolumeRecord> volumes =
-      survey.store().volumes.all(Lock(survey.store().env.metadata));
+  std::vector<VolumeRecord> volumes = survey.store().volumes.all(Lock(survey.store().env.metadata));
+  std::erase_if(volumes, std::mem_fn(&VolumeRecord::is_parked));
   if (volumes.empty() && survey.has_unlocated_loss()) {
     return Error{kDamaged, "nothing can be salvaged: " + survey.recovery().lost().back()};
   }

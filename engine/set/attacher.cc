@@ -44,27 +44,46 @@ Profile clean_ranges(ExtentMap& map, const VolumeRecord& volume, size_t most) {
 
 // Observe and decide.
 
-Result<Attacher::Case> Attacher::examine(const AttachRequest& request, VolumeId id,
-                                         Counters<VolumeCounter>& counters) {
-  Runtime& runtime = store_.env.runtime;
-  const Superblock superblock = store_.superblocks.get();
-  const bool was_emptied =
-      superblock.emptied && !superblock.gave_up_dirty && !recovery_.gives_up_dirty();
-  Case found{{superblock.uuid, catalog_.record_of(request.name), was_emptied,
-              recovery_.is_believed_by_force(), request.force_run, request.is_read_only,
-              store_.devices.subject(request.name), runtime.wall_time()}};
+// Chooses the volume too. `id` is for a new one, and is needed only if no name leads to any.
+Status Attacher::observe(const AttachRequest& request, VolumeId id,
+                         Counters<VolumeCounter>& counters, Case& found) {
   std::optional<VolumeRecord>& volume = found.claimant.volume;
-  if (volume && volume->thin)
-    return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
-  if (volume && volume->identity.format1) request.translate_format1(*volume);
-  {
+  const auto look = [&]() -> Status {
+    if (volume && volume->thin)
+      return Error{EEXIST, describe_volume(request.name) + " is a thin volume"};
+    if (volume && volume->identity.format1) request.translate_format1(*volume);
     const Ungated meanwhile(administration_.gate);
+    found.attachment = {};
     Result<Observation> seen =
-        Observer(runtime, store_.env.settings, notes_, counters, request, found.claimant)
+        Observer(store_.env.runtime, store_.env.settings, notes_, counters, request, found.claimant)
             .observe(volume ? volume->id : id, found.attachment);
     TRY(seen);
     found.seen = std::move(*seen);
-  }
+    return {};
+  };
+  const std::optional<VolumeRecord> by_name = volume = parked_.choose(request);
+  if (!request.has_header() || !request.backing) return look();
+
+  // A disk with a header may have moved. If it has also grown, only its volume knows where that is.
+  if (!volume) volume = catalog_.record_of(request.name);
+  TRY(look());
+  std::optional<VolumeRecord> chosen = parked_.choose(request, found.attachment.backing_uuid());
+  if (!chosen) chosen = by_name;
+  if (chosen ? volume && volume->id == chosen->id : !volume) return {};
+  volume = std::move(chosen);
+  return look();
+}
+
+Result<Attacher::Case> Attacher::examine(const AttachRequest& request, VolumeId id,
+                                         Counters<VolumeCounter>& counters) {
+  const Superblock superblock = store_.superblocks.get();
+  const bool was_emptied =
+      superblock.emptied && !superblock.gave_up_dirty && !recovery_.gives_up_dirty();
+  Case found{{superblock.uuid, std::nullopt, was_emptied, recovery_.is_believed_by_force(),
+              request.force_run, request.is_read_only, store_.devices.subject(request.name),
+              store_.env.runtime.wall_time()}};
+  TRY(observe(request, id, counters, found));
+  const std::optional<VolumeRecord>& volume = found.claimant.volume;
   TRY(check_other_volumes(request, found));
   Observation& seen = found.seen;
   for (OwnerRecord& note : seen.notes) {
@@ -91,17 +110,19 @@ Result<Attacher::Case> Attacher::examine(const AttachRequest& request, VolumeId 
 }
 
 // Refuses to serve the volume without its backing, unless nothing on this host speaks against that.
-Status Attacher::examine_offline(AttachRequest request, Counters<VolumeCounter>& counters) {
+Result<Attacher::Case> Attacher::examine_offline(AttachRequest request,
+                                                 Counters<VolumeCounter>& counters) {
   request.backing = nullptr;
   request.force_run = false;
-  const Result<Case> found = examine(request, {}, counters);
+  Result<Case> found = examine(request, {}, counters);
   TRY(found);
+  if (!found->claimant.volume) return Error{ESTALE, "this is not a backing that was cached"};
   const VolumeRecord& volume = *found->claimant.volume;
   // Another cache may have writes that the backing lacks.
   if (volume.epochs && volume.epochs->tenures.current == 0)
     return Error{ESTALE, "this cache has not claimed the backing's journal, so is not its owner"};
   const bool is_nameless = volume.identity.format1 && volume.identity.format1->name_digest == 0;
-  if (found->decision.keeps_clean() && !is_nameless) return {};
+  if (found->decision.keeps_clean() && !is_nameless) return found;
   return Error{ESTALE,
                fmt::format("this may not be the backing that was cached ({})",
                            is_nameless ? "its label cannot be compared" : found->decision.doubt)};
@@ -113,7 +134,7 @@ Status Attacher::check_other_volumes(const AttachRequest& request, Case& found) 
   std::optional<std::string> same_header;
   std::optional<std::string> same_file;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (volume.name == request.name) return;
+    if (volume.name == request.name || volume.is_parked()) return;
     if (!uuid.is_null() && volume.backing_uuid == uuid) same_header = volume.name;
     VolumeRecord translated;
     if (volume.identity.format1 && volume.identity.format1->is_file)
@@ -169,7 +190,7 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   if (administration_.in_transit.contains(name) || (offline && !offline->is_offline()))
     return Error{EBUSY, describe_volume(name) + " is attached already"};
   std::optional<VolumeId> new_id;
-  if (!catalog_.record_of(name)) {
+  if (!parked_.choose(request)) {
     TRY(catalog_.make_room_for_one());
     const Result<VolumeRecord> record = catalog_.new_record(name, 0_B);
     TRY(record);
@@ -182,9 +203,10 @@ Result<std::shared_ptr<Volume>> Attacher::attach(const AttachRequest& request) {
   const OnLeaving arrive([&] {
     catalog_.session_of(name).is_leaving_offline = false;
     administration_.in_transit.erase(name);
-    if (!new_id || roster_.find(name) || catalog_.record_of(name)) return;
+    const std::shared_ptr<Volume> attached = roster_.find(name);
+    if (!new_id || (attached && attached->id() == *new_id)) return;
     store_.volumes.readmit(Lock(store_.env.metadata), *new_id);
-    catalog_.forget_session(name);
+    if (!attached && !catalog_.record_of(name)) catalog_.forget_session(name);
   });
   // A cache that is retired can rescue nothing yet, which the attach is about to change.
   if (offline) let_go(*offline).ignore();
@@ -208,6 +230,7 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
   TRY(make_way(request, *found));
   TRY(commit(request, *found, *record));
   TRY(displace_owners(request, *found, *record));
+  if (request.fills) parked_.make_room_to_fill(*record);
 
   const bool goes_on = found->decision.keeps_clean();
   if (!goes_on) ++*session.changes_found;
@@ -223,14 +246,18 @@ Result<std::shared_ptr<Volume>> Attacher::take_in(const AttachRequest& request, 
 Result<std::shared_ptr<Volume>> Attacher::attach_offline(const AttachRequest& request) {
   const std::lock_guard turn(administration_.gate);
   const std::string& name = request.name;
-  Result<VolumeRecord> record = catalog_.idle_record(name);
-  TRY(record);
+  if (catalog_.is_in_use(name) || !parked_.choose(request)) TRY(catalog_.idle_record(name));
   administration_.in_transit.insert(name);
   const OnLeaving arrive([&] { administration_.in_transit.erase(name); });
   Counters<VolumeCounter>& counters = catalog_.session_of(name).counters;
-  TRY(examine_offline(request, counters));
+  Result<Case> found = examine_offline(request, counters);
+  TRY(found);
+  std::optional<VolumeRecord>& record = found->claimant.volume;
+  // Only an attach with the backing at hand restates an identity of format 1.
+  if (record->identity.format1) record = catalog_.record_of(name);
 
   TRY(administration_.activate());
+  TRY(parked_.swap_in(request, {}, record));
   if (store_.devices.failed()) return store_.devices.failure();
   remember_run(record->runs, store_.superblocks.get().run);
   TRY(save(*record, false));
@@ -301,8 +328,10 @@ Result<VolumeRecord> Attacher::draw_up_record(const AttachRequest& request, Case
     evidence = {};  // Its owner is still writing.
     return record;
   }
-  if (!decision.is_same_disk || !has_been_checked ||
-      std::ranges::none_of(evidence.samples, &Sample::is_used)) {
+  if (link.info().is_costly_to_sample()) {
+    evidence.samples.clear();
+  } else if (!decision.is_same_disk || !has_been_checked ||
+             std::ranges::none_of(evidence.samples, &Sample::is_used)) {
     evidence.samples = take_fingerprint(store_.env.runtime, link);
     if (!attachment.is_flushed) evidence.lapse();
   } else if (seen.samples && attachment.is_flushed) {
@@ -335,12 +364,8 @@ Status Attacher::make_way(const AttachRequest& request, const Case& found) {
                     backing, human_size(journaled->layout().reserved),
                     human_size(journaled->info().size), journaled->info().size.value));
   }
-  if (found.former) {
-    // What it has cached is about to become untrue. Retirement disowns that just as well.
-    if (const Status erased = catalog_.erase_data(*found.former); !erased)
-      store_.devices.fail(erased.error().during("dropping outdated data").message);
-    catalog_.drop(*found.former);
-  }
+  TRY(parked_.swap_in(request, found.attachment.backing_uuid(), known));
+  if (found.former) catalog_.discard(*found.former);  // Its data is about to become untrue.
   if (known && known->dirty &&
       (decision.drops_dirty || known->backing_uuid != found.attachment.backing_uuid()))
     TRY(catalog_.note_dirty_data_given_up(*known));

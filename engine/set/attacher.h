@@ -9,8 +9,7 @@
 // backing is waited for, so one that hangs holds up no other.
 #pragma once
 
-#include "engine/set/observer.h"
-#include "engine/set/volume_catalog.h"
+#include "engine/set/parked_volumes.h"
 
 namespace bcache {
 
@@ -25,7 +24,8 @@ class Attacher {
         notes_(notes),
         catalog_(catalog),
         roster_(roster),
-        administration_(administration) {}
+        administration_(administration),
+        parked_(store_, catalog) {}
 
   // Refuses what `attach` would refuse, as far as `request` lets that show.
   Status precheck(const AttachRequest& request);
@@ -52,9 +52,11 @@ class Attacher {
     std::optional<VolumeRecord> former;  // A clean volume that cached it under another name.
   };
 
+  Status observe(const AttachRequest& request, VolumeId id, Counters<VolumeCounter>& counters,
+                 Case& found);
   Result<Case> examine(const AttachRequest& request, VolumeId id,
                        Counters<VolumeCounter>& counters);
-  Status examine_offline(AttachRequest request, Counters<VolumeCounter>& counters);
+  Result<Case> examine_offline(AttachRequest request, Counters<VolumeCounter>& counters);
   Status check_other_volumes(const AttachRequest& request, Case& found);
   void note_successor(const VolumeRecord& volume, const std::vector<Place>& places,
                       OwnerRecord successor);
@@ -79,6 +81,7 @@ class Attacher {
   VolumeCatalog& catalog_;
   VolumeRoster& roster_;
   Administration& administration_;
+  ParkedVolumes parked_;
 };
 
 }  // namespace bcache

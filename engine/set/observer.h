@@ -25,6 +25,7 @@ struct AttachRequest {
   bool force_run = false;      // Serve it even if it is incomplete, and another cache has the rest.
   bool is_read_only = false;   // The server takes no writes.
   bool is_continued = false;   // As in Observation.
+  bool fills = false;          // All of it is to be fetched, into space that is unused.
   bool may_be_offline = true;  // Else a backing that cannot be opened is a mistake, not an outage.
 
   // Whether the backing says itself who has it: by a label, or by its journal's header.

@@ -51,6 +51,13 @@ Status VolumeCatalog::remove(const std::string& name, bool force) {
   return store_.checkpointer.checkpoint();
 }
 
+// Retirement disowns clean data just as well.
+void VolumeCatalog::discard(const VolumeRecord& record) {
+  if (const Status erased = erase_data(record); !erased)
+    store_.devices.fail(erased.error().during("dropping outdated data").message);
+  drop(record);
+}
+
 void VolumeCatalog::drop(const VolumeRecord& record) {
   {
     const Lock lock(store_.env.metadata);
@@ -150,7 +157,8 @@ std::vector<std::string> VolumeCatalog::names_where(
     const std::function<bool(const BackingIdentity&)>& is_wanted) {
   std::vector<std::string> names;
   store_.volumes.for_each(Lock(store_.env.metadata), [&](const VolumeRecord& volume) {
-    if (!volume.thin && is_wanted(volume.identity)) names.push_back(volume.name);
+    if (!volume.thin && !volume.is_parked() && is_wanted(volume.identity))
+      names.push_back(volume.name);
   });
   return names;
 }

@@ -57,8 +57,8 @@ class VolumeCatalog {
   Result<VolumeRecord> new_record(const std::string& name, ByteCount size);
   // Makes all of `record` durable but its count of dirty data, which the index keeps.
   Status save(const VolumeRecord& record);
-  // Takes a volume without keys out of the table.
-  void drop(const VolumeRecord& record);
+  // Takes a clean volume and its data out of the cache, or else retires that.
+  void discard(const VolumeRecord& record);
   Status erase_data(const VolumeRecord& volume);
   Status note_dirty_data_given_up(const VolumeRecord& volume);
   // `make_room` is as for Volume, if collecting garbage is not all that can be done.
@@ -66,6 +66,8 @@ class VolumeCatalog {
                                       std::function<bool()> make_room = {});
 
  private:
+  // Takes a volume without keys out of the table.
+  void drop(const VolumeRecord& record);
   Error cannot_drop(const VolumeRecord& volume, const Error& cause) const;
   // Unlike `record_of`, safe while the cache is being activated.
   std::optional<VolumeRecord> stored_record(const std::string& name);

@@ -192,6 +192,7 @@ Status Recovery::replay_stage(Lock& lock) {
   // A stop leaves a stage only for its losses.
   const bool is_loss = !staged && (superblock.may_hold_dirty || !superblock.in_use);
   store.volumes.for_each(lock, [&](const VolumeRecord& volume) {
+    if (volume.is_parked()) return;  // The last server has answered no write for it.
     for (const Owed what : {Owed::kNewsOfLoss, Owed::kBackingFlush}) {
       const bool was_owed =
           staged && (staged->owed[volume.id.value] & static_cast<uint8_t>(what)) != 0;

@@ -159,7 +159,8 @@ AttachRequest Identifier::identify(const std::string& name) const {
       .disk_size = configuration.disk_size ? std::optional(configuration.disk_size) : std::nullopt,
       .host_name = host_name(),
       .is_remote = is_remote(),
-      .force_run = configuration.force_run};
+      .force_run = configuration.force_run,
+      .fills = parameters_.preload.fills};
 }
 
 // What the requests or the name choose of the part `within`.

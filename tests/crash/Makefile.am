@@ -48,6 +48,7 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/model_test.cc \
 	tests/crash/offline_test.cc \
 	tests/crash/outage_test.cc \
+	tests/crash/parked_test.cc \
 	tests/crash/policy_test.cc \
 	tests/crash/preload_test.cc \
 	tests/crash/rules_test.cc \

@@ -25,7 +25,7 @@ void check_flags(Simulation& simulation, Remains& remains) {
   MemoryNotes notes(remains.notes);
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     const Image& backing = remains.backings[i].visible();
-    const Result<OwnerNotes> owners = find_owners(notes, {{i + 1}});
+    const Result<OwnerNotes> owners = find_owners(notes, {remains.hardware.place_of(i)});
     bool says_complete = std::ranges::all_of(
         *owners, [](const auto& note) { return note.second.state == OwnerState::kComplete; });
     says_complete |= remains.hardware.kind == DiskKind::kFile && remains.inodes[i].mark.empty();

@@ -123,13 +123,17 @@ AttachRequest Rig::offer(size_t index) {
   AttachRequest request{.name = backing_disk(index).name(),
                         .identity = {.id = hardware_.has_id && !is_file ? backing_id : "",
                                      .has_times = is_file,
-                                     .places = {{index + 1}}},
+                                     .places = {hardware_.place_of(index)}},
                         .host = is_file ? access_to_file(index) : HostAccess(),
                         .backing = backings_[index],
                         .kind = hardware_.labelled ? BackingKind::kLabelled : BackingKind::kPlain,
                         .is_remote = hardware_.kind == DiskKind::kRemote,
                         .force_run = force_run,
                         .may_be_offline = offline_export_ != nullptr};
+  if (const uint64_t address = hardware_.single_export) {
+    request.identity.address = address;
+    if (!request.identity.id.empty()) request.identity.id += std::to_string(hardware_.first_medium);
+  }
   if (hardware_.is_journaled()) {
     request.kind = BackingKind::kJournaled;
     request.reserved = hardware_.reserved;
@@ -345,8 +349,9 @@ void Rig::restore(Remains remains) {
   for (size_t i = 0; i < remains.backings.size(); ++i) {
     BackingInfo whole = hardware_.backings[i];
     whole.size += hardware_.data_offset() + hardware_.reserved + (i == 0 ? hardware_.growth : 0_B);
-    backings_.push_back(std::make_shared<MemoryBacking>(whole, std::move(remains.backings[i]),
-                                                        "backing" + std::to_string(i)));
+    backings_.push_back(std::make_shared<MemoryBacking>(
+        whole, std::move(remains.backings[i]),
+        hardware_.single_export != 0 ? "" : "backing" + std::to_string(i)));
     if (hardware_.has_stale_status) backings_.back()->hide_unflushed_from_status();
     plugins_.emplace_back(simulation_, hardware_.plugin, plugin_load_, *backings_.back(),
                           !hardware_.may_hang);

@@ -48,8 +48,12 @@ struct Hardware {
   ByteCount shared_memory = 1_GiB;
   bool has_id = true;  // Unless the backings are files, which need none.
   ByteCount growth;    // By which the first backing has been made larger. No model covers that.
+  uint64_t single_export = 0;  // If not 0, the one volume has no name, and this is its address.
 
   bool is_journaled() const { return static_cast<bool>(reserved); }
+  Place place_of(size_t backing) const {
+    return {single_export != 0 ? single_export : backing + 1};
+  }
   ByteCount data_offset() const { return labelled ? BackingLabel::kPlace.end : 0_B; }
 
   // A cache with `buckets` buckets beyond its header area and journal.
