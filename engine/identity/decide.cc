@@ -288,7 +288,8 @@ Status check_kind_and_size(const Claimant& us, const Observation& seen) {
                     "if that header is the disk's own content: bcache-backing=plain",
                     name_of(*seen.unasked_header))};
   }
-  if (!us.volume || !seen.size) return {};
+  // No error page has room for a journal.
+  if (!us.volume || !seen.size || seen.kind == BackingKind::kJournaled) return {};
   const VolumeRecord& volume = *us.volume;
   const BackingIdentity& now = seen.identity;
   if (now.medium != 0 || now.address != volume.identity.address || volume.accepts_any_backing ||
