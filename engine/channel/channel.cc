@@ -7,8 +7,9 @@ namespace {
 
 using Kind = Call::Kind;
 
-// Where each takes one request at a time. sshd drops handshakes beyond ten at once.
-constexpr uint32_t kAutomaticConnections = 8;
+// Where each takes one request at a time: eight for background work, and one that it leaves to
+// clients. sshd drops handshakes beyond ten at once.
+constexpr uint32_t kAutomaticConnections = 9;
 // A server that refuses one more connection while it serves the others has a limit.
 constexpr Duration kPauseAtLimit = std::chrono::seconds(30);
 // Each holds a thread and a buffer.

@@ -13,6 +13,7 @@ constexpr ByteCount kShortestPiece = 16_KiB;
 constexpr ByteCount kLongestPiece = 16_MiB;
 // A quarter of a second of the slowest link that is provided for.
 constexpr ByteCount kFirstWindow = 32_KiB;
+constexpr uint32_t kRequestsOnAWideLink = 8;
 // A request says nothing of a window that is so many times what was in flight.
 constexpr double kFarthestGuess = 8;
 
@@ -21,7 +22,7 @@ constexpr double kFarthestGuess = 8;
 // until a limit has shown itself.
 constexpr double kCautiousGain = 0.125;
 constexpr double kBoldestGain = 4;
-constexpr Duration kRoundTripPerGain = 10ms;
+constexpr Duration kRoundTripPerGain = 20ms;
 // One more request than fits is tried for a small part of the time.
 constexpr int kTimePerProbe = 30;
 
@@ -47,12 +48,13 @@ ByteCount Budget::smallest(Way way) const {
 ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
   const Lane& lane = lanes_[way];
   ByteCount length(static_cast<uint64_t>(lane.window.bytes));
-  // Two requests keep a link busy, but a distant or a wide one needs more.
-  const Duration latency = lane.latency == Duration::max() ? Duration() : lane.latency;
-  const uint64_t requests = 2 + static_cast<uint64_t>(latency * 2 / kLongestQueue);
-  if (info_.parallelism > 2)
-    length = std::min(length / std::min<uint64_t>(requests, info_.parallelism - 1),
-                      std::max(all_memory() / 16, 1_MiB));
+  if (info_.parallelism > 2) {
+    // Two requests keep a near and narrow link busy. Any other needs more.
+    const Duration latency = lane.latency == Duration::max() ? Duration() : lane.latency;
+    const uint64_t most = std::min(info_.parallelism - 1, kRequestsOnAWideLink);
+    const uint64_t least = std::min(2 + static_cast<uint64_t>(latency * 2 / kLongestQueue), most);
+    length = std::min(length / least, std::max(std::min(length, all_memory() / 2) / most, 1_MiB));
+  }
   return std::max(std::min({length, free_memory() / 2, kLongestPiece}), smallest(way));
 }
 
@@ -68,7 +70,7 @@ ByteRange Budget::first_request(Way way, ByteRange bytes) const {
 
 // The channel keeps a copy of each request that it may have to give up on.
 Budget::Charge Budget::charge_for(const Lock& lock, const Need& need) const {
-  const ByteCount sent = std::min(need.bytes, request(lock, need.way));
+  const ByteCount sent = need.insists ? need.bytes : std::min(need.bytes, request(lock, need.way));
   return {need.way, need.insists ? Load() : Load{in_bytes(sent), 1},
           need.bytes + (info_.is_local ? 0_B : sent)};
 }

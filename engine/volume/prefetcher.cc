@@ -24,11 +24,10 @@ bool is_standing(Purpose purpose) {
   return purpose == Purpose::kExpected || purpose == Purpose::kFilling;
 }
 
-// Most work leaves one way to the backing for clients' misses.
+// One way to the backing is left for clients' misses.
 uint32_t most_at_once(Purpose purpose, uint32_t parallelism) {
-  return purpose == Purpose::kExpected || purpose == Purpose::kWarming
-             ? std::min(parallelism, kMostFetches)
-             : std::clamp(parallelism, 2U, kMostBackgroundFetches + 1) - 1;
+  const bool is_scattered = purpose == Purpose::kExpected || purpose == Purpose::kWarming;
+  return std::clamp(parallelism - 1, 1U, is_scattered ? kMostFetches : kMostBackgroundFetches);
 }
 
 }  // namespace

@@ -69,7 +69,7 @@ class Prefetcher {
   Job job_;
 };
 
-// For all but profiles and an operator's warming, which may take every connection.
+// For all but profiles and an operator's warming, whose pieces may be short.
 inline constexpr uint32_t kMostBackgroundFetches = 8;
 
 }  // namespace bcache

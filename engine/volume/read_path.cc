@@ -94,7 +94,7 @@ Result<Sector> ReadPath::fetch_and_fill(SectorRange missed, SectorRange range, B
     widened.back().end = wide.end;
     counters_.add(VolumeCounter::kReadaheads);
     counters_.add(VolumeCounter::kReadaheadBytes, to_bytes(margin));
-    const auto counted = link_.budget().take({Way::kRead, to_bytes(margin), false, true});
+    const auto counted = link_.budget().take({Way::kRead, to_bytes(wide.length()), false, true});
     const Status status = filler_.fetch(widened, range, out, &fill, Urgency::kClient);
     if (status) return fetched;
     // An error in what was not asked for is not the client's, but an outage would only be repeated.

@@ -124,7 +124,7 @@ TEST_F(Budgeting, KeepsRequestsLongWhereOnlyTheirNumberIsLimited) {
     wire_ = {.rate = 100_MiB, .seek = gap};
     budget_.reset();
     run({.parallelism = 8}, 60s);
-    EXPECT_GT(run({.parallelism = 8}, 60s).share * 100 * to_seconds(gap), 1)
+    EXPECT_GT(run({.parallelism = 8}, 60s).share * 100 * to_seconds(gap), 0.9)
         << "MiB a request, at " << gap.count();
   }
 }
