@@ -132,8 +132,8 @@ Duration Prefetcher::fetch_piece(Lock& lock, const OrderPointer& order, uint32_t
   if (running_ >= (yields ? 1 : most)) return kUntilWoken;
 
   SectorRange piece = order->ranges.front().first(yields ? std::min(room, kYieldingFetch) : room);
-  piece = piece.intersect(
-      link_.sectors_covering(budget.first_request(Way::kRead, link_.bytes_of(piece))));
+  const ByteRange request = budget.first_request(Way::kRead, link_.bytes_of(piece));
+  if (!request.empty()) piece = link_.sectors_covering(request);
   {
     const auto grant = budget.take({Way::kRead, to_bytes(piece.length()), false});
     if (!grant) return running_ != 0 ? kUntilWoken : kBudgetRetry;
