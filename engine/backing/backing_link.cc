@@ -120,7 +120,9 @@ Status BackingLink::transfer(Way way, ByteRange bytes, Urgency urgency, BackingM
   const bool is_read = way == Way::kRead;
   for (ByteRange part{bytes.begin, bytes.begin}; part.end < bytes.end;) {
     part = ByteRange{part.end, bytes.end}.first(maximum_block_);
-    if (urgency == Urgency::kBackground && model != nullptr)
+    // The rest of a block that is to be written is read in one request, as it is written in one.
+    if (urgency == Urgency::kBackground && model != nullptr &&
+        part.length() > to_bytes(write_grid().unit))
       part = budget_->first_request(way, part);
     counters_.add(is_read ? kBackingReads : kBackingWrites);
     counters_.add(is_read ? kBackingReadBytes : kBackingWriteBytes, part.length());

@@ -21,7 +21,6 @@ constexpr double kFarthestGuess = 8;
 // until its allowance is spent, so the multiple is large only where round trips are dear, and only
 // until a limit has shown itself.
 constexpr double kCautiousGain = 0.125;
-constexpr double kBoldestGain = 4;
 constexpr Duration kRoundTripPerGain = 20ms;
 // One more request than fits is tried for a small part of the time.
 constexpr int kTimePerProbe = 30;
@@ -141,8 +140,8 @@ Duration Budget::end(const Sent& sent, bool succeeded) {
 
 void Budget::adapt(const Lock& /*lock*/, const Sent& sent, Duration took) {
   Lane& lane = lanes_[sent.way];
-  const double bold = std::min(to_seconds(took) / to_seconds(kRoundTripPerGain), kBoldestGain);
-  const double gain = lane.has_met_limit ? kCautiousGain : std::max(bold, kCautiousGain);
+  const double bold = to_seconds(took) / to_seconds(kRoundTripPerGain);
+  const double gain = lane.has_met_limit ? kCautiousGain : std::clamp(bold, 0.5, 4.0);
   const auto adapt_window = [&](double Load::*unit, double own, double excused) {
     double& window = lane.window.*unit;
     const double speed = (excused + to_seconds(kLongestQueue)) / to_seconds(took);
