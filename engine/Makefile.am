@@ -92,8 +92,6 @@ engine_libengine_la_SOURCES = \
 	engine/epochs/reserved_part.h \
 	engine/epochs/sealed_epoch.cc \
 	engine/epochs/sealed_epoch.h \
-	engine/epochs/sender.cc \
-	engine/epochs/sender.h \
 	engine/epochs/shipment.cc \
 	engine/epochs/shipment.h \
 	engine/export/export.cc \
@@ -233,8 +231,6 @@ engine_libengine_la_SOURCES = \
 	engine/policy/widener.h \
 	engine/policy/worth.cc \
 	engine/policy/worth.h \
-	engine/policy/write_window.cc \
-	engine/policy/write_window.h \
 	engine/policy/writeback_rate.cc \
 	engine/policy/writeback_rate.h \
 	engine/profile/fetch_plan.cc \
@@ -326,7 +322,7 @@ engine_libengine_la_SOURCES = \
 	engine/writeback/run_writer.h \
 	engine/writeback/runs.cc \
 	engine/writeback/runs.h \
-	engine/writeback/sweeper.cc \
-	engine/writeback/sweeper.h \
+	engine/writeback/sweep_plan.cc \
+	engine/writeback/sweep_plan.h \
 	engine/writeback/writeback.cc \
 	engine/writeback/writeback.h

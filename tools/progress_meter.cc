@@ -15,7 +15,7 @@ namespace bcache {
 namespace {
 
 constexpr Duration kRedrawInterval = std::chrono::milliseconds(200);
-// The rate is that of the last five seconds.
+// The rate is that of the last five seconds, or longer if little ends in that time.
 constexpr size_t kRateSamples = 25;
 constexpr std::string_view kEraseLine = "\r\033[K";
 
@@ -53,8 +53,9 @@ bool ProgressMeter::update(ByteCount done, ByteCount total) {
   if (total - done < left_) next_question_ = now + kStallToExplain;
   left_ = total - done;
   if (now >= next_question_) explain_wait(now);
-  if (on_terminal_ && total && (recent_.empty() || now - recent_.back().when >= kRedrawInterval)) {
-    recent_.push_back({now, done});
+  if (on_terminal_ && total && now >= next_draw_) {
+    next_draw_ = now + kRedrawInterval;
+    if (recent_.empty() || done != recent_.back().done) recent_.push_back({now, done});
     if (recent_.size() > kRateSamples) recent_.pop_front();
     draw(total);
   }

@@ -40,6 +40,7 @@ class ProgressMeter {
   const bool on_terminal_;
   const std::string cache_;
   TimePoint next_question_;
+  TimePoint next_draw_;
   std::string waiting_for_;
   bool drawn_ = false;
   ByteCount left_;

@@ -45,6 +45,8 @@ VolumeReport sum_volumes(const CacheReport& report, Mode mode) {
     total.pinned += volume.pinned;
     total.writeback_rate += volume.writeback_rate;
     total.writeback_throughput += volume.writeback_throughput;
+    total.writeback_unsent +=
+        volume.writeback_unsent ? volume.writeback_unsent : owed_to_backing(volume);
     if (total.writeback_error.empty()) total.writeback_error = volume.writeback_error;
     total.health = worse_of(total.health, volume.health);
     if (total.warning.empty()) total.warning = volume.warning;

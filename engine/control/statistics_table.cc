@@ -40,7 +40,7 @@ std::string word_for(Enum value, std::initializer_list<const char*> words) {
 StatisticValue seconds_to_clean(const VolumeReport& volume) {
   if (!owed_to_backing(volume)) return 0.0;
   if (!volume.writeback_throughput) return {};
-  return std::ceil(static_cast<double>(volume.dirty.value) /
+  return std::ceil(static_cast<double>(volume.writeback_unsent.value) /
                    static_cast<double>(volume.writeback_throughput.value));
 }
 

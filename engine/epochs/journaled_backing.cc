@@ -176,7 +176,8 @@ EpochState JournaledBacking::resume_epochs(const VolumeRecord* own) const {
   // A retirement sends epochs from memory, so the cache may never have recorded the last.
   if (header->epoch >= state.end())
     state.began.resize(header->epoch + 1 - state.first, header->moment);
-  state.may_be_overtaken = header->epoch > state.first;
+  state.may_be_overtaken = false;
+  state.may_be_overtaken = header->epoch > state.latest_sealed();
   return state;
 }
 

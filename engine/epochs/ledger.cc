@@ -82,28 +82,32 @@ uint64_t EpochLedger::close() {
   return state_.end() - (is_open_ ? 2 : 1);
 }
 
-void EpochLedger::close_oldest_and_wait() {
+Range<uint64_t> EpochLedger::close_oldest_and_wait() {
   Lock lock(store_.env.metadata);
   if (state_.began.size() == 1) is_open_ = false;
   while (writers_.contains(state_.first) && store_.env.runtime.upholds(Rule::kAwaitEpochWriters))
     writer_left_.wait(lock);
+  const auto written = writers_.upper_bound(state_.first);
+  return {state_.first, std::min(state_.end() - (is_open_ ? 1 : 0),
+                                 written != writers_.end() ? written->first : UINT64_MAX)};
 }
 
-WallTime EpochLedger::moment_of_oldest() {
+WallTime EpochLedger::moment_of(uint64_t epoch) {
   const Lock lock(store_.env.metadata);
-  return state_.began.size() > 1 ? state_.began[1] : store_.env.runtime.wall_time();
+  return epoch + 1 < state_.end() ? state_.began[epoch + 1 - state_.first]
+                                  : store_.env.runtime.wall_time();
 }
 
-void EpochLedger::note_oldest_sealed() {
+void EpochLedger::note_sealed(uint64_t epoch) {
   const Lock lock(store_.env.metadata);
-  sealed_ = state_.first;
+  sealed_ = epoch;
 }
 
-void EpochLedger::finish_oldest() {
+void EpochLedger::finish_oldest(size_t epochs) {
   Lock lock(store_.env.metadata);
   update(lock, [&] {
-    ++state_.first;
-    state_.began.erase(state_.began.begin());
+    state_.first += epochs;
+    state_.began.erase(state_.began.begin(), state_.began.begin() + static_cast<ptrdiff_t>(epochs));
   });
 }
 

@@ -35,13 +35,13 @@ class EpochLedger {
   // Closes the open epoch, unless it is empty. Returns the last that has something to send.
   uint64_t close();
 
-  // A Shipment calls these four for the oldest epoch, in this order.
-  void close_oldest_and_wait();
-  // A time by which it, with those before it, had every answered write and no later one.
-  WallTime moment_of_oldest();
-  void note_oldest_sealed();
-  // When no key is left of it.
-  void finish_oldest();
+  // Returns the epochs, from the oldest on, that are closed and whose writes have ended.
+  Range<uint64_t> close_oldest_and_wait();
+  // A time by which `epoch`, with those before it, had every answered write and no later one.
+  WallTime moment_of(uint64_t epoch);
+  void note_sealed(uint64_t epoch);
+  // When no key is left of so many.
+  void finish_oldest(size_t epochs);
 
   // The tenure to write into the header, once the cache durably knows it. Then, when the header
   // durably has it, the earlier one is no longer accepted.

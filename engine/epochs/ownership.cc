@@ -146,7 +146,25 @@ JournalHeader Ownership::header() {
   return header_;
 }
 
+Duration Ownership::pause() const {
+  const TimePoint now = runtime_.now();
+  return is_urgent_ ? Duration() : std::max(next_write_.load(), now) - now;
+}
+
+// In short naps, since it may turn urgent.
+void Ownership::await_pause() const {
+  for (Duration left = pause(); left != Duration::zero(); left = pause())
+    sleep_for(runtime_, std::min<Duration>(left, std::chrono::milliseconds(50)));
+}
+
+Status Ownership::put(const JournalHeader& header, bool is_new_place) {
+  Status status = part_.write_header(header, is_new_place);
+  if (part_.link().info().is_object_store) next_write_ = runtime_.now() + std::chrono::seconds(1);
+  return status;
+}
+
 Status Ownership::write(const JournalHeader& next, const FlushMaker& flusher, bool flushes) {
+  await_pause();
   std::unique_lock io(io_);
   TRY(read_and_compare());
   // If this fails, the backing may have either header.
@@ -155,7 +173,7 @@ Status Ownership::write(const JournalHeader& next, const FlushMaker& flusher, bo
   at_most_ = std::max(at_most_.load(), next.state());
   is_sealed_ = is_sealed_ || next.seal;
   const CheckedFlush flush = flusher();
-  Status status = part_.write_header(next, static_cast<bool>(old_end_.load()));
+  Status status = put(next, static_cast<bool>(old_end_.load()));
   io.unlock();
   if (status && flushes) status = flush();
   if (!status) return status.error().during("writing the header of the backing's journal");
@@ -229,7 +247,7 @@ Status Ownership::compare(const std::optional<JournalHeader>& now) {
                              now->owner == header_.taken_from && now->epoch == found_->epoch &&
                              !now->is_behind && (is_visitor_ || now->is_offered);
   if (is_old_owners && has_tenure_ && runtime_.upholds(Rule::kRepeatCrossedClaim))
-    return part_.write_header(header_);
+    return put(header_, false);
   if (is_old_owners && !has_tenure_ && now->is_offered) {
     expected_ = now;
     is_released_ = !now->is_in_use;

@@ -8,6 +8,9 @@
 // header before every write. The backing cannot compare and swap, so the old owner's last write of
 // the header may cross the *visitor's* claim. The visitor then writes its claim again, even if it
 // has been restarted meanwhile.
+//
+// Some object stores refuse a second write to a key within a second. On any of them, a write of the
+// header therefore waits for a second after the last, which holds up no write to the disk.
 #pragma once
 
 #include "engine/backing/backing_header.h"
@@ -61,6 +64,12 @@ class Ownership final : public BackingHeader {
   Status begin_move(const JournalLayout& layout, const FlushMaker& flusher);
   Status end_move(const FlushMaker& flusher);
 
+  // For how long the header should not be written.
+  Duration pause() const;
+  void await_pause() const;
+  // Meanwhile there is no pause, since clients wait for a few writes of the header in a row.
+  void set_urgent(bool is_urgent) { is_urgent_ = is_urgent; }
+
   // Before a write to the disk.
   Status check_for_write();
   // The disk that a visitor reads is complete only while it is on offer.
@@ -82,6 +91,7 @@ class Ownership final : public BackingHeader {
   JournalHeader saying(OwnerState state);
   Status write(const JournalHeader& next, const FlushMaker& flusher, bool flushes = true);
   // Under `io_`.
+  Status put(const JournalHeader& header, bool is_new_place);
   Status read_and_compare(Urgency urgency = Urgency::kClient);
   Status compare(const std::optional<JournalHeader>& now);
 
@@ -108,6 +118,8 @@ class Ownership final : public BackingHeader {
   std::atomic<OwnerState> at_least_ = OwnerState::kComplete;  // What the header durably says.
   std::atomic<OwnerState> at_most_ = OwnerState::kComplete;
   std::atomic<TimePoint> last_checked_{};
+  std::atomic<TimePoint> next_write_{};
+  std::atomic<bool> is_urgent_ = false;
   std::atomic<bool> is_missing_ = false;
   std::atomic<bool> is_sealed_;
   std::atomic<bool> is_visitor_;

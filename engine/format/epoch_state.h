@@ -71,6 +71,12 @@ struct EpochState {
   // The first that has not begun.
   uint64_t end() const { return first + began.size(); }
   bool is_waiting(EpochTag tag) const;
+  // The latest epoch that the backing's header can name. Several may go out before the first is
+  // recorded as gone, but not the newest, to which a copy of this cache may have added since.
+  uint64_t latest_sealed() const {
+    if (may_be_overtaken) return first + kMostWaitingEpochs - 1;
+    return began.size() > 2 ? end() - 2 : first;
+  }
 
   EpochUpdate as_update(VolumeId volume) const;
   void restore(const EpochUpdate& update);

@@ -43,8 +43,7 @@ bool is_header_as_left(const Claimant& us, const Observation& seen) {
   if (us.is_dirty() && owner_in_header(seen)->state != OwnerState::kIncomplete) return false;
   if (!seen.journal) return true;
   const EpochState& state = *us.volume->epochs;
-  const uint64_t latest = state.first + (state.may_be_overtaken ? kMostWaitingEpochs - 1 : 0);
-  return seen.journal->epoch + 1 >= state.first && seen.journal->epoch <= latest &&
+  return seen.journal->epoch + 1 >= state.first && seen.journal->epoch <= state.latest_sealed() &&
          seen.journal->layout.data_size() >= us.volume->size;
 }
 

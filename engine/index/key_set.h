@@ -52,6 +52,7 @@ class KeySetBuilder {
   void add(const Extent& extent);
   // Nearly: the last key is not counted.
   size_t encoded_size() const { return set_.keys_.size(); }
+  ByteCount memory() const { return set_.memory(); }
   SharedKeySet finish();
 
  private:

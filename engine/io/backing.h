@@ -88,8 +88,9 @@ struct BackingInfo {
   ByteCount longest_zero = 1_GiB;    // Unless it is to be fast.
   bool can_trim = false;
   bool can_report_holes = false;
-  uint32_t parallelism = 1;  // How many requests it can work on at once.
-  bool is_local = false;     // On this host's own storage, so the kernel ends every request.
+  uint32_t parallelism = 1;      // How many requests it can work on at once.
+  bool is_local = false;         // On this host's own storage, so the kernel ends every request.
+  bool is_object_store = false;  // It may take only one write a second to any one block.
   uint64_t validator = 0;  // A digest of an HTTP image's version: every read gives that, or fails.
   ByteCount packed_size;   // Of an HTTP image that a filter decompresses; else 0.
 

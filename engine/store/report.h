@@ -55,6 +55,7 @@ struct VolumeReport {
   ByteCount pinned;
   ByteCount writeback_rate;        // What the controller allows, a second.
   ByteCount writeback_throughput;  // What writeback achieved lately, a second.
+  ByteCount writeback_unsent;      // What the dirty data will take on the link; 0 if unknown.
   std::string writeback_error;     // Empty unless writeback is failing.
   ByteCount readahead;             // The current size of a speculative fetch.
   Duration backing_latency{};

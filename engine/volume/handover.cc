@@ -50,7 +50,9 @@ Status Handover::offer(const Progress& progress) {
     return ownership().offer(ownership().header().hot_pieces, flusher_.flush_maker());
 
   marks_.set_in_use(true);
+  const OnLeaving relax([this] { ownership().set_urgent(false); });
   TRY(catch_up(progress));
+  ownership().set_urgent(true);
   Status offered = put_on_offer(progress);
   if (!offered) withdraw().ignore();  // Then `cancel` can try again.
   return offered;
@@ -61,6 +63,8 @@ Status Handover::catch_up(const Progress& progress) {
   const OnLeaving unthrottle([this] { upkeep_.epochs()->set_converging(false); });
   for (int drains = 0; drains < kMostDrains; ++drains) {
     const ByteCount before = upkeep_.measure().dirty;
+    // No drain is short while the header pauses, and with one epoch left it has few writes to take.
+    if (upkeep_.epochs()->waiting().length() <= 1) ownership().set_urgent(true);
     const TimePoint began = runtime.now();
     TRY(upkeep_.drain(progress));
     const ByteCount left = upkeep_.measure().dirty;

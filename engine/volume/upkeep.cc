@@ -23,15 +23,19 @@ Upkeep::Upkeep(Store& store, Retirement& retirement, const VolumeRecord& record,
       marks_(marks),
       wake_(std::move(wake)),
       run_writer_(store.env, store.devices, store.map, store.reader, link, flusher),
-      epochs_(record.epochs ? std::make_unique<Epochs>(means(session.counters), store, record)
-                            : nullptr),
-      sweeper_(epochs_ ? nullptr : std::make_unique<Sweeper>(means(session.counters))),
-      writeback_(epochs_ ? epochs_->writeback() : *sweeper_) {}
+      epochs_(record.epochs ? std::make_unique<Epochs>(context(), store, record) : nullptr),
+      sweep_(epochs_ ? nullptr : std::make_unique<SweepPlan>(context())),
+      writeback_(epochs_ ? static_cast<Writeback&>(*epochs_) : *sweep_) {}
 
-Writeback::Means Upkeep::means(Counters<VolumeCounter>& counters) {
-  return {
-      store_.env, store_.map, link_, flusher_, run_writer_, counters, [this] { return measure(); },
-      wake_};
+WritebackContext Upkeep::context() {
+  return {store_.env,
+          store_.map,
+          link_,
+          flusher_,
+          run_writer_,
+          session_.counters,
+          [this] { return measure(); },
+          wake_};
 }
 
 void Upkeep::attach(const VolumeRecord& record, std::shared_ptr<JournaledBacking> journaled) {
@@ -86,6 +90,9 @@ Status Upkeep::drain(const Progress& progress) {
   TRY(flushed);
   // A write that went around the cache meanwhile may have taken the place of an earlier one.
   TRY(flusher_.flush_writes(BackingFlusher::Audience::kOperator));
+  // Here, and not while `settle` holds up writes.
+  if (marks_.is_in_use() && epochs_ && epochs_->backing() != nullptr)
+    epochs_->backing()->ownership().await_pause();
   TRY(marks_.settle(writable_));
   marks_.renew();
   // A renewal may flush too, and says nothing of what that loses.
@@ -117,9 +124,11 @@ Status Upkeep::finish(bool keeps_offer) {
 }
 
 Rescued Upkeep::rescue(const RangeSet& ranges) {
-  if (!thin_ && writable_) return writeback_.rescue(ranges);
+  if (!thin_ && writable_ && !epochs_) return rescue_dirty_data(context(), ranges);
+  // All or nothing, since no write may pass one that is left behind.
+  if (writable_ && epochs_ && epochs_->await_turn_after_rescue()) return {};
   Rescued rescued = leave_behind(ranges, store_.map);
-  rescued.is_put_off = !thin_;
+  rescued.is_put_off = !thin_ && !writable_;
   return rescued;
 }
 
@@ -154,13 +163,14 @@ DirtyState Upkeep::measure() const {
 }
 
 void Upkeep::describe(VolumeReport& report) const {
-  const Writeback::Figures figures = writeback_.figures();
-  report.writable = writable_;
   const DirtyState state = measure();
+  const Writeback::Figures figures = writeback_.figures(state.dirty);
+  report.writable = writable_;
   report.health = state.backing;
   report.dirty_target = state.target;
   report.writeback_rate = figures.rate;
   report.writeback_throughput = figures.throughput;
+  report.writeback_unsent = figures.unsent;
   report.writeback_error = figures.error;
   if (epochs_) epochs_->describe(report);
   if (const Status ours = marks_.still_ours(); !ours && !is_handed_over()) {

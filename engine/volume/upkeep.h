@@ -6,7 +6,7 @@
 #include "engine/store/report.h"
 #include "engine/volume/owner_marks.h"
 #include "engine/volume/volume_session.h"
-#include "engine/writeback/sweeper.h"
+#include "engine/writeback/sweep_plan.h"
 
 namespace bcache {
 
@@ -51,13 +51,13 @@ class Upkeep {
   }
 
  private:
-  Writeback::Means means(Counters<VolumeCounter>& counters);
+  WritebackContext context();
 
   Store& store_;
   Retirement& retirement_;
   const VolumeId id_;
   const bool thin_;
-  const VolumeSession& session_;
+  VolumeSession& session_;
   BackingLink& link_;
   BackingFlusher& flusher_;
   ChangeMonitor& monitor_;
@@ -67,7 +67,7 @@ class Upkeep {
   RunWriter run_writer_;
   // One or the other.
   const std::unique_ptr<Epochs> epochs_;
-  const std::unique_ptr<Sweeper> sweeper_;
+  const std::unique_ptr<SweepPlan> sweep_;
   Writeback& writeback_;
   std::atomic<bool> writable_ = false;
   std::atomic<bool> background_idle_ = true;

@@ -81,6 +81,8 @@ Result<bool> WritePath::follow(const Change& change, Route route) {
 
 Result<bool> WritePath::follow_in_turn(Change change, Route route) {
   if (route == Route::kAbsorb || route == Route::kAroundOrAbsorb) {
+    if (change.kind == Change::Kind::kTrim) change.range = worth_trimming(change.range);
+    if (change.range.empty()) return true;
     const Result<Sector> reached = absorb_as_epochs_leave(change);
     TRY(reached);
     if (*reached == change.range.end) return true;
@@ -96,6 +98,21 @@ Result<bool> WritePath::follow_in_turn(Change change, Route route) {
   return false;
 }
 
+// A trim is only a hint. In an epoch it becomes zeroes, and those of a part of a large write unit
+// would cost an upload of all of it.
+SectorRange WritePath::worth_trimming(SectorRange range) {
+  constexpr Sector kLargeUnit = to_sectors(64_KiB);
+  constexpr size_t kMostHoles = 64;
+  const RunShape shape{link_.write_grid(), link_.sectors()};
+  if (shape.grid.unit >= kLargeUnit || link_.info().is_object_store)
+    range = shape.whole_units(range);
+  std::vector<Extent> known;
+  if (range.empty() || !map_.lookup(range, known, {.limit = kMostHoles})) return range;
+  std::erase_if(known,
+                [](const Extent& key) { return key.dirty || key.kind != ExtentKind::kHole; });
+  return gaps_between(known, range).empty() ? SectorRange() : range;
+}
+
 // As `absorb`, but waits for the room that epochs leave. If those that were there have all gone and
 // there is still none, waiting for more is no use: the cache is full of something else.
 Result<Sector> WritePath::absorb_as_epochs_leave(Change change) {
@@ -106,7 +123,7 @@ Result<Sector> WritePath::absorb_as_epochs_leave(Change change) {
     // The cache may be full only of overwritten data, which collection has not yet come to.
     reached = absorb_with_collections(change = change.from(*reached));
     if (!reached || *reached == change.range.end || left.empty()) return reached;
-    TRY(epochs_->send(left.begin));
+    TRY(epochs_->send_through(left.begin));
   }
 }
 

@@ -59,6 +59,7 @@ class WritePath {
  private:
   Result<bool> follow(const Change& change, Route route);
   Result<bool> follow_in_turn(Change change, Route route);
+  SectorRange worth_trimming(SectorRange range);
   Result<Sector> absorb_as_epochs_leave(Change change);
   Result<Sector> absorb(const Change& change);
   Status absorb_part(const Change& change, SectorRange part);

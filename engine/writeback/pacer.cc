@@ -1,5 +1,6 @@
 #include "engine/writeback/pacer.h"
 
+#include <cmath>
 #include <utility>
 
 namespace bcache {
@@ -7,31 +8,34 @@ namespace {
 
 constexpr Duration kPoll = std::chrono::milliseconds(250);
 constexpr Duration kIdleAfter = std::chrono::seconds(1);
-constexpr Duration kThroughputSample = std::chrono::milliseconds(500);
+constexpr double kShortestSampleSeconds = 0.5;
+constexpr double kThroughputMemorySeconds = 10;
 
 }  // namespace
 
 void Pacer::observe(TimePoint now, const DirtyState& state) {
   if (state.dirty && !is_dirty_) {
-    became_dirty_ = dirty_since_ = clients_last_seen_ = sample_began_ = now;
+    became_dirty_ = dirty_since_ = clients_last_seen_ = now;
+    sample_ = {now};
     rate_ = {};
   }
   is_dirty_ = static_cast<bool>(state.dirty);
   if (std::exchange(client_requests_, state.client_requests) != state.client_requests) {
     clients_last_seen_ = now;
   }
-  if (!is_dirty_) {
-    throughput_ = sample_ = {};
-  } else if (now - sample_began_ >= kThroughputSample) {
-    const double bytes = static_cast<double>(std::exchange(sample_, {}).value);
-    const ByteCount latest(
-        static_cast<uint64_t>(bytes / to_seconds(now - std::exchange(sample_began_, now))));
-    throughput_ = throughput_ ? (throughput_ + latest) / 2 : latest;
-  }
 }
 
 Pace Pacer::decide(TimePoint now, const DirtyState& state) {
   observe(now, state);
+  const bool was_metered = metered_;
+  const Pace pace = choose(now, state);
+  const bool rests = !is_dirty_ || (metered_ ? !rate_.per_second() : pace.wait != Duration::zero());
+  if (rests) throughput_ = {};
+  if (rests || metered_ != was_metered) sample_ = {now};
+  return pace;
+}
+
+Pace Pacer::choose(TimePoint now, const DirtyState& state) {
   metered_ = false;
   const bool pressed = is_pressed(state);
   const Pace flat_out{.thorough = true, .yields = !pressed};
@@ -51,9 +55,13 @@ Pace Pacer::decide(TimePoint now, const DirtyState& state) {
   return {.wait = rate_.wait(), .oldest_first = true};
 }
 
-void Pacer::note_write(ByteCount bytes) {
-  if (metered_) rate_.spend(bytes);
-  sample_ += bytes;
+void Pacer::note_landed(TimePoint now, ByteCount bytes) {
+  const double took = to_seconds(now - sample_.end);
+  const double kept = std::exp(-took / kThroughputMemorySeconds);
+  sample_ = {now, sample_.bytes * kept + static_cast<double>(bytes.value),
+             sample_.seconds * kept + took};
+  if (sample_.seconds >= kShortestSampleSeconds)
+    throughput_ = ByteCount(static_cast<uint64_t>(sample_.bytes / sample_.seconds));
 }
 
 ByteCount Pacer::allowed_rate() const {

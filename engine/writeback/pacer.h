@@ -50,7 +50,10 @@ class Pacer {
   explicit Pacer(const Settings& settings) : settings_(settings) {}
 
   Pace decide(TimePoint now, const DirtyState& state);
-  void note_write(ByteCount bytes);
+  void note_write(ByteCount bytes) {
+    if (metered_) rate_.spend(bytes);
+  }
+  void note_landed(TimePoint now, ByteCount bytes);
   // Everything that was dirty at `began` has been written.
   void note_sweep(TimePoint began) { dirty_since_ = std::max(dirty_since_, began); }
 
@@ -60,6 +63,7 @@ class Pacer {
 
  private:
   void observe(TimePoint now, const DirtyState& state);
+  Pace choose(TimePoint now, const DirtyState& state);
 
   const Settings& settings_;
   WritebackRate rate_;
@@ -69,8 +73,12 @@ class Pacer {
   TimePoint dirty_since_;  // Nothing dirty is older.
   uint64_t client_requests_ = 0;
   TimePoint clients_last_seen_;
-  TimePoint sample_began_;
-  ByteCount sample_;
+  // What has landed at the present pace, and in how long. The past counts ever less in both.
+  struct Sample {
+    TimePoint end;
+    double bytes = 0;
+    double seconds = 0;
+  } sample_;
   ByteCount throughput_;
 };
 

@@ -1,77 +1,90 @@
 #include "engine/writeback/rescue.h"
 
 #include "engine/base/parallel.h"
+#include "engine/writeback/writeback.h"
 
 namespace bcache {
 namespace {
 
-constexpr size_t kExtentsPerLookup = 1024;
-constexpr int kRescueFailuresInARow = 16;
 constexpr size_t kMostRangesLeft = 1U << 18;
 
-class Rescuer {
+// One pass over `ranges`. What fails is left behind, and is no error of writeback's.
+class RescuePlan final : public Writeback {
  public:
-  Rescuer(Runtime& runtime, ExtentMap& map, RunWriter& writer, uint32_t threads)
-      : runtime_(runtime), map_(map), writer_(writer), threads_(threads) {}
+  RescuePlan(WritebackContext context, const RangeSet& ranges)
+      : Writeback(std::move(context), Order::kAny), ranges_(ranges) {
+    wake = [] { return false; };  // The cache's threads may have stopped.
+    unscanned_ = link.sectors();
+  }
 
-  // False if it is no use going on.
-  bool rescue(SectorRange rest) {
-    while (!rest.empty()) {
-      std::vector<Extent> extents;
-      const Result<Sector> reached =
-          map_.lookup(rest, extents, {.dirty_only = true, .limit = kExtentsPerLookup});
-      if (!reached) {
-        const SectorRange node = map_.first_dirty_node(rest);
-        leave(node);
-        rest.begin = node.end;
-        continue;
-      }
-      const std::vector<WriteRun> runs = plan_runs(extents, writer_.shape());
-      std::atomic<size_t> next = 0;
-      run_in_parallel(runtime_, "bcache-rescue", std::min<size_t>(threads_, runs.size()), [&] {
-        for (size_t run = next++; run < runs.size(); run = next++)
-          write(runs[run].range.intersect(rest), extents);
-      });
-      if (has_given_up_ || result.left_behind.size() > kMostRangesLeft) return false;
-      rest.begin = runs.size() == kMostRuns ? runs.back().range.end : *reached;
-    }
-    return true;
+  Status drain(const Progress& progress) override {
+    const uint64_t flush_failures = flusher.failures();
+    const auto outcome = [this](const DirtyState& /*state*/) {
+      return is_hopeless() || is_done_ ? std::optional(Status()) : std::nullopt;
+    };
+    run_in_parallel(env.runtime, "bcache-rescue", most_writes_at_once(env.settings, link),
+                    [&] { send_until(outcome, progress, true).ignore(); });
+    if (!is_done_ || is_hopeless() || !flusher.flush() || flusher.failures() != flush_failures)
+      return Error{EIO};
+    return {};
   }
 
   Rescued result;
 
  private:
-  void write(SectorRange range, const std::vector<Extent>& extents) {
-    if (has_given_up_) return;
-    const Result<WrittenRun> written = writer_.rescue(range);
+  bool is_hopeless() const {
+    return failures_ != 0 || left_in_a_row_ >= kFailuresOfABadRegion ||
+           result.left_behind.size() > kMostRangesLeft;
+  }
+  Duration prepare(const Pace& /*pace*/, const DirtyState& /*state*/) override {
+    return is_hopeless() || is_done_ ? kUntilWoken : kAgain;
+  }
+
+  Status scan(SectorRange& rest, WriteRuns& runs) override {
+    const SectorRange wanted = ranges_.first_within(rest);
+    SectorRange part = wanted;
+    const DirtyLookup lookup = [this](SectorRange range, std::vector<Extent>& out) {
+      return map.lookup(range, out, {.dirty_only = true, .limit = kExtentsPerScan});
+    };
+    if (!scan_runs(lookup, {link.write_grid(), wanted}, part, runs)) {
+      const Lock lock(mutex_);
+      const SectorRange node = map.first_dirty_node(part);
+      leave(node);
+      part.begin = node.end;
+    }
+    rest.begin = wanted.empty() ? rest.end : part.begin;
+    return {};
+  }
+
+  Status send(const WriteRun& run) override {
+    const Result<WrittenRun> written = writer.rescue(run.range);
     const Lock lock(mutex_);
-    failures_ = written ? 0 : failures_ + 1;
-    if (failures_ >= kRescueFailuresInARow) has_given_up_ = true;
-    if (written) {
-      // What is still in memory can always be read, so this data had left it.
-      for (const SectorRange unreadable : written->unreadable) {
-        result.left_behind.add(unreadable);
-        result.leaves_unsaved_writes |= map_.has_stranded_write(unreadable);
-      }
-      return;
+    left_in_a_row_ = written ? 0 : left_in_a_row_ + 1;
+    if (!written) {
+      leave(run.range);
+      return {};
     }
-    for (const Extent& extent : extents) {
-      if (extent.range.overlaps(range)) leave(extent.range.intersect(range));
+    // What is still in memory can always be read, so this data had left it.
+    for (const SectorRange unreadable : written->unreadable) {
+      result.left_behind.add(unreadable);
+      result.leaves_unsaved_writes |= map.has_stranded_write(unreadable);
     }
+    return {};
+  }
+
+  Status end_pass() override {
+    is_done_ = true;
+    return {};
   }
 
   void leave(SectorRange range) {
     result.left_behind.add(range);
-    result.leaves_unsaved_writes |= map_.has_uncommitted_change(range);
+    result.leaves_unsaved_writes |= map.has_uncommitted_change(range);
   }
 
-  Runtime& runtime_;
-  ExtentMap& map_;
-  RunWriter& writer_;
-  const uint32_t threads_;
-  std::atomic<bool> has_given_up_ = false;
-  Mutex mutex_;  // For `failures_` and `result`.
-  int failures_ = 0;
+  const RangeSet& ranges_;
+  uint32_t left_in_a_row_ = 0;
+  std::atomic<bool> is_done_ = false;
 };
 
 }  // namespace
@@ -83,15 +96,10 @@ Rescued leave_behind(const RangeSet& ranges, ExtentMap& map) {
           })};
 }
 
-Rescued rescue_dirty_data(Runtime& runtime, const RangeSet& ranges, ExtentMap& map,
-                          RunWriter& writer, BackingFlusher& flusher, uint32_t threads) {
-  const uint64_t flush_failures = flusher.failures();
-  Rescuer rescuer(runtime, map, writer, threads);
-  for (const SectorRange range : ranges.ranges()) {
-    if (!rescuer.rescue(range)) return leave_behind(ranges, map);
-  }
-  if (!flusher.flush() || flusher.failures() != flush_failures) return leave_behind(ranges, map);
-  return std::move(rescuer.result);
+Rescued rescue_dirty_data(WritebackContext context, const RangeSet& ranges) {
+  ExtentMap& map = context.map;
+  RescuePlan plan(std::move(context), ranges);
+  return plan.drain({}) ? std::move(plan.result) : leave_behind(ranges, map);
 }
 
 }  // namespace bcache

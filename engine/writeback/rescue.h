@@ -1,9 +1,11 @@
 // Getting the dirty data out of a cache that has failed, as far as it can be read.
 #pragma once
 
-#include "engine/writeback/run_writer.h"
+#include "engine/index/extent_map.h"
 
 namespace bcache {
+
+struct WritebackContext;
 
 struct Rescued {
   RangeSet left_behind;
@@ -13,8 +15,7 @@ struct Rescued {
 };
 
 // All that is dirty in `ranges` and not left behind is on the backing, and flushed.
-Rescued rescue_dirty_data(Runtime& runtime, const RangeSet& ranges, ExtentMap& map,
-                          RunWriter& writer, BackingFlusher& flusher, uint32_t threads);
+Rescued rescue_dirty_data(WritebackContext context, const RangeSet& ranges);
 
 // For when the backing cannot be written.
 Rescued leave_behind(const RangeSet& ranges, ExtentMap& map);

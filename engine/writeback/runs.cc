@@ -14,14 +14,10 @@ class RunPlanner {
   explicit RunPlanner(const RunShape& shape) : shape_(shape) {}
 
   void add(const WriteRun& span) {
-    const Grid& grid = shape_.grid;
-    // The volume's first and last blocks count as whole, though it has only a part of each.
-    SectorRange whole = span.range;
-    if (whole.begin != shape_.volume.begin) whole.begin = grid.round_up(whole.begin);
-    if (whole.end != shape_.volume.end) whole.end = grid.round_down(whole.end);
+    const SectorRange whole = shape_.whole_units(span.range);
     if (shape_.whole_units_only) return extend(whole, span.kind);
 
-    const SectorRange widened = grid.widen(span.range);
+    const SectorRange widened = shape_.grid.widen(span.range);
     if (span.kind == ExtentKind::kData || whole.empty()) return extend(widened, ExtentKind::kData);
     extend({widened.begin, whole.begin}, ExtentKind::kData);
     extend(whole, span.kind);
@@ -45,6 +41,7 @@ class RunPlanner {
       }
       SectorRange& last = runs_.back().range;
       range.begin = last.end = std::min(range.end, limit_of(last));
+      runs_.back().bytes = to_bytes(kind == ExtentKind::kData ? last.length() : grid.unit);
     }
   }
 
@@ -53,6 +50,11 @@ class RunPlanner {
 };
 
 }  // namespace
+
+SectorRange RunShape::whole_units(SectorRange range) const {
+  return {range.begin == volume.begin ? range.begin : grid.round_up(range.begin),
+          range.end == volume.end ? range.end : grid.round_down(range.end)};
+}
 
 std::vector<WriteRun> plan_runs(std::span<const Extent> extents, const RunShape& shape) {
   RunPlanner planner(shape);
@@ -74,6 +76,37 @@ Sector resume_after(std::span<const WriteRun> runs, Sector reached) {
   if (runs.empty()) return reached;
   return runs.size() == kMostRuns ? runs.back().range.end
                                   : std::max(reached, runs.back().range.end);
+}
+
+Status scan_runs(const DirtyLookup& lookup, const RunShape& shape, SectorRange& rest,
+                 WriteRuns& runs) {
+  std::vector<Extent> extents;
+  const Result<Sector> reached = lookup(rest, extents);
+  TRY(reached);
+  const std::vector<WriteRun> planned = plan_runs(extents, shape);
+  runs = WriteRuns(planned.begin(), planned.end());
+  rest.begin = resume_after(planned, *reached);
+  return {};
+}
+
+Sector DirtyCensus::add(const DirtyLookup& lookup, RunShape shape) {
+  constexpr size_t kMostExtents = 1U << 17;
+  SectorRange rest = shape.volume;
+  for (std::vector<Extent> found; !rest.empty() && extents < kMostExtents; found.clear()) {
+    const Result<Sector> reached = lookup(rest, found);
+    if (!reached) return rest.end;
+    rest.begin = *reached;
+    extents += found.size();
+    for (const Extent& extent : found) {
+      dirty += to_bytes(extent.range.length());
+      if (extent.has_data()) data += to_bytes(extent.range.length());
+    }
+    for (const WriteRun& run : plan_runs(found, shape)) {
+      in_units += run.bytes;
+      shape.volume.begin = run.range.end;  // So that no unit counts twice.
+    }
+  }
+  return rest.begin;
 }
 
 }  // namespace bcache

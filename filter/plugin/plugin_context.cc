@@ -88,8 +88,10 @@ class PluginContext final : public Backing {
     PluginCall call(target_->name, target_->log);
     call.strings = &strings_;
     call.ignores_time = target_->ignores_time;
-    info_ = {
-        .longest_zero = kLongestSlowZero, .parallelism = kRequestsAtOnce, .is_local = is_local};
+    info_ = {.longest_zero = kLongestSlowZero,
+             .parallelism = kRequestsAtOnce,
+             .is_local = is_local,
+             .is_object_store = target_->profile.is_object_store()};
     next_ = nbdkit_next_context_open(target_->backend, read_only ? 1 : 0, target_->name.c_str(), 1);
     Connection facts;
     if (next_ != nullptr && next_->prepare(next_) != -1 && learn_facts(facts) &&

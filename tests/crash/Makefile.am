@@ -57,7 +57,8 @@ tests_crash_crash_tests_SOURCES = \
 	tests/crash/scene.h \
 	tests/crash/stress_test.cc \
 	tests/crash/support_test.cc \
-	tests/crash/trials_test.cc
+	tests/crash/trials_test.cc \
+	tests/crash/writeback_cost_test.cc
 
 check_PROGRAMS += tests/crash/soak
 tests_crash_soak_LDADD = tests/crash/libsimulator.la

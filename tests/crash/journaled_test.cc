@@ -97,6 +97,22 @@ TEST(Journaled, ManyEpochsOutlastACrashAndGoOutInOrder) {
   EXPECT_EQ(scene.report().dirty, 0_B);
 }
 
+TEST(Journaled, EpochsThatHaveLandedButAreStillDirtyOutlastACrash) {
+  Simulation simulation(13);
+  Scene scene(simulation, journaled_hardware());
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  write_passes(scene, 7);
+  const auto is_level = [&](ByteCount, ByteCount) {
+    return header_now(scene).epoch < scene.count(VolumeCounter::kEpochsSent) + 3;
+  };
+  ASSERT_EQ(errno_of(scene.volume().unchecked().upkeep().drain(is_level)), ECANCELED);
+  scene.crash(Crash::kPowerCut);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  ASSERT_SUCCEEDS(scene.volume().write(block(0), true));
+  ASSERT_SUCCEEDS(scene.volume().drain());
+  EXPECT_SUCCEEDS(scene.volume().read_everything());
+}
+
 TEST(Journaled, AStreamWaitsForRoomAndNeverGoesAround) {
   Simulation simulation(3);
   Scene scene(simulation, journaled_hardware(32));

@@ -91,6 +91,10 @@ Plan plan_for(Rule rule, uint64_t seed) {
       crowd(plan, 100, 8);
       break;
     case Rule::kCommitBeforeWriteback:
+      // A run then reaches the backing in many parts.
+      for (BackingInfo& backing : plan.hardware.backings)
+        backing.maximum_block = std::max(backing.minimum_block, 4_KiB);
+      [[fallthrough]];
     case Rule::kCleanOnlyUnchanged:
       plan.mode = Mode::kWriteback;
       plan.weights[Action::kDrain] = 100;

@@ -1,5 +1,7 @@
 """The S3 plugin: whole objects, and requests that fail without saying so."""
 
+import time
+
 import nbd
 import pytest
 
@@ -100,3 +102,17 @@ def test_a_filter_that_could_hide_a_timeout_is_refused(lab, s3, name):
     message = lab.refused(plugin=s3.plugin(*SMALL_DISK), below=[name, "delay"])
     assert f"the {name} filter cannot be below the cache: over S3" in message
     assert "delay filter" not in message and not lab.cache.exists()
+
+
+def test_a_journaled_disk_makes_no_object_for_a_trim_and_paces_its_header(lab, s3):
+    began = time.monotonic()
+    server, disk = lab.serve_model(bytearray(50 * 64 * KiB), backing="journaled",
+                                   plugin=s3.plugin("disk", 114 * 64 * KiB, 64 * KiB),
+                                   backing_journal="4M", **KEEP_DIRTY)
+    for offset in range(4 * KiB, len(disk.content), 64 * KiB):
+        disk.handle.trim(8 * KiB, offset)
+    disk.write(4 * KiB, 0)
+    server.stop()
+    written = written_objects(s3)
+    assert [number for number in written if number < 50] == [0]
+    assert 3 <= written.count(113) <= time.monotonic() - began + 1

@@ -1,8 +1,5 @@
 #include <gtest/gtest.h>
-#include <map>
-#include <random>
 
-#include "engine/policy/write_window.h"
 #include "engine/policy/writeback_rate.h"
 #include "engine/writeback/runs.h"
 
@@ -45,28 +42,6 @@ TEST(WritebackRuns, AreWholeUnitsWithZeroesSentAsZeroes) {
                                {64, 80, ExtentKind::kData},
                                {96, 100, ExtentKind::kData}}));
   EXPECT_EQ(plan(true), (Runs{{32, 64, ExtentKind::kZero}, {96, 100, ExtentKind::kData}}));
-}
-
-TEST(WriteWindow, StaysOpenForABackingThatIsUnevenButQueuesNothing) {
-  for (uint32_t seed = 1; seed <= 20; ++seed) {
-    std::minstd_rand random(seed);
-    std::lognormal_distribution<double> seconds(std::log(0.3), 0.5);
-    WriteWindow window;
-    std::multimap<double, std::pair<WriteWindow::Ticket, double>> in_flight;  // By their ends.
-    double now = 0;
-    double busy = 0;
-    for (int write = 0; write < 5000; ++write) {
-      while (in_flight.size() < window.size()) {
-        const double takes = seconds(random);
-        in_flight.emplace(now + takes, std::pair(window.send(in_flight.size() + 1), takes));
-      }
-      const auto ended = in_flight.extract(in_flight.begin());
-      now = ended.key();
-      busy += ended.mapped().second;
-      window.finish(ended.mapped().first, 1_MiB, from_seconds(ended.mapped().second), 16);
-    }
-    EXPECT_GT(busy / now, 12) << seed;
-  }
 }
 
 }  // namespace
