@@ -14,7 +14,7 @@ class Preloading : public testing::Test {
   void start(ByteCount disk_size, Replacement replacement = Replacement::kFrequency) {
     simulation_.stop_preempting();
     scene_.emplace(simulation_, Hardware::with({.bucket_size = 64_KiB, .node_size = 16_KiB}, 256,
-                                               {.size = disk_size, .parallelism = 8}));
+                                               {.size = disk_size, .parallelism = 9}));
     scene_->backing_disk().set_latency(10us);
     scene_->backing_disk().set_distance(kRoundTrip / 2);
     settings_.memory = 4_MiB;
@@ -54,7 +54,7 @@ class Preloading : public testing::Test {
   Settings settings_ = passive(Mode::kWritearound);
 };
 
-TEST_F(Preloading, AProfileIsFetchedInItsOrderOnEveryConnection) {
+TEST_F(Preloading, AProfileIsFetchedInItsOrderOnAllConnectionsButOne) {
   start(64_MiB);
   preload({scattered(128)});
   simulation_.sleep(kRoundTrip * 4 + kRoundTrip / 2);
