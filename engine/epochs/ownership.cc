@@ -69,7 +69,8 @@ Status Ownership::complete_claim(OwnerState state, const FlushMaker& flusher) {
 
 Status Ownership::lower(OwnerState state, const FlushMaker& flusher) {
   const std::lock_guard turn(gate_);
-  if (!is_claimed_ || header_.seal) return {};
+  // A sealed header is still renewed, or through a long backlog it would never be.
+  if (!is_claimed_ || (header_.seal && state != OwnerState::kIncomplete)) return {};
   JournalHeader next = saying(std::min(state, at_most_.load()));
   const Result<uint64_t> tenure = ledger_->propose_tenure();
   TRY(tenure);

@@ -72,7 +72,8 @@ struct EpochState {
   uint64_t end() const { return first + began.size(); }
   bool is_waiting(EpochTag tag) const;
   // The latest epoch that the backing's header can name. Several may go out before the first is
-  // recorded as gone, but not the newest, to which a copy of this cache may have added since.
+  // recorded as gone, but not the newest, which a copy of this cache may have gone on with.
+  // Beyond that, only the tenure tells copies apart.
   uint64_t latest_sealed() const {
     if (may_be_overtaken) return first + kMostWaitingEpochs - 1;
     return began.size() > 2 ? end() - 2 : first;

@@ -9,6 +9,7 @@ using namespace std::chrono_literals;
 
 constexpr Duration kLongestQueue = 500ms;
 constexpr Duration kMissLinger = 200ms;
+constexpr Duration kLongestWaitForMemory = 2s;
 constexpr ByteCount kShortestPiece = 16_KiB;
 constexpr ByteCount kLongestPiece = 16_MiB;
 // A quarter of a second of the slowest link that is provided for.
@@ -79,8 +80,15 @@ bool Budget::has_room(const Lock& lock, const Need& need) const {
   const Lane& lane = lanes_[need.way];
   const Charge charge = charge_for(lock, need);
   const TimePoint now = runtime_.now();
-  if (lane.granted.requests == 0)
-    return need.bytes <= kShortestPiece || (free_memory() && now >= others_turn_until_);
+  if (lane.granted.requests == 0) {
+    if (need.bytes <= kShortestPiece) return true;
+    if (now < others_turn_until_) return false;
+    if (now - pool_->last_change.load() > kLongestWaitForMemory)
+      pool_->overdraft = pool_->in_use.load();
+    if (free_memory() || pool_->in_use <= pool_->overdraft) return true;
+    pool_->last_refusal = now;
+    return false;
+  }
   if (charge.memory >= free_memory() || (need.yields && serves_misses(lock))) return false;
   // Only trying shows whether a request that takes long alone is waiting or being transferred.
   const bool probes = request(lock, need.way) == smallest(need.way) && now >= lane.next_probe &&
@@ -94,17 +102,25 @@ std::optional<Budget::Grant> Budget::take(const Need& need) {
   if (!has_room(lock, need)) return std::nullopt;
   const Charge charge = charge_for(lock, need);
   lanes_[need.way].granted.add(charge.load);
-  *memory_ += charge.memory.value;
+  pool_->in_use += charge.memory.value;
+  note_change(lock, charge);
   return Grant(this, charge);
 }
 
 void Budget::give_back(const Charge& charge) {
   const Lock lock(mutex_);
   lanes_[charge.way].granted.add(charge.load, -1);
+  const TimePoint now = runtime_.now();
   // Else it would take the memory again before any volume that waits for some has looked.
-  if (!free_memory() && *memory_ != charge.memory.value)
-    others_turn_until_ = runtime_.now() + kBudgetRetry;
-  *memory_ -= charge.memory.value;
+  if (now - pool_->last_refusal.load() < kBudgetRetry * 2) others_turn_until_ = now + kBudgetRetry;
+  pool_->overdraft = std::min(pool_->overdraft.load(), pool_->in_use -= charge.memory.value);
+  note_change(lock, charge);
+}
+
+// What goes in any case would hide that the rest is stuck.
+void Budget::note_change(const Lock& /*lock*/, const Charge& charge) {
+  if (charge.load.requests != 0 && charge.memory > kShortestPiece * 2)
+    pool_->last_change = runtime_.now();
 }
 
 bool Budget::serves_misses(const Lock& /*lock*/) const {

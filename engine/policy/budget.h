@@ -5,7 +5,7 @@
 // to the backing is timed, and should end within half a second more than the quickest does. If one
 // took `t` with `n` in flight, the backing gets through `n × that target / t` in time. That sets a
 // *window*, in bytes for a narrow link and in requests for a disk that seeks. Reads and writes have
-// windows of their own. One request is always allowed, however long it takes.
+// windows of their own. They allow one request, however long it takes.
 //
 // The buffers of all volumes' background work share a quarter of `memory`.
 #pragma once
@@ -24,6 +24,16 @@ enum class Way { kRead, kWrite, kCount };
 
 // How long to rest when the budget has no room, and no work of one's own will make some.
 inline constexpr Duration kBudgetRetry = std::chrono::milliseconds(50);
+
+// The memory that all budgets of a cache share. Races between them only blur the limit.
+struct BufferPool {
+  std::atomic<uint64_t> in_use = 0;  // Bytes.
+  // A volume that hangs keeps its buffers. So when nothing has moved for a while, a volume with
+  // nothing in flight may take what it needs, for as long as no more than this is in use.
+  std::atomic<uint64_t> overdraft = 0;
+  std::atomic<TimePoint> last_change{};
+  std::atomic<TimePoint> last_refusal{};  // Of a volume with nothing in flight.
+};
 
 // Thread-safe. It takes no other lock.
 class Budget {
@@ -64,8 +74,8 @@ class Budget {
 
   // Set-up.
   void start_anew(const BackingInfo& info);
-  // Set-up. `in_use` is the bytes in all volumes' buffers.
-  void share_memory(std::atomic<uint64_t>& in_use) { memory_ = &in_use; }
+  // Set-up.
+  void share_memory(BufferPool& pool) { pool_ = &pool; }
 
   std::optional<Grant> take(const Need& need);
   bool has_room(const Need& need) const { return has_room(Lock(mutex_), need); }
@@ -95,20 +105,21 @@ class Budget {
   ByteCount smallest(Way way) const;
   ByteCount all_memory() const { return std::max(settings_.memory.get(), kMinimumMemory) / 4; }
   ByteCount free_memory() const {
-    return all_memory() - std::min(all_memory(), ByteCount(*memory_));
+    return all_memory() - std::min(all_memory(), ByteCount(pool_->in_use));
   }
   ByteCount request(const Lock& lock, Way way) const;
   Charge charge_for(const Lock& lock, const Need& need) const;
   bool has_room(const Lock& lock, const Need& need) const;
   bool serves_misses(const Lock& lock) const;
   void give_back(const Charge& charge);
+  void note_change(const Lock& lock, const Charge& charge);
   void adapt(const Lock& lock, const Sent& sent, Duration took);
 
   Runtime& runtime_;
   const Settings& settings_;
   BackingInfo info_;
-  std::atomic<uint64_t> own_memory_ = 0;
-  std::atomic<uint64_t>* memory_ = &own_memory_;
+  BufferPool own_pool_;
+  BufferPool* pool_ = &own_pool_;
 
   mutable Mutex mutex_;
   EnumArray<Way, Lane> lanes_;

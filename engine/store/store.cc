@@ -53,7 +53,7 @@ ByteCount Store::spare_memory() const {
   // Freed, but not yet given back to the kernel.
   const ByteCount idle = std::min(budget / 4, kIdleBufferMemory) + budget / 8;
   return budget - std::min(budget, tree.memory() + writer.memory_limit() + appraiser.memory() +
-                                       ByteCount(profile_memory + buffer_memory) + idle);
+                                       ByteCount(profile_memory + buffers.in_use) + idle);
 }
 
 void Store::start_jobs() {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/gc/collector.h"
+#include "engine/policy/budget.h"
 #include "engine/policy/miss_curve.h"
 
 namespace bcache {
@@ -50,7 +51,7 @@ struct Store {
   Collector collector;
   MissCurve curve;
   std::atomic<uint64_t> profile_memory = 0;  // In bytes, of all ProfileRecorders.
-  std::atomic<uint64_t> buffer_memory = 0;   // In bytes, of all Budgets.
+  BufferPool buffers;
   std::atomic<bool> is_mirror;
   // The next server goes on with the backings as they are.
   std::atomic<bool> is_restarting = false;

@@ -88,7 +88,7 @@ Volume::Volume(Store& store, Retirement& retirement, SnapshotTable& snapshots,
                   [this] { return upkeep_.step(); }),
       monitor_job_(store.env.dispatcher, "bcache-monitor", 1, [this] { return watch(); }) {
   if (!thin_) link_->observe(monitor_);
-  link_->budget().share_memory(store.buffer_memory);
+  link_->budget().share_memory(store.buffers);
   link_->save_before_changes(std::bind_front(&SnapshotTable::before_backing_change, &snapshots));
   attach(record, std::move(attachment));
 }

@@ -79,8 +79,8 @@ Duration Writeback::send_next(Lock& lock, const Pace& pace) {
   const uint32_t most =
       is_strict_ && failures_in_a_row_ != 0 ? 1 : most_writes_at_once(env.settings, link);
   // Clients wait for a rescue, so it has no time to learn what the link takes.
-  const bool insists = (env.settings.writeback_threads.get() != 0 || rescuers_ != 0) &&
-                       !(pace.yields && budget.serves_misses());
+  const bool insists = rescuers_ != 0 || (env.settings.writeback_threads.get() != 0 &&
+                                          !(pace.yields && budget.serves_misses()));
   const Budget::Need need{Way::kWrite, queue_.front().bytes, pace.yields, insists};
   const std::optional<Budget::Grant> grant = sending_ < most ? budget.take(need) : std::nullopt;
   if (!grant) return kOthersAtWork;

@@ -143,7 +143,7 @@ TEST_F(Budgeting, SendsManyObjectsWhereEachIsSlowButTheLinkIsWide) {
 
 TEST_F(Budgeting, AllVolumesShareAQuarterOfTheMemoryAndEachGetsItsTurn) {
   settings_.memory = 32_MiB;
-  std::atomic<uint64_t> in_use = 0;
+  BufferPool pool;
   uint64_t most = 0;
   std::vector<uint64_t> turns(48);
   const TimePoint end = simulation_.now() + 60s;
@@ -152,19 +152,43 @@ TEST_F(Budgeting, AllVolumesShareAQuarterOfTheMemoryAndEachGetsItsTurn) {
     threads.push_back(simulation_.spawn("volume", [&] {
       Budget budget(simulation_, settings_);
       budget.start_anew({.preferred_block = 1_MiB});
-      budget.share_memory(in_use);
+      budget.share_memory(pool);
       while (simulation_.now() < end) {
         const auto grant = budget.take({Way::kWrite, 1_MiB});
         own += grant ? 1 : 0;
-        most = std::max(most, in_use.load());
+        most = std::max(most, pool.in_use.load());
         simulation_.sleep(kBudgetRetry + simulation_.chance().below(Duration(20ms)));
       }
     }));
   }
   threads.clear();
-  EXPECT_EQ(in_use, 0U);
+  EXPECT_EQ(pool.in_use, 0U);
   EXPECT_LE(most, (10_MiB).value);
   EXPECT_GE(std::ranges::min(turns), 10U);
+}
+
+// Whether the other keeps its grant for ever, or takes the next at once.
+TEST_F(Budgeting, AVolumeThatHasAllTheMemoryHoldsUpNoOther) {
+  settings_.memory = 32_MiB;
+  for (const Duration each : {Duration(1s), Duration(60s)}) {
+    BufferPool pool;
+    uint64_t sent = 0;
+    const TimePoint end = simulation_.now() + 30s;
+    const auto work = [&](ByteCount bytes, Duration takes, uint64_t counts) {
+      Budget budget(simulation_, settings_);
+      budget.start_anew({.preferred_block = bytes});
+      budget.share_memory(pool);
+      while (simulation_.now() < end) {
+        const auto grant = budget.take({Way::kWrite, bytes});
+        sent += grant ? counts : 0;
+        simulation_.sleep(grant ? takes : kBudgetRetry);
+      }
+    };
+    const auto other = simulation_.spawn("other", [&] { work(8_MiB, each, 0); });
+    simulation_.sleep(10ms);
+    work(1_MiB, 100ms, 1);
+    EXPECT_GE(sent, 15U);
+  }
 }
 
 enum class Work { kProfile, kFill, kWriteback };

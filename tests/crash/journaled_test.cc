@@ -277,6 +277,32 @@ TEST(Journaled, AnOlderCopyOfTheCacheIsRefused) {
   EXPECT_TRUE(started.error().message.find("older copy") != std::string::npos);
 }
 
+TEST(Journaled, SoIsOneFromEarlyInABacklogDuringWhichAnEpochWasNearlyAlwaysSealed) {
+  Simulation simulation(14);
+  const Hardware hardware = journaled_hardware();
+  Scene scene(simulation, hardware);
+  ASSERT_SUCCEEDS(scene.start(passive(Mode::kWriteback)));
+  write_passes(scene, 7);
+  ASSERT_SUCCEEDS(scene.volume().flush());
+  simulation.sleep(std::chrono::seconds(11));
+  const Medium copy = scene.cache_disk().medium();
+  scene.backing_disk().inject([&](const Operation& operation) {
+    const bool is_in_place =
+        operation.op == Op::kWrite && operation.range.end <= hardware.backings[0].size;
+    return Fault{.delay = std::chrono::seconds(is_in_place ? 3 : 0)};
+  });
+  ASSERT_SUCCEEDS(scene.volume().write(block(0), true));
+  const TimePoint end = simulation.now() + std::chrono::seconds(15);
+  const auto goes_on = [&](ByteCount, ByteCount) { return simulation.now() < end; };
+  ASSERT_EQ(errno_of(scene.volume().unchecked().upkeep().drain(goes_on)), ECANCELED);
+  scene.crash(Crash::kPowerCut);
+  scene.cache_disk().set_medium(copy);
+  const Status started = scene.start(passive(Mode::kWriteback));
+  ASSERT_EQ(errno_of(started), ESTALE);
+  EXPECT_NE(started.error().message.find("older copy"), std::string::npos)
+      << started.error().message;
+}
+
 TEST(Journaled, ACleanCopyOfTheCacheThatStartsEmptyIsRefused) {
   Simulation simulation(10);
   Scene scene(simulation, journaled_hardware());

@@ -372,17 +372,6 @@ TEST_P(RuleDeathTest, TakingItOutIsCaught) {
       {Rule::kVerifyByReading, swap_the_disk_for_one_that_cannot_be_read},
       {Rule::kVerifyAfterSilence, swap_the_disk_while_a_write_hangs},
       {Rule::kConfirmAfterTrouble, swap_the_disk_while_a_read_hangs}};
-  if (scenes.contains(rule)) {
-    const auto play = [&](std::optional<Rule> broken) {
-      for (uint64_t seed = 1; seed <= 8; ++seed) {
-        Simulation simulation(seed);
-        simulation.break_rule(broken);
-        scenes.at(rule)(simulation);
-      }
-    };
-    ASSERT_DEATH(play(rule), "broken promise");
-    return play(std::nullopt);
-  }
   // The process that dies leaves here how many trials it began.
   void* const shared =
       mmap(nullptr, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
@@ -390,6 +379,17 @@ TEST_P(RuleDeathTest, TakingItOutIsCaught) {
   const OnLeaving unmap([&] { munmap(shared, sizeof(uint64_t)); });
   uint64_t& begun = *static_cast<uint64_t*>(shared);
 
+  if (scenes.contains(rule)) {
+    const auto play = [&](std::optional<Rule> broken, uint64_t seeds) {
+      for (begun = 1; begun <= seeds; ++begun) {
+        Simulation simulation(begun);
+        simulation.break_rule(broken);
+        scenes.at(rule)(simulation);
+      }
+    };
+    ASSERT_DEATH(play(rule, 200), "broken promise");
+    return play(std::nullopt, std::max<uint64_t>(begun, 8));
+  }
   const auto with_rule = [&](uint64_t seed) { return plan_for(rule, seed); };
   const auto without_rule = [&](uint64_t seed) {
     ++begun;
