@@ -5,6 +5,7 @@ namespace {
 
 constexpr ByteCount kLongestCommand = 1_GiB;
 constexpr ByteCount kZeroBuffer = 1_MiB;
+constexpr Duration kLongEnoughForAPause = std::chrono::milliseconds(50);
 // Beyond this, holes between unflushed writes are reported as data too.
 constexpr size_t kMostUnflushedRanges = 256;
 
@@ -129,7 +130,9 @@ Status BackingLink::transfer(Way way, ByteRange bytes, Urgency urgency, BackingM
     const bool is_miss = is_read && serves_clients_ && urgency != Urgency::kBackground;
     const Budget::Sent sent = budget_->begin(way, part.length(), is_miss);
     const Status status = or_out_of_memory([&] { return send(part); });
-    const Duration took = budget_->end(sent, static_cast<bool>(status));
+    const bool is_busy =
+        runtime_.now() - sent.began > kLongEnoughForAPause && health().state == BackingState::kBusy;
+    const Duration took = budget_->end(sent, static_cast<bool>(status), is_busy);
     if (!is_read) note_unflushed(part);  // One that failed may have stored a part.
     TRY(counted(status));
     if (model != nullptr) model->record(part.length(), took);

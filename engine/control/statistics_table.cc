@@ -157,6 +157,8 @@ std::span<const StatisticOf<CacheReport>> cache_statistics() {
        [](R r) { return r.geometry.bucket_size.value * r.buckets.total(); }},
       {{"cached_data", kBytes, "Live data in the cache, clean and dirty."},
        size_in(&CacheReport::cached)},
+      {{"disks_set_aside", kNumber, "Earlier disks of a single export that the cache remembers."},
+       [](R r) { return r.parked_volumes; }},
       {{"cache_full_percent", kPercent, "How full it is. At 100, new data evicts old."},
        [](R r) {
          const ByteCount used =

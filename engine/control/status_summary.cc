@@ -275,6 +275,8 @@ std::string space_line(const Readings& total) {
                   total.human("cached_data"), total.human("capacity"));
   if (total.flag("pinned_data"))
     line += fmt::format(", {} of it pinned", total.human("pinned_data"));
+  if (total.flag("disks_set_aside"))
+    line += fmt::format("; earlier disks set aside: {}", total.human("disks_set_aside"));
   return percent < 100 ? line : line + "; new data evicts old";
 }
 

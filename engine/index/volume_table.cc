@@ -113,6 +113,18 @@ void VolumeTable::restore(const Lock& lock, const EpochUpdate& change) {
     record->epochs->restore(change);
 }
 
+bool VolumeTable::doubt_parked(const Lock& /*lock*/) {
+  bool has_any = false;
+  for (auto& [id, record] : records_) {
+    const bool has_validator = record.evidence.stamp.seal != 0 && !record.identity.has_times;
+    if (!record.is_parked() || !record.backing_uuid.is_null() || has_validator) continue;
+    record.identity.id.clear();
+    record.evidence.lease = {};
+    has_any = true;
+  }
+  return has_any;
+}
+
 void VolumeTable::lapse_evidence(const Lock& /*lock*/, const RangeSet& untouched) {
   for (auto& [id, record] : records_) {
     if (!untouched.contains(record.id.span())) record.evidence.lapse();

@@ -62,6 +62,10 @@ class VolumeTable final : public CommitParticipant {
   // Of all backings but those of the volumes in `untouched`.
   void lapse_evidence(const Lock& lock, const RangeSet& untouched);
 
+  // Before a backing is written, which may be a parked volume's under another name. Takes away
+  // whatever would vouch for one without showing the write. True if a checkpoint is needed.
+  bool doubt_parked(const Lock& lock);
+
   void add_key(const Lock& lock, const Extent& extent) { account(lock, extent, true); }
   void remove_key(const Lock& lock, const Extent& extent) { account(lock, extent, false); }
 

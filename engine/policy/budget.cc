@@ -10,6 +10,7 @@ using namespace std::chrono_literals;
 constexpr Duration kLongestQueue = 500ms;
 constexpr Duration kMissLinger = 200ms;
 constexpr Duration kLongestWaitForMemory = 2s;
+constexpr Duration kWaitWhileBusy = 2s;  // The channel's pause, and its longest gap.
 constexpr ByteCount kShortestPiece = 16_KiB;
 constexpr ByteCount kLongestPiece = 16_MiB;
 // A quarter of a second of the slowest link that is provided for.
@@ -49,13 +50,13 @@ ByteCount Budget::request(const Lock& /*lock*/, Way way) const {
   const Lane& lane = lanes_[way];
   ByteCount length(static_cast<uint64_t>(lane.window.bytes));
   if (info_.parallelism > 2) {
-    // Two requests keep a near and narrow link busy. Any other needs more.
+    // Two requests keep a near and narrow link busy. Any other needs more, if it takes them.
     const Duration latency = lane.latency == Duration::max() ? Duration() : lane.latency;
-    const uint64_t most = std::min(info_.parallelism - 1, kRequestsOnAWideLink);
+    const uint64_t most = lane.is_busy ? 2 : std::min(info_.parallelism - 1, kRequestsOnAWideLink);
     const uint64_t least = std::min(2 + static_cast<uint64_t>(latency * 2 / kLongestQueue), most);
     length = std::min(length / least, std::max(std::min(length, all_memory() / 2) / most, 1_MiB));
   }
-  return std::max(std::min({length, free_memory() / 2, kLongestPiece}), smallest(way));
+  return std::max(std::min({length, all_memory() / 2, kLongestPiece}), smallest(way));
 }
 
 ByteRange Budget::first_request(Way way, ByteRange bytes) const {
@@ -134,14 +135,15 @@ Budget::Sent Budget::begin(Way way, ByteCount bytes, bool is_miss) {
   return {way, bytes, is_miss, runtime_.now(), lanes_[way].in_flight};
 }
 
-Duration Budget::end(const Sent& sent, bool succeeded) {
+Duration Budget::end(const Sent& sent, bool succeeded, bool is_busy) {
   const Lock lock(mutex_);
   Lane& lane = lanes_[sent.way];
   const Duration took = std::max(runtime_.now() - sent.began, Duration(1));
+  lane.is_busy = is_busy;
   if (succeeded) {
     // Only the smallest request, alone, can show that the backing has become more distant.
-    const bool shows_latency =
-        sent.load.requests == 1 && lane.in_flight.requests == 1 && sent.bytes <= smallest(sent.way);
+    const bool shows_latency = !is_busy && sent.load.requests == 1 &&
+                               lane.in_flight.requests == 1 && sent.bytes <= smallest(sent.way);
     lane.latency = shows_latency ? took : std::min(lane.latency, took);
   }
   if (lane.latency != Duration::max() && (succeeded || took - lane.latency > kLongestQueue))
@@ -156,30 +158,32 @@ Duration Budget::end(const Sent& sent, bool succeeded) {
 
 void Budget::adapt(const Lock& /*lock*/, const Sent& sent, Duration took) {
   Lane& lane = lanes_[sent.way];
-  const double bold = to_seconds(took) / to_seconds(kRoundTripPerGain);
-  const double gain = lane.has_met_limit ? kCautiousGain : std::clamp(bold, 0.5, 4.0);
+  const double bold = std::max(to_seconds(took) / to_seconds(kRoundTripPerGain), 0.5);
   const auto adapt_window = [&](double Load::*unit, double own, double excused) {
     double& window = lane.window.*unit;
     const double speed = (excused + to_seconds(kLongestQueue)) / to_seconds(took);
     if (speed >= 1) {
       const double fits = sent.load.*unit * std::min(speed, kFarthestGuess);
-      window = std::max(window, std::min(window + own * gain, fits));
+      window =
+          std::max(window, std::min(window + own * std::min(bold, lane.most_gain.*unit), fits));
       return;
     }
     // Requests that were sent after it have had their share of the link too.
     const double load = std::max(sent.load.*unit, lane.in_flight.*unit);
     window = load * kFarthestGuess < window ? window / 2 : std::min(window, load * speed);
     window = std::max(window, 1.0);
-    lane.has_met_limit = true;
+    lane.most_gain.*unit = kCautiousGain;
     lane.next_probe = sent.began + took * kTimePerProbe;
   };
   // Where requests are limited and not bytes, shorter ones would only make things worse.
-  if (sent.load.requests > 1 && sent.load.bytes <= sent.load.requests * in_bytes(kShortestPiece))
-    lane.request_cost += (to_seconds(took) / sent.load.requests - lane.request_cost) / 4;
-  const double latency = to_seconds(lane.latency);
-  adapt_window(&Load::requests, 1, latency);
-  adapt_window(&Load::bytes, in_bytes(sent.bytes),
-               latency + lane.request_cost * (sent.load.requests - 1));
+  if (sent.load.requests > 1 && sent.load.bytes <= sent.load.requests * in_bytes(kShortestPiece)) {
+    const double each = std::min(to_seconds(took) / sent.load.requests, to_seconds(kLongestQueue));
+    lane.request_cost += (each - lane.request_cost) / 4;
+  }
+  const double queued =
+      lane.is_busy ? to_seconds(kWaitWhileBusy) : lane.request_cost * (sent.load.requests - 1);
+  adapt_window(&Load::requests, 1, to_seconds(lane.latency));
+  adapt_window(&Load::bytes, in_bytes(sent.bytes), to_seconds(lane.latency) + queued);
 }
 
 }  // namespace bcache

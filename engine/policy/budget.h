@@ -83,12 +83,16 @@ class Budget {
   ByteCount request(Way way) const { return request(Lock(mutex_), way); }
   // The beginning of `bytes`, up to that length, and with the backing's own blocks left whole.
   ByteRange first_request(Way way, ByteRange bytes) const;
+  ByteCount free_memory() const {
+    return all_memory() - std::min(all_memory(), ByteCount(pool_->in_use));
+  }
   // Whether a client's miss is waiting for the backing, or just was.
   bool serves_misses() const { return serves_misses(Lock(mutex_)); }
 
   // Around every request to the backing, clients' too. The second returns how long it took.
+  // `is_busy` says that the channel spaces requests out, as the backing has asked it to.
   Sent begin(Way way, ByteCount bytes, bool is_miss);
-  Duration end(const Sent& sent, bool succeeded);
+  Duration end(const Sent& sent, bool succeeded, bool is_busy = false);
 
  private:
   struct Lane {
@@ -97,16 +101,14 @@ class Budget {
     Load in_flight;
     Duration latency = Duration::max();
     double request_cost = 0;  // In seconds: what a request adds to a queue, whatever its length.
-    bool has_met_limit = false;
+    Load most_gain{4, 4};
     TimePoint next_probe;
+    bool is_busy = false;  // As at the last request.
   };
 
   ByteCount unit(Way way) const;
   ByteCount smallest(Way way) const;
   ByteCount all_memory() const { return std::max(settings_.memory.get(), kMinimumMemory) / 4; }
-  ByteCount free_memory() const {
-    return all_memory() - std::min(all_memory(), ByteCount(pool_->in_use));
-  }
   ByteCount request(const Lock& lock, Way way) const;
   Charge charge_for(const Lock& lock, const Need& need) const;
   bool has_room(const Lock& lock, const Need& need) const;

@@ -35,8 +35,9 @@ bool ParkedVolumes::may_swap(const AttachRequest& request) {
   if (!request.name.empty() || is_name_taken_ || request.is_continued) return false;
   const Lock lock(store_.env.metadata);
   const VolumeRecord* last = store_.volumes.find(lock, request.name);
-  return last == nullptr || !(last->dirty || last->thin || last->forced || last->identity.format1 ||
-                              store_.unflushed.has_loss(lock, last->id));
+  return last == nullptr ||
+         !(last->dirty || last->thin || last->forced || last->identity.format1 ||
+           last->accepts_any_backing || store_.unflushed.has_loss(lock, last->id));
 }
 
 std::optional<VolumeRecord> ParkedVolumes::choose(const AttachRequest& request,

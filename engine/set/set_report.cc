@@ -82,7 +82,7 @@ CacheReport report_cache(Recovery& recovery, VolumeCatalog& catalog, VolumeRoste
   std::map<std::string, VolumeReport> volumes;
   std::map<uint16_t, std::string> names;
   store.volumes.for_each(lock, [&](const VolumeRecord& record) {
-    if (record.is_parked()) return;
+    if (record.is_parked()) return void(++report.parked_volumes);
     volumes[record.name] = report_record(record);
     names[record.id.value] = record.name;
   });

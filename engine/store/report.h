@@ -116,6 +116,7 @@ struct CacheReport {
   BucketCensus buckets;
   ByteCount unused;  // As Allocator::unused_space.
   ByteCount cached;  // Live data, clean and dirty.
+  uint64_t parked_volumes = 0;
   // Priorities of a sample of the data buckets, ascending, at equal steps from least to greatest.
   std::vector<uint32_t> priority_quantiles;
   IndexReport index;

@@ -72,6 +72,9 @@ Status OwnerMarks::become_writer() {
   if (!is_writer_ && setup_.notes != nullptr) {
     const std::lock_guard turn(gate_);
     TRY(lock_as_writer());
+    // A failure retires the cache, which then disowns all its clean data.
+    if (const bool has_any = store_.volumes.doubt_parked(Lock(store_.env.metadata)); has_any)
+      store_.checkpointer.checkpoint().ignore();
     // A header or a file's times show the next cache by themselves that there has been a writer.
     const bool needs_note = !is_writer_ && !may_be_noted_ && volume_.backing_uuid.is_null() &&
                             !volume_.identity.has_times;

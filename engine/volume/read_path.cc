@@ -123,9 +123,10 @@ bool ReadPath::widens() const {
 }
 
 SectorRange ReadPath::widen(SectorRange missed) {
-  const Sector reach =
-      std::min(Surroundings::kReach,
-               to_sectors(ByteCount(std::bit_floor(link_.budget().request(Way::kRead).value))));
+  const Budget& budget = link_.budget();
+  const ByteCount affordable = std::min(budget.request(Way::kRead), budget.free_memory() / 4);
+  const Sector reach = std::clamp(Sector(std::bit_floor(to_sectors(affordable).value)), Sector(1),
+                                  Surroundings::kReach);
   const SectorRange gap = gap_around(missed, missed.widen_to(reach).intersect(link_.sectors()));
   Lock lock(env_.metadata);
   const Surroundings around(missed, gap, appraiser_.history(lock));

@@ -167,6 +167,25 @@ TEST_F(Budgeting, AllVolumesShareAQuarterOfTheMemoryAndEachGetsItsTurn) {
   EXPECT_GE(std::ranges::min(turns), 10U);
 }
 
+TEST_F(Budgeting, RequestsStayLongWhenOtherVolumesHaveTheMemory) {
+  wire_ = {12_MiB};
+  run({.parallelism = 8}, 10s);
+  BufferPool pool{.in_use = (1_GiB).value};
+  budget_->share_memory(pool);
+  EXPECT_GE(budget_->request(Way::kWrite).value, (1_MiB).value);
+}
+
+TEST_F(Budgeting, RequestsGrowWhileTheBackingAsksForFewer) {
+  Budget budget(simulation_, settings_);
+  budget.start_anew({.parallelism = 9});
+  for (int i = 0; i < 20; ++i) {
+    const Budget::Sent sent = budget.begin(Way::kRead, budget.request(Way::kRead), false);
+    simulation_.sleep(i == 0 ? 20ms : 1s);
+    budget.end(sent, true, i != 0);
+  }
+  EXPECT_GE(budget.request(Way::kRead).value, (512_KiB).value);
+}
+
 // Whether the other keeps its grant for ever, or takes the next at once.
 TEST_F(Budgeting, AVolumeThatHasAllTheMemoryHoldsUpNoOther) {
   settings_.memory = 32_MiB;

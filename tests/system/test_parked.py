@@ -116,6 +116,30 @@ def test_a_disk_with_the_same_id_is_the_same_under_any_name(lab, exports):
     lab.serve_model(content, plugin=first, id="disk")[1].verify()
 
 
+@pytest.mark.parametrize("other_id", [{}, {"id": "other"}], ids=["no-id", "other-id"])
+def test_an_id_vouches_only_until_a_disk_that_may_be_the_same_is_written(lab, other_id):
+    content = lab.make_backing(SIZE)
+    remotes = [lab.nbdkit("file", lab.backing) for _ in range(2)]
+    first, second = (["nbd", f"socket={remote.socket}"] for remote in remotes)
+
+    def is_warm():
+        server, disk = lab.serve_model(content, plugin=first, id="disk", sequential_cutoff=0)
+        disk.verify()
+        misses = lab.status()["cache_misses"]
+        server.stop()
+        return misses == 0
+
+    assert not is_warm()
+    lab.serve_model(content, plugin=second, **other_id)[0].stop()
+    assert lab.status()["disks_set_aside"] == 1
+    assert is_warm()
+    server, disk = lab.serve_model(content, plugin=second, **other_id)
+    disk.write(512, MiB + 68 * KiB)
+    disk.handle.flush()
+    server.kill()
+    assert not is_warm()
+
+
 def test_filling_takes_only_as_much_as_it_needs_from_the_oldest(lab):
     images = Images(lab)
     lab.cache_size = 64 * MiB
