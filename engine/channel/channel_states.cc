@@ -101,8 +101,12 @@ Status Channel::await_online(Lock& lock, const Request& request, TimePoint began
                              Duration longest_pause) {
   const uint64_t earlier_attempts = attempts_;
   const bool is_connect = longest_pause == Duration::zero();
+  // A local disk is reopened when it grows. Its read errors are no outage, and fail only the
+  // request that meets them.
+  bool must_try = has_been_verified_ && !pool_.connector().can_be_lost;
   while (state_ != State::kOnline) {
-    if (last_failed_attempt_ > earlier_attempts) return attempt_error_;
+    if (last_failed_attempt_ > earlier_attempts && (!must_try || state_ == State::kRefused))
+      return attempt_error_;
     if (request.urgency == Urgency::kOptional || is_closed_ || (!has_been_verified_ && !is_connect))
       return Error{kUnreachable, "the request needs " + title_ + ", which is not connected"};
     const TimePoint now = runtime_.now();
@@ -113,6 +117,7 @@ Status Channel::await_online(Lock& lock, const Request& request, TimePoint began
     const TimePoint deadline = end_of_wait(request, began, false);
     if (now >= deadline) return no_answer_since(std::min(began, now));
     if (now >= due) {
+      must_try = false;
       attempt(lock, deadline);
     } else {
       calls_.line().changed.wait(lock, std::min({deadline, due, now + kReviewInterval}));

@@ -148,6 +148,7 @@ TEST_F(Budgeting, AllVolumesShareAQuarterOfTheMemoryAndEachGetsItsTurn) {
   std::vector<uint64_t> turns(48);
   const TimePoint end = simulation_.now() + 60s;
   std::vector<std::unique_ptr<Thread>> threads;
+  threads.reserve(turns.size());
   for (uint64_t& own : turns) {
     threads.push_back(simulation_.spawn("volume", [&] {
       Budget budget(simulation_, settings_);
