@@ -69,6 +69,9 @@ TEST_P(Parked, ACutAnywhereInASwapKeepsBothDisks) {
   Tally tally;
   Random random(1);
   uint64_t refusals = 0;
+  // An id vouches for a parked disk only until another is written.
+  const bool has_only_an_id = GetParam() == Source::kDevice || GetParam() == Source::kRemote;
+  bool may_have_written = false;
   // First to a parked volume, then to a new one.
   for (const uint64_t image : {1, 3}) {
     change_to(image);
@@ -82,7 +85,7 @@ TEST_P(Parked, ACutAnywhereInASwapKeepsBothDisks) {
         ++refusals;
         return;
       }
-      EXPECT_TRUE(reads_warm(other));
+      EXPECT_TRUE(reads_warm(other) || (has_only_an_id && may_have_written));
       ASSERT_SUCCEEDS(other.stop());
       // Had dirty data been parked, this would lack it.
       other.restore(with_backing(other.remains(Crash::kKill, random), cut));
@@ -95,6 +98,7 @@ TEST_P(Parked, ACutAnywhereInASwapKeepsBothDisks) {
       EXPECT_SUCCEEDS(other.volume().read(block(16, 2)));
     };
     ASSERT_SUCCEEDS(scene_.start(passive(Mode::kWriteback)));
+    may_have_written = true;
     ASSERT_SUCCEEDS(scene_.volume().write(block(16), true));
     ASSERT_SUCCEEDS(scene_.volume().write(block(17), true));
     scene_.on_change = {};
@@ -103,6 +107,7 @@ TEST_P(Parked, ACutAnywhereInASwapKeepsBothDisks) {
   }
   EXPECT_GT(tally.cuts, 20U);
   EXPECT_GT(refusals, 0U);
+  EXPECT_EQ(is_warm(2), !has_only_an_id);
 }
 
 TEST_P(Parked, IsServedOffline) {

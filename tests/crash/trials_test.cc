@@ -97,10 +97,11 @@ TEST_P(Trials, ThePromisesHoldWhileBackingsComeBackAsAnotherDisk) {
                     [](const Tally& tally) { return tally.reach.other_disks > 0; });
 }
 
+// Lost data counts at every later cut of its trial, so the ceiling needs many trials.
 TEST_P(Trials, CorruptionCostsOnlyTheDirtyDataThatItHits) {
   run_until_reached(first_seed(), plans_with(Faults::kCorruption), 600, [](const Tally& tally) {
-    return tally.checksum_errors > 0 && tally.excuses[Excuse::kLostData] > 0 &&
-           tally.excuses[Excuse::kRefusedStart] > 0;
+    return tally.trials >= scaled(60) && tally.checksum_errors > 0 &&
+           tally.excuses[Excuse::kLostData] > 0 && tally.excuses[Excuse::kRefusedStart] > 0;
   });
 }
 
