@@ -136,6 +136,7 @@ TEST_F(Kill, TwoStagedEntriesThatAStartHasMadeOneAreNotReplayedAgain) {
   const Superblock superblock = *read_superblock(*scene_.devices()[0], damage);
   start();
   EXPECT_SUCCEEDS(scene_.volume().read_everything());
+  scene_.on_change = nullptr;  // The server outlives what that refers to.
   int replayable = 0;
   for (uint64_t sequence = 1; sequence < 100; ++sequence) {
     const std::optional<Staged> staged = Staged::read(*stage, superblock, sequence);
