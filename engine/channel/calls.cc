@@ -188,9 +188,12 @@ CallList::Silence CallList::silence() const {
     const TimePoint since = std::max(call.began, answered);
     silence.since = std::min(silence.since, since);
     if (!call.changes()) silence.of_reads = std::min(silence.of_reads, since);
-    if (since < silence.overdue_since && group_.runtime.now() >= overdue_at(call.kind, since))
-      silence.overdue_since = since;
+    // More data in flight puts the limit off, but only an answer ends a silence.
+    const bool is_overdue =
+        since == last_overdue_ || group_.runtime.now() >= overdue_at(call.kind, since);
+    if (is_overdue) silence.overdue_since = std::min(silence.overdue_since, since);
   }
+  last_overdue_ = silence.overdue_since;
   return silence;
 }
 

@@ -169,6 +169,7 @@ class CallList {
   EnumArray<Call::Kind, Pace> paces_;
   TimePoint last_read_answer_;
   TimePoint last_change_answer_;
+  mutable TimePoint last_overdue_ = kNever;  // As `silence` last found it.
 };
 
 }  // namespace bcache

@@ -82,9 +82,9 @@ def test_status_and_the_log_say_since_when_and_notice_the_return(lab, remote, ki
     assert NO_ANSWER.search(server.stderr)
     assert lab.ctl("drain", check=False).returncode == 1
 
-    logged = len(server.stderr)
+    assert "answers again" not in server.stderr
     end(outage, site)
-    wait_for(lambda: "answers again" in server.stderr[logged:], "the return to be logged")
+    wait_for(lambda: "answers again" in server.stderr, "the return to be logged")
     assert lab.status()["backing_outage"] == 0
     lab.ctl("drain")
     lab.assert_backing_is(content)
